@@ -29,13 +29,17 @@ IDLE = {"idle": jf.PipelineBuilder().estimator(Knows()).localizer(Places()).buil
 
 
 def memory():
-    def peak_after(trials):
-        results = jf.compare(IDLE, SCENARIO, trials=trials)
-        results.summary()
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, results.trials.memory_usage(deep=True).sum()
+    """With everything that `compare` does: storing the chunks, the summary and the report."""
 
-    (before, _), (after, rows) = peak_after(2000), peak_after(100_000)
-    print(f"100,000 trials: the peak grows by {(after - before) / 2**20:.0f} MiB; the rows are {rows / 2**20:.0f} MiB")
+    def after(trials):
+        with tempfile.TemporaryDirectory() as out:
+            rows = jf.compare(IDLE, SCENARIO, trials=trials, out=out).trials.memory_usage(deep=True).sum()
+        return np.array([resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, rows]) / 2**20
+
+    start = after(2000)
+    for trials in (100_000, 200_000):
+        peak, rows = after(trials) - start
+        print(f"from 2,000 to {trials:,} trials, the peak grows by {peak:.0f} MiB and the rows by {rows:.0f} MiB")
 
 
 def overhead():

@@ -61,8 +61,20 @@ def test_bootstrap_intervals_cover_the_truth():
     from jrcup_framework.experiments import statistics
 
     errors = abs(np.random.default_rng(0).standard_normal((300, 200)))
-    intervals = [statistics.interval(column) for column in np.sqrt(statistics.means(errors**2)[1]).T]
+    intervals = [statistics.interval(column) for column in np.sqrt(statistics.means(errors.T, statistics.squares)[1]).T]
     assert 0.9 <= np.mean([low < 1 < high for low, high in intervals]) <= 0.99
+
+
+def test_the_bootstrap_of_many_trials_has_the_textbook_spread():
+    from jrcup_framework.experiments import statistics
+
+    # Sorted, so that resampling each block of trials on its own would give far too little spread.
+    values = np.sort(np.random.default_rng(0).random(10_000))
+    failing = np.where(np.arange(10_000) % 2, values, np.nan)
+    mean, resampled = statistics.means([values, failing])
+    assert mean == pytest.approx([values.mean(), np.nanmean(failing)])
+    assert resampled.mean(0) == pytest.approx(mean, abs=5e-4)
+    assert resampled.std(0) == pytest.approx(values.std() / np.sqrt([10_000, 5_000]), rel=0.08)
 
 
 def test_errors_are_wrapped_and_given_for_each_stage():

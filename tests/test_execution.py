@@ -26,6 +26,14 @@ def two():
     import beside
     return beside.TWO
 
+@functools.singledispatch
+def first_of(value):
+    return value
+
+@first_of.register
+def _(values: list):
+    return first_of(values[0])
+
 def note(name, log):
     with open(log, "a") as file:
         print(name, os.getpid(), file=file)
@@ -39,7 +47,7 @@ class First(jf.ChannelEstimator):
     def estimate(self, link):
         note("first", self.log)
         time.sleep(0.01)
-        best = jf.create("estimator", "matched-search").estimate(link)[0]
+        best = first_of(jf.create("estimator", "matched-search").estimate(link))
         return attrs.evolve(best, direct_delay=best.direct_delay + SHIFT + beside.offset())
 
 class Second(jf.ChannelEstimator):

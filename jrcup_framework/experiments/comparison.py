@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from .. import __version__
 from ..errors import InputError, UnsupportedSetupError
@@ -17,15 +16,13 @@ from ..model.scenario import Scenario
 from ..pipeline import Pipeline
 from .execution import execute
 from .fingerprint import Fingerprint
+from .ledger import Ledger
 from .origins import library_versions
 from .redraw import Redraw, checked
 from .results import Results
 from .store import store_chunk, stored_chunks
-from .study import Point, Study, points_of, trial_seeds
+from .study import Study, points_of, trial_seeds
 from .trials import Arena, Chunk
-
-_Cell = tuple[int, str]
-"""A point's index and a rival's name."""
 
 
 def compare(
@@ -79,22 +76,24 @@ def compare(
         for index, arena in enumerate(arenas)
         for name, rival in study.rivals.items()
     }
-    tables: dict[_Cell, list[pa.Table]] = {cell: [] for cell in keys}
+    ledger = Ledger(study, points)
     if out is not None:
         # Better to learn now than after the first chunk that the folder cannot be written.
         with writing(Path(out) / "chunks" / ".gitignore") as marker:
             marker.write_text("*\n")
-        tables = {cell: stored_chunks(Path(out), key, study.trials) for cell, key in keys.items()}
+        for (index, name), key in keys.items():
+            for columns in stored_chunks(Path(out), key, study.trials):
+                ledger.add(index, name, columns)
 
     size = int(np.clip(study.trials * len(points) // (16 * workers), 10, 100))
-    chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds[index], tables, size)]
+    chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds[index], ledger, size)]
     total = len(keys) * study.trials
     with _progress(progress, total - sum(len(c.seeds) * len(c.rivals) for c in chunks), total) as advance:
         for chunk, rows in execute(arenas, chunks, workers, scheduler):
             for name, columns in rows.items():
-                tables[chunk.point, name].append(pa.table(columns))
+                ledger.add(chunk.point, name, columns)
                 if out is not None:
-                    store_chunk(Path(out), keys[chunk.point, name], chunk.start, tables[chunk.point, name][-1])
+                    store_chunk(Path(out), keys[chunk.point, name], columns)
                 advance(len(chunk.seeds))
 
     versions = {"jrcup-framework": __version__, "python": platform.python_version()}
@@ -102,7 +101,7 @@ def compare(
         "versions": versions | library_versions(),
         "fingerprints": list(keys.values()),
     }
-    results = Results(_assembled(points, tables), description, study)
+    results = Results(ledger.frame(), description, study)
     if out is not None:
         results.save(out, report=report)
     return results
@@ -120,29 +119,12 @@ def _refuse_unsuited(study: Study, arenas: Sequence[Arena], seeds: Sequence[int]
             raise UnsupportedSetupError(f"pipeline {name!r}: {reasons[0]}")
 
 
-def _lacking(
-    study: Study, point: int, seeds: np.ndarray, tables: Mapping[_Cell, list[pa.Table]], size: int
-) -> Iterator[Chunk]:
-    missing = np.ones((study.trials, len(study.rivals)), bool)
-    for column, name in enumerate(study.rivals):
-        for table in tables[point, name]:
-            missing[table["trial"].to_numpy(), column] = False
-    first = int(seeds[0])
+def _lacking(study: Study, point: int, seeds: np.ndarray, ledger: Ledger, size: int) -> Iterator[Chunk]:
+    missing, first = ledger.missing(point), int(seeds[0])
     for (_, lacks), group in groupby(range(study.trials), lambda trial: (trial // size, missing[trial].tolist())):
         start, *rest = group
         if names := tuple(name for name, lacking in zip(study.rivals, lacks, strict=True) if lacking):
             yield Chunk(point, names, start, range(first + start, first + start + 1 + len(rest)))
-
-
-def _assembled(points: Sequence[Point], tables: dict[_Cell, list[pa.Table]]) -> Any:
-    """One frame, by point, pipeline and trial. Empties `tables`, so that the rows are held once."""
-    parts = []
-    for index, name in list(tables):
-        table = pa.concat_tables(sorted(tables.pop((index, name)), key=lambda part: part["trial"][0].as_py()))
-        for place, (column, label) in enumerate({"pipeline": name, **points[index].labels}.items()):
-            table = table.add_column(place, column, pa.repeat(label, len(table)))
-        parts.append(table)
-    return pa.concat_tables(parts, promote_options="permissive").to_pandas()
 
 
 @contextlib.contextmanager

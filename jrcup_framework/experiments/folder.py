@@ -16,6 +16,8 @@ from ..model.bounds import QUANTITIES
 
 FORMAT_VERSION = 1
 _ROWS = "trials.parquet"
+_GROUP = 8192
+"""Rows are written this many at a time, so that no second copy of them all is made."""
 _CHARTS = ("cdf", "time", *(f"rmse_{quantity}" for quantity in QUANTITIES))
 _OUTPUTS = ("summary.csv", "report.html", *(f"{c}.{end}" for c in _CHARTS for end in ("png", "pdf", "csv")), _ROWS)
 
@@ -42,10 +44,11 @@ def read_rows(path: PathLike) -> tuple[pd.DataFrame, dict[str, Any]]:
 
 def write_rows(trials: pd.DataFrame, description: dict[str, Any], out: PathLike) -> None:
     _keep_others(Path(out), description)
-    table = pa.Table.from_pandas(trials, preserve_index=False)
     stored = json.dumps({"format_version": FORMAT_VERSION, **description})
-    with writing(Path(out) / _ROWS) as temporary:
-        pq.write_table(table.replace_schema_metadata({"jrcup": stored}), temporary, write_page_checksum=True)
+    schema = pa.Schema.from_pandas(trials, preserve_index=False).with_metadata({"jrcup": stored})
+    with writing(Path(out) / _ROWS) as temporary, pq.ParquetWriter(temporary, schema, write_page_checksum=True) as file:
+        for start in range(0, len(trials), _GROUP):
+            file.write_table(pa.Table.from_pandas(trials.iloc[start : start + _GROUP], schema, nthreads=1))
 
 
 def _keep_others(out: Path, description: dict[str, Any]) -> None:

@@ -3,6 +3,7 @@
 import functools
 import io
 import sys
+import types
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -27,12 +28,21 @@ def _cached_property(function: Callable[..., Any], name: str) -> Any:
     return member
 
 
+def _register_all(dispatcher: Any, registry: dict[type, Callable[..., Any]]) -> None:
+    for kind, function in registry.items():
+        dispatcher.register(kind, function)
+
+
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, functools.cached_property):
             return _cached_property, (value.func, value.attrname)
         if hasattr(type(value), "cache_info") and is_users(value.__module__):
             return _cached, (value.__wrapped__, value.cache_parameters())
+        if isinstance(value, types.FunctionType) and "dispatch" in vars(value) and "registry" in vars(value):
+            registry = dict(vars(value)["registry"])
+            if is_users(value.__module__):
+                return functools.singledispatch, (registry[object],), registry, None, None, _register_all
         return super().reducer_override(value)
 
 

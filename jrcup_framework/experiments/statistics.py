@@ -1,6 +1,6 @@
 """RMSEs, percentiles and bootstrap intervals. NaN marks a failed trial."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,28 +8,40 @@ from ..model.fields import Array
 
 _RESAMPLES = 1000
 _LEVELS = (0.025, 0.975)
+_BLOCK = 4096
+"""Trials are resampled this many at a time, so that the memory does not grow with their number."""
 
 
-def _resample_counts(size: int) -> Iterator[Array]:
-    """(resamples, size) how often each trial is drawn, in blocks that keep the memory small."""
-    rng, block = np.random.default_rng(0), int(np.clip(2**18 // size, 1, _RESAMPLES))
-    for start in range(0, _RESAMPLES, block):
-        rows = min(block, _RESAMPLES - start)
-        drawn = rng.integers(size, size=(rows, size)) + size * np.arange(rows)[:, None]
-        yield np.bincount(drawn.ravel(), minlength=rows * size).reshape(rows, size).astype(float)
+def _resample_counts(size: int, draws: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """(resamples, size) how often each trial is drawn, when each resample takes its `draws` from these trials."""
+    step = 2**16 // size + 1
+    for start in range(0, len(draws), step):
+        some = draws[start : start + step]
+        drawn = rng.integers(size, size=some.sum()) + np.repeat(size * np.arange(len(some)), some)
+        yield np.bincount(drawn, minlength=len(some) * size).reshape(-1, size).astype(float)
 
 
-def means(values: Array) -> tuple[Array, Array]:
-    """Each column's mean (q,) over what is not NaN, and the same for each bootstrap resample (1000, q)."""
-    answered = ~np.isnan(values)
-    columns = np.concatenate([np.where(answered, np.minimum(values, 1e300), 0), answered], 1)
-    sums = np.concatenate([columns.sum(0)[None], *(counts @ columns for counts in _resample_counts(len(values)))])
+def means(columns: Sequence[Array], transform: Callable[[Array], Array] = np.asarray) -> tuple[Array, Array]:
+    """Each transformed column's mean (q,) over what is not NaN, and the same for each resample (1000, q)."""
+    rng, size = np.random.default_rng(0), len(columns[0])
+    edges = [*range(0, size, _BLOCK), size]
+    draws = (
+        rng.multinomial(size, np.diff(edges) / size, _RESAMPLES) if size > _BLOCK else np.full((_RESAMPLES, 1), size)
+    )
+    sums = np.zeros((1 + _RESAMPLES, 2 * len(columns)))
+    for start, share in zip(edges, draws.T, strict=False):
+        values = transform(np.stack([column[start : start + _BLOCK] for column in columns], 1))
+        answered = ~np.isnan(values)
+        terms = np.concatenate([np.where(answered, values, 0), answered], 1)
+        sums[0] += terms.sum(0)
+        sums[1:] += np.concatenate([counts @ terms for counts in _resample_counts(len(terms), share, rng)])
     totals, counts = np.split(sums, 2, axis=1)
     ratios = totals / np.where(counts > 0, counts, np.nan)
     return ratios[0], ratios[1:]
 
 
 def squares(errors: Array) -> Array:
+    """Capped, so that their sums stay finite."""
     return np.minimum(errors, 1e150) ** 2
 
 

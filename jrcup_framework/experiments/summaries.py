@@ -16,8 +16,11 @@ def groups(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[tuple[dict[s
     if not columns:
         yield {}, frame
         return
-    for labels, rows in frame.groupby(list(columns), sort=False):
-        yield dict(zip(columns, labels, strict=True)), rows
+    for places in sorted(frame.groupby(list(columns), sort=False).indices.values(), key=lambda places: places[0]):
+        # A slice shares the frame's memory, where iterating over a groupby would copy all of it.
+        first, last = places[0], places[-1]
+        rows = frame.iloc[first : last + 1] if last - first < len(places) else frame.take(places)
+        yield {column: rows[column].iloc[:1].tolist()[0] for column in columns}, rows
 
 
 def check_quantity(quantity: str) -> None:
@@ -34,10 +37,10 @@ def summarise(trials: pd.DataFrame, swept: Sequence[str], stage: int | None) -> 
     for labels, rows in groups(trials, ["pipeline", *swept]):
         if stage is not None and _lacks_stage(rows, stage):
             continue
-        errors, statuses = rows[columns].to_numpy(float), rows["status"].value_counts()
-        mean, resampled = statistics.means(statistics.squares(errors))
+        errors, statuses = [rows[column].to_numpy(float) for column in columns], rows["status"].value_counts()
+        mean, resampled = statistics.means(errors, statistics.squares)
         for index, quantity in enumerate(quantities):
-            column, rmse = errors[:, index], np.sqrt(mean[index])
+            column, rmse = errors[index], np.sqrt(mean[index])
             bound = np.sqrt((rows[f"bound_{quantity}"] ** 2).mean())
             low, high = statistics.interval(np.sqrt(resampled[:, index]))
             records.append(
@@ -79,7 +82,7 @@ def pair(trials: pd.DataFrame, swept: Sequence[str], names: tuple[str, str], qua
         both = np.where(failed.any(1, keepdims=True), np.nan, statistics.squares(errors))
         # Two methods that reach the same optimum differ only by rounding.
         wins = np.where(np.isclose(first, second, rtol=1e-6, atol=0), 0.5, first < second)
-        mean, resampled = statistics.means(np.column_stack([both, wins]))
+        mean, resampled = statistics.means([*both.T, wins])
         record = labels | {"quantity": quantity, "trials": len(errors)}
         record |= {"failures_first": int(failed[:, 0].sum()), "failures_second": int(failed[:, 1].sum())}
         record |= {"rmse_first": np.sqrt(mean[0]), "rmse_second": np.sqrt(mean[1])}

@@ -52,7 +52,7 @@ def headline_table(results: "Results", quantity: str = "ue_position_m") -> Table
 def remarks(results: "Results") -> list[str]:
     """What a reader of the headline table should also know."""
     notes = []
-    summary, rows = results.summary(), results.trials
+    summary, rows = results.summary(), results.trials[["pipeline", "status", "reason"]]
     if (summary.loc[summary["quantity"] == "ue_position_m", "ratio"] < 1).any():
         spread = 1.96 / math.sqrt(2 * results.description["trials"])
         notes.append(f"By chance, a ratio from this many trials is off by up to about {spread:.0%}, also below 1.")

@@ -47,12 +47,12 @@ class _World:
         self._bounds = None if scenario.has_random_channel else _bounds(scenario)
 
     def draw(self, seed: int) -> "_Draw":
-        scenario, bounds = self.scenario, self._bounds
-        if bounds is None:
-            # `simulate` draws the channel first, so the same seed gives the same one.
-            drawn = _Drawn(scenario.channel.propagate(scenario, np.random.default_rng(seed)))
-            bounds = _bounds(scenario.replace(channel=drawn))
-        return _Draw(scenario.simulate(seed=seed), self.truth, bounds)
+        if self._bounds is not None:
+            return _Draw(self.scenario.simulate(seed=seed), self.truth, self._bounds)
+        # The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again.
+        rng = np.random.default_rng(seed)
+        drawn = self.scenario.replace(channel=_Drawn(self.scenario.channel.propagate(self.scenario, rng)))
+        return _Draw(drawn.simulate(seed=rng), self.truth, _bounds(drawn))
 
 
 class _Draw(NamedTuple):
@@ -117,15 +117,18 @@ def _failure(pipeline: Pipeline, error: BaseException, where: str, seconds: floa
     return "failed", f"{where}{type(error).__name__}: {error}", scores + (bounds or [math.nan] * len(QUANTITIES))
 
 
+def number_columns(pipeline: Pipeline) -> list[str]:
+    return score_columns(len(pipeline.components)) + [f"bound_{quantity}" for quantity in QUANTITIES]
+
+
 def _columns(pipeline: Pipeline, chunk: Chunk, rows: list[_Row]) -> dict[str, Any]:
     statuses, reasons, scores = zip(*rows, strict=True)
-    names = score_columns(len(pipeline.components)) + [f"bound_{quantity}" for quantity in QUANTITIES]
     return {
         "trial": chunk.start + np.arange(len(rows)),
         "seed": np.array(chunk.seeds),
         "status": list(statuses),
         "reason": [reason.encode(errors="replace").decode() for reason in reasons],
-        **dict(zip(names, np.array(scores, float).T.copy(), strict=True)),
+        **dict(zip(number_columns(pipeline), np.array(scores, float).T.copy(), strict=True)),
     }
 
 
