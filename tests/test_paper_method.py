@@ -31,6 +31,18 @@ def test_near_the_bound_at_30_db(name, beams):
     assert 0.8 < ratios(name, jf.Scenario.paper(beams=beams, snr_db=30), 100)["ue_position_m"] < 1.4
 
 
+@pytest.mark.parametrize("changes", [{}, {"fully_digital": True, "bs_spacing": 0.4}, {"beams": "dft"}])
+def test_somp_picks_the_atom_that_a_literal_search_does(changes):
+    side, link = 24, small(bs_shape=(7, 5), **changes).simulate(-5, seed=0).link()
+    azimuth, elevation = np.meshgrid(*[(np.arange(side) + 0.5) / side * np.pi - np.pi / 2] * 2)
+    cosines = np.stack([np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], -1).reshape(-1, 2)
+    whitening = np.linalg.inv(np.linalg.cholesky(link.bs.weights @ link.bs.weights.conj().T))
+    atoms, data = link.bs.response(cosines) @ whitening.T, link.samples / link.pilots[..., None] @ whitening.T
+    scores = (abs((data - data.mean(0)) @ atoms.conj().T) ** 2).sum((0, 1)) / np.linalg.norm(atoms, axis=1) ** 2
+    (found,) = jf.create("estimator", "somp", dictionary_size=side**2, max_candidates=1).estimate(link)
+    assert found.reflected_cosines == pytest.approx(cosines[scores.argmax()], abs=1e-12)
+
+
 def test_least_squares_ends_at_the_literal_minimum():
     from scipy.optimize import least_squares
 

@@ -36,16 +36,17 @@ class Somp(jf.ChannelEstimator):
         mean = view.summed / np.maximum(power.sum(1, keepdims=True), 1e-300)
         static = mean.T @ view.summed.conj()
 
-        cosines, atoms = _dictionary(view.bs, side, at_ris=False)
-        reflections = _leaders(_scores(atoms, view.covariance - static), cosines, view.bs, 1)
-        reflected = reflections[0][1]
-        away = np.eye(view.rank) - np.outer(atoms[reflected], atoms[reflected].conj())
-        remaining = np.maximum(1 - abs(atoms @ atoms[reflected].conj()) ** 2, 1e-6)
-        directs = _leaders(_scores(atoms, away @ static @ away) / remaining, cosines, view.bs, 1)
-        direct = directs[0][1]
+        grid = _directions(view.bs, side)
+        cosines = grid.cosines
+        reflections = _leaders(grid.scores(view.covariance - static), cosines, view.bs, 1)
+        reflected = grid.atom(reflections[0][1])
+        onto = np.outer(reflected, reflected.conj())
+        away = np.eye(view.rank) - onto
+        remaining = np.maximum(1 - grid.scores(onto), 1e-6)
+        directs = _leaders(grid.scores(away @ static @ away) / remaining, cosines, view.bs, 1)
 
-        coefficients = view.matched @ np.linalg.pinv(atoms[[direct, reflected]])
-        varying = (view.matched - power[..., None] * mean[:, None]) @ atoms[reflected].conj()
+        coefficients = view.matched @ np.linalg.pinv([grid.atom(directs[0][1]), reflected])
+        varying = (view.matched - power[..., None] * mean[:, None]) @ reflected.conj()
         delays = [self._best_delay(view, coefficients[..., 0].sum(1, keepdims=True)), self._best_delay(view, varying)]
 
         # The direct path leaks into the RIS's beam, but at its own delay.
@@ -55,7 +56,7 @@ class Somp(jf.ChannelEstimator):
         overlap = (phases[0].conj() * phases[1]) @ power
         amount = leak.sum() / max((_totals(power) - abs(overlap) ** 2 / _totals(power)).sum(), 1e-2 * power.sum())
         gains = (phases[1].conj() @ beam - amount * overlap.conj()) / _totals(power)
-        ris_cosines, patterns = _dictionary(view.ris, side, at_ris=True)
+        ris_cosines, patterns = _patterns(view.ris, side)
         turns = _leaders(abs(patterns @ gains.conj()) ** 2, ris_cosines, view.ris, 2)
         choices = sorted(product(directs, reflections, turns), key=lambda picks: sum(loss for loss, _ in picks))
         return [
@@ -76,11 +77,6 @@ def _totals(power: Array) -> Array:
     return np.maximum(power.sum(0), 1e-300)
 
 
-def _scores(atoms: Array, covariance: Array) -> Array:
-    """Each atom's summed squared correlation with the measurement vectors."""
-    return np.vecdot(atoms, atoms @ covariance.T).real
-
-
 def _leaders(scores: Array, cosines: Array, aperture: Aperture, reach: float) -> list[tuple[float, int]]:
     """The shortfall and index of the best atom, and of up to two in other lobes that may be as good."""
     width = 1 / (aperture.array.spacing * max(aperture.array.shape))
@@ -95,15 +91,50 @@ def _leaders(scores: Array, cosines: Array, aperture: Aperture, reach: float) ->
     return leaders
 
 
+def _steps(side: int) -> Array:
+    """The middles of `side` even cells from −1 to 1."""
+    return (np.arange(side) + 0.5) / side * 2 - 1
+
+
 @lru_cache(maxsize=8)
-def _dictionary(aperture: Aperture, side: int, *, at_ris: bool) -> tuple[Array, Array]:
-    """Cosines (D, 2) and unit atoms (D, outputs): even in `ϑ` at the RIS, in azimuth and elevation at a BS."""
-    steps = (np.arange(side) + 0.5) / side * 2 - 1
-    first, second = np.meshgrid(steps, steps)
-    if at_ris:
-        cosines = np.stack([first, second], -1) * min(2, 0.5 / aperture.array.spacing)
-    else:
-        azimuth, elevation = first * np.pi / 2, second * np.pi / 2
-        cosines = np.stack([np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
-    atoms = np.concatenate([aperture.response(row) for row in cosines])
+def _patterns(ris: Aperture, side: int) -> tuple[Array, Array]:
+    """The RIS's dictionary: even values of `ϑ` (D, 2), and their unit atoms (D, G)."""
+    cosines = np.stack(np.meshgrid(_steps(side), _steps(side)), -1) * min(2, 0.5 / ris.array.spacing)
+    atoms = np.concatenate([ris.response(row) for row in cosines])
     return cosines.reshape(-1, 2), atoms / np.sqrt(energy(atoms) + 1e-300)[:, None]
+
+
+class _Directions:
+    """A BS's dictionary, even in azimuth and elevation.
+
+    `aᴴ C a` is a trigonometric polynomial with one term for each offset between elements, so the atoms are
+    scored without being formed.
+    """
+
+    def __init__(self, bs: Aperture, side: int) -> None:
+        azimuth, elevation = np.meshgrid(_steps(side) * np.pi / 2, _steps(side) * np.pi / 2)
+        along_y, along_z = np.sin(azimuth) * np.cos(elevation), np.sin(elevation)
+        self.cosines = np.stack([along_y, along_z], -1).reshape(-1, 2)
+        self._bs, (rows, columns), phase = bs, bs.array.shape, 2j * np.pi * bs.array.spacing
+        # The terms for negative offsets along y are the conjugates of those for positive ones.
+        self._by_y = (np.exp(-phase * along_y[..., None] * np.arange(rows)) * [1, *[2] * (rows - 1)]).view(float)
+        self._by_z = np.exp(phase * along_z[:, :1] * np.arange(1 - columns, columns))
+        self._spectra = np.fft.fft2(bs.weights.reshape(-1, rows, columns), (2 * rows - 1, 2 * columns - 1))
+        norms = self._form(np.eye(len(bs.weights)))
+        self._norms = np.where(norms > 1e-10 * norms.max(), norms, np.inf)
+
+    def _form(self, covariance: Array) -> Array:
+        samples = np.vecdot(self._spectra, np.tensordot(covariance, self._spectra, 1), axis=0)
+        terms = np.fft.fftshift(np.fft.ifft2(samples), 1)[: self._bs.array.shape[0]]
+        return (self._by_y @ (self._by_z @ terms.T).view(float)[..., None]).ravel()
+
+    def scores(self, covariance: Array) -> Array:
+        """(D,) each unit atom's summed squared correlation with vectors of this covariance; 0 in a null."""
+        return self._form(covariance) / self._norms
+
+    def atom(self, index: int) -> Array:
+        response = self._bs.response(self.cosines[index])
+        return response / math.sqrt(energy(response) + 1e-300)
+
+
+_directions = lru_cache(maxsize=8)(_Directions)
