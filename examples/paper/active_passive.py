@@ -3,7 +3,8 @@
 import numpy as np
 
 import jrcup_framework as jf
-from common import PUBLISHED, Curves, Run
+from common import PUBLISHED, Run
+from curves import Curves
 
 # The paper does not give its beams for G = 169, so those are a draw of our own.
 MANY = {"transmissions": 169, "beams": "random-structured"}

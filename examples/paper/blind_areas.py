@@ -4,7 +4,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jrcup_framework as jf
-from common import BLIND, GOOD, Run
+from common import BOUND_LIMITS, Run
+
+BLIND, GOOD = [-2, -3, 1], [3, 2, 1]
 
 
 def main(run):
@@ -12,7 +14,7 @@ def main(run):
     figure = Figure(figsize=(14, 3.9), layout="constrained")
     floor_panel, *cost_panels = figure.subplots(1, 3)
     floor = run.floor_map(scenario)
-    floor.draw_bound(floor_panel, (1e-2, 10))
+    floor.draw_bound(floor_panel, BOUND_LIMITS)
     numbers = [floor.table().assign(case="floor")]
     for panel, name, place, mark in zip(cost_panels, ["blind", "good"], [BLIND, GOOD], ["rx", "ro"], strict=True):
         floor_panel.plot(*place[:2], mark)

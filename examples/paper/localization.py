@@ -1,7 +1,8 @@
 """Localization RMSE against SNR, for 0 to 3 refinements of the grid search."""
 
 import jrcup_framework as jf
-from common import PUBLISHED, Curves, Run
+from common import PUBLISHED, Run
+from curves import Curves
 
 TITLES = {
     "ue_position_m": "RMSE of the UE's position (m)",
