@@ -11,7 +11,8 @@ __version__ = "0.1.0"
 _EXPORTS = {
     ".errors": "EstimationError InputError JrcupWarning UnsupportedSetupError",
     ".experiments.comparison": "compare",
-    ".experiments.maps": "FloorMap cost_surface floor_map",
+    ".experiments.cost_plot": "cost_surface",
+    ".experiments.maps": "FloorMap floor_map",
     ".experiments.results": "Results load_results",
     ".experiments.scene_plot": "plot_fix",
     ".interfaces": "BeamDesign BoundCalculator ChannelEstimator ChannelModel Localizer Refiner",
@@ -40,8 +41,8 @@ if TYPE_CHECKING:
     from .errors import JrcupWarning as JrcupWarning
     from .errors import UnsupportedSetupError as UnsupportedSetupError
     from .experiments.comparison import compare as compare
+    from .experiments.cost_plot import cost_surface as cost_surface
     from .experiments.maps import FloorMap as FloorMap
-    from .experiments.maps import cost_surface as cost_surface
     from .experiments.maps import floor_map as floor_map
     from .experiments.results import Results as Results
     from .experiments.results import load_results as load_results

@@ -62,7 +62,7 @@ def simulate(path: str | None, out: str, snr_db: float | None, seed: int) -> Non
 def floor_map(
     path: str | None, out: str, points: int, height: float | None, cost_at: str | None, snr_db: float | None
 ) -> None:
-    from ..experiments import maps
+    from ..experiments import cost_plot, maps
 
     scenario = chosen_scenario(path, snr_db)
     if cost_at is not None:
@@ -74,7 +74,7 @@ def floor_map(
             moved = scenario.replace(ue_positions=[[*place, level], *scenario.ue_positions[1:]])
         except InputError:
             raise InputError("--cost-at-m must lie in front of both the BS and the RIS") from None
-        maps.cost_surface(moved).save(Path(out) / "cost")
+        cost_plot.cost_surface(moved).save(Path(out) / "cost")
     floor = maps.floor_map(scenario, points=points, height=height)
     floor.save(Path(out) / "map")
     bounds = floor.ue_bound[~np.isnan(floor.ue_bound)]

@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, euler_axes, link_geometry, rotation_matrix, unit_vector, wrap
+from jrcup_framework.model import Array, euler_axes, link_geometry, rotation_matrix, unit_vector
 
 from ..channels.line_of_sight import HopGains, LineOfSight
-from ..geometry.triangle import solutions
+from ..geometry.counting import count_solutions
 from ..shared import fisher
+from ..shared.algebra import energy
 from ..shared.coupled import coupled_gains
 from ..shared.view import whitening
 
@@ -90,7 +91,7 @@ class _Batch:
         if realization.surface is None:
             boost = (hops.amplification / realization.propagation.amplification)[:, None, None, None]
             self.ris_gains = boost[..., None] * setup.ris_aperture.derivatives(parameters[..., 6:8])
-            noise_gain = boost**2 * np.vecdot(setup.ris_profiles, setup.ris_profiles).real
+            noise_gain = boost**2 * energy(setup.ris_profiles)
         else:
             links = parameters.reshape(-1, 10)
             gains, noise_gain = coupled_gains(realization.surface, links[:, 6:8], links[:, 8:])
@@ -114,7 +115,7 @@ class _Batch:
             power, phases = abs(band.pilots) ** 2, band.response(paths[..., 2])
             signal += fisher.coloured_gram(power, time, phases, np.arange(2), space, 0 * ris_noise).sum((1, 2)).real
             noise += power.size * np.vdot(aperture.weights, aperture.weights).real
-            noise += power.shape[1] * ris_noise.sum(1) * np.vecdot(space[:, 1], space[:, 1]).real
+            noise += power.shape[1] * ris_noise.sum(1) * energy(space[:, 1])
         return np.maximum(signal / (noise * self.scenario.noise_power * 10 ** (self.scenario.snr_db / 10)), 1e-100)
 
     def _information(self, bs: int, ue: int) -> Array:
@@ -155,7 +156,9 @@ class _Batch:
         orientation = _trace(basis, turns)
         positions = np.sqrt(variances[:, : ris + 3].reshape(count, -1, 3).sum(2))
         channel = self._channel_bounds(fisher.covariance_from_root(roots, fisher.CHANNEL_UNITS[:size]))
-        counts = self._count_solutions()
+        surface, heard = self.scenario.realization.surface, self.gains[:, :, 0] != 0
+        coupled = surface is not None and bool(surface.scattering.any())
+        counts = count_solutions(setup, self.geometry.parameters[:, :, 0], heard, coupled=coupled)
         return [
             jf.Bounds(
                 ue_positions=positions[index, :-1],
@@ -181,43 +184,6 @@ class _Batch:
             jacobian = np.moveaxis(np.array([[1 / x, y * z / (x * level)], [0 * x, level**-0.5]]), (0, 1), (-2, -1))
             angles.append(_trace(jacobian, covariance[..., first : first + 2, first : first + 2]))
         return np.sqrt(np.stack([*angles, variances[..., 2], variances[..., 5], variances[..., 6:8].sum(-1)], -1))
-
-    def _count_solutions(self) -> list[tuple[int | None, int | None]]:
-        """Counts the closed-form solutions of one link that reproduce what every link and prior says."""
-        setup, count = self.setup, len(self.gains)
-        surface = self.scenario.realization.surface
-        if setup.ue_count > 1 or np.isnan(setup.ris_tilt).any():
-            return [(None, None)] * count
-        heard, parameters = self.gains[:, :, 0] != 0, self.geometry.parameters[:, :, 0]
-        complete = heard.all(2)
-        scenes, owners = [], []
-        for index in np.flatnonzero(complete.any(1)):
-            bs = int(complete[index].argmax())
-            found = solutions(setup, bs, 0, parameters[index, bs], use_priors=False)
-            scenes += found
-            owners += [index] * len(found)
-        scene, owner = np.reshape(scenes, (-1, 10)), np.array(owners, int)
-        implied = link_geometry(
-            setup.bs_positions,
-            setup.bs_rotations,
-            scene[:, None, :3].repeat(setup.bs_count, axis=1),
-            scene[:, None, 3:6],
-            rotation_matrix(scene[:, 6:9])[:, None],
-            scene[:, 9:],
-        )
-        size = 10 if surface is not None and surface.scattering.any() else 8
-        periods = np.append(setup.periods[0], setup.periods[0, 6:])[:size]
-        offsets = wrap((implied.parameters - parameters[owner])[..., :size], periods) / fisher.CHANNEL_UNITS[:size]
-        fits = ((abs(offsets) < 1e-6) | ~heard[owner][..., [0] * 3 + [1] * (size - 3)]).all((1, 2))
-        fits &= ((implied.facing[..., 2:] > 0) | ~heard[owner][..., 1:]).all((1, 2))
-        priors = wrap(scene[:, 8:] - setup.priors[8:], [math.tau, periods[2]]) / fisher.CHANNEL_UNITS[1:3]
-        fits &= ~(abs(priors) > 1e-6).any(1)
-        room = np.array([[-np.inf] * 3, [np.inf] * 3]) if setup.room is None else setup.room
-        devices = scene[:, :6].reshape(-1, 2, 3)
-        inside = ((devices >= room[0] - 1e-6) & (devices <= room[1] + 1e-6)).all((1, 2))
-        everywhere, indoors = (np.bincount(owner[mask], minlength=count).tolist() for mask in (fits, fits & inside))
-        # The truth is a solution, so finding none means that the geometry is degenerate.
-        return [(all_, some) if all_ else (None, None) for all_, some in zip(everywhere, indoors, strict=True)]
 
 
 def _trace(jacobian: Array, covariance: Array) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 
 from jrcup_framework.model import Array
 
+from ..shared.algebra import energy, newton_steps
 from ..shared.fisher import coloured_gram
-from ..shared.likelihood import newton_steps, resolution
-from ..shared.scan import energy
+from ..shared.likelihood import resolution
 from ..shared.view import View
 
 

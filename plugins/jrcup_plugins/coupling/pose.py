@@ -12,9 +12,10 @@ from scipy.ndimage import maximum_filter
 import jrcup_framework as jf
 from jrcup_framework.model import Array, rotation_matrix, unit_vector
 
+from ..shared.algebra import energy, newton_steps
 from ..shared.coupled import coupled_gains
 from ..shared.fisher import CHANNEL_UNITS, square_root
-from ..shared.likelihood import MARGIN, newton_steps
+from ..shared.likelihood import MARGIN
 from .free_gains import FreeFit
 
 _STARTS = 12
@@ -83,7 +84,7 @@ class PoseFit:
         rows = rows / np.sqrt(self._free.along)
         gains = np.array([array.steering(line[:, 1:]) @ row for line, row in zip(arrivals, rows, strict=True)])
         measured = self._free.gains / np.sqrt(self._free.along)
-        score = abs(gains @ measured.conj()) ** 2 / (np.vecdot(gains, gains).real + 1e-300) * (arrivals[..., 0] > -step)
+        score = abs(gains @ measured.conj()) ** 2 / (energy(gains) + 1e-300) * (arrivals[..., 0] > -step)
         peaks = np.argwhere((score == maximum_filter(score, 3, mode="constant")) & (score > 0.5 * score.max()))
         peaks = peaks[np.argsort(-score[*peaks.T])[:_STARTS]]
         return np.column_stack([np.tile(parameters, (len(peaks), 1)), yaws[peaks[:, 0]], betas[peaks[:, 1]]])

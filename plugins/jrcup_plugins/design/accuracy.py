@@ -9,20 +9,16 @@ import math
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, PlanarArray, amplification, free_space_gain, link_geometry, rotation_matrix
+from jrcup_framework.model import Array, amplification, free_space_gain, link_geometry, rotation_matrix
 
+from ..shared.algebra import energy, steering_derivatives
 from ..shared.fisher import CHANNEL_UNITS
-
-
-def _steering(array: PlanarArray, cosines: Array) -> Array:
-    """(S, 3, elements) the response and its two derivatives."""
-    return array.steering(cosines)[:, None] * np.vstack([np.ones(array.size), 1j * array.phase_slopes])
 
 
 def _direction_variance(responses: Array, weight: Array) -> tuple[Array, Array]:
     """`tr(weight J⁻¹)` (S,) for unit energy, where J is the information on the cosines; and its gradient."""
     value, slopes = responses[:, :1], responses[:, 1:]
-    shares = slopes @ value.conj().mT / np.vecdot(value, value).real[..., None]
+    shares = slopes @ value.conj().mT / energy(value)[..., None]
     across = slopes - shares * value
     inverse = np.linalg.inv(2 * (across.conj() @ across.mT).real + 1e-12 * np.eye(2))
     pull = -2 * inverse @ weight @ inverse @ across
@@ -40,8 +36,10 @@ class LinkAccuracy:
         ues, riss, parameters = ues[seen], riss[seen], geometry.parameters[seen]
         self.bs_cosines = np.concatenate([parameters[:, 0:2], parameters[:, 3:5]])
         self.ris_cosines = parameters[:, 6:8]
-        self._direct, self._reflected = (_steering(request.bs_array, parameters[:, at : at + 2]) for at in (0, 3))
-        self._turning = _steering(request.ris_array, self.ris_cosines)
+        self._direct, self._reflected = (
+            steering_derivatives(request.bs_array, parameters[:, at : at + 2]) for at in (0, 3)
+        )
+        self._turning = steering_derivatives(request.ris_array, self.ris_cosines)
 
         units = CHANNEL_UNITS[:8]
         jacobian = geometry.jacobian[seen][:, :8][:, :, [0, 1, 2, 3, 4, 5, 8, 9]] / units[:, None]
@@ -63,9 +61,7 @@ class LinkAccuracy:
         """The mean log of the bound for orthonormal `beams` (N, N_B), with the gradient by them and the profiles."""
         weights = self._weights
         direct, reflected, turning = (self._direct @ beams.T, self._reflected @ beams.T, self._turning @ profiles.T)
-        direct_norm, reflected_norm, turning_norm = (
-            np.vecdot(rows[:, 0], rows[:, 0]).real for rows in (direct, reflected, turning)
-        )
+        direct_norm, reflected_norm, turning_norm = (energy(rows[:, 0]) for rows in (direct, reflected, turning))
         direct_angle, by_direct = _direction_variance(direct, weights[:, 0:2, 0:2] / self._direct_energy[:, None, None])
         scale = 1 / (self._reflected_energy * turning_norm)
         reflected_angle, by_reflected = _direction_variance(reflected, weights[:, 3:5, 3:5] * scale[:, None, None])

@@ -4,6 +4,8 @@ import numpy as np
 
 from jrcup_framework.model import Array, PlanarArray, wrap
 
+from ..shared.algebra import energy
+
 _SAFE_GAP = 0.15
 _PROBES = 24
 
@@ -32,7 +34,7 @@ class AliasPenalty:
         """For weights (outputs, elements), with the gradient by their conjugate."""
         field = self._along_y @ weights.reshape(-1, *self._shape) @ self._along_z.T
         others, probes = field.reshape(len(weights), -1), weights @ self._probes.T
-        other_norms, probe_norms = (np.vecdot(x.T, x.T).real + 1e-12 for x in (others, probes))
+        other_norms, probe_norms = (energy(x.T) + 1e-12 for x in (others, probes))
         overlaps, norms = probes.conj().T @ others, np.outer(probe_norms, other_norms)
         likeness = (overlaps.real**2 + overlaps.imag**2) / norms
         closeness = self._rivals * _SAFE_GAP / (1 + 1e-6 - likeness)

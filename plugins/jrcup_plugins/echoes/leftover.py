@@ -6,7 +6,10 @@ import numpy as np
 
 from jrcup_framework.model import Array
 
-from ..shared.scan import Peak, delay_peaks, delay_spectrum, direction_scan, energy
+from ..shared.algebra import energy
+from ..shared.delays import delay_peaks, delay_spectrum
+from ..shared.directions import direction_scan
+from ..shared.peaks import Peak
 from ..shared.view import weighted_profiles
 from .condensed import Condensed
 from .paths import Fit, Noise

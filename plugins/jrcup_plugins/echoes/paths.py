@@ -8,8 +8,9 @@ import scipy.linalg
 
 from jrcup_framework.model import Array
 
+from ..shared.algebra import pick
 from ..shared.likelihood import resolution
-from ..shared.products import pick, time_band_gram
+from ..shared.products import time_band_gram
 from .condensed import Condensed
 
 PLACE = [0, 1, 2, 6, 7]

@@ -10,9 +10,13 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import Array, number_field
 
+from ..shared.algebra import energy
+from ..shared.delays import delay_peaks, delay_spectrum
+from ..shared.directions import direction_scan
 from ..shared.likelihood import MARGIN
-from ..shared.scan import SLACK, Peak, delay_peaks, delay_spectrum, direction_scan, energy
-from ..shared.view import View, too_few_measurements, weighted_profiles, whitened
+from ..shared.objections import too_few_measurements
+from ..shared.peaks import SLACK, Peak
+from ..shared.view import View, weighted_profiles, whitened
 
 
 class _Arrival(NamedTuple):

@@ -10,8 +10,9 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import Aperture, Array, number_field
 
-from ..shared.scan import energy
-from ..shared.view import View, too_few_measurements, whitened
+from ..shared.algebra import energy
+from ..shared.objections import too_few_measurements
+from ..shared.view import View, whitened
 
 
 @attrs.frozen
@@ -124,7 +125,7 @@ class _Directions:
         self._norms = np.where(norms > 1e-10 * norms.max(), norms, np.inf)
 
     def _form(self, covariance: Array) -> Array:
-        samples = np.vecdot(self._spectra, np.tensordot(covariance, self._spectra, 1), axis=0)
+        samples = (self._spectra.conj() * np.tensordot(covariance, self._spectra, 1)).sum(0)
         terms = np.fft.fftshift(np.fft.ifft2(samples), 1)[: self._bs.array.shape[0]]
         return (self._by_y @ (self._by_z @ terms.T).view(float)[..., None]).ravel()
 

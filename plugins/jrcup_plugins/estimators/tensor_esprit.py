@@ -6,8 +6,8 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import Array, number_field
 
+from ..shared.objections import too_few_measurements
 from ..shared.shift_invariance import StructureError, axis_solvers
-from ..shared.view import too_few_measurements
 
 
 @attrs.frozen

@@ -11,7 +11,8 @@ from jrcup_framework.model import Array, wrap
 from ..estimators.matched_search import MatchedSearch
 from ..shared.fisher import square_root
 from ..shared.likelihood import maximise
-from ..shared.view import too_few_measurements, whitened
+from ..shared.objections import too_few_measurements
+from ..shared.view import whitened
 
 
 class Evidence(NamedTuple):
@@ -99,7 +100,3 @@ def gather(capture: jf.Capture, estimate: jf.LinkEstimate) -> Evidence:
         best.reflected_found,
         best.doubt,
     )
-
-
-def only_best(estimate: jf.LinkEstimate) -> jf.LinkEstimate:
-    return attrs.evolve(estimate, candidates=estimate.candidates[:1])

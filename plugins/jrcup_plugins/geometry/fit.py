@@ -11,7 +11,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import Array, euler_axes, link_geometry, rotation_matrix, wrap
 
 from ..shared import fisher
-from ..shared.likelihood import newton_steps
+from ..shared.algebra import newton_steps
 from .evidence import Evidence
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import attrs
-import numpy as np
 
 import jrcup_framework as jf
 
@@ -11,6 +10,7 @@ from ..geometry.evidence import gather
 from ..geometry.fit import Problem
 from ..geometry.hypotheses import single_link_hypotheses
 from ..geometry.status import conclude
+from ..shared.objections import unknown_tilt
 
 
 @attrs.frozen
@@ -21,7 +21,7 @@ class ClosedForm(jf.Localizer):
     """
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return "it needs the RIS's tilt; give it, or use joint" if np.isnan(setup.ris_tilt).any() else None
+        return unknown_tilt(setup)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         link = gather(capture, estimates[0])

@@ -9,11 +9,12 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, number_field, rotation_matrix, unit_vector, wrap
 
-from ..geometry.evidence import gather, only_best
+from ..geometry.evidence import gather
 from ..geometry.fit import Problem
 from ..geometry.hypotheses import as_solution, ranked, single_link_hypotheses
 from ..geometry.status import doubt_about, graded
 from ..geometry.triangle import Triangle
+from ..shared.objections import unknown_tilt
 
 _ROOM_MARGIN = 0.05
 """The search goes this fraction of the room's diagonal beyond its walls, so as not to clip the noise."""
@@ -42,7 +43,7 @@ class GridSearch(jf.Localizer):
                 raise jf.InputError(f"{name} must be the low end, then the high end")
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return "it needs the RIS's tilt; give it, or use joint" if np.isnan(setup.ris_tilt).any() else None
+        return unknown_tilt(setup)
 
     def cost_surface(self, setup: jf.Setup, estimate: jf.ChannelEstimate) -> tuple[Array, Array, Array]:
         """The first grid: yaws in rad, biases in s, and the cost (biases, yaws), infinite where impossible."""
@@ -60,7 +61,7 @@ class GridSearch(jf.Localizer):
         ue, ris = surface.positions(np.array([ue_range]))
         scene = np.array([*ue[0], *ris[0], *setup.ris_tilt, yaw, surface.triangle.delay - ue_range / SPEED_OF_LIGHT])
 
-        link = gather(capture, only_best(estimates[0]))
+        link = gather(capture, attrs.evolve(estimates[0], candidates=estimates[0].candidates[:1]))
         problem = Problem(setup, [link])
         exact = ranked(problem, single_link_hypotheses(problem)) if link.complete else []
         if not exact:

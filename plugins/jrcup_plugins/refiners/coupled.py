@@ -12,9 +12,11 @@ from jrcup_framework.model import Array, wrap
 from ..coupling.free_gains import FreeFit, fit_free_gains
 from ..coupling.pose import PoseFit, Poses
 from ..geometry.triangle import grating_copies
+from ..shared.algebra import energy
 from ..shared.diagnosis import Residual, Verdict, diagnose
 from ..shared.likelihood import MARGIN, maximise, principal, resolution
-from ..shared.view import View, too_few_measurements, whitened
+from ..shared.objections import too_few_measurements, unknown_tilt
+from ..shared.view import View, whitened
 
 _MAX_ARRIVALS = 8
 
@@ -31,7 +33,7 @@ class Coupled(jf.Refiner):
     def objection(self, setup: jf.Setup) -> str | None:
         if setup.ris_scattering is None:
             return "there is no ris_scattering; add it to the capture, or use ml or multipath"
-        if np.isnan(setup.ris_tilt).any() and setup.ris_scattering.any():
+        if unknown_tilt(setup) and setup.ris_scattering.any():
             return "it needs the RIS's tilt; give it"
         return too_few_measurements(setup)
 
@@ -104,7 +106,5 @@ def _verdict(view: View, free: FreeFit, poses: Poses) -> Verdict:
     weighted = time[1] / free.along
     time[1] *= np.vdot(weighted, free.gains) / (np.vdot(weighted, time[1]) + 1e-300)
     residual = Residual(time, view.band.response(paths[:, 2]), view.bs.response(paths[:, :2]), free.across, free.along)
-    strength = (
-        view.pilots.power.sum(1) @ (abs(time[1]) ** 2 / free.along) * np.vdot(residual.space[1], residual.space[1]).real
-    )
+    strength = view.pilots.power.sum(1) @ (abs(time[1]) ** 2 / free.along) * energy(residual.space[1])
     return diagnose(view, residual, np.array([free.direct_strength, strength]))

@@ -8,7 +8,8 @@ import jrcup_framework as jf
 from jrcup_framework.model import number_field
 
 from ..shared.likelihood import maximise
-from ..shared.view import too_few_measurements, whitened
+from ..shared.objections import too_few_measurements
+from ..shared.view import whitened
 
 
 @attrs.frozen

@@ -16,7 +16,8 @@ from ..echoes.pursuit import Pursuit
 from ..echoes.sight import Sight, doubt_about, sights
 from ..shared.diagnosis import MISFIT
 from ..shared.likelihood import MARGIN, maximise, principal
-from ..shared.view import View, too_few_measurements, whitened
+from ..shared.objections import too_few_measurements
+from ..shared.view import View, whitened
 
 
 @attrs.frozen

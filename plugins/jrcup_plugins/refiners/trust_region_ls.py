@@ -9,9 +9,11 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import Array, number_field
 
+from ..shared.algebra import inverse_2x2, pick
 from ..shared.likelihood import principal, resolution
-from ..shared.products import COLUMN_PAIR, COLUMN_SPACE, eliminate_gains, inverse_2x2, pick, products
-from ..shared.view import View, too_few_measurements
+from ..shared.objections import too_few_measurements
+from ..shared.products import COLUMN_PAIR, COLUMN_SPACE, eliminate_gains, products
+from ..shared.view import View
 
 
 @attrs.frozen

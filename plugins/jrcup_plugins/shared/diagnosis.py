@@ -9,7 +9,8 @@ from scipy.special import gammainccinv
 
 from jrcup_framework.model import Array
 
-from .scan import delay_spectrum, energy
+from .algebra import energy
+from .delays import delay_spectrum
 from .view import View
 
 FALSE_ALARM = 1e-5

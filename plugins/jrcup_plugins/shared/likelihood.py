@@ -12,8 +12,9 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import Array, wrap
 
+from .algebra import inverse_2x2, newton_steps, pick
 from .diagnosis import Residual, diagnose
-from .products import COLUMN_PAIR, COLUMN_SPACE, Products, eliminate_gains, inverse_2x2, pick, products
+from .products import COLUMN_PAIR, COLUMN_SPACE, Products, eliminate_gains, products
 from .view import View
 
 MARGIN = 14.0
@@ -87,14 +88,6 @@ def _evaluate(view: View, parameters: Array, suppression: Array | None) -> tuple
     level = across[:, None]
     strengths = abs(gains) ** 2 / (inverse.diagonal(axis1=1, axis2=2).real * level)
     return _Point(cost, information / level[..., None], ascent / level, gains, across, along, strengths), terms
-
-
-def newton_steps(information: Array, ascent: Array, damping: Array | float) -> Array:
-    """Levenberg-Marquardt steps (..., n), which do not depend on the parameters' units."""
-    scale = 1 / np.sqrt(np.maximum(information.diagonal(axis1=-2, axis2=-1), 1e-100))
-    matrix = information * scale[..., None] * scale[..., None, :]
-    matrix += np.multiply.outer(damping, np.eye(ascent.shape[-1]))
-    return scale * np.linalg.solve(matrix, (scale * ascent)[..., None])[..., 0]
 
 
 def resolution(view: View) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jrcup_framework.model import Array
 
+from .algebra import inverse_2x2, pick
 from .view import PilotPower, View
 
 # The rows of the three factors that make up ten columns: the direct path, the reflected path, and the
@@ -26,11 +27,6 @@ def time_band_gram(pilots: PilotPower, time: Array, time_rows: Array, band: Arra
     over_time = (time.conj()[..., None, :, :] * pilots.over_time[:, None]) @ time.mT[..., None, :, :]
     over_band = (band.conj()[..., None, :, :] * pilots.over_band[:, None]) @ band.mT[..., None, :, :]
     return (pick(over_time, time_rows) * pick(over_band, band_rows)).sum(-3)
-
-
-def pick(square: Array, rows: Array) -> Array:
-    """`square[..., rows, rows]` as a block."""
-    return square.take(rows, -2).take(rows, -1)
 
 
 class Products(NamedTuple):
@@ -71,15 +67,6 @@ def products(view: View, parameters: Array) -> Products:
         conjugate @ space.mT,
         filtered @ conjugate.mT,
     )
-
-
-def inverse_2x2(gram: Array) -> Array:
-    """Of Hermitian matrices (..., 2, 2), kept finite where the two paths coincide or one vanishes."""
-    first, second = gram[..., 0, 0].real * (1 + 1e-14) + 1e-100, gram[..., 1, 1].real * (1 + 1e-14) + 1e-100
-    inverse = -gram[..., :2, :2]
-    inverse[..., 0, 0], inverse[..., 1, 1] = second, first
-    determinant = np.maximum(first * second - abs(gram[..., 0, 1]) ** 2, 1e-14 * first * second)
-    return inverse / determinant[..., None, None]
 
 
 def eliminate_gains(gram: Array, residual: Array, gains: Array) -> tuple[Array, Array]:

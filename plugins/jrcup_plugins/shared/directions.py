@@ -1,30 +1,14 @@
-"""Global searches over one direction or one delay, with the peaks refined between grid points."""
+"""The global search over one direction, with the peaks refined between grid points."""
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from jrcup_framework.model import Aperture, Array, Band
+from jrcup_framework.model import Aperture, Array
 
-_NEIGHBOURS = np.arange(-1, 2)
-_GRID_LOSS = 0.12
-"""The fraction of its height that a peak may lose between grid points."""
-SLACK = 0.001
-"""The fraction by which a score may be off because the other path is not perfectly removed."""
-
-
-class Peak(NamedTuple):
-    score: float
-    """The energy that a path here would explain: a log-likelihood, for data in units of the noise."""
-    place: tuple[float, ...]
-
-
-def _best(peaks: list[Peak], margin: float, limit: int, slack: float = SLACK) -> list[Peak]:
-    peaks.sort(reverse=True)
-    return [peak for peak in peaks[:limit] if peak.score >= peaks[0].score * (1 - slack) - margin]
+from .algebra import energy
+from .peaks import GRID_LOSS, Peak, best_peaks, vertex
 
 
 def _axis_grid(gram: Array, spacing: float, reach: float) -> Array:
@@ -96,7 +80,7 @@ class DirectionScan:
         else:
             score *= self._scale
         top = float(score.max())
-        high = np.nonzero(score > max(top * (1 - _GRID_LOSS) - margin / total, 0.2 * top))[0]
+        high = np.nonzero(score > max(top * (1 - GRID_LOSS) - margin / total, 0.2 * top))[0]
         patches = score[high[:, None] + self._patch]
         summits = patches.argmax(1) == 4
         if not summits.any():
@@ -105,7 +89,7 @@ class DirectionScan:
         starts = []
         for index, patch in zip(high[summits].tolist(), patches[summits].tolist(), strict=True):
             row, column = divmod(index, len(z))
-            (step_y, rise_y), (step_z, rise_z) = _vertex(*patch[1::3]), _vertex(*patch[3:6])
+            (step_y, rise_y), (step_z, rise_z) = vertex(*patch[1::3]), vertex(*patch[3:6])
             # Parabolas along the axes underrate a peak on a slanted ridge, hence the allowances.
             hope = patch[4] * 1.01 + 2 * (rise_y + rise_z) + abs(patch[0] + patch[8] - patch[2] - patch[6]) / 4
             if hope >= top - margin / total:
@@ -121,14 +105,7 @@ class DirectionScan:
             moving = [climb for climb, gram, matched in terms if climb.advance(gram, matched, loss)]
             if not moving:
                 break
-        return _best([climb.peak for climb in climbs], margin, limit)
-
-
-def _vertex(before: float, here: float, after: float) -> tuple[float, float]:
-    """Where the parabola through three even samples peaks, in steps from the middle one, and by how much."""
-    curvature = before - 2 * here + after
-    step = (before - after) / (2 * curvature) if curvature < 0 else 0.0
-    return step, step * (after - before) / 4
+        return best_peaks([climb.peak for climb in climbs], margin, limit)
 
 
 class _Climb:
@@ -181,39 +158,3 @@ class _Climb:
 def direction_scan(aperture: Aperture, radius: float) -> DirectionScan:
     """`radius` is 1 for the cosines at a BS and 2 for their sum at the RIS."""
     return DirectionScan(aperture, radius)
-
-
-def delay_spectrum(band: Band, columns: Array, oversampling: int) -> Array:
-    """(L, ...) `Σ_k exp(+j 2π k Δf τ) columns[k]` at L even steps over one delay period.
-
-    A comb's offset is left out, which turns each row by a common phase.
-    """
-    stride = round(1 / (band.spacing * band.delay_period))
-    used = columns[band.used[0] : band.used[-1] + 1 : stride]
-    if len(used) > 64:
-        return scipy.fft.ifft(used, scipy.fft.next_fast_len(oversampling * len(used)), axis=0, norm="forward")
-    return (_transform(len(used), oversampling) @ used.reshape(len(used), -1)).reshape(-1, *used.shape[1:])
-
-
-@lru_cache(maxsize=16)
-def _transform(count: int, oversampling: int) -> Array:
-    """For short transforms a matrix product beats a padded FFT."""
-    return np.exp(2j * np.pi / (oversampling * count) * np.outer(np.arange(oversampling * count), np.arange(count)))
-
-
-def energy(values: Array) -> Array:
-    """Sum of squared magnitudes over the last axis."""
-    return np.vecdot(values, values).real
-
-
-def delay_peaks(band: Band, power: Array, margin: float, limit: int) -> list[Peak]:
-    """Up to `limit` maxima of `power` (L,) over one delay period, within `margin` of the best."""
-    count, top = len(power), float(power.max())
-    high = np.nonzero(power >= top * (1 - 3 * _GRID_LOSS) - margin)[0]
-    found = []
-    for index, around in zip(high.tolist(), power.take(high[:, None] + _NEIGHBOURS, mode="wrap").tolist(), strict=True):
-        if around[0] <= around[1] >= around[2]:
-            before, here, after = (math.log(value + 1e-9 * top + 1e-300) for value in around)
-            step, rise = _vertex(before, here, after)
-            found.append(Peak(math.exp(here + rise), ((index + step) / count * band.delay_period,)))
-    return _best(found, margin, limit, slack=0.02)
