@@ -31,6 +31,24 @@ def test_random_scenes_are_near_their_bound_and_state_their_error():
     assert 0.8 < np.sqrt(np.mean(np.square(scores))) < 1.2
 
 
+@pytest.mark.parametrize("seed", [835, 992, 1143], ids=["a hundred exact aliases", "a twin at a fold", "both axes"])
+def test_aliases_of_few_beams_are_all_declared(seed):
+    scenario = random_scenario(np.random.default_rng(seed))
+    fix = ML.run(scenario.simulate(seed=seed))
+    assert fix.status == "ambiguous"
+    assert min(ue_error(s, scenario) for s in (fix.solution, *fix.alternatives)) < 2 * scenario.bounds().ue_positions[0]
+
+
+@pytest.mark.parametrize("localizer", ["grid-search", "closed-form", "joint"])
+def test_an_alias_that_the_estimator_overlooked_is_declared_but_not_taken(localizer):
+    scenario = random_scenario(np.random.default_rng(335))
+    builder = jf.PipelineBuilder().estimator("tensor-esprit").refiner("trust-region-ls")
+    fix = builder.localizer(localizer).build().run(scenario.simulate(seed=335))
+    assert fix.status == "ambiguous"
+    assert ue_error(fix, scenario) > 2
+    assert min(ue_error(solution, scenario) for solution in fix.alternatives) < 0.15
+
+
 @pytest.mark.parametrize("changes", [{}, {"ris_orientation_deg": [6, -9, 14]}, {"passive_ris": True}])
 def test_exact_without_noise(changes):
     scenario = small(**changes)

@@ -42,7 +42,8 @@ class MatchedSearch(jf.ChannelEstimator):
     The direct path is then found in the mean, and removed before the search over `ϑ`.
     """
 
-    max_candidates: int = number_field(48, whole=True, at_least=1)
+    max_candidates: int = number_field(256, whole=True, at_least=1)
+    """Two beams along an axis of the RIS give an exact alias for about every element on it."""
 
     def objection(self, setup: jf.Setup) -> str | None:
         return too_few_measurements(setup)
@@ -65,7 +66,8 @@ class MatchedSearch(jf.ChannelEstimator):
 
         scan = direction_scan(view.bs, 1.0)
         reflections = scan.peaks(arrival.unit * math.sqrt(arrival.evidence), MARGIN, 12)
-        choices = product(*map(_shortfalls, (directs, reflections, _turns(view, arrival, fitted, loss))))
+        turns = _turns(view, arrival, fitted, loss, max(self.max_candidates, 48))
+        choices = product(*map(_shortfalls, (directs, reflections, turns)))
         ranked = sorted((one[0] + other[0] + turn[0], one[1] + other[1] + turn[1]) for one, other, turn in choices)
         return [
             jf.ChannelEstimate.from_vector(place, log_likelihood=-shortfall)
@@ -143,12 +145,12 @@ def _direct_paths(view: View, arrival: _Arrival, totals: Array) -> list[Peak]:
         loss = 1 - trust * (1 - abs(filtered[-1] / total) ** 2)
         peaks = direction_scan(view.bs, 1.0).peaks(vector, MARGIN, 12, unit, loss)
         found += [Peak(score, (*cosines, delay)) for score, cosines in peaks]
-    return _contenders(found)
+    return _contenders(found, 48)
 
 
-def _contenders(peaks: list[Peak]) -> list[Peak]:
+def _contenders(peaks: list[Peak], limit: int) -> list[Peak]:
     peaks.sort(reverse=True)
-    return [peak for peak in peaks[:48] if peak.score > 0.98 * peaks[0].score - MARGIN]
+    return [peak for peak in peaks[:limit] if peak.score > 0.98 * peaks[0].score - MARGIN]
 
 
 def _fit_direct(view: View, arrival: _Arrival, direct: Peak, totals: Array) -> tuple[Array, float]:
@@ -168,7 +170,7 @@ def _fit_direct(view: View, arrival: _Arrival, direct: Peak, totals: Array) -> t
     return (band[:4].T * amounts[:4]) @ space[:4], 1 - 1 / (inverse[4, 4].real * gram[4, 4].real)
 
 
-def _turns(view: View, arrival: _Arrival, direct: Array, loss: float) -> list[Peak]:
+def _turns(view: View, arrival: _Arrival, direct: Array, loss: float, limit: int) -> list[Peak]:
     """Delay and `ϑ` of the reflected path, from its gains once the `direct` channel (K, r) is removed."""
     power = view.pilots.power
     weights = np.sqrt(power.sum(1) + 1e-300)
@@ -178,6 +180,6 @@ def _turns(view: View, arrival: _Arrival, direct: Array, loss: float) -> list[Pe
     found: list[Peak] = []
     for _, (delay,) in arrival.delays:
         gains = view.band.response(delay).conj() @ beam / (weights * math.sqrt(arrival.along))
-        peaks = scan.peaks(gains - loss * constant * (constant @ gains), MARGIN, 48, constant, loss)
+        peaks = scan.peaks(gains - loss * constant * (constant @ gains), MARGIN, limit, constant, loss)
         found += [Peak(score, (delay, *cosines)) for score, cosines in peaks]
-    return _contenders(found)
+    return _contenders(found, limit)

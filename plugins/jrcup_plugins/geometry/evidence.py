@@ -1,16 +1,17 @@
 """A link's candidates in the form that the geometry is fitted to."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, wrap
 
 from ..estimators.matched_search import MatchedSearch
+from ..shared.algebra import energy
 from ..shared.fisher import square_root
-from ..shared.likelihood import maximise
+from ..shared.likelihood import MARGIN, maximise
 from ..shared.objections import too_few_measurements
 from ..shared.view import whitened
 
@@ -28,6 +29,8 @@ class Evidence(NamedTuple):
     direct_found: bool
     reflected_found: bool
     doubt: str
+    overlooked: "Evidence | None" = None
+    """Aliases that fit about as well, but that the estimator did not give. They never supply the position."""
 
     @property
     def complete(self) -> bool:
@@ -68,22 +71,38 @@ def with_information(link: jf.Link, candidate: jf.ChannelEstimate) -> jf.Channel
     )
 
 
-def _cross_checked(link: jf.Link, best: jf.ChannelEstimate) -> jf.ChannelEstimate:
-    """Doubts a candidate that sits on an alias, which its own residual is too coarse to show."""
-    if best.doubt or too_few_measurements(link.setup):
-        return best
-    rival = maximise(whitened(link), [candidate.vector for candidate in MatchedSearch().estimate(link)])[0]
-    if rival.log_likelihood < best.log_likelihood + 2:
-        return best
-    return attrs.evolve(best, doubt="other paths fit the data better, so the estimator may have taken an alias")
+def _overlooked(link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list[jf.ChannelEstimate]:
+    """The peaks of a global search that compete with the candidates, whose own residual cannot show an alias."""
+    if candidates[0].doubt or too_few_measurements(link.setup):
+        return []
+    view = whitened(link)
+    peaks = maximise(view, [candidate.vector for candidate in MatchedSearch().estimate(link)])
+    given = np.array([candidate.vector[:8] for candidate in candidates])
+    roots = square_root(np.array([candidate.information for candidate in candidates])[:, :8, :8])
+
+    def is_given(peak: jf.ChannelEstimate) -> bool:
+        # A candidate's information allows for its offset from its own peak, which is thus within one deviation.
+        return bool(energy((roots @ wrap(given - peak.vector, view.periods)[..., None])[..., 0]).min() < 4)
+
+    return [
+        peak for peak in peaks if peak.log_likelihood > candidates[0].log_likelihood - MARGIN and not is_given(peak)
+    ]
 
 
 def gather(capture: jf.Capture, estimate: jf.LinkEstimate) -> Evidence:
     link = capture.link(estimate.bs_index, estimate.ue_index)
     candidates = [with_information(link, candidate) for candidate in estimate.candidates]
     candidates.sort(key=lambda candidate: -candidate.log_likelihood)
-    if all(candidate.information is None for candidate in estimate.candidates):
-        candidates[0] = _cross_checked(link, candidates[0])
+    unchecked = all(candidate.information is None for candidate in estimate.candidates)
+    others = _overlooked(link, candidates) if unchecked else []
+    evidence = _evidence(link, candidates, candidates[0].log_likelihood)
+    if others and others[0].log_likelihood >= candidates[0].log_likelihood + 2:
+        return evidence._replace(doubt="other paths fit the data better, so the estimator may have taken an alias")
+    return evidence._replace(overlooked=_evidence(link, others, candidates[0].log_likelihood) if others else None)
+
+
+def _evidence(link: jf.Link, candidates: Sequence[jf.ChannelEstimate], top: float) -> Evidence:
+    """`top` is the log-likelihood from which the penalties count."""
     best = candidates[0]
     candidates = [c for c in candidates if (c.arrival_cosines is None) == (best.arrival_cosines is None)]
     information = np.array([candidate.information for candidate in candidates])
@@ -91,11 +110,11 @@ def gather(capture: jf.Capture, estimate: jf.LinkEstimate) -> Evidence:
         found = np.where(np.arange(information.shape[1]) < 3, best.direct_found, best.reflected_found)
         information *= np.outer(found, found)
     return Evidence(
-        estimate.bs_index,
-        estimate.ue_index,
+        link.bs_index,
+        link.ue_index,
         np.array([candidate.vector for candidate in candidates]),
         square_root(information),
-        np.array([best.log_likelihood - candidate.log_likelihood for candidate in candidates]),
+        np.array([top - candidate.log_likelihood for candidate in candidates]),
         best.direct_found,
         best.reflected_found,
         best.doubt,

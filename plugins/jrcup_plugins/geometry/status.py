@@ -9,7 +9,7 @@ import jrcup_framework as jf
 from ..shared.diagnosis import noise_ceiling
 from ..shared.likelihood import MARGIN
 from .fit import Problem
-from .hypotheses import Hypothesis, as_solution, ranked
+from .hypotheses import AMBIGUITY_MARGIN, Hypothesis, as_solution, ranked, single_link_hypotheses
 
 _MAX_BEND = 0.15
 """The second-order error, over the first-order one, up to which a covariance describes the error."""
@@ -20,7 +20,18 @@ def conclude(problem: Problem, hypotheses: Sequence[Hypothesis]) -> jf.Fix:
     if not kept:
         return jf.Fix.failed(_why_none(problem, hypotheses))
     solutions = [as_solution(problem, hypothesis.point.scene, hypothesis.covariance) for hypothesis in kept]
-    return graded(solutions[0], solutions[1:], doubt_about(problem, kept[0]))
+    return graded(solutions[0], solutions[1:] + overlooked_solutions(problem, kept[0]), doubt_about(problem, kept[0]))
+
+
+def overlooked_solutions(problem: Problem, best: Hypothesis) -> list[jf.Solution]:
+    """The scenes of aliases that the estimator did not give. Where there are several links, they check each other."""
+    if len(problem.links) > 1 or (link := problem.links[0].overlooked) is None:
+        return []
+    other = Problem(problem.setup, [link])
+    rivals = [
+        rival for rival in ranked(other, single_link_hypotheses(other)) if rival.cost < best.cost + AMBIGUITY_MARGIN
+    ]
+    return [as_solution(other, rival.point.scene, rival.covariance) for rival in rivals]
 
 
 def graded(solution: jf.Solution, alternatives: Sequence[jf.Solution], doubt: str) -> jf.Fix:

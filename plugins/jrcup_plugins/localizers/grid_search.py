@@ -12,7 +12,7 @@ from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, number_fie
 from ..geometry.evidence import gather
 from ..geometry.fit import Problem
 from ..geometry.hypotheses import as_solution, ranked, single_link_hypotheses
-from ..geometry.status import doubt_about, graded
+from ..geometry.status import doubt_about, graded, overlooked_solutions
 from ..geometry.triangle import Triangle
 from ..shared.objections import unknown_tilt
 
@@ -74,6 +74,7 @@ class GridSearch(jf.Localizer):
         if not doubt and np.linalg.norm(offset[:3]) > 0.1 * ue_range:
             doubt = "the search ended far from any solution; widen its ranges or refine its grid"
         alternatives = [as_solution(problem, option.point.scene, option.covariance) for option in exact]
+        alternatives += overlooked_solutions(problem, own)
         return graded(as_solution(problem, scene, own.covariance + np.outer(offset, offset)), alternatives, doubt)
 
     def _first_grid(self, surface: "_Surface") -> tuple[Array, Array]:

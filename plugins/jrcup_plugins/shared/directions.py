@@ -10,26 +10,36 @@ from jrcup_framework.model import Aperture, Array
 from .algebra import energy
 from .peaks import GRID_LOSS, Peak, best_peaks, vertex
 
+_SLOW = 0.4
+"""Of the usual speed of a response: the most at which its curve may fold."""
 
-def _axis_grid(gram: Array, spacing: float, reach: float) -> Array:
-    """Cosines evenly spread along the curve that the normalised response follows.
+
+def _axis_grid(gram: Array, spacing: float, reach: float) -> tuple[Array, list[float]]:
+    """Cosines evenly spread along the curve that the normalised response follows, and those where it folds.
 
     Between close beams that curve moves many times faster than the beamwidth suggests, and an even grid
-    would step over peaks there.
+    would step over peaks there. Where it slows down it may turn back, which gives a peak a close twin.
     """
     count = len(gram)
     usual_speed = 2 * np.pi * spacing * max(count, 2) / np.sqrt(12)
     step = float(np.clip(2 * reach * usual_speed / 80, 0.3, 0.45))
     edge = reach + 3 * step / usual_speed
     fine = np.linspace(-edge, edge, int(2 * edge * usual_speed * 48) + 16)
-    slopes = 2j * np.pi * spacing * np.arange(count)
-    steering = np.exp(fine[:, None] * slopes)
+    speed = _speed(gram, spacing, fine) / usual_speed
+    pace = np.hypot(np.minimum(speed, 30), 0.8) * usual_speed
+    length = np.concatenate([[0], np.cumsum(pace[1:] + pace[:-1])]) * (fine[1] - fine[0]) / 2
+    folds = fine[1:-1][speed[1:-1] < np.minimum(np.minimum(speed[:-2], speed[2:]), _SLOW)]
+    return np.interp(np.linspace(0, length[-1], int(length[-1] / step) + 5), length, fine), folds.tolist()
+
+
+def _speed(gram: Array, spacing: float, cosines: Array) -> Array:
+    """The angle by which the normalised response turns for a unit of the cosine."""
+    slopes = 2j * np.pi * spacing * np.arange(len(gram))
+    steering = np.exp(cosines[:, None] * slopes)
     moving, weighted = steering * slopes, steering @ gram.T
     norm = np.maximum(np.vecdot(steering, weighted).real, 1e-13 * gram.trace().real)
-    speed_squared = np.vecdot(moving, moving @ gram.T).real / norm - abs(np.vecdot(moving, weighted) / norm) ** 2
-    speed = np.sqrt(np.clip(speed_squared, 0, (30 * usual_speed) ** 2) + (0.8 * usual_speed) ** 2)
-    length = np.concatenate([[0], np.cumsum(speed[1:] + speed[:-1])]) * (fine[1] - fine[0]) / 2
-    return np.interp(np.linspace(0, length[-1], int(length[-1] / step) + 5), length, fine)
+    squared = np.vecdot(moving, moving @ gram.T).real / norm - abs(np.vecdot(moving, weighted) / norm) ** 2
+    return np.sqrt(np.maximum(squared, 0))
 
 
 class DirectionScan:
@@ -45,7 +55,8 @@ class DirectionScan:
         beams = self._weights.reshape(-1, *array.shape)
         reach = min(radius, 0.5 / array.spacing)
         by_axis = [beams.transpose(0, 2, 1).reshape(-1, array.shape[0]), beams.reshape(-1, array.shape[1])]
-        y, z = [_axis_grid(rows.conj().T @ rows, array.spacing, reach) for rows in by_axis]
+        (y, folds_y), (z, folds_z) = (_axis_grid(rows.conj().T @ rows, array.spacing, reach) for rows in by_axis)
+        self._folds, self._period = (folds_y, folds_z), 1 / array.spacing
         self._axis_lists = y.tolist(), z.tolist()
         phase = 2j * np.pi * array.spacing
         # Single precision is enough to find the peaks, which are then climbed in double.
@@ -97,15 +108,23 @@ class DirectionScan:
                 starts.append((-hope, y[row] + step_y * reach_y, z[column] + step_z * reach_z, reach_y, reach_z))
         climbs = [_Climb(*start[1:]) for start in sorted(starts)[: 2 * limit]]
         probes = np.array([vector, vector if masked is None else masked]).T
-        moving = climbs
+        self._ascend(climbs, probes, loss)
+        twins = [twin for climb in climbs for twin in climb.twins(*self._folds)]
+        self._ascend(twins, probes, loss)
+        distinct: list[_Climb] = []
+        for climb in sorted(climbs + twins, key=lambda climb: climb.peak, reverse=True):
+            if not any(climb.meets(other, self._period) for other in distinct):
+                distinct.append(climb)
+        return best_peaks([climb.peak for climb in distinct], margin, limit)
+
+    def _ascend(self, moving: "list[_Climb]", probes: Array, loss: float) -> None:
         for _ in range(12):
+            if not moving:
+                break
             rows = self._aperture.derivatives([(climb.y, climb.z) for climb in moving])
             conjugate = rows.conj()
             terms = zip(moving, (conjugate @ rows.mT).tolist(), (conjugate @ probes).tolist(), strict=True)
             moving = [climb for climb, gram, matched in terms if climb.advance(gram, matched, loss)]
-            if not moving:
-                break
-        return best_peaks([climb.peak for climb in climbs], margin, limit)
 
 
 class _Climb:
@@ -114,6 +133,20 @@ class _Climb:
     def __init__(self, y: float, z: float, reach_y: float, reach_z: float) -> None:
         self.y, self.z, self._reach = y, z, (reach_y, reach_z)
         self.peak = Peak(-1.0, (y, z))
+
+    def twins(self, folds_y: list[float], folds_z: list[float]) -> "list[_Climb]":
+        """Starts at the peak's mirror images in folds so near that the grid cannot tell the two apart."""
+        ys, zs = (
+            [here] + [2 * fold - here for fold in folds if abs(fold - here) < 1.5 * reach]
+            for here, folds, reach in zip((self.y, self.z), (folds_y, folds_z), self._reach, strict=True)
+        )
+        return [_Climb(y, z, *self._reach) for y in ys for z in zs][1:]
+
+    def meets(self, other: "_Climb", period: float) -> bool:
+        return (
+            abs(math.remainder(self.y - other.y, period)) < 0.02 * self._reach[0]
+            and abs(math.remainder(self.z - other.z, period)) < 0.02 * self._reach[1]
+        )
 
     def advance(self, gram: list[list[complex]], matched: list[list[complex]], loss: float) -> bool:
         """Takes the products of the response and its derivatives; returns whether to go on."""
