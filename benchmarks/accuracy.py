@@ -1,13 +1,16 @@
 """RMSE over the bound for each built-in pipeline. The numbers do not depend on the machine."""
 
 import warnings
+from collections import Counter
+from functools import partial
+from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import jrcup_framework as jf
 from measure import main
-from scenes import random_scenario
+from scenes import random_deployment, random_scenario
 
 BSS = {
     "bs_position_m": [[0, 5.01, 3], [0, -5, 3], [5, 0, 3]],
@@ -29,38 +32,45 @@ def paper():
     show("At 30 dB", ["paper", "somp"], jf.Scenario.paper(snr_db=30), 500, beams={"somp": "random-unstructured"})
 
 
-def _random_trial(seed):
-    scenario = random_scenario(np.random.default_rng(seed))
-    fix = jf.pipeline("ml").run(scenario.simulate(seed=seed))
-    errors = [np.linalg.norm(s.ue_positions - scenario.ue_positions) for s in (fix.solution, *fix.alternatives) if s]
-    score = errors[0] / fix.ue_position_std[0] if fix.status == "ok" else np.nan
-    return min(errors, default=np.inf) < 4 * scenario.bounds().ue_positions[0], score
+def _random_trial(name, draw, seed):
+    """The status, whether a solution is within 4 bounds for every UE, and an `ok` fix's error over its std."""
+    scenario, pipeline = draw(np.random.default_rng(seed)), jf.pipeline(name)
+    if pipeline.objection(scenario.setup):
+        return "refused", False, np.nan
+    fix, bounds = pipeline.run(scenario.simulate(seed=seed)), scenario.bounds().ue_positions
+    solutions = filter(None, (fix.solution, *fix.alternatives))
+    errors = [np.linalg.norm(solution.ue_positions - scenario.ue_positions, axis=1) for solution in solutions]
+    score = (errors[0] / fix.ue_position_std).max() if fix.status == "ok" else np.nan
+    return fix.status.value, any((error < 4 * bounds).all() for error in errors), score
 
 
 def random_scenes():
-    near, scores = np.array(Parallel(2)(delayed(_random_trial)(seed) for seed in range(2000))).T
-    scores = scores[~np.isnan(scores)]
-    print(f"{near.sum():.0f} of {len(near)} within 4 bounds; {len(scores)} ok")
-    print(f"error over stated std of those: RMS {np.sqrt(np.mean(scores**2)):.2f}, largest {scores.max():.1f}")
+    cases = {f"{name}, one link": (name, random_scenario, 2000) for name in ("ml", "paper", "somp")}
+    for more, tilt in product(("more_ues", "second_bs"), (True, False)):
+        cases[f"ml, {more}, known tilt {tilt}"] = "ml", partial(random_deployment, known_tilt=tilt, **{more: True}), 500
+    for title, (name, draw, count) in cases.items():
+        # Other seeds than those of the tests, on which faults were found and mended.
+        rows = Parallel(2)(delayed(_random_trial)(name, draw, 100_000 + seed) for seed in range(count))
+        statuses, near, scores = zip(*rows, strict=True)
+        print(f"{title}: {dict(Counter(statuses))}; {sum(near)} within 4 bounds; error over stated std of the ok:")
+        print(f"  RMS {np.sqrt(np.nanmean(np.square(scores))):.2f}, largest {np.nanmax(scores):.1f}", flush=True)
 
 
 def scatterers():
     scenario = jf.Scenario.paper(snr_db=30, channel="scatterers")
-    show("No scatterers", ["ml", "multipath"], scenario.replace(**{"channel.count": 0}), 500)
-    rows = show("18 scatterers", ["multipath", "paper"], scenario.replace(**{"channel.count": 18}), 200)
+    rows = show(
+        "18 scatterers, the paper's beams", ["multipath", "paper"], scenario.replace(**{"channel.count": 18}), 200
+    )
     print(rows.paired("multipath", "paper").T.to_string(header=False))
-    other = scenario.replace(beams="random-unstructured")
-    more = show("Unstructured beams", ["multipath", "ml"], other, 200, sweep={"channel.count": [6, 18]})
-    for results in (rows, more):
-        ok = results.trials.query("pipeline == 'multipath' and status == 'ok'")
-        print(f"{(ok['error_ue_position_m'] < 3 * ok['ue_position_std_m']).sum()} of {len(ok)} ok within 3 std")
+    ok = rows.trials.query("pipeline == 'multipath' and status == 'ok'")
+    print(f"{(ok['error_ue_position_m'] < 3 * ok['ue_position_std_m']).sum()} of {len(ok)} ok within 3 std")
 
 
 def coupling():
     warnings.simplefilter("ignore", jf.JrcupWarning)
-    sweep = {"channel.spacing": [0.1, 0.2, 0.5], "ris_power_dbm": [-20, -10, 0]}
+    sweep = {"channel.spacing": [0.02], "ris_power_dbm": [-20, -10, 0]}
     scenario = jf.Scenario.paper(snr_db=30, channel="mutual-coupling")
-    show("Coupled", ["coupling-aware", "ml"], scenario, 300, ["ue_position_m"], sweep=sweep)
+    show("Overlapping wires", ["coupling-aware"], scenario, 30, ["ue_position_m"], sweep=sweep)
 
 
 def deployments():

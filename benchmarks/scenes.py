@@ -46,3 +46,27 @@ def random_scenario(rng, snr_db=15.0, max_bound=0.2, **fixed):
             continue
         if scenario.bounds().ue_positions.max() < max_bound:
             return scenario
+
+
+def random_deployment(rng, more_ues=False, second_bs=False, known_tilt=True, **fixed):
+    """At 20 dB, with a UE bound under 0.2 m. The added devices stand anywhere, so a BS may miss a path."""
+    margin = np.array([2, 2, 0.5])
+    while True:
+        first, changes = random_scenario(rng, snr_db=20, max_bound=1), dict(fixed)
+        places = np.vstack([first.ue_positions, first.bs_positions, first.ris_position])
+        low, high = (places.min(0) - margin, places.max(0) + margin) if first.room is None else first.room
+        if more_ues:
+            changes["ue_positions"] = [first.ue_positions[0], *rng.uniform(low, high, (rng.integers(1, 3), 3))]
+        if second_bs:
+            place = rng.uniform(low, high)
+            yaw = np.arctan2(*((low + high) / 2 - place)[1::-1])
+            changes["bs_positions"] = [first.bs_positions[0], place]
+            changes["bs_orientations"] = [first.bs_orientations[0], [0, 0, yaw]]
+        if not known_tilt:
+            changes["ris_orientation"] = np.add(first.ris_orientation, [*rng.uniform(-0.3, 0.3, 2), 0])
+        try:
+            scenario = first.replace(known_tilt=known_tilt, **changes)
+        except jf.InputError:
+            continue
+        if scenario.bounds().ue_positions.max() < 0.2:
+            return scenario

@@ -5,6 +5,7 @@ import pytest
 
 import jrcup_framework as jf
 from helpers import ratios, small, ue_error, with_bss
+from scenes import random_deployment
 
 ML = jf.pipeline("ml")
 BLIND = jf.Scenario.paper(ue_positions=[-2, -3, 1], beams="random-unstructured", snr_db=20)
@@ -71,3 +72,22 @@ def test_several_bss_compose_with_other_channels(name, base):
     fix = jf.pipeline(name).run(scenario.simulate(seed=0))
     assert fix.status == "ok"
     assert ue_error(fix, scenario) < 3 * fix.ue_position_std[0] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("seed", "options", "status"),
+    [
+        pytest.param(299, {"more_ues": True}, "ambiguous", id="the true alias is far down the list"),
+        pytest.param(109, {"more_ues": True, "known_tilt": False}, "ambiguous", id="another alias fits with a tilt"),
+        pytest.param(125, {"second_bs": True}, "ok", id="a BS hears only the direct path"),
+        pytest.param(128, {"second_bs": True}, "ok", id="a BS hears only the RIS"),
+        pytest.param(0, {"second_bs": True, "known_tilt": False}, "unreliable", id="places without an orientation"),
+        pytest.param(227, {"known_clock_bias": True}, "ok", id="a mirror image behind the BS"),
+    ],
+)
+def test_hard_random_deployments(seed, options, status):
+    scenario = random_deployment(np.random.default_rng(seed), **options)
+    fix = jf.pipeline("ml").run(scenario.simulate(seed=seed))
+    assert fix.status == status
+    error = min(ue_error(solution, scenario) for solution in (fix.solution, *fix.alternatives))
+    assert error < 3 * scenario.bounds().ue_positions.max()

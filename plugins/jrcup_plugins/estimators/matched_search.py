@@ -18,6 +18,9 @@ from ..shared.objections import too_few_measurements
 from ..shared.peaks import SLACK, Peak
 from ..shared.view import View, weighted_profiles, whitened
 
+_USUAL, _TIE = 48, 3.0
+"""Past this many candidates, only those within this many nats are kept: aliases, but not the peaks of noise."""
+
 
 class _Arrival(NamedTuple):
     """The reflected path at the BS, with no assumption on the array's or the RIS's response."""
@@ -66,12 +69,13 @@ class MatchedSearch(jf.ChannelEstimator):
 
         scan = direction_scan(view.bs, 1.0)
         reflections = scan.peaks(arrival.unit * math.sqrt(arrival.evidence), MARGIN, 12)
-        turns = _turns(view, arrival, fitted, loss, max(self.max_candidates, 48))
+        turns = _turns(view, arrival, fitted, loss, max(self.max_candidates, _USUAL))
         choices = product(*map(_shortfalls, (directs, reflections, turns)))
         ranked = sorted((one[0] + other[0] + turn[0], one[1] + other[1] + turn[1]) for one, other, turn in choices)
         return [
             jf.ChannelEstimate.from_vector(place, log_likelihood=-shortfall)
-            for shortfall, place in ranked[: self.max_candidates]
+            for rank, (shortfall, place) in enumerate(ranked[: self.max_candidates])
+            if rank < _USUAL or shortfall < _TIE
         ]
 
 
@@ -145,7 +149,7 @@ def _direct_paths(view: View, arrival: _Arrival, totals: Array) -> list[Peak]:
         loss = 1 - trust * (1 - abs(filtered[-1] / total) ** 2)
         peaks = direction_scan(view.bs, 1.0).peaks(vector, MARGIN, 12, unit, loss)
         found += [Peak(score, (*cosines, delay)) for score, cosines in peaks]
-    return _contenders(found, 48)
+    return _contenders(found, _USUAL)
 
 
 def _contenders(peaks: list[Peak], limit: int) -> list[Peak]:

@@ -28,7 +28,7 @@ class Hypothesis(NamedTuple):
     """The nats by which the chosen candidates trail their links' best."""
     behind: float
     outside: float
-    """The nats against it for a device behind the RIS, and outside the room."""
+    """The nats against it for a device behind an array, and outside the room."""
     confined: bool = False
     """Whether the room's walls hold it away from the best fit."""
 
@@ -71,15 +71,17 @@ def weigh(problem: Problem, point: Point, choice: tuple[int, ...]) -> Hypothesis
 
 
 def _behind(problem: Problem, point: Point, covariance: Array) -> float:
-    reflected = [link.reflected_found for link in problem.links]
-    worst = point.facing[reflected, 2:].min()
-    if worst >= 0:
+    if point.facing.min() >= 0:
         return 0.0
-    # The variance of a direction seen from the RIS, roughly: its own turn, and its and a UE's shift.
+    heard = np.array([[link.direct_found] + [link.reflected_found] * 3 for link in problem.links])
+    at_bs, at_ris = np.minimum(point.facing * heard, 0).reshape(-1, 2, 2).min((0, 2))
+    # The variance of a direction, roughly: the devices' shift over their distance, and the RIS's own turn.
     variances, ris = covariance.diagonal(), problem.ris
-    nearest = np.linalg.norm(point.scene[:ris].reshape(-1, 3) - point.scene[ris : ris + 3], axis=1).min()
-    variance = variances[ris + 3 : ris + 6].sum() + variances[: ris + 3].max() / (nearest**2 + 1e-12)
-    return worst**2 / (2 * min(variance, 0.01) + 1e-12)
+    devices, shift = point.scene[: ris + 3].reshape(-1, 3), variances[: ris + 3].max()
+    from_bs = np.linalg.norm(devices - problem.bs_positions[:, None], axis=2).min()
+    from_ris = np.linalg.norm(devices[:-1] - devices[-1], axis=1).min()
+    spreads = shift / (from_bs**2 + 1e-12), shift / (from_ris**2 + 1e-12) + variances[ris + 3 : ris + 6].sum()
+    return float((np.array([at_bs, at_ris]) ** 2 / (2 * np.minimum(spreads, 0.01) + 1e-12)).max())
 
 
 def _towards_room(problem: Problem, scene: Array) -> Array:

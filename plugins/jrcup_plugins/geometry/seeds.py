@@ -9,23 +9,27 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import SPEED_OF_LIGHT, Array, euler_angles, link_geometry, rotation_matrix
 
+from ..shared.fisher import CHANNEL_UNITS
 from .evidence import Evidence
 from .fit import Problem, misfits
-from .triangle import Triangle, grating_copies, solutions, triangles
+from .triangle import Triangle, assumed_tilt, grating_copies, solutions, triangles
 
-_SEED_LINKS, _SEED_CANDIDATES, _SEED_READINGS = 3, 4, 64
+_SEED_LINKS, _SEED_CANDIDATES, _SEED_READINGS = 3, 64, 64
+_PAIRS, _PAIRS_WITHOUT_TILT = 8, 256
+"""Without the tilt, one link alone gives no pose, so far more pairs of candidates are tried."""
 
 
 def ris_poses(problem: Problem) -> Iterator[Array]:
-    """Positions and orientations (6,) of the RIS, from the best links alone and in pairs."""
+    """Positions and orientations (6,) of the RIS, from the best links alone, in pairs, and with a partial one."""
     setup = problem.setup
     chosen: list[Evidence] = []
     remaining = [link for link in problem.links if link.complete]
     while remaining and len(chosen) < _SEED_LINKS:
-        # Prefer another BS, then a precise link far from those taken: blind areas are then not shared.
+        # Prefer another BS, then a precise link of few aliases far from those taken, whose blind areas differ.
         def merit(link: Evidence) -> tuple[bool, float]:
             apart = min((math.dist(link.vectors[0, 6:8], other.vectors[0, 6:8]) for other in chosen), default=1.0)
-            return all(link.bs != other.bs for other in chosen), apart * np.linalg.norm(link.roots[0, :, 6:8]).item()
+            precision = np.linalg.norm(link.roots[0, :, 6:8]).item() / len(link.vectors)
+            return all(link.bs != other.bs for other in chosen), apart * precision
 
         chosen.append(max(remaining, key=merit))
         remaining = [link for link in remaining if link is not chosen[-1]]
@@ -37,9 +41,15 @@ def ris_poses(problem: Problem) -> Iterator[Array]:
         pairs = sorted(
             product(_readings(setup, first), _readings(setup, second)), key=lambda pair: pair[0][0] + pair[1][0]
         )
-        for (_, one, one_copies), (_, other, other_copies) in pairs[: _SEED_CANDIDATES * 2]:
+        for (_, one, one_copies), (_, other, other_copies) in pairs[
+            : _PAIRS_WITHOUT_TILT if np.isnan(setup.ris_tilt).any() else _PAIRS
+        ]:
             for cosines in islice(product(one_copies, other_copies), _SEED_READINGS):
                 yield from _pair_poses((one, other), np.array(cosines), same_ue=first.ue == second.ue)
+    if len({link.bs for link in chosen}) == 1:
+        for link, partial in product(chosen, problem.links):
+            if partial.bs != link.bs and (partial.reflected_found or partial.ue == link.ue):
+                yield from _crossed_poses(setup, link, partial)
 
 
 def _readings(setup: jf.Setup, link: Evidence) -> list[tuple[float, Triangle, list[tuple[float, float]]]]:
@@ -54,6 +64,30 @@ def crossing(origins: Sequence[Array], directions: Sequence[Array]) -> Array:
     """The point nearest to all the lines."""
     across = np.eye(3) - np.array(directions)[:, :, None] * np.array(directions)[:, None]
     return np.linalg.lstsq(across.sum(0), (across @ np.array(origins)[..., None]).sum(0))[0].ravel()
+
+
+def _crossed_poses(setup: jf.Setup, link: Evidence, partial: Evidence) -> Iterator[Array]:
+    """Another BS that hears only one of the paths still gives the triangle's scale, where its ray crosses."""
+    roll, pitch, tilt = assumed_tilt(setup)
+    rays = [ray for vector in _arrivals(partial)[:4] for ray in triangles(setup, partial.bs, partial.ue, vector)]
+    for (_, triangle, copies), ray in product(_readings(setup, link), rays):
+        directions = [side.to_ue if partial.direct_found else side.to_ris for side in (triangle, ray)]
+        reach = math.dist(crossing([triangle.bs_position, ray.bs_position], directions), triangle.bs_position)
+        beta = triangle.beta_at(reach if partial.direct_found else float(triangle.ue_range(reach)))
+        for cosines in copies:
+            if (scene := triangle.scene(beta, (roll, pitch, triangle.yaw(beta, cosines, tilt)))) is not None:
+                yield scene[3:9]
+
+
+def _arrivals(link: Evidence) -> list[Array]:
+    """The first few candidates that differ at the BS in a path that was found, and not only in `ϑ`."""
+    found = np.repeat([link.direct_found, link.reflected_found], 3)
+    scaled = link.vectors[:, :6] * found / CHANNEL_UNITS[:6]
+    kept = [0]
+    for index in range(1, len(scaled)):
+        if len(kept) < 8 and (abs(scaled[kept] - scaled[index]).max(1) > 0.01).all():
+            kept.append(index)
+    return list(link.vectors[kept])
 
 
 def _pair_poses(pair: tuple[Triangle, Triangle], ris_cosines: Array, *, same_ue: bool) -> Iterator[Array]:
@@ -97,7 +131,7 @@ class Placer:
             (link.ue, triangle)
             for link in problem.links
             if link.complete
-            for vector in link.vectors[:8]
+            for vector in _arrivals(link)
             for triangle in triangles(setup, link.bs, link.ue, vector)
         ]
         self._crossings: list[tuple[int, Array, float]] = []

@@ -49,7 +49,7 @@ def _why_none(problem: Problem, hypotheses: Sequence[Hypothesis]) -> str:
         return f"no placement of the UE and the RIS gives the measured angles and delays{doubts}"
     best = min(hypotheses, key=lambda option: (option.behind, option.penalty + option.point.misfit / 2))
     if best.behind > best.outside:
-        return f"every solution puts a device behind the RIS{doubts}"
+        return f"every solution puts a device behind the RIS or a BS{doubts}"
     ue, ris = (best.point.scene[first : first + 3].round(2).tolist() for first in (0, problem.ris))
     return f"no solution lies in the room; the best has the UE at {ue} m and the RIS at {ris} m{doubts}"
 

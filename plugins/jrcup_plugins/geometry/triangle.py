@@ -103,6 +103,12 @@ class Triangle:
         return np.array([*ue.tolist(), *ris.tolist(), *orientation, self.delay - ranges[0] / SPEED_OF_LIGHT])
 
 
+def _in_front(y: float, z: float) -> tuple[float, float]:
+    """A fit that started in the array's plane, where noise has pushed the cosines, could end behind it."""
+    radius = math.hypot(y, z)
+    return (y, z) if radius < 1 else (y / radius * (1 - _EDGE), z / radius * (1 - _EDGE))
+
+
 def triangles(setup: jf.Setup, bs: int, ue: int, parameters: Array) -> Iterator[Triangle]:
     """Each reading of the parameters: with the BS's grating lobes, and every delay wrap the room allows."""
     position, spacing = setup.bs_positions[bs], setup.bs_array.spacing
@@ -111,9 +117,15 @@ def triangles(setup: jf.Setup, bs: int, ue: int, parameters: Array) -> Iterator[
     longest = 0.0 if setup.room is None else 2 * math.hypot(*abs(setup.room - position).max(0))
     wraps = min(int(max(longest - excess, 0) // period), 8) + 1
     for copies in product(grating_copies(parameters[0:2], spacing, 1), grating_copies(parameters[3:5], spacing, 1)):
-        to_ue, to_ris = unit_vector(copies) @ setup.bs_rotations[bs].T
+        to_ue, to_ris = unit_vector([_in_front(*copy) for copy in copies]) @ setup.bs_rotations[bs].T
         for count in range(wraps):
             yield Triangle(position, to_ue, to_ris, excess + count * period, parameters[2])
+
+
+def assumed_tilt(setup: jf.Setup) -> tuple[float, float, Array]:
+    """The RIS's angles about x and y, with 0 for an unknown one, and `Ry Rx`."""
+    roll, pitch = (0.0 if math.isnan(angle) else angle for angle in setup.ris_tilt.tolist())
+    return roll, pitch, rotation_matrix([roll, pitch, 0]) if roll or pitch else np.eye(3)
 
 
 def solutions(setup: jf.Setup, bs: int, ue: int, parameters: Array, *, use_priors: bool = True) -> list[Array]:
@@ -122,8 +134,7 @@ def solutions(setup: jf.Setup, bs: int, ue: int, parameters: Array, *, use_prior
     Near misses and triangles behind the RIS are among them. A known yaw or bias adds the triangle that it
     fixes, which exists in blind areas too.
     """
-    roll, pitch = (0.0 if math.isnan(angle) else angle for angle in setup.ris_tilt.tolist())
-    tilt = rotation_matrix([roll, pitch, 0]) if roll or pitch else np.eye(3)
+    roll, pitch, tilt = assumed_tilt(setup)
     bias = setup.priors[3 * setup.ue_count + 6 + ue]
     found = []
     for triangle in triangles(setup, bs, ue, parameters):
