@@ -1,5 +1,6 @@
 import math
 
+import attrs
 import numpy as np
 import pytest
 
@@ -78,3 +79,13 @@ def test_rays_that_do_not_fit_the_positions_are_named():
         scenario.replace(ue_positions=[4, -3, 1]).simulate()
     with pytest.warns(jf.JrcupWarning, match="no ray runs straight"):
         scenario.replace(ue_positions=[2, 1.5, 1.2]).simulate()
+
+
+@pytest.mark.parametrize("side", ["bs", "ris"])
+def test_a_swapped_shape_is_named_and_not_fitted_as_echoes(side):
+    capture = small().simulate(30, seed=0)
+    array = getattr(capture.setup, f"{side}_array")
+    setup = attrs.evolve(capture.setup, **{f"{side}_array": attrs.evolve(array, shape=array.shape[::-1])})
+    fix = jf.pipeline("multipath").run(jf.Capture(setup, capture.samples))
+    assert fix.status in ("unreliable", "failed")
+    assert f"only if {side}_shape is {array.shape}" in fix.reason

@@ -42,6 +42,10 @@ def test_scenario_files_as_people_save_them(tmp_path, encoding, habit):
         ("subcarriers = 'many'\n" + TOML, "subcarriers must hold numbers"),
         (TOML.replace('base = "paper"', ""), "bs_position_m.* must be given"),
         (TOML + "[", "not valid TOML"),
+        (TOML + "snr_db = 20", "snr_db is the scenario's key.*move it above"),
+        (TOML + r'file = "C:\Users\r.csv"', "in: file = .*with / in place"),
+        (TOML + r'file = ".\r.csv"', "with / in place"),
+        ("known_yaw = True\n" + TOML, "in: known_yaw = True; .*lower case"),
     ],
 )
 def test_bad_scenario_files(tmp_path, text, message):
@@ -81,3 +85,23 @@ def test_bad_ray_files(tmp_path, old, new, message):
     (file := tmp_path / "bad.csv").write_text(RAYS.replace(old, new))
     with pytest.raises(jf.InputError, match=f"bad.csv: .*{message}"):
         jf.load_rays(file)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("bs_orientation_deg = [0, 0, -1.57]\nris_position_m = [1, 0, 3]\nris_orientation_deg = [0, 0, 70]", "radians"),
+        ("ris_orientation_deg = [0, 0, 0.6109]", "ris_orientation_deg looks like radians"),
+        ("subcarrier_spacing_hz = 3125", "looks like kHz"),
+    ],
+)
+def test_likely_units_are_named(tmp_path, line, message):
+    (file := tmp_path / "odd.toml").write_text(f'base = "paper"\n{line}')
+    with pytest.warns(jf.JrcupWarning, match=f"odd.toml: .*{message}"):
+        jf.load_scenario(file)
+
+
+def test_a_hop_without_rays_is_named(tmp_path):
+    (file := tmp_path / "few.csv").write_text(RAYS.replace("ris_to_bs", "#"))
+    with pytest.warns(jf.JrcupWarning, match="no row has the hop ris_to_bs"):
+        assert not len(jf.load_rays(file)["ris_to_bs"][0])

@@ -15,6 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 _SCENARIO_HELP = "A TOML file, or a workspace of the paper's MATLAB code. Default: the paper's scenario."

@@ -48,7 +48,7 @@ def _suited(scenario: Scenario, designs: dict[str, str]) -> list[str]:
     for entry in registered("pipeline"):
         own = scenario.replace(beams=designs[entry.name]) if entry.name in designs else scenario
         if reason := pipeline(entry.name).objection(own.setup):
-            tell(f"Leaving out {entry.name}, as {reason.partition(';')[0]}")
+            tell(f"Leaving out {entry.name}: {reason.partition(';')[0].rpartition('set-up: ')[2]}")
         else:
             names.append(entry.name)
     return names

@@ -8,10 +8,13 @@ import typer
 
 from ..errors import InputError
 from ..io.captures import load_capture
-from ..model.fix import Fix
+from ..model.fix import Fix, Status
 from ..model.scene import Solution
+from ..model.setup import Setup
 from ..pipeline import default_pipeline_name, pipeline
 from .output import print_json, print_table, tell
+
+_ALTERNATIVES = 5
 
 
 def run(files: list[str], pipeline_name: str | None, as_json: bool, plot: str | None) -> int:
@@ -43,7 +46,7 @@ def run(files: list[str], pipeline_name: str | None, as_json: bool, plot: str | 
         if as_json:
             print_json({"file": file, "pipeline": name, **_record(fix)})
         else:
-            _print_fix(file, name, fix)
+            _print_fix(file, name, fix, capture.setup)
         if plot is not None:
             from ..experiments.scene_plot import plot_fix
 
@@ -95,15 +98,21 @@ def _record(fix: Fix) -> dict[str, Any]:
     }
 
 
-def _print_fix(file: str, name: str, fix: Fix) -> None:
+def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
     paths = len(_other_paths(fix))
     details = f"{name}, {fix.seconds * 1e3:.0f} ms" + (f", {paths} other paths" if paths else "")
     typer.echo(f"{file}: {fix.status.value} ({details})" + (f"\n{fix.reason}" if fix.reason else ""))
     if fix.solution is not None:
         rows = _rows(fix.solution, "")
-        for index, solution in enumerate(fix.alternatives, 1):
+        for index, solution in enumerate(fix.alternatives[:_ALTERNATIVES], 1):
             rows += _rows(solution, f"alternative {index}: ")
         print_table(["", "x (m)", "y (m)", "z (m)", "std (m)", "clock bias (ns)", "tilt, yaw (deg)"], rows)
+        if len(fix.alternatives) > _ALTERNATIVES:
+            typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
+        if not np.isnan(setup.ris_tilt).any():
+            typer.echo("The tilt is assumed, not estimated, and the std does not allow for an error in it.")
+    if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all():
+        typer.echo("The pilots were taken as ones; if they were not, save them as pilots.")
     typer.echo()
 
 

@@ -57,7 +57,9 @@ class FloorMap:
             axes[1].pcolormesh(self.x, self.y, kinds, cmap=colours, vmin=0, vmax=2, rasterized=True)
             axes[1].set_title("Scenes that give the same data", fontsize="medium")
             handles = [Patch(color=colour, label=name) for name, colour in _KINDS.items()]
-            figure.legend(handles=handles, loc="outside lower right", ncols=3, frameon=False, fontsize="small")
+            if np.isnan(self.ue_bound).any():
+                handles.append(Patch(facecolor="white", edgecolor="0.6", label="behind an array"))
+            figure.legend(handles=handles, loc="outside lower right", ncols=4, frameon=False, fontsize="small")
             self._draw_devices(axes[1])
         return Chart(figure, self.table())
 

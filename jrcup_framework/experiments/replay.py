@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, JrcupWarning
 from ..interfaces import BeamDesign
-from ..io.plain import from_plain, holds_objects
+from ..io.plain import from_plain, holds_objects, to_plain
 from ..model.capture import Capture
 from ..model.fix import Fix
 from ..model.scenario import Scenario
@@ -70,7 +70,8 @@ def replay(
     fix = rival.run(capture)
     now, stored = Truth(scenario).score(fix)[0], row["error_ue_position_m"]
     same = math.isclose(now, stored, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(now) and math.isnan(stored))
-    if pipeline is None and not same:
+    own = pipeline is None or to_plain(pipeline) == description["rivals"][name]
+    if own and not same:
         message = f"the UE's error is now {now:.6g} m, but the row says {stored:.6g} m; has the code changed?"
         warnings.warn(message, JrcupWarning, stacklevel=3)
     return Replay(scenario, capture, fix)

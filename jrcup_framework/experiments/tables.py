@@ -58,7 +58,8 @@ def remarks(results: "Results") -> list[str]:
         notes.append(f"By chance, a ratio from this many trials is off by up to about {spread:.0%}, also below 1.")
     for (name, status), reasons in rows[rows["status"] != "ok"].groupby(["pipeline", "status"], sort=False)["reason"]:
         counts = reasons.value_counts()
-        notes.append(f"{name}: {len(reasons)} {status} ({counts.iloc[0]} as {counts.index[0]:.120})")
+        why = "reason" if len(counts) == 1 else f"reason for {counts.iloc[0]}"
+        notes.append(f"{name}: {len(reasons)} {status}; {why}: {counts.index[0]:.120}")
     return notes
 
 

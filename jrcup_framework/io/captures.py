@@ -16,6 +16,7 @@ from ..options import in_file_terms
 from . import workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
+from .units import warn_of_units
 from .variables import read_variables
 
 FORMAT_VERSION = 1
@@ -67,6 +68,7 @@ def load_capture(path: PathLike) -> Capture:
         raise InputError(f"{path}: y is real; give complex baseband samples, I + jQ")
     for slip in slips:
         warnings.warn(f"{path}: {slip}", JrcupWarning, stacklevel=2)
+    warn_of_units(path, capture.setup)
     return capture
 
 

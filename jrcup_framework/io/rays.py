@@ -3,13 +3,14 @@
 import csv
 import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, JrcupWarning, unknown_name
 from ..model.propagation import Rays
 from .files import PathLike, check_version, read_text, reading
 
@@ -47,6 +48,8 @@ def load_rays(path: PathLike) -> dict[str, Any]:
                 raise InputError(f"line {line}: {error}") from None
         if not hops:
             raise InputError("there are no rays below the header; add a row for each")
+    for hop in sorted(set(_HOPS) - {hop for hop, _, _ in hops}):
+        warnings.warn(f"{path}: no row has the hop {hop}, so it is taken as blocked", JrcupWarning, stacklevel=2)
 
     def rays(hop: str, bs: int, ue: int) -> Rays:
         table = np.reshape(hops.get((hop, bs, ue), []), (-1, len(_NUMBERS)))

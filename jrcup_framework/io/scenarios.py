@@ -1,5 +1,6 @@
 """Scenario files: TOML, and workspaces of the paper's MATLAB code."""
 
+import re
 import tomllib
 import warnings
 from pathlib import Path
@@ -16,9 +17,19 @@ from . import workspaces
 from .axes import Fields
 from .files import PathLike, check_version, read_text, reading
 from .plain import from_plain
+from .units import warn_of_units
 from .variables import file_kind, read_variables
 
 FORMAT_VERSION = 1
+_SLASHES = "write a path with / in place of \\"
+_REMEDIES = {
+    r"\\": _SLASHES,
+    r"\b(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+    "[\u2018\u2019\u201c-\u201e]": 'use straight quotes: "',
+    "\u00a0": "it holds a no-break space, so type its spaces again",
+    r"=\s*[+-]?\d+,\d": "write decimals with a point, and several numbers within [ ]",
+    "": 'a line looks like ue_position_m = [3, 2, 1] or beams = "dft"',
+}
 
 
 def load_scenario(path: PathLike) -> Scenario:
@@ -26,6 +37,7 @@ def load_scenario(path: PathLike) -> Scenario:
     with reading(path) as file:
         if file_kind(file) is None:
             scenario = _from_toml(file)
+            warn_of_units(path, scenario.setup, {"ris_orientation_deg": scenario.ris_orientation})
         else:
             values, names = read_variables(file, workspaces.SCENARIO_FIELDS)
             if "sp" not in names:
@@ -38,10 +50,11 @@ def load_scenario(path: PathLike) -> Scenario:
 
 
 def _from_toml(path: Path) -> Scenario:
+    text = read_text(path)
     try:
-        table = _normalised(tomllib.loads(read_text(path)), path.parent)
+        table = _normalised(tomllib.loads(text), path.parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}; a line looks like ue_position_m = [3, 2, 1]") from None
+        raise InputError(f"not valid TOML: {error}{_syntax_remedy(text, str(error))}") from None
     check_version(table.pop("format_version", 1), FORMAT_VERSION)
     base = table.pop("base", None)
     if base not in (None, "paper"):
@@ -67,6 +80,13 @@ def _from_toml(path: Path) -> Scenario:
     return scenario
 
 
+def _syntax_remedy(text: str, message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    remedy = next(remedy for pattern, remedy in _REMEDIES.items() if re.search(pattern, line))
+    return f", in: {line:.80}; {remedy}" if line else f"; {remedy}"
+
+
 def _normalised(value: Any, folder: Path) -> Any:
     """With keys in lower case, and any `file` taken from the scenario's own folder."""
     if isinstance(value, list):
@@ -77,17 +97,24 @@ def _normalised(value: Any, folder: Path) -> Any:
     if len(table) < len(value):
         raise InputError(f"a key is given twice among {', '.join(value)}; keep one")
     if isinstance(table.get("file"), str):
+        if not table["file"].isprintable():
+            raise InputError(f"file is {table['file']!r}, as a backslash starts an escape; {_SLASHES}")
         table["file"] = str(folder / table["file"])
     return table
 
 
 def _check_component_keys(value: Any) -> None:
-    """Refuses an option's Python name where its key names a unit, as the unit would be a guess."""
+    """Refuses an option's Python name where its key names a unit, as the unit would be a guess, and stray keys."""
     if not isinstance(value, dict):
         return
     for entry in registered("channel") + registered("beams"):
         if entry.name == value.get("name"):
-            for name, key in option_keys(entry.factory).items():
+            own = option_keys(entry.factory)
+            if stray := [key for key in option_keys(Scenario).values() if key in value and key not in own.values()]:
+                raise InputError(
+                    f"{stray[0]} is the scenario's key, not one of {entry.name}; move it above the first [table]"
+                )
+            for name, key in own.items():
                 if name in value and name != key:
                     raise unknown_name(f"{entry.name} key", name, [key])
     for item in value.values():

@@ -65,12 +65,13 @@ class RayList(jf.ChannelModel):
                 f"{self.file or 'the channel'} has rays for {max(bs_counts)} BSs and {max(ue_counts)} UEs, counted "
                 f"from 0, but every hop needs them for the scenario's {len(bss)} and {len(ues)}"
             )
+        source = "" if self.file is None else f" in {self.file}"
         for bs, row in enumerate(hops.ue_to_bs):
-            _check(hops.ris_to_bs[bs], ris, bss[bs], f"the RIS to BS {bs}")
+            _check(hops.ris_to_bs[bs], ris, bss[bs], f"the RIS to BS {bs}{source}")
             for ue, rays in enumerate(row):
-                _check(rays, ues[ue], bss[bs], f"UE {ue} to BS {bs}")
+                _check(rays, ues[ue], bss[bs], f"UE {ue} to BS {bs}{source}")
         for ue, rays in enumerate(hops.ue_to_ris):
-            _check(rays, ues[ue], ris, f"UE {ue} to the RIS")
+            _check(rays, ues[ue], ris, f"UE {ue} to the RIS{source}")
         normal = rotation_matrix(scenario.ris_orientation)[:, 0]
         incident = sum(abs(rays.gains) ** 2 @ (rays.arrivals @ normal > 0) for rays in hops.ue_to_ris)
         return attrs.evolve(hops, amplification=float(ris_amplification(scenario, incident)))
@@ -83,7 +84,8 @@ def _check(rays: jf.Rays, start: Array, end: Array, hop: str) -> None:
     if shortest < 0.99 * distance:
         raise jf.InputError(
             f"a ray from {hop} is {shortest:.4g} m long, but they stand {distance:.4g} m apart; give the "
-            "positions that were traced, and delays that are not normalised"
+            "positions that were traced, and delays that are not normalised. Maps and redrawn places move the "
+            "devices, so they need another channel, such as line-of-sight"
         )
     if not rays.line_of_sight_gain(start, end):
         warnings.warn(

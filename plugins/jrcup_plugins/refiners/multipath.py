@@ -14,6 +14,7 @@ from ..echoes.condensed import Condensed
 from ..echoes.paths import PLACE, Paths
 from ..echoes.pursuit import Pursuit
 from ..echoes.sight import Sight, doubt_about, sights
+from ..echoes.swapped import swapped_shape
 from ..shared.diagnosis import MISFIT
 from ..shared.likelihood import MARGIN, maximise, principal
 from ..shared.objections import too_few_measurements
@@ -40,6 +41,8 @@ class Multipath(jf.Refiner):
             candidates = maximise(view, [candidate.vector[:8] for candidate in candidates])
         if candidates[0].doubt != MISFIT:
             return list(candidates)
+        if slip := swapped_shape(link, candidates[0]):
+            return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         first = candidates[0].vector
         pursuit = Pursuit(Condensed(view), Paths(np.array([[*first[:3], 0, 0], first[3:8]]), np.array([False, True])))
         pursuit.run(self.max_paths)
