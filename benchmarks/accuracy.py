@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 import jrcup_framework as jf
 from measure import main
-from scenes import random_deployment, random_scenario
+from scenes import random_coupling, random_deployment, random_echoes, random_scenario
 
 BSS = {
     "bs_position_m": [[0, 5.01, 3], [0, -5, 3], [5, 0, 3]],
@@ -34,6 +34,7 @@ def paper():
 
 def _random_trial(name, draw, seed):
     """The status, whether a solution is within 4 bounds for every UE, and an `ok` fix's error over its std."""
+    warnings.simplefilter("ignore", jf.JrcupWarning)
     scenario, pipeline = draw(np.random.default_rng(seed)), jf.pipeline(name)
     if pipeline.objection(scenario.setup):
         return "refused", False, np.nan
@@ -48,12 +49,19 @@ def random_scenes():
     cases = {f"{name}, one link": (name, random_scenario, 2000) for name in ("ml", "paper", "somp")}
     for more, tilt in product(("more_ues", "second_bs"), (True, False)):
         cases[f"ml, {more}, known tilt {tilt}"] = "ml", partial(random_deployment, known_tilt=tilt, **{more: True}), 500
+    cases |= {
+        "multipath": ("multipath", random_echoes, 1000),
+        "coupling-aware": ("coupling-aware", random_coupling, 500),
+    }
     for title, (name, draw, count) in cases.items():
         # Other seeds than those of the tests, on which faults were found and mended.
         rows = Parallel(2)(delayed(_random_trial)(name, draw, 100_000 + seed) for seed in range(count))
         statuses, near, scores = zip(*rows, strict=True)
         print(f"{title}: {dict(Counter(statuses))}; {sum(near)} within 4 bounds; error over stated std of the ok:")
-        print(f"  RMS {np.sqrt(np.nanmean(np.square(scores))):.2f}, largest {np.nanmax(scores):.1f}", flush=True)
+        print(
+            f"  RMS {np.sqrt(np.nanmean(np.square(scores))):.2f}, largest {np.nanmax(scores):.1f}, {np.greater(scores, 5).sum()} over 5",
+            flush=True,
+        )
 
 
 def scatterers():

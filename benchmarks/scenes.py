@@ -70,3 +70,17 @@ def random_deployment(rng, more_ues=False, second_bs=False, known_tilt=True, **f
             continue
         if scenario.bounds().ue_positions.max() < 0.2:
             return scenario
+
+
+def random_echoes(rng):
+    """At 25 dB, with one to four scatterers a hop, up to 2 m beyond what the devices span."""
+    scenario = random_scenario(rng, snr_db=25)
+    places = np.vstack([scenario.ue_positions, scenario.bs_positions, scenario.ris_position])
+    box = [places.min(0) - 2, places.max(0) + 2]
+    return scenario.replace(channel={"name": "scatterers", "count": int(rng.integers(1, 5)), "box": box})
+
+
+def random_coupling(rng):
+    """At 25 dB, with a coupled RIS of up to 11 × 11 elements and −20 to 0 dBm."""
+    ris = {"ris_shape": rng.integers(5, 12, 2), "ris_power": 10 ** rng.uniform(-5, -3)}
+    return random_scenario(rng, snr_db=25, channel="mutual-coupling", **ris)

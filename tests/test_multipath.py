@@ -7,6 +7,7 @@ import pytest
 import jrcup_framework as jf
 from factory import scenarios
 from helpers import small, ue_error
+from scenes import random_echoes
 
 MULTIPATH = jf.pipeline("multipath")
 
@@ -89,3 +90,10 @@ def test_a_swapped_shape_is_named_and_not_fitted_as_echoes(side):
     fix = jf.pipeline("multipath").run(jf.Capture(setup, capture.samples))
     assert fix.status in ("unreliable", "failed")
     assert f"only if {side}_shape is {array.shape}" in fix.reason
+
+
+def test_every_exact_alias_is_declared_among_echoes():
+    scenario = random_echoes(np.random.default_rng(125))
+    fix = MULTIPATH.run(scenario.simulate(seed=125))
+    assert fix.status == "ambiguous"
+    assert min(ue_error(solution, scenario) for solution in (fix.solution, *fix.alternatives)) < 0.5

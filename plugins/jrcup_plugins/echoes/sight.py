@@ -8,10 +8,12 @@ import numpy as np
 from jrcup_framework.model import Array, wrap
 
 from ..shared.likelihood import MARGIN
+from ..shared.peaks import SLACK
 from .paths import Fit
 from .pursuit import Pursuit
 
-_MAX_ALIASES = 10
+_MAX_ALIASES, _MAX_TIES = 10, 64
+"""Past the first few aliases, only those that tie with the best are tried, as two beams on an axis give."""
 
 
 class Sight(NamedTuple):
@@ -122,7 +124,7 @@ def _with_aliases(pursuit: Pursuit, index: int, factor: float) -> list[Fit]:
     margin = 0.05 * fit.energies[index] + MARGIN * factor
     _, values, right = np.linalg.svd(matrix, full_matrices=False)
     directions = leftover.directions(values[0] * right[0], margin, _MAX_ALIASES)
-    turns = leftover.turns(matrix, here[:2], margin, _MAX_ALIASES) if len(matrix) > 1 else [(0.0, (0.0, 0.0))]
+    turns = leftover.turns(matrix, here[:2], margin, _MAX_TIES) if len(matrix) > 1 else [(0.0, (0.0, 0.0))]
     periods, widths = pursuit.model.periods, pursuit.model.widths
     pairs = sorted(product(directions, turns), key=lambda pair: -pair[0][0] - pair[1][0])
 
@@ -131,7 +133,10 @@ def _with_aliases(pursuit: Pursuit, index: int, factor: float) -> list[Fit]:
         return bool((abs(wrap(place - taken, periods)) > apart * widths).any(1).all())
 
     fits: list[Fit] = []
-    for direction, turn in pairs[:_MAX_ALIASES]:
+    tie = (1 - SLACK) * (pairs[0][0][0] + pairs[0][1][0])
+    for rank, (direction, turn) in enumerate(pairs[:_MAX_TIES]):
+        if rank >= _MAX_ALIASES and direction[0] + turn[0] < tie:
+            break
         places = fit.paths.places.copy()
         places[index] = *direction[1], here[2], *turn[1]
         if is_new(places[index], 0.15):

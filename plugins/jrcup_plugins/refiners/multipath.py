@@ -62,7 +62,7 @@ class Multipath(jf.Refiner):
                 doubt=doubt,
                 other_paths=_others(view, direct) + _others(view, reflection),
             )
-            for direct, reflection in pairs[:48]
+            for direct, reflection in pairs[:256]
             if direct.cost + reflection.cost < least + 3 * MARGIN
         ]
 
