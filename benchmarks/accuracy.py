@@ -58,10 +58,8 @@ def random_scenes():
         rows = Parallel(2)(delayed(_random_trial)(name, draw, 100_000 + seed) for seed in range(count))
         statuses, near, scores = zip(*rows, strict=True)
         print(f"{title}: {dict(Counter(statuses))}; {sum(near)} within 4 bounds; error over stated std of the ok:")
-        print(
-            f"  RMS {np.sqrt(np.nanmean(np.square(scores))):.2f}, largest {np.nanmax(scores):.1f}, {np.greater(scores, 5).sum()} over 5",
-            flush=True,
-        )
+        spread, wrong = np.sqrt(np.nanmean(np.square(scores))), np.greater(scores, 5).sum()
+        print(f"  RMS {spread:.2f}, largest {np.nanmax(scores):.1f}, {wrong} over 5", flush=True)
 
 
 def scatterers():

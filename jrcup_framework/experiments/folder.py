@@ -43,9 +43,10 @@ def read_rows(path: PathLike) -> tuple[pd.DataFrame, dict[str, Any]]:
 
 
 def write_rows(trials: pd.DataFrame, description: dict[str, Any], out: PathLike) -> None:
-    _keep_others(Path(out), description)
+    trials = trials if all(isinstance(name, str) for name in trials) else trials.rename(columns=str)
     stored = json.dumps({"format_version": FORMAT_VERSION, **description})
     schema = pa.Schema.from_pandas(trials, preserve_index=False).with_metadata({"jrcup": stored})
+    _keep_others(Path(out), description)
     with writing(Path(out) / _ROWS) as temporary, pq.ParquetWriter(temporary, schema, write_page_checksum=True) as file:
         for start in range(0, len(trials), _GROUP):
             file.write_table(pa.Table.from_pandas(trials.iloc[start : start + _GROUP], schema, nthreads=1))

@@ -70,7 +70,8 @@ def replay(
     fix = rival.run(capture)
     now, stored = Truth(scenario).score(fix)[0], row["error_ue_position_m"]
     same = math.isclose(now, stored, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(now) and math.isnan(stored))
-    own = pipeline is None or to_plain(pipeline) == description["rivals"][name]
+    recorded = description["rivals"][name]
+    own = pipeline is None or (to_plain(pipeline) == recorded and not holds_objects(recorded))
     if own and not same:
         message = f"the UE's error is now {now:.6g} m, but the row says {stored:.6g} m; has the code changed?"
         warnings.warn(message, JrcupWarning, stacklevel=3)

@@ -97,7 +97,7 @@ def _normalised(value: Any, folder: Path) -> Any:
     if len(table) < len(value):
         raise InputError(f"a key is given twice among {', '.join(value)}; keep one")
     if isinstance(table.get("file"), str):
-        if not table["file"].isprintable():
+        if re.search("[\b\t\n\f\r]", table["file"]):
             raise InputError(f"file is {table['file']!r}, as a backslash starts an escape; {_SLASHES}")
         table["file"] = str(folder / table["file"])
     return table

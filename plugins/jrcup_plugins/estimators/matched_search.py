@@ -18,8 +18,8 @@ from ..shared.objections import too_few_measurements
 from ..shared.peaks import SLACK, Peak
 from ..shared.view import View, weighted_profiles, whitened
 
-_USUAL, _TIE = 48, 3.0
-"""Past this many candidates, only those within this many nats are kept: aliases, but not the peaks of noise."""
+_USUAL, _CLEAR = 48, 40.0
+"""More candidates than this are kept only if both paths bring this many nats: aliases, not the peaks of noise."""
 
 
 class _Arrival(NamedTuple):
@@ -69,14 +69,14 @@ class MatchedSearch(jf.ChannelEstimator):
 
         scan = direction_scan(view.bs, 1.0)
         reflections = scan.peaks(arrival.unit * math.sqrt(arrival.evidence), MARGIN, 12)
-        turns = _turns(view, arrival, fitted, loss, max(self.max_candidates, _USUAL))
+        turns, limit = _turns(view, arrival, fitted, loss, _USUAL), self.max_candidates
+        if min(directs[0].score, turns[0].score) < _CLEAR:
+            limit = min(limit, _USUAL)
+        if len(turns) == _USUAL < limit:
+            turns = _turns(view, arrival, fitted, loss, limit)
         choices = product(*map(_shortfalls, (directs, reflections, turns)))
         ranked = sorted((one[0] + other[0] + turn[0], one[1] + other[1] + turn[1]) for one, other, turn in choices)
-        return [
-            jf.ChannelEstimate.from_vector(place, log_likelihood=-shortfall)
-            for rank, (shortfall, place) in enumerate(ranked[: self.max_candidates])
-            if rank < _USUAL or shortfall < _TIE
-        ]
+        return [jf.ChannelEstimate.from_vector(place, log_likelihood=-shortfall) for shortfall, place in ranked[:limit]]
 
 
 def _shortfalls(peaks: list[Peak]) -> list[tuple[float, tuple[float, ...]]]:
