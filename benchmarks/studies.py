@@ -53,9 +53,9 @@ def overhead():
 
 def workers():
     def run(count):
-        return seconds(lambda: jf.compare(["paper", "ml"], SCENARIO, trials=600, workers=count))
+        return seconds(lambda: jf.compare(["paper", "ml"], SCENARIO, trials=1500, workers=count))
 
-    gains = [run(1) / run(2) for _ in range(2)]
+    gains = [run(1) / run(2) for _ in range(3)]
     print(f"two workers over one: {', '.join(f'{gain:.2f}' for gain in gains)} (the first includes their start)")
 
 

@@ -85,6 +85,7 @@ class Arena:
     def run(self, chunk: Chunk) -> dict[str, dict[str, Any]]:
         """Each rival's rows, by column."""
         rows: dict[str, list[_Row]] = {name: [] for name in chunk.rivals}
+        _keep_heap()
         # One thread also makes the numbers the same wherever they are computed.
         with _thread_pools().limit(limits=1):
             for seed in chunk.seeds:
@@ -130,6 +131,15 @@ def _columns(pipeline: Pipeline, chunk: Chunk, rows: list[_Row]) -> dict[str, An
         "reason": [reason.encode(errors="replace").decode() for reason in reasons],
         **dict(zip(number_columns(pipeline), np.array(scores, float).T.copy(), strict=True)),
     }
+
+
+@cache
+def _keep_heap() -> None:
+    """Until it has freed a large block, glibc hands each mid-sized array back to the system.
+
+    That made a fresh worker a quarter slower than the main process, and its times unlike the other's.
+    """
+    np.empty(2**24, np.uint8)
 
 
 @cache
