@@ -11,7 +11,7 @@ BLIND, GOOD = [-2, -3, 1], [3, 2, 1]
 
 def main(run):
     scenario = jf.Scenario.paper()
-    figure = Figure(figsize=(14, 3.9), layout="constrained")
+    figure = Figure(figsize=(14, 3.6), layout="constrained")
     floor_panel, *cost_panels = figure.subplots(1, 3)
     floor = run.floor_map(scenario)
     floor.draw_bound(floor_panel, BOUND_LIMITS)

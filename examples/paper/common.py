@@ -37,7 +37,7 @@ class Run:
         return jf.floor_map(scenario, points=16 if self.quick else 100, area=FLOOR)
 
     def save(self, name, figure, numbers):
-        figure.savefig(self.out / f"{name}.png", dpi=110)
+        figure.savefig(self.out / f"{name}.png", dpi=110, bbox_inches="tight")
         pd.DataFrame(numbers).to_csv(self.out / f"{name}.csv", index=False, na_rep="nan")
         print(f"Wrote {self.out / name}.png and .csv")
 

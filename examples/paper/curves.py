@@ -38,6 +38,8 @@ class Curves:
                 strip.set_ylim(-1, max(110 * numbers["failure_rate"].max(), 5))
                 panel.tick_params(labelbottom=False)
             strip.set_xlabel(self.x_label)
+            if len(ticks := numbers[self.x].unique()) <= 6:
+                strip.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             for (curve, source), part in numbers[numbers["panel"] == key].groupby(["curve", "source"], sort=False):
                 line = ":x" if source == "published" else "--" if curve.startswith("bound") else "-o"
                 style = {"color": colours[curve], "markersize": 7 if source == "published" else 3.5}
