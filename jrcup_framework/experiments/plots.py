@@ -1,6 +1,6 @@
 """The three plots of a comparison."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,12 +55,18 @@ def _summary(results: "Results", quantity: str) -> pd.DataFrame:
     return summary[summary["quantity"] == quantity]
 
 
-def _legend(figure: Figure, summary: pd.DataFrame, extra: Mapping[str, Line2D], **line: Any) -> None:
+def _legend(
+    figure: Figure,
+    summary: pd.DataFrame,
+    extra: Mapping[str, Line2D],
+    look: Callable[[int], dict[str, Any]] = style,
+    **line: Any,
+) -> None:
     entries = []
     for index, (labels, rows) in enumerate(groups(summary, ["pipeline"])):
         worst = share(rows["failures"].max(), rows["trials"].max())
         failed = f"up to {worst}" if rows["failures"].nunique() > 1 else worst
-        entries.append((plain(f"{labels['pipeline']} ({failed} failed)"), Line2D([], [], **style(index) | line)))
+        entries.append((plain(f"{labels['pipeline']} ({failed} failed)"), Line2D([], [], **look(index) | line)))
     texts, handles = zip(*entries, *extra.items(), strict=True)
     columns = max(1, int(figure.get_figwidth() / (0.075 * max(map(len, texts)) + 0.7)))
     legend = figure.legend(handles, ["-"] * len(texts), loc="outside upper center", ncols=columns, frameon=False)
@@ -133,6 +139,10 @@ def _wide(summary: pd.DataFrame, swept: list[str], columns: list[str]) -> pd.Dat
     return pd.DataFrame(table)
 
 
+def _dashed(index: int) -> dict[str, Any]:
+    return {"color": style(index)["color"], "linestyle": ("-", "--", "-.", ":")[index % 4]}
+
+
 def cdf(results: "Results", quantity: str) -> Chart:
     summary, parts = _summary(results, quantity), []
     for labels, cells in groups(results.trials[["pipeline", *results.swept, f"error_{quantity}"]], results.swept):
@@ -147,12 +157,11 @@ def cdf(results: "Results", quantity: str) -> Chart:
     for panel, rows in shown:
         errors = rows.iloc[:, len(results.swept) + 1 :]
         for index, column in enumerate(errors):
-            dashes = ("-", "--", "-.", ":")[index % 4]
-            panel.step(_positive(errors[column]), rows["probability"], dashes, where="post", c=style(index)["color"])
+            panel.step(_positive(errors[column]), rows["probability"], where="post", **_dashed(index))
         _log_scale(panel, "x", errors)
         panel.set(xlabel=f"Error of {TITLES[quantity]}", ylabel="Share of all trials", ylim=(0, 1.02))
         panel.tick_params(axis="x", which="minor", labelbottom=False)
-    _legend(figure, summary, {}, marker="")
+    _legend(figure, summary, {}, _dashed)
     return Chart(figure, numbers)
 
 

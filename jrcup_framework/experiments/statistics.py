@@ -25,9 +25,7 @@ def means(columns: Sequence[Array], transform: Callable[[Array], Array] = np.asa
     """Each transformed column's mean (q,) over what is not NaN, and the same for each resample (1000, q)."""
     rng, size = np.random.default_rng(0), len(columns[0])
     edges = [*range(0, size, _BLOCK), size]
-    draws = (
-        rng.multinomial(size, np.diff(edges) / size, _RESAMPLES) if size > _BLOCK else np.full((_RESAMPLES, 1), size)
-    )
+    draws = np.random.default_rng(1).multinomial(size, np.diff(edges) / size, _RESAMPLES)
     sums = np.zeros((1 + _RESAMPLES, 2 * len(columns)))
     for start, share in zip(edges, draws.T, strict=False):
         values = transform(np.stack([column[start : start + _BLOCK] for column in columns], 1))

@@ -137,7 +137,7 @@ def _columns(pipeline: Pipeline, chunk: Chunk, rows: list[_Row]) -> dict[str, An
 def _keep_heap() -> None:
     """Until it has freed a large block, glibc hands each mid-sized array back to the system.
 
-    That made a fresh worker a quarter slower than the main process, and its times unlike the other's.
+    Paging them in again would make a fresh worker a quarter slower than the main process.
     """
     np.empty(2**24, np.uint8)
 

@@ -37,13 +37,12 @@ def ris_poses(problem: Problem) -> Iterator[Array]:
         for vector in link.vectors[:_SEED_CANDIDATES]:
             for scene in solutions(setup, link.bs, link.ue, vector):
                 yield scene[3:9]
+    pair_count = _PAIRS_WITHOUT_TILT if np.isnan(setup.ris_tilt).any() else _PAIRS
     for first, second in combinations(chosen, 2):
         pairs = sorted(
             product(_readings(setup, first), _readings(setup, second)), key=lambda pair: pair[0][0] + pair[1][0]
         )
-        for (_, one, one_copies), (_, other, other_copies) in pairs[
-            : _PAIRS_WITHOUT_TILT if np.isnan(setup.ris_tilt).any() else _PAIRS
-        ]:
+        for (_, one, one_copies), (_, other, other_copies) in pairs[:pair_count]:
             for cosines in islice(product(one_copies, other_copies), _SEED_READINGS):
                 yield from _pair_poses((one, other), np.array(cosines), same_ue=first.ue == second.ue)
     if len({link.bs for link in chosen}) == 1:
