@@ -10,12 +10,7 @@ from joblib import Parallel, delayed
 
 import jrcup_framework as jf
 from measure import main
-from scenes import random_coupling, random_deployment, random_echoes, random_scenario
-
-BSS = {
-    "bs_position_m": [[0, 5.01, 3], [0, -5, 3], [5, 0, 3]],
-    "bs_orientation_deg": [[0, 0, -90], [0, 0, 90], [0, 0, 180]],
-}
+from scenes import random_coupling, random_deployment, random_echoes, random_scenario, with_bss
 
 
 def show(title, pipelines, scenario, trials=1000, quantities=("ue_position_m", "ris_position_m"), **options):
@@ -54,7 +49,7 @@ def random_scenes():
         "coupling-aware": ("coupling-aware", random_coupling, 500),
     }
     for title, (name, draw, count) in cases.items():
-        # Other seeds than those of the tests, on which faults were found and mended.
+        # Other seeds than the tests', so that no scene here has shaped the algorithms.
         rows = Parallel(2)(delayed(_random_trial)(name, draw, 100_000 + seed) for seed in range(count))
         statuses, near, scores = zip(*rows, strict=True)
         print(f"{title}: {dict(Counter(statuses))}; {sum(near)} within 4 bounds; error over stated std of the ok:")
@@ -82,7 +77,7 @@ def coupling():
 def deployments():
     blind = jf.Scenario.paper(ue_positions=[-2, -3, 1], beams="random-unstructured", snr_db=20)
     for count in (1, 2, 3):
-        show(f"{count} BSs", ["ml"], blind.replace(**{key: rows[:count] for key, rows in BSS.items()}))
+        show(f"{count} BSs", ["ml"], blind.replace(**with_bss(count)))
     for prior in ("known_yaw", "known_clock_bias"):
         show(prior, ["ml"], blind.replace(**{prior: True}), sweep={"ue_position_m": [[-2, -3, 1], [3, 2, 1]]})
     tilted = blind.replace(

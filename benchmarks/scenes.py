@@ -1,8 +1,16 @@
-"""Random rooms, poses, arrays and beams, for trying a pipeline away from the paper's scene."""
+"""Scenes for trying a pipeline away from the paper's: more BSs, and random rooms, poses, arrays and beams."""
 
 import numpy as np
 
 import jrcup_framework as jf
+
+
+def with_bss(count):
+    """The scenario keys for the first `count` of the paper's three BSs."""
+    return {
+        "bs_position_m": [[0, 5.01, 3], [0, -5, 3], [5, 0, 3]][:count],
+        "bs_orientation_deg": [[0, 0, -90], [0, 0, 90], [0, 0, 180]][:count],
+    }
 
 
 def random_scenario(rng, snr_db=15.0, max_bound=0.2, **fixed):

@@ -12,11 +12,11 @@ import jrcup_framework as jf
 from measure import floors, main, peak_bytes, seconds
 
 
-def fix_cost(name, scenario, trials, numbers=None):
+def fix_cost(name, scenario, trials):
     pipeline = jf.pipeline(name)
     pipeline.run(scenario.simulate(seed=0))
     runs = [partial(pipeline.run, scenario.simulate(seed=seed)) for seed in range(1, trials + 1)]
-    return floors(runs) if numbers is None else floors(runs, numbers)
+    return floors(runs)
 
 
 def fixes():
@@ -47,8 +47,9 @@ def factory():
 
     captures = [scenario.simulate(seed=0) for scenario in scenarios(Path(os.environ["JRCUP_FACTORY"]))]
     pipeline = jf.pipeline("multipath")
+    pipeline.run(captures[0])
     costs = [floors([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]
-    print(f"multipath: median {np.median(costs):.0f}, at most {max(costs[1:]):.0f} draws of that capture's noise")
+    print(f"multipath: median {np.median(costs):.0f}, at most {max(costs):.0f} draws of that capture's noise")
 
 
 def sizes():

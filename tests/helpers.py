@@ -9,14 +9,6 @@ import jrcup_framework as jf
 
 ROOT = Path(__file__).parents[1]
 PUBLISHED = json.loads((ROOT / "examples/paper/published.json").read_text("utf-8"))
-BSS = {
-    "bs_position_m": [[0, 5.01, 3], [0, -5, 3], [5, 0, 3]],
-    "bs_orientation_deg": [[0, 0, -90], [0, 0, 90], [0, 0, 180]],
-}
-
-
-def with_bss(count):
-    return {key: rows[:count] for key, rows in BSS.items()}
 
 
 def small(**changes):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import jrcup_framework as jf
-from helpers import ratios, small, with_bss
+from helpers import ratios, small
 from jrcup_plugins.design.accuracy import LinkAccuracy
 from jrcup_plugins.design.objective import Objective
+from scenes import with_bss
 
 LOW, HIGH = np.array([[2, 1, 0, -5.51, -0.5, 2.5, 0, 0, -0.17], [4, 3, 2, -4.51, 0.5, 3.5, 0, 0, 0.17]])
 SCENES = np.random.default_rng(5).uniform(LOW, HIGH, (25, 9))

@@ -6,7 +6,8 @@ import pytest
 
 import jrcup_framework as jf
 import literal
-from helpers import PUBLISHED, small, with_bss
+from helpers import PUBLISHED, small
+from scenes import with_bss
 
 
 def test_bounds_match_the_paper_over_snr():

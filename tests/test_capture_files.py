@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 
 import jrcup_framework as jf
-from helpers import small, with_bss
+from helpers import small
+from scenes import with_bss
 
 ML = jf.pipeline("ml")
 CAPTURE = small().simulate(25, seed=0)

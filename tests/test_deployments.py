@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jrcup_framework as jf
-from helpers import ratios, small, ue_error, with_bss
-from scenes import random_deployment
+from helpers import ratios, small, ue_error
+from scenes import random_deployment, with_bss
 
 ML = jf.pipeline("ml")
 BLIND = jf.Scenario.paper(ue_positions=[-2, -3, 1], beams="random-unstructured", snr_db=20)

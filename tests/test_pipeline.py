@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jrcup_framework as jf
-from helpers import small, ue_error, with_bss
+from helpers import small, ue_error
+from scenes import with_bss
 
 
 @pytest.mark.parametrize(

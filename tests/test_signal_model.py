@@ -5,7 +5,8 @@ import pytest
 
 import jrcup_framework as jf
 import literal
-from helpers import small, with_bss
+from helpers import small
+from scenes import with_bss
 
 COUPLED = {"channel": "mutual-coupling", "ris_power_dbm": -35}
 SEVERAL = {**with_bss(2), "ue_positions": [[2, 1, 1], [1, -2, 2]], "clock_biases": [1e-7, -2e-8]}

@@ -38,7 +38,7 @@ class Run:
 
     def save(self, name, figure, numbers):
         figure.savefig(self.out / f"{name}.png", dpi=110, bbox_inches="tight")
-        pd.DataFrame(numbers).to_csv(self.out / f"{name}.csv", index=False, na_rep="nan")
+        numbers.to_csv(self.out / f"{name}.csv", index=False, na_rep="nan")
         print(f"Wrote {self.out / name}.png and .csv")
 
 

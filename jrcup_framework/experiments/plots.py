@@ -55,18 +55,13 @@ def _summary(results: "Results", quantity: str) -> pd.DataFrame:
     return summary[summary["quantity"] == quantity]
 
 
-def _legend(
-    figure: Figure,
-    summary: pd.DataFrame,
-    extra: Mapping[str, Line2D],
-    look: Callable[[int], dict[str, Any]] = style,
-    **line: Any,
-) -> None:
+def _legend(figure: Figure, summary: pd.DataFrame, extra: Mapping[str, Line2D], look: Callable[[int], Any]) -> None:
+    """`look` gives the style of each pipeline's line, by its index."""
     entries = []
     for index, (labels, rows) in enumerate(groups(summary, ["pipeline"])):
         worst = share(rows["failures"].max(), rows["trials"].max())
         failed = f"up to {worst}" if rows["failures"].nunique() > 1 else worst
-        entries.append((plain(f"{labels['pipeline']} ({failed} failed)"), Line2D([], [], **look(index) | line)))
+        entries.append((plain(f"{labels['pipeline']} ({failed} failed)"), Line2D([], [], **look(index))))
     texts, handles = zip(*entries, *extra.items(), strict=True)
     columns = max(1, int(figure.get_figwidth() / (0.075 * max(map(len, texts)) + 0.7)))
     legend = figure.legend(handles, ["-"] * len(texts), loc="outside upper center", ncols=columns, frameon=False)
@@ -126,7 +121,7 @@ def rmse(results: "Results", quantity: str, against: str | None) -> Chart:
             panel.set_xlim(-0.5, len(ticks) - 0.5)
         elif min(ticks) > 0 and max(ticks) >= 50 * min(ticks) and not against.endswith(("_db", "_dbm")):
             panel.set_xscale("log")
-    _legend(figure, summary, bounds, markerfacecolor="none")
+    _legend(figure, summary, bounds, lambda index: style(index) | {"markerfacecolor": "none"})
     return Chart(figure, _wide(summary, swept, ["rmse", "rmse_low", "rmse_high", "bound", "failure_rate"]))
 
 
@@ -182,5 +177,5 @@ def time(results: "Results", quantity: str) -> Chart:
         )
         panel.tick_params(axis="x", which="minor", labelbottom=False)
         panel.set(xlabel="Median time for a fix (ms)", ylabel=f"RMSE of {TITLES[quantity]}")
-    _legend(figure, summary, {}, linestyle="")
+    _legend(figure, summary, {}, lambda index: style(index) | {"linestyle": ""})
     return Chart(figure, _wide(summary, results.swept, ["median_seconds", "rmse", "failure_rate"]))

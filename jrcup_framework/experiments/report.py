@@ -54,10 +54,8 @@ def write_report(results: "Results", out: PathLike) -> None:
 
 def _reasons(results: "Results") -> tables.Table:
     """The commonest few for each pipeline and status, with the rest counted together."""
-    doubted = results.trials.loc[results.trials["status"] != "ok", ["pipeline", "status", "reason"]]
     rows = []
-    for (name, status), group in doubted.groupby(["pipeline", "status"], sort=False):
-        counts = group["reason"].value_counts()
+    for name, status, counts in tables.reason_counts(results):
         rows += [[name, status, str(count), reason] for reason, count in counts.iloc[:3].items()]
         if len(counts) > 3:
             rows.append([name, status, str(counts.iloc[3:].sum()), f"{len(counts) - 3} other messages"])

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -49,17 +49,23 @@ def headline_table(results: "Results", quantity: str = "ue_position_m") -> Table
     ]
 
 
+def reason_counts(results: "Results") -> Iterator[tuple[str, str, pd.Series]]:
+    """Each pipeline and status but `ok`, with how often each reason was given, commonest first."""
+    doubted = results.trials.loc[results.trials["status"] != "ok", ["pipeline", "status", "reason"]]
+    for (name, status), rows in doubted.groupby(["pipeline", "status"], sort=False):
+        yield name, status, rows["reason"].value_counts()
+
+
 def remarks(results: "Results") -> list[str]:
     """What a reader of the headline table should also know."""
     notes = []
-    summary, rows = results.summary(), results.trials[["pipeline", "status", "reason"]]
+    summary = results.summary()
     if (summary.loc[summary["quantity"] == "ue_position_m", "ratio"] < 1).any():
         spread = 1.96 / math.sqrt(2 * results.description["trials"])
         notes.append(f"By chance, a ratio from this many trials is off by up to about {spread:.0%}, also below 1.")
-    for (name, status), reasons in rows[rows["status"] != "ok"].groupby(["pipeline", "status"], sort=False)["reason"]:
-        counts = reasons.value_counts()
+    for name, status, counts in reason_counts(results):
         why = "reason" if len(counts) == 1 else f"reason for {counts.iloc[0]}"
-        notes.append(f"{name}: {len(reasons)} {status}; {why}: {counts.index[0]:.120}")
+        notes.append(f"{name}: {counts.sum()} {status}; {why}: {counts.index[0]:.120}")
     return notes
 
 

@@ -4,9 +4,8 @@ import attrs
 
 import jrcup_framework as jf
 
-from ..estimators.matched_search import MatchedSearch
-from ..shared.likelihood import MARGIN, maximise
-from ..shared.view import whitened
+from ..estimators.matched_search import global_maxima
+from ..shared.likelihood import MARGIN
 
 
 def swapped_shape(link: jf.Link, best: jf.ChannelEstimate) -> str:
@@ -16,8 +15,7 @@ def swapped_shape(link: jf.Link, best: jf.ChannelEstimate) -> str:
         if array.shape[0] == array.shape[1]:
             continue
         setup = attrs.evolve(link.setup, **{f"{name}_array": attrs.evolve(array, shape=array.shape[::-1])})
-        other = attrs.evolve(link, setup=setup)
-        rival = maximise(whitened(other), [candidate.vector for candidate in MatchedSearch().estimate(other)])[0]
+        rival = global_maxima(attrs.evolve(link, setup=setup))[0]
         if not rival.doubt and rival.reflected_found and rival.log_likelihood > best.log_likelihood + MARGIN:
             return (
                 f"two paths explain the data only if {name}_shape is {array.shape[::-1]}; swap it, or order the "

@@ -13,7 +13,7 @@ from jrcup_framework.model import Array, number_field
 from ..shared.algebra import energy
 from ..shared.delays import delay_peaks, delay_spectrum
 from ..shared.directions import direction_scan
-from ..shared.likelihood import MARGIN
+from ..shared.likelihood import MARGIN, maximise
 from ..shared.objections import too_few_measurements
 from ..shared.peaks import SLACK, Peak
 from ..shared.view import View, weighted_profiles, whitened
@@ -77,6 +77,11 @@ class MatchedSearch(jf.ChannelEstimator):
         choices = product(*map(_shortfalls, (directs, reflections, turns)))
         ranked = sorted((one[0] + other[0] + turn[0], one[1] + other[1] + turn[1]) for one, other, turn in choices)
         return [jf.ChannelEstimate.from_vector(place, log_likelihood=-shortfall) for shortfall, place in ranked[:limit]]
+
+
+def global_maxima(link: jf.Link) -> list[jf.ChannelEstimate]:
+    """The likelihood's highest maxima, best first: what another estimate can be checked against."""
+    return maximise(whitened(link), [candidate.vector for candidate in MatchedSearch().estimate(link)])
 
 
 def _shortfalls(peaks: list[Peak]) -> list[tuple[float, tuple[float, ...]]]:

@@ -8,7 +8,7 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import Array, wrap
 
-from ..estimators.matched_search import MatchedSearch
+from ..estimators.matched_search import global_maxima
 from ..shared.algebra import energy
 from ..shared.fisher import square_root
 from ..shared.likelihood import MARGIN, maximise
@@ -75,14 +75,13 @@ def _overlooked(link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list
     """The peaks of a global search that compete with the candidates, whose own residual cannot show an alias."""
     if candidates[0].doubt or too_few_measurements(link.setup):
         return []
-    view = whitened(link)
-    peaks = maximise(view, [candidate.vector for candidate in MatchedSearch().estimate(link)])
+    peaks, periods = global_maxima(link), link.setup.periods[link.ue_index]
     given = np.array([candidate.vector[:8] for candidate in candidates])
     roots = square_root(np.array([candidate.information for candidate in candidates])[:, :8, :8])
 
     def is_given(peak: jf.ChannelEstimate) -> bool:
         # A candidate's information allows for its offset from its own peak, which is thus within one deviation.
-        return bool(energy((roots @ wrap(given - peak.vector, view.periods)[..., None])[..., 0]).min() < 4)
+        return bool(energy((roots @ wrap(given - peak.vector, periods)[..., None])[..., 0]).min() < 4)
 
     return [
         peak for peak in peaks if peak.log_likelihood > candidates[0].log_likelihood - MARGIN and not is_given(peak)
