@@ -1,0 +1,67 @@
+"""A program written against a release keeps working. Add to `stored`; never change it."""
+
+import json
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from surface import surface
+
+RELEASED = json.loads((Path(__file__).with_name("stored") / "surface_7aa95a2.json").read_text("utf-8"))
+NOW = surface()
+
+
+def accepts_the_same_calls(old, new):
+    if old is None:
+        return True
+    positional = [argument[:2] for argument in old if argument[1].startswith("POSITIONAL")]
+    now = {name: (kind, default) for name, kind, default in new}
+    return (
+        [argument[:2] for argument in new[: len(positional)]] == positional
+        and all(
+            name in now and now[name][0] == kind and default in ("required", now[name][1])
+            for name, kind, default in old
+        )
+        and all(default != "required" or [name, kind, default] in old for name, kind, default in new)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "accepted"),
+    [
+        ([["a", "POSITIONAL_OR_KEYWORD", "1"], ["b", "KEYWORD_ONLY", "2"]], True),
+        ([["b", "POSITIONAL_OR_KEYWORD", "2"], ["a", "POSITIONAL_OR_KEYWORD", "1"]], False),
+        ([["a", "POSITIONAL_OR_KEYWORD", "1"], ["b", "KEYWORD_ONLY", "required"]], False),
+        ([["a", "POSITIONAL_OR_KEYWORD", "3"]], False),
+        ([], False),
+    ],
+)
+def test_a_break_would_be_noticed(new, accepted):
+    assert accepts_the_same_calls([["a", "POSITIONAL_OR_KEYWORD", "1"]], new) == accepted
+
+
+@pytest.mark.parametrize("path", RELEASED["names"])
+def test_names_arguments_and_members(path):
+    old, new = RELEASED["names"][path], NOW["names"][path]
+    assert accepts_the_same_calls(old.get("arguments"), new.get("arguments"))
+    for member, arguments in old.get("members", {}).items():
+        assert accepts_the_same_calls(arguments, new["members"][member]), member
+    if "home" in old:
+        module, name = path.split(":")
+        assert getattr(import_module(old["home"]), name) is getattr(import_module(module), name)
+
+
+@pytest.mark.parametrize("name", RELEASED["registered"])
+def test_registered_names_and_options(name):
+    old, new = RELEASED["registered"][name], NOW["registered"][name]
+    assert old.get("stages") == new.get("stages")
+    assert accepts_the_same_calls(old.get("arguments"), new.get("arguments"))
+    assert old.get("keys", {}).items() <= new.get("keys", {}).items()
+
+
+def test_scenario_keys_and_flags():
+    assert RELEASED["scenario keys"].items() <= NOW["scenario keys"].items()
+    for command, flags in RELEASED["flags"].items():
+        assert flags.keys() <= NOW["flags"][command].keys()
+        assert all(flags.get(flag) for flag, required in NOW["flags"][command].items() if required)
