@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from .model.fields import Array
     from .model.fix import Fix
     from .model.propagation import Propagation
-    from .model.scenario import Scenario
     from .model.setup import Setup
+    from .simulation.scenario import Scenario
 
 
 class Component:

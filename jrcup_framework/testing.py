@@ -11,8 +11,6 @@ import cloudpickle
 import numpy as np
 
 from .errors import EstimationError, InputError
-from .experiments.fingerprint import Fingerprint
-from .experiments.parcels import pickled
 from .interfaces import KINDS, Component, PipelineComponent
 from .model.beams import Beams
 from .model.bounds import Bounds
@@ -22,8 +20,10 @@ from .model.fields import Array
 from .model.fix import Fix
 from .model.geometry import SPEED_OF_LIGHT, wrap
 from .model.propagation import Propagation
-from .model.scenario import Scenario
 from .pipeline import as_candidates
+from .simulation.scenario import Scenario
+from .studies.fingerprint import Fingerprint
+from .studies.payload import pickled
 
 __all__ = ["check_component"]
 T = TypeVar("T")

@@ -34,7 +34,7 @@ def test_only_public_names_are_used(folder):
                 assert module in public, (file, module)
                 assert name is None or name in public[module], (file, name)
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "jf":
-            assert node.attr in [*jf.__all__, "model"], (file, node.attr)
+            assert node.attr in jf.__all__, (file, node.attr)
 
 
 def test_every_public_name_loads():

@@ -58,7 +58,7 @@ def test_rivals_see_identical_captures(results):
 
 
 def test_bootstrap_intervals_cover_the_truth():
-    from jrcup_framework.experiments import statistics
+    from jrcup_framework.studies import statistics
 
     errors = abs(np.random.default_rng(0).standard_normal((300, 200)))
     intervals = [statistics.interval(column) for column in np.sqrt(statistics.means(errors.T, statistics.squares)[1]).T]
@@ -66,7 +66,7 @@ def test_bootstrap_intervals_cover_the_truth():
 
 
 def test_the_bootstrap_of_many_trials_has_the_textbook_spread():
-    from jrcup_framework.experiments import statistics
+    from jrcup_framework.studies import statistics
 
     # Sorted, so that resampling each block of trials on its own would give far too little spread.
     values = np.sort(np.random.default_rng(0).random(10_000))

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from jrcup_framework.experiments.fingerprint import Fingerprint
 from jrcup_framework.registry import REGISTRY
+from jrcup_framework.studies.fingerprint import Fingerprint
 
 HEAD = "import functools, attrs, jrcup_framework as jf\nimport near\n"
 NEAR = "NUMBER = 1111\ndef extend(x): return x + 2222\n"

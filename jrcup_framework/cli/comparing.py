@@ -7,12 +7,12 @@ from typing import Any
 import joblib
 
 from ..errors import InputError, unknown_name
-from ..experiments.comparison import compare
-from ..experiments.tables import headline_table, remarks
-from ..model.scenario import Scenario
 from ..options import option_keys
 from ..pipeline import pipeline
 from ..registry import registered
+from ..reports.comparison import compare
+from ..reports.tables import headline_table, remarks
+from ..simulation.scenario import Scenario
 from .output import print_table, tell
 from .scenarios import chosen_scenario, numbers
 

@@ -22,7 +22,7 @@ def run(files: list[str], pipeline_name: str | None, as_json: bool, plot: str | 
     if pipeline_name is not None:
         pipeline(pipeline_name)
     if plot is not None:
-        from ..experiments.charts import check_picture_name
+        from ..reports.charts import check_picture_name
 
         check_picture_name(plot)
     code = 0
@@ -48,7 +48,7 @@ def run(files: list[str], pipeline_name: str | None, as_json: bool, plot: str | 
         else:
             _print_fix(file, name, fix, capture.setup)
         if plot is not None:
-            from ..experiments.scene_plot import plot_fix
+            from ..reports.scene_plot import plot_fix
 
             target = Path(plot) if len(files) == 1 else Path(plot).with_stem(f"{Path(plot).stem}-{index}")
             plot_fix(fix, capture.setup, target, title=Path(file).name)

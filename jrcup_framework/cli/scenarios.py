@@ -8,7 +8,7 @@ import typer
 from ..errors import InputError
 from ..io.captures import save_capture
 from ..io.scenarios import load_scenario
-from ..model.scenario import Scenario
+from ..simulation.scenario import Scenario
 from .output import print_json, print_table, tell
 
 
@@ -62,7 +62,7 @@ def simulate(path: str | None, out: str, snr_db: float | None, seed: int) -> Non
 def floor_map(
     path: str | None, out: str, points: int, height: float | None, cost_at: str | None, snr_db: float | None
 ) -> None:
-    from ..experiments import cost_plot, maps
+    from ..reports import cost_plot, maps
 
     scenario = chosen_scenario(path, snr_db)
     if cost_at is not None:

@@ -1,1 +1,1 @@
-"""Comparisons, maps, statistics, plots and the report."""
+"""Released import paths of names that now live in `reports`."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..interfaces import Component
 from ..model.propagation import Rays
-from ..model.scenario import Scenario
 from ..options import option_keys, option_values
 from ..pipeline import Pipeline
 from ..registry import REGISTRY
+from ..simulation.scenario import Scenario
 
 OPAQUE = "python_object"
 """The key that marks a value which plain data can describe but not rebuild."""

@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 
 from ..errors import InputError, JrcupWarning, unknown_name
-from ..model.scenario import Scenario
 from ..options import in_file_terms, option_keys, python_options
 from ..registry import registered
+from ..simulation.scenario import Scenario
 from . import workspaces
 from .axes import Fields
 from .files import PathLike, check_version, read_text, reading

@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
 from ..model.propagation import free_space_gain
-from ..model.scenario import Scenario
 from ..model.setup import Setup
 from ..options import in_file_terms
 from ..registry import create
+from ..simulation.scenario import Scenario
 from .axes import Fields
 
 _KNOWN = "s W Gamma fc df Pb Ob_Euler Or_Euler BS_dim RIS_dim BS_spacing RIS_spacing"

@@ -9,8 +9,8 @@ from ..model.bounds import CHANNEL_QUANTITIES, LOCATION_QUANTITIES
 from ..model.estimates import LinkEstimate
 from ..model.fix import Fix
 from ..model.geometry import azimuth_elevation, rotation_matrix, wrap
-from ..model.scenario import Scenario
 from ..model.scene import Solution
+from ..simulation.scenario import Scenario
 
 _FIX_COLUMNS = ("seconds", "ue_position_std_m", "ris_position_std_m", "alternatives", "nearest_ue_position_m")
 

@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..registry import REGISTRY
 from .fingerprint import Fingerprint
 from .origins import installation_digest, is_users
-from .trials import Arena
+from .trials import PointRunner
 
-Parcel: TypeAlias = tuple[str, bytes]
+Payload: TypeAlias = tuple[str, bytes]
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
@@ -52,8 +52,8 @@ def pickled(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-def pack(arena: Arena) -> Parcel:
-    found = Fingerprint(arena.scenario, arena.rivals, arena.beams, arena.redraw)
+def pack(runner: PointRunner) -> Payload:
+    found = Fingerprint(runner.scenario, runner.rivals, runner.beams, runner.redraw)
     names = found.modules & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
     failure = None
     for modules in ([sys.modules[name] for name in names], []):
@@ -61,7 +61,7 @@ def pack(arena: Arena) -> Parcel:
             cloudpickle.register_pickle_by_value(module)
         try:
             imported = {name: sys.modules[name] for name in found.imported}
-            return installation_digest(), pickled((arena, found.entries, imported))
+            return installation_digest(), pickled((runner, found.entries, imported))
         except Exception as error:  # By reference, a module may still be importable there.
             failure = error
         finally:
@@ -73,10 +73,10 @@ def pack(arena: Arena) -> Parcel:
 
 
 @functools.lru_cache(maxsize=1)
-def unpack(parcel: Parcel) -> Arena:
-    if parcel[0] != installation_digest():
+def unpack(payload: Payload) -> PointRunner:
+    if payload[0] != installation_digest():
         raise InputError("a worker runs another version of jrcup-framework; install the same one and restart it")
-    arena, entries, imported = cloudpickle.loads(parcel[1])
+    runner, entries, imported = cloudpickle.loads(payload[1])
     sys.modules.update(imported)
     REGISTRY.entries().update({(entry.kind, entry.name): entry for entry in entries})
-    return arena
+    return runner

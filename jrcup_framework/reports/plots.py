@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..errors import unknown_name
+from ..studies.summaries import check_quantity, groups
 from .charts import Chart, panels, plain, style
-from .summaries import check_quantity, groups
 from .tables import label, share
 
 if TYPE_CHECKING:

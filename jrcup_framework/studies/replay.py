@@ -10,12 +10,12 @@ from ..interfaces import BeamDesign
 from ..io.plain import from_plain, holds_objects, to_plain
 from ..model.capture import Capture
 from ..model.fix import Fix
-from ..model.scenario import Scenario
 from ..pipeline import Pipeline, PipelineBuilder
 from ..registry import create
+from ..simulation.scenario import Scenario
 from .scoring import Truth
 from .study import Study, points_of
-from .trials import Arena
+from .trials import PointRunner
 
 
 class Replay(NamedTuple):
@@ -24,7 +24,7 @@ class Replay(NamedTuple):
     fix: Fix
 
 
-def _stored_arena(description: Mapping[str, Any], index: int, name: str) -> Arena:
+def _stored_runner(description: Mapping[str, Any], index: int, name: str) -> PointRunner:
     parts = {key: description[key] for key in ("scenario", "sweep", "beams", "redraw")}
     if holds_objects(parts):
         raise InputError(
@@ -34,7 +34,7 @@ def _stored_arena(description: Mapping[str, Any], index: int, name: str) -> Aren
     parts = from_plain(parts)
     scenario = Scenario(**parts["scenario"]).replace(**points_of(parts["sweep"])[index].changes)
     beams = {name: create(BeamDesign, parts["beams"][name])} if name in parts["beams"] else {}
-    return Arena(scenario, {}, beams, parts["redraw"])
+    return PointRunner(scenario, {}, beams, parts["redraw"])
 
 
 def _stored_pipeline(plain: Mapping[str, Any], name: str) -> Pipeline:
@@ -60,12 +60,12 @@ def replay(
         raise InputError("this row is not from these results")
     index = labels.index(wanted)
     if study is None:
-        arena, rival = _stored_arena(description, index, name), pipeline
+        runner, rival = _stored_runner(description, index, name), pipeline
         rival = rival or _stored_pipeline(description["rivals"][name], name)
     else:
         scenario = study.scenario.replace(**points_of(study.sweep)[index].changes)
-        arena, rival = Arena(scenario, {}, study.beams, study.redraw), pipeline or study.rivals[name]
-    scenario = arena.scenario_for(name, seed)
+        runner, rival = PointRunner(scenario, {}, study.beams, study.redraw), pipeline or study.rivals[name]
+    scenario = runner.scenario_for(name, seed)
     capture = scenario.simulate(seed=seed)
     fix = rival.run(capture)
     now, stored = Truth(scenario).score(fix)[0], row["error_ue_position_m"]

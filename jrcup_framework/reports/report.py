@@ -13,8 +13,8 @@ import numpy as np
 
 from ..io.files import PathLike, writing
 from ..model.bounds import QUANTITIES
-from ..model.scenario import Scenario
 from ..options import from_si, option_keys
+from ..simulation.scenario import Scenario
 from . import tables
 from .plots import TITLES
 

@@ -13,8 +13,8 @@ from ..interfaces import BeamDesign, ChannelModel
 from ..model.bounds import QUANTITIES
 from ..model.capture import Capture
 from ..model.propagation import Propagation
-from ..model.scenario import Scenario
 from ..pipeline import Pipeline
+from ..simulation.scenario import Scenario
 from .redraw import Redraw, redrawn
 from .scoring import Truth, score_columns
 
@@ -39,7 +39,7 @@ class _Drawn(ChannelModel):
         return self.propagation
 
 
-class _World:
+class _PreparedScenario:
     """A scenario with what its trials share."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -65,8 +65,8 @@ def _bounds(scenario: Scenario) -> list[float]:
     return [0.0] * len(QUANTITIES) if scenario.snr_db == math.inf else list(scenario.bounds().to_dict().values())
 
 
-class Arena:
-    """Where the rivals meet at one point. Those without beams of their own get the very same capture."""
+class PointRunner:
+    """Runs the pipelines at one point of the sweep. Those without beams of their own get the very same capture."""
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class Arena:
         redraw: Sequence[Redraw],
     ) -> None:
         self.scenario, self.rivals, self.beams, self.redraw = scenario, rivals, beams, redraw
-        self._worlds: dict[str | None, _World] = {}
+        self._prepared: dict[str | None, _PreparedScenario] = {}
 
     def scenario_for(self, rival: str, seed: int) -> Scenario:
         scenario = redrawn(self.scenario, self.redraw, seed) if self.redraw else self.scenario
@@ -89,14 +89,14 @@ class Arena:
         # One thread also makes the numbers the same wherever they are computed.
         with _thread_pools().limit(limits=1):
             for seed in chunk.seeds:
-                worlds, draws = {} if self.redraw else self._worlds, {}
+                prepared, draws = {} if self.redraw else self._prepared, {}
                 for name in chunk.rivals:
                     owner = name if name in self.beams else None
                     try:
-                        if owner not in worlds:
-                            worlds[owner] = _World(self.scenario_for(name, seed))
+                        if owner not in prepared:
+                            prepared[owner] = _PreparedScenario(self.scenario_for(name, seed))
                         if owner not in draws:
-                            draws[owner] = worlds[owner].draw(seed)
+                            draws[owner] = prepared[owner].draw(seed)
                     except Exception as error:
                         rows[name].append(_failure(self.rivals[name], error, "no capture: ", math.nan, None))
                     else:

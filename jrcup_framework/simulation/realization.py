@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from .capture import Capture
-from .coupling import CoupledSurface
-from .fields import Array
-from .geometry import rotation_matrix
-from .propagation import Propagation, Rays
-from .setup import Setup
+from ..model.capture import Capture
+from ..model.coupling import CoupledSurface
+from ..model.fields import Array
+from ..model.geometry import rotation_matrix
+from ..model.propagation import Propagation, Rays
+from ..model.setup import Setup
 
 if TYPE_CHECKING:
     from .scenario import Scenario

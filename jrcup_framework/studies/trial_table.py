@@ -11,7 +11,7 @@ from .study import Point, Study
 from .trials import number_columns
 
 
-class Ledger:
+class TrialTable:
     """Ordered by point, pipeline and trial."""
 
     def __init__(self, study: Study, points: Sequence[Point]) -> None:
@@ -25,7 +25,7 @@ class Ledger:
         self._columns |= {name: np.full(shape, np.nan) for name in numbers}
 
     def add(self, point: int, rival: str, columns: Mapping[str, Any]) -> None:
-        """`columns` are one rival's from `Arena.run`."""
+        """`columns` are one rival's from `PointRunner.run`."""
         places = point, self._rivals.index(rival), columns["trial"]
         for name, values in columns.items():
             codes = self._codes.get(name)

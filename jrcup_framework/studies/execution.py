@@ -10,26 +10,26 @@ from functools import cache
 from typing import Any, TypeAlias
 
 from ..errors import InputError, JrcupWarning
-from .parcels import Parcel, pack, unpack
-from .trials import Arena, Chunk
+from .payload import Payload, pack, unpack
+from .trials import Chunk, PointRunner
 
 Finished: TypeAlias = Iterator[tuple[Chunk, dict[str, dict[str, Any]]]]
 
 
-def execute(arenas: Sequence[Arena], chunks: Sequence[Chunk], workers: int, scheduler: Any) -> Finished:
+def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: int, scheduler: Any) -> Finished:
     if not chunks or (workers == 1 and scheduler is None):
-        return ((chunk, arenas[chunk.point].run(chunk)) for chunk in chunks)
-    parcels = {point: pack(arenas[point]) for point in {chunk.point for chunk in chunks}}
-    return _on_joblib(parcels, chunks, workers) if scheduler is None else _on_dask(parcels, chunks, scheduler)
+        return ((chunk, runners[chunk.point].run(chunk)) for chunk in chunks)
+    payloads = {point: pack(runners[point]) for point in {chunk.point for chunk in chunks}}
+    return _on_joblib(payloads, chunks, workers) if scheduler is None else _on_dask(payloads, chunks, scheduler)
 
 
-def _run(parcel: Parcel, chunk: Chunk, parent: int | None = None) -> tuple[Chunk, Any]:
+def _run(payload: Payload, chunk: Chunk, parent: int | None = None) -> tuple[Chunk, Any]:
     if parent not in (None, os.getpid()):
         _leave_with_parent()
     with warnings.catch_warnings():
         # The main process has built each scenario, and has given its warnings.
         warnings.simplefilter("ignore", JrcupWarning)
-        return chunk, unpack(parcel).run(chunk)
+        return chunk, unpack(payload).run(chunk)
 
 
 @cache
@@ -45,15 +45,15 @@ def _leave_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_joblib(parcels: dict[int, Parcel], chunks: Sequence[Chunk], workers: int) -> Finished:
+def _on_joblib(payloads: dict[int, Payload], chunks: Sequence[Chunk], workers: int) -> Finished:
     from joblib import Parallel, delayed, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1):
         parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
-    yield from parallel(delayed(_run)(parcels[chunk.point], chunk, os.getpid()) for chunk in chunks)
+    yield from parallel(delayed(_run)(payloads[chunk.point], chunk, os.getpid()) for chunk in chunks)
 
 
-def _on_dask(parcels: dict[int, Parcel], chunks: Sequence[Chunk], scheduler: Any) -> Finished:
+def _on_dask(payloads: dict[int, Payload], chunks: Sequence[Chunk], scheduler: Any) -> Finished:
     try:
         import distributed
     except ImportError:
@@ -68,12 +68,12 @@ def _on_dask(parcels: dict[int, Parcel], chunks: Sequence[Chunk], scheduler: Any
                     f"no Dask scheduler answers at {scheduler} ({error}); start one with `dask scheduler`"
                 ) from None
         # As tasks, not scattered data, so that the scheduler can make them again when a worker is lost.
-        sent = {point: client.submit(tuple, parcel, pure=False) for point, parcel in parcels.items()}
+        sent = {point: client.submit(tuple, payload, pure=False) for point, payload in payloads.items()}
         pending = distributed.as_completed(loop=client.loop)
         pending.update(client.submit(_run_fields, sent[c.point], list(c), pure=False) for c in chunks)
         for future in pending:
             yield future.result()
 
 
-def _run_fields(parcel: Parcel, fields: list[Any]) -> tuple[Chunk, Any]:
-    return _run(parcel, Chunk(*fields))
+def _run_fields(payload: Payload, fields: list[Any]) -> tuple[Chunk, Any]:
+    return _run(payload, Chunk(*fields))

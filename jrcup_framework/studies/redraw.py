@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..model.scenario import Scenario
 from ..options import option_keys
+from ..simulation.scenario import Scenario
 
 Redraw: TypeAlias = str | Callable[[Scenario, np.random.Generator], Scenario]
 _SCENE = ("ue", "ris", "clock", "phases")

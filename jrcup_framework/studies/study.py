@@ -14,9 +14,9 @@ from ..errors import InputError, unknown_name
 from ..interfaces import BeamDesign
 from ..io.plain import holds_objects, to_plain
 from ..model.fields import number_field
-from ..model.scenario import Scenario
 from ..pipeline import Pipeline, pipeline
 from ..registry import create
+from ..simulation.scenario import Scenario
 from .redraw import Redraw, check_against
 
 

@@ -1,0 +1,52 @@
+"""The public names, which `__init__.py` loads on first use."""
+
+from . import model as model
+from . import testing as testing
+from .errors import EstimationError as EstimationError
+from .errors import InputError as InputError
+from .errors import JrcupWarning as JrcupWarning
+from .errors import UnsupportedSetupError as UnsupportedSetupError
+from .interfaces import BeamDesign as BeamDesign
+from .interfaces import BoundCalculator as BoundCalculator
+from .interfaces import ChannelEstimator as ChannelEstimator
+from .interfaces import ChannelModel as ChannelModel
+from .interfaces import Localizer as Localizer
+from .interfaces import Refiner as Refiner
+from .io.captures import load_capture as load_capture
+from .io.captures import save_capture as save_capture
+from .io.rays import load_rays as load_rays
+from .io.scenarios import load_scenario as load_scenario
+from .io.touchstone import load_touchstone as load_touchstone
+from .model.beams import BeamRequest as BeamRequest
+from .model.beams import Beams as Beams
+from .model.bounds import Bounds as Bounds
+from .model.capture import Capture as Capture
+from .model.capture import Link as Link
+from .model.estimates import ChannelEstimate as ChannelEstimate
+from .model.estimates import LinkEstimate as LinkEstimate
+from .model.estimates import Path as Path
+from .model.fix import Fix as Fix
+from .model.fix import Status as Status
+from .model.propagation import Propagation as Propagation
+from .model.propagation import Rays as Rays
+from .model.scene import Scene as Scene
+from .model.scene import Solution as Solution
+from .model.setup import Setup as Setup
+from .pipeline import Pipeline as Pipeline
+from .pipeline import PipelineBuilder as PipelineBuilder
+from .pipeline import pipeline as pipeline
+from .registry import component_field as component_field
+from .registry import create as create
+from .registry import hookimpl as hookimpl
+from .registry import register as register
+from .registry import registered as registered
+from .reports.comparison import compare as compare
+from .reports.cost_plot import cost_surface as cost_surface
+from .reports.maps import FloorMap as FloorMap
+from .reports.maps import floor_map as floor_map
+from .reports.results import Results as Results
+from .reports.results import load_results as load_results
+from .reports.scene_plot import plot_fix as plot_fix
+from .simulation.scenario import Scenario as Scenario
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Plots, tables, maps and the HTML page."""

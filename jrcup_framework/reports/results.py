@@ -1,0 +1,104 @@
+"""The outcome of a comparison."""
+
+import html
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import pandas as pd
+
+from ..io.files import PathLike
+from ..pipeline import Pipeline
+from ..studies import folder, summaries
+from ..studies.replay import Replay, replay
+from ..studies.study import Study, column_of
+from .tables import headline_table, remarks
+
+if TYPE_CHECKING:
+    from .charts import Chart
+
+
+@attrs.frozen(eq=False, repr=False)
+class Results:
+    """Comes from `compare` or `load_results`."""
+
+    trials: pd.DataFrame
+    """One row for each trial and pipeline."""
+    description: dict[str, Any]
+    """The scenario, pipelines, sweep, seed and versions, as plain data."""
+    _study: Study | None = None
+
+    @property
+    def swept(self) -> list[str]:
+        """The columns of the swept parameters."""
+        return [column_of(key) for key in self.description["sweep"]]
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summaries.summarise(self.trials, self.swept, None)
+
+    def summary(self, stage: int | None = None) -> pd.DataFrame:
+        """One row for each pipeline, point and quantity.
+
+        `rmse` and its 95% bootstrap interval cover the answered trials; `median` and `p90` count failures
+        as infinite. With `stage` (0 is the estimator), the channel parameters' errors after that stage.
+        """
+        return self._summary.copy() if stage is None else summaries.summarise(self.trials, self.swept, stage)
+
+    def paired(self, first: str, second: str, quantity: str = "ue_position_m") -> pd.DataFrame:
+        """Two pipelines trial by trial, at each point, with 95% bootstrap intervals.
+
+        The RMSEs cover the trials that both answered. `win_rate` is how often `first` was closer, over all
+        trials: a failure loses, and a tie counts half.
+        """
+        return summaries.pair(self.trials, self.swept, (first, second), quantity)
+
+    def replay(self, row: int | Mapping[str, Any] | pd.Series, pipeline: Pipeline | None = None) -> Replay:
+        """The `scenario`, `capture` and `fix` of a row of `trials`, or of its index. A plugin's error is raised.
+
+        `pipeline` runs in place of the row's own.
+        """
+        found = row if isinstance(row, Mapping | pd.Series) else self.trials.loc[row]
+        return replay(self.description, self._study, found, pipeline)
+
+    def plot_rmse(self, quantity: str = "ue_position_m", against: str | None = None) -> "Chart":
+        """RMSE with its interval and the bound, against a swept parameter; a panel for each other value."""
+        from . import plots
+
+        return plots.rmse(self, quantity, against)
+
+    def plot_cdf(self, quantity: str = "ue_position_m") -> "Chart":
+        """The distribution of the error at each point. Failures keep a curve from reaching 1."""
+        from . import plots
+
+        return plots.cdf(self, quantity)
+
+    def plot_time(self, quantity: str = "ue_position_m") -> "Chart":
+        """RMSE against the median time for a fix, at each point."""
+        from . import plots
+
+        return plots.time(self, quantity)
+
+    def save(self, out: PathLike, *, report: bool = True) -> None:
+        """Writes the rows, and the report with its summary and figures. Other results there are moved aside."""
+        folder.write_rows(self.trials, self.description, out)
+        if report:
+            from .report import write_report
+
+            write_report(self, out)
+
+    def __repr__(self) -> str:
+        header, rows = headline_table(self)
+        return "\n".join([pd.DataFrame(rows, columns=header).to_string(index=False), *remarks(self)])
+
+    def _repr_html_(self) -> str:
+        header, rows = headline_table(self)
+        table = pd.DataFrame(rows, columns=header).to_html(index=False)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in remarks(self))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+
+
+def load_results(path: PathLike) -> Results:
+    """Opens a comparison's folder, or its `trials.parquet`."""
+    return Results(*folder.read_rows(path))

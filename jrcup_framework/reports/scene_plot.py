@@ -1,0 +1,89 @@
+"""A fix drawn from above and from the side."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.patches import Ellipse, Rectangle
+
+from ..errors import InputError
+from ..io.files import PathLike
+from ..model.fields import Array
+from ..model.fix import Fix
+from ..model.geometry import rotation_matrix
+from ..model.scene import Solution
+from ..model.setup import Setup
+from .charts import Chart, check_picture_name, panels, plain, style
+
+_NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
+"""The radius, in standard deviations, that holds 95% of a normal distribution in a plane."""
+
+
+def draw_device(panel: Any, position: Array, normal: Array | None, **marks: Any) -> None:
+    """A marker at `position` (2,), with an arrow of fixed size along the array's `normal` (2,)."""
+    panel.plot(*position, linestyle="", markersize=7, zorder=4, clip_on=False, **marks)
+    if normal is not None and np.hypot(*normal) > 0.2:
+        arrow = {"arrowstyle": "<-", "color": marks["color"], "shrinkB": 4}
+        panel.annotate("", position, 26 * normal, textcoords="offset points", arrowprops=arrow)
+
+
+def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "") -> Chart:
+    """The BSs, the RIS with its heading, the UEs, 95% ellipses and the alternatives. Saved if given a path."""
+    if not isinstance(setup, Setup):
+        raise InputError(f"plot_fix takes the fix and capture.setup, not a {type(setup).__name__}")
+    if path is not None:
+        check_picture_name(path)
+    figure, axes = panels(2, (5.2, 4.6))
+    solutions = [] if fix.solution is None else [fix.solution, *fix.alternatives]
+    for panel, plane, name in zip(axes, ([0, 1], [0, 2]), ("From above", "From the side"), strict=True):
+        if setup.room is not None:
+            low, high = setup.room[:, plane]
+            panel.add_patch(Rectangle(low, *(high - low), fill=False, color="0.6", label="room"))
+        for position, rotation in zip(setup.bs_positions, setup.bs_rotations, strict=True):
+            draw_device(panel, position[plane], rotation[plane, 0], color="black", marker="^", label="BS")
+        for rank, solution in enumerate(solutions):
+            _draw_solution(panel, setup, solution, plane, alternative=rank > 0)
+        panel.set(title=name, xlabel="x (m)", ylabel=f"{'xyz'[plane[1]]} (m)")
+        panel.margins(0.12)
+        panel.set_aspect("equal", adjustable="datalim")
+    handles, labels = axes[0].get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
+    heading = ": ".join(filter(None, [title, fix.status.value]))
+    figure.suptitle(plain("\n".join(filter(None, [heading, fix.reason[:130]]))), fontsize="medium")
+    rows = [
+        (rank, device, *position)
+        for rank, solution in enumerate(solutions)
+        for device, position in [("ris", solution.ris_position), *(("ue", ue) for ue in solution.ue_positions)]
+    ]
+    chart = Chart(figure, pd.DataFrame(rows, columns=["solution", "device", "x_m", "y_m", "z_m"]))
+    if path is not None:
+        chart.save(path)
+    return chart
+
+
+def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int], *, alternative: bool) -> None:
+    positions = np.vstack([solution.ue_positions, solution.ris_position])
+    for index, position in enumerate(positions):
+        if np.isnan(position).any():
+            continue
+        is_ris = index == len(positions) - 1
+        marks = style(int(is_ris)) | ({"markerfacecolor": "none"} if alternative else {})
+        name = ("alternative " if alternative else "") + ("RIS" if is_ris else "UE")
+        normal = rotation_matrix(solution.ris_orientation)[plane, 0] if is_ris else None
+        draw_device(panel, position[plane], normal, label=name, **marks)
+        for end in [*setup.bs_positions, *([] if is_ris else [solution.ris_position])]:
+            panel.plot(*np.array([position, end]).T[plane], ":" if alternative else "-", color="0.75", linewidth=0.7)
+        entries = np.add(plane, 3 * index)
+        if solution.covariance is None or not np.isfinite(block := solution.covariance[np.ix_(entries, entries)]).all():
+            continue
+        variances, vectors = np.linalg.eigh(block)
+        width, height = 2 * _NINETY_FIVE * np.sqrt(variances.clip(0))
+        angle = math.degrees(math.atan2(vectors[1, 0], vectors[0, 0]))
+        ellipse = Ellipse(position[plane], width, height, angle=angle, color=marks["color"], alpha=0.35, zorder=5)
+        # As an artist it leaves the limits alone, which a blind spot's ellipse would blow up.
+        panel.add_artist(ellipse)
+        if not alternative:
+            std = math.sqrt(solution.covariance.diagonal()[3 * index : 3 * index + 3].sum())
+            panel.annotate(f"± {std:.2g} m", position[plane], (0, -15), textcoords="offset points", ha="center", size=8)

@@ -1,0 +1,1 @@
+"""Scenarios, and the captures made from them."""

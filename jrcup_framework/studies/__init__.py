@@ -1,0 +1,1 @@
+"""Plans, runs, stores and summarises a comparison. Nothing here draws."""
