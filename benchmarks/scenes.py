@@ -92,3 +92,52 @@ def random_coupling(rng):
     """At 25 dB, with a coupled RIS of up to 11 × 11 elements and −20 to 0 dBm."""
     ris = {"ris_shape": rng.integers(5, 12, 2), "ris_power": 10 ** rng.uniform(-5, -3)}
     return random_scenario(rng, snr_db=25, channel="mutual-coupling", **ris)
+
+
+SMALL_RIS = {"ris_shape": (15, 15), "ris_spacing": 0.25}
+LOW_BAND = {"ris_shape": (16, 16), "ris_spacing": 0.5, "carrier": 3.5e9}
+WIDE_BAND = {"ris_shape": (32, 32), "ris_spacing": 0.5, "subcarriers": 64, "subcarrier_spacing": 6.25e6}
+EXACT_WAVES = ["spherical-waves", "beam-squint"]
+
+
+def random_room(rng, ris_snr_db=15.0, max_bound=0.2, **fixed):
+    """12 m square, with a 4 × 4 digital BS, a passive RIS and 32 random profiles. The UE bound is under `max_bound` m.
+
+    The noise gives the RIS's path `ris_snr_db` in a sample. In half of the rooms the direct path is that of free space,
+    up to 60 dB stronger; in the others it is 0 to 20 dB above the RIS's.
+    """
+    size = np.array([12, 12, 4])
+    while True:
+        bs, ris, ue = rng.uniform([0, 0, 0.1], [1, 1, 0.9], (3, 3)) * size
+        bs_yaw, ris_yaw = (np.arctan2(*(size / 2 - place)[1::-1]) + rng.uniform(-0.5, 0.5) for place in (bs, ris))
+        options = {
+            "bs_positions": bs,
+            "bs_orientations": [*rng.uniform(-0.2, 0.2, 2), bs_yaw],
+            "ue_positions": ue,
+            "ris_position": ris,
+            "ris_orientation": [0, 0, ris_yaw],
+            "clock_biases": rng.uniform(-1e-7, 1e-7),
+            "bs_shape": (4, 4),
+            "fully_digital": True,
+            "passive_ris": True,
+            "transmissions": 32,
+            "room": [[0, 0, 0], size],
+            "seed": int(rng.integers(2**31)),
+            **SMALL_RIS,
+        }
+        try:
+            scenario = jf.Scenario(**(options | fixed))
+        except jf.InputError:
+            continue
+        hops = np.linalg.norm([ue - bs, ue - ris, ris - bs], axis=1)
+        direct, incoming, outgoing = jf.model.free_space_gain(hops, scenario.carrier)
+        reflected = incoming * outgoing * np.sqrt(np.prod(scenario.ris_shape))
+        scale = 1.0 if rng.random() < 0.5 else reflected / direct * 10 ** rng.uniform(0, 1)
+        if hops.min() < 2:
+            continue
+        scenario = scenario.replace(
+            noise_power=scenario.tx_power * reflected**2 / 10 ** (ris_snr_db / 10),
+            channel={"name": "line-of-sight", "ue_to_bs_scale": scale},
+        )
+        if scenario.bounds().ue_positions.max() < max_bound:
+            return scenario

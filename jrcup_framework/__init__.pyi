@@ -2,6 +2,7 @@
 
 from . import model as model
 from . import testing as testing
+from . import toolkit as toolkit
 from .errors import EstimationError as EstimationError
 from .errors import InputError as InputError
 from .errors import JrcupWarning as JrcupWarning
@@ -22,11 +23,16 @@ from .model.beams import Beams as Beams
 from .model.bounds import Bounds as Bounds
 from .model.capture import Capture as Capture
 from .model.capture import Link as Link
+from .model.effect import Effect as Effect
+from .model.effect import Factors as Factors
 from .model.estimates import ChannelEstimate as ChannelEstimate
+from .model.estimates import Doubt as Doubt
 from .model.estimates import LinkEstimate as LinkEstimate
 from .model.estimates import Path as Path
 from .model.fix import Fix as Fix
 from .model.fix import Status as Status
+from .model.parameters import Parameter as Parameter
+from .model.parameters import Parameters as Parameters
 from .model.propagation import Propagation as Propagation
 from .model.propagation import Rays as Rays
 from .model.scene import Scene as Scene

@@ -1,4 +1,4 @@
-"""The six kinds of component. Each has one required method.
+"""The seven kinds of component. Each has one required method.
 
 Options are attrs fields, and a component keeps no state between calls.
 """
@@ -9,7 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
+from .component import Component
 from .errors import InputError
+from .model.effect import Effect
 
 if TYPE_CHECKING:
     import numpy as np
@@ -23,12 +25,6 @@ if TYPE_CHECKING:
     from .model.propagation import Propagation
     from .model.setup import Setup
     from .simulation.scenario import Scenario
-
-
-class Component:
-    """The base of all six kinds."""
-
-    kind: ClassVar[str]
 
 
 class PipelineComponent(Component):
@@ -117,5 +113,6 @@ class BeamDesign(Component, ABC):
 
 
 KINDS: dict[str, type[Component]] = {
-    base.kind: base for base in (ChannelEstimator, Refiner, Localizer, BoundCalculator, ChannelModel, BeamDesign)
+    base.kind: base
+    for base in (ChannelEstimator, Refiner, Localizer, BoundCalculator, ChannelModel, BeamDesign, Effect)
 }

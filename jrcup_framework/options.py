@@ -84,15 +84,35 @@ def changed(instance: T, changes: Mapping[str, Any]) -> T:
             nested.setdefault(outer, {})[inner] = value
     copy = cls(**options)
     for outer, inner_changes in nested.items():
-        if not hasattr(options.get(outer), "kind") and not hasattr(getattr(copy, outer, None), "kind"):
+        part = getattr(copy, outer) if outer in options else None
+        if isinstance(part, tuple) and all(hasattr(item, "kind") for item in part):
+            options[outer] = _changed_items(outer, part, inner_changes)
+        elif hasattr(part, "kind"):
+            options[outer] = _changed_component(outer, part, inner_changes)
+        else:
             raise unknown_name("component", outer, [n for n in options if hasattr(getattr(copy, n), "kind")])
-        part = getattr(copy, outer)
-        for key in inner_changes:
-            if key.partition(".")[0] not in (*option_keys(type(part)), *option_keys(type(part)).values()):
-                error = unknown_name(f"{type(part).__name__} option", key, option_keys(type(part)))
-                raise InputError(f"{error} (for another {outer}'s options, set {outer} first)")
-        options[outer] = changed(part, inner_changes)
     return cls(**options) if nested else copy
+
+
+def _changed_component(name: str, component: T, changes: Mapping[str, Any]) -> T:
+    keys = option_keys(type(component))
+    for key in changes:
+        if key.partition(".")[0] not in (*keys, *keys.values()):
+            error = unknown_name(f"{type(component).__name__} option", key, keys)
+            raise InputError(f"{error} (for another {name}'s options, set {name} first)")
+    return changed(component, changes)
+
+
+def _changed_items(name: str, components: tuple[T, ...], changes: Mapping[str, Any]) -> tuple[T, ...]:
+    by_index: dict[str, dict[str, Any]] = {str(index): {} for index in range(len(components))}
+    for key, value in changes.items():
+        index, _, option = key.partition(".")
+        if index not in by_index or not option:
+            raise InputError(
+                f"{name}.{key} must name one of the {len(components)} {name} by its place, as {name}.0.option"
+            )
+        by_index[index][option] = value
+    return tuple(_changed_component(name, *pair) for pair in zip(components, by_index.values(), strict=True))
 
 
 def in_file_terms(error: InputError, keys: Mapping[str, str]) -> str:

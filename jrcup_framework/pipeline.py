@@ -130,13 +130,8 @@ class PipelineBuilder:
 
 
 def pipeline(name: str) -> Pipeline:
-    """A named pipeline, such as "paper", "somp", "ml", "multipath" or "coupling-aware"."""
+    """A named pipeline, such as "auto", "paper", "somp", "ml", "multipath" or "coupling-aware"."""
     built = REGISTRY.find(PIPELINE, name).factory()
     if not isinstance(built, Pipeline):
         raise InputError(f"the function registered as {name!r} must return a Pipeline, not {built!r:.60}")
     return built
-
-
-def default_pipeline_name(setup: Setup) -> str:
-    """The best named pipeline for what a capture holds."""
-    return "multipath" if setup.ris_scattering is None else "coupling-aware"

@@ -163,7 +163,7 @@ def register(name: str) -> Callable[[T], T]:
 
 
 def registered(kind: str | None = None) -> list[Entry]:
-    """Everything registered, or one kind: estimator, refiner, localizer, bound, channel, beams, pipeline."""
+    """Everything registered, or one kind: estimator, refiner, localizer, bound, channel, beams, effect, pipeline."""
     order = [*KINDS, PIPELINE]
     if kind is not None and kind not in order:
         raise unknown_name("kind", kind, order)

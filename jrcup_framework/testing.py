@@ -15,18 +15,25 @@ from .interfaces import KINDS, Component, PipelineComponent
 from .model.beams import Beams
 from .model.bounds import Bounds
 from .model.capture import Capture
+from .model.effect import Effect, Factors, applied, declared_parameters
 from .model.estimates import ChannelEstimate, LinkEstimate
 from .model.fields import Array
 from .model.fix import Fix
 from .model.geometry import SPEED_OF_LIGHT, wrap
+from .model.layout import Channel
+from .model.parameters import Parameters
 from .model.propagation import Propagation
-from .pipeline import as_candidates
+from .options import changed
+from .pipeline import as_candidates, pipeline
 from .simulation.scenario import Scenario
 from .studies.fingerprint import Fingerprint
 from .studies.payload import pickled
+from .toolkit.samples import whitened
 
 __all__ = ["check_component"]
 T = TypeVar("T")
+_SMALL_STEP = 1e-6
+"""Of a parameter's scale, as the fit takes it for a derivative."""
 _PARAMETERS = (
     *(f"{path}_{part}" for path in ("direct", "reflected") for part in ("cosines[0]", "cosines[1]", "delay")),
     "ris_cosines[0]",
@@ -42,7 +49,7 @@ def check_component(component: Component, scenario: Scenario | None = None, tole
         scenario: For a component that needs a particular set-up. By default it is tried on those of
             several, with non-square arrays and uneven pilots, to which it does not object.
         tolerance: Of the noiseless error: in beamwidths for an estimator (0.05) or a refiner (0.01), and in m
-            for a localizer (0.01).
+            for a localizer, or for `auto` with an effect (0.01).
     """
     if not isinstance(component, tuple(KINDS.values())):
         raise InputError(f"give an instance of a component, as Mine() or jf.create(kind, name), not {component!r:.60}")
@@ -71,8 +78,11 @@ def _scenarios(component: Component) -> Iterator[Scenario]:
     pilots = np.exp(1j * np.arange(20 * 24).reshape(20, 24) ** 2)
     uneven = turned.replace(bs_shape=(6, 5), ris_spacing=0.2, transmissions=20, subcarriers=24, pilots=pilots)
     structured = uneven.replace(fully_digital=True, ris_shape=(5, 4), beams="dft")
-    yield structured
     hybrid = uneven.replace(rf_shape=(5, 4), ris_shape=(8, 6), beams="random-unstructured")
+    if component.kind == "effect":
+        yield hybrid.replace(ris_power_dbm=-25)
+        return
+    yield structured
     yield hybrid
     if getattr(component, "handles_several_links", False):
         yield hybrid.replace(ue_positions=[[2, 1.4, 0.8], [3, 2.5, 1.5]], clock_biases=[2.9e-7, -4e-8])
@@ -121,28 +131,27 @@ def _check_matrix(matrix: Array | None, name: str) -> None:
         _require(sound, f"its {name} is not symmetric and positive semi-definite")
 
 
-def _truth(scenario: Scenario) -> tuple[Array, Array]:
-    """The channel parameters (B, U, 8), and the beamwidth of each."""
-    setup = scenario.setup
-    elements = np.array([*setup.bs_array.shape, len(setup.bands[0].used)] * 2 + [*setup.ris_array.shape])
-    return scenario.scene.links(setup).parameters[..., :8], setup.periods[0] / elements
+def _true_channels(scenario: Scenario) -> Array:
+    """(B, U, 8)"""
+    return scenario.scene.links(scenario.setup).parameters[..., Channel.TWO_PATHS]
 
 
 def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> None:
-    parameters, widths = _truth(scenario)
-    truth, method = parameters[0, 0], "estimate" if component.kind == "estimator" else "refine"
+    noisy, clean = scenario.simulate(20, seed=0), scenario.simulate(math.inf, seed=0)
+    truth, widths = _true_channels(scenario)[0, 0], whitened(noisy.link()).widths
+    method = "estimate" if component.kind == "estimator" else "refine"
 
     def arguments(capture: Capture) -> tuple:
-        start = [ChannelEstimate.from_vector(truth + 0.03 * widths * (-1) ** np.arange(8))]
+        start = [ChannelEstimate.from_vector(truth + 0.03 * widths * (-1) ** np.arange(len(truth)))]
         return (capture.link(),) if method == "estimate" else (capture.link(), start)
 
-    noisy, clean = scenario.simulate(20, seed=0), scenario.simulate(math.inf, seed=0)
     for candidate in as_candidates("it", _well_behaved(component, method, lambda: arguments(noisy))):
         _check_matrix(candidate.information, "information")
     for scale in (1, 1e6):
         found = as_candidates("it", getattr(component, method)(*arguments(Capture(clean.setup, scale * clean.samples))))
         _require(found, "it finds nothing in noiseless data")
-        errors = abs(wrap(np.array([c.vector[:8] for c in found]) - truth, scenario.setup.periods[0])) / widths
+        vectors = np.array([candidate.vector[Channel.TWO_PATHS] for candidate in found])
+        errors = abs(wrap(vectors - truth, scenario.setup.periods[0])) / widths
         best = errors.max(1).argmin()
         worst = errors[best].argmax()
         _require(
@@ -159,23 +168,54 @@ def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> N
 
 
 def _check_localizer(component: Any, scenario: Scenario, tolerance: float) -> None:
-    parameters, _ = _truth(scenario)
+    parameters = _true_channels(scenario)
     capture, periods = scenario.simulate(math.inf, seed=0), scenario.setup.periods
-    parameters[..., 2:6:3] %= periods[:, 2:3]
+    parameters[..., Channel.DELAYS] %= periods[:, Channel.DELAYS]
 
     def arguments() -> tuple:
         links = np.ndindex(parameters.shape[:2])
         return capture, [LinkEstimate(bs, ue, [ChannelEstimate.from_vector(parameters[bs, ue])]) for bs, ue in links]
 
     fix = _typed(_well_behaved(component, "localize", arguments), Fix)
-    _require(fix.solution is not None, f"it fails on noiseless data: {fix.reason}")
     _check_matrix(fix.covariance, "covariance")
-    truth = scenario.scene.vector
-    metres = np.append(np.ones(len(truth) - len(periods)), np.full(len(periods), SPEED_OF_LIGHT))
-    wraps = np.concatenate([np.full(len(truth) - 3 - len(periods), 1e9), [math.tau] * 3, periods[:, 2]])
-    solutions = filter(None, (fix.solution, *fix.alternatives))
-    error = min(abs(wrap(solution.vector - truth, wraps) * metres).max() for solution in solutions)
-    _require(error <= tolerance, f"on noiseless data it is off by {error:.3g} (m or rad), over {tolerance:g}")
+    _check_exact(fix, scenario, tolerance, "it")
+
+
+def _check_exact(fix: Fix, scenario: Scenario, tolerance: float, who: str) -> None:
+    _require(fix.solution is not None, f"{who} fails on noiseless data: {fix.reason}")
+    truth = scenario.scene.parameters(scenario.setup)
+    solutions = (solution.parameters(scenario.setup) for solution in (fix.solution, *fix.alternatives) if solution)
+    units = np.ones(len(truth.vector))
+    units[truth.index("clock_biases")] = SPEED_OF_LIGHT
+    error = min(abs(solution.offset(truth.vector) * units).max() for solution in solutions)
+    _require(error <= tolerance, f"on noiseless data {who} is off by {error:.3g} (m or rad), over {tolerance:g}")
+
+
+def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
+    setup = scenario.replace(effects=()).setup
+    own = {**_well_behaved(effect, "draw", lambda: (setup, np.random.default_rng(0))), **(effect.values or {})}
+    parameters = Parameters(declared_parameters(effect, setup))
+    _require(own.keys() == parameters.keys(), f"draw must give values for {list(parameters)}, not for {list(own)}")
+    drawn, nominal = parameters.replace(own), Factors.of(setup)
+    factors = _typed(_well_behaved(effect, "apply", lambda: (nominal, dict(drawn), setup)), Factors)
+    arrays = [factor for factor in factors if isinstance(factor, np.ndarray)]
+    _require(all(np.isfinite(factor).all() for factor in arrays), "apply gives NaN or infinity")
+    if effect.believed(setup) is not setup:
+        return
+    _require(factors.changed_from(nominal), "apply changes no factor")
+    for name in parameters:
+        steps = np.zeros(len(drawn.vector))
+        steps[drawn.index(name)] = _SMALL_STEP * drawn.part(name, drawn.scale)
+        moved = applied([effect], [drawn.moved(steps[drawn.free])], setup, nominal)
+        _require(
+            moved.changed_from(factors) or not drawn.part(name, drawn.free).any(),
+            f"a small change of {name} changes no factor, so it cannot be fitted; make apply smooth in it",
+        )
+    # With its values told, as many parameters may be more than one link can determine.
+    exact = changed(effect, {"receiver": "exact"})
+    scenario = scenario.replace(effects=[exact])
+    _require(np.isfinite(scenario.bounds(30).ue_positions).all(), "with it the bound is infinite")
+    _check_exact(pipeline("auto").run(scenario.simulate(math.inf, seed=0)), scenario, tolerance, "auto with it")
 
 
 def _check_bound(component: Any, scenario: Scenario, _: float) -> None:
@@ -218,4 +258,5 @@ _CHECKS: dict[str, tuple[Callable[[Any, Scenario, float], None], float]] = {
     "bound": (_check_bound, 0.0),
     "channel": (_check_channel, 0.0),
     "beams": (_check_beams, 0.0),
+    "effect": (_check_effect, 0.01),
 }

@@ -13,7 +13,7 @@ import jrcup_framework as jf
 from jrcup_framework.cli import app
 from jrcup_framework.options import option_keys
 
-MODULES = ("jrcup_framework", "jrcup_framework.model", "jrcup_framework.testing")
+MODULES = ("jrcup_framework", "jrcup_framework.model", "jrcup_framework.toolkit", "jrcup_framework.testing")
 
 
 def arguments(function):

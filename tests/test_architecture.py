@@ -5,7 +5,7 @@ import pytest
 import jrcup_framework as jf
 from helpers import ROOT, python
 
-PUBLIC = {"jrcup_framework": jf.__all__, "jrcup_framework.model": jf.model.__all__}
+PUBLIC = {module.__name__: module.__all__ for module in (jf, jf.model, jf.toolkit)}
 
 
 def nodes(folder):

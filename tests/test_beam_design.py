@@ -3,8 +3,8 @@ import pytest
 
 import jrcup_framework as jf
 from helpers import ratios, small
-from jrcup_plugins.design.accuracy import LinkAccuracy
-from jrcup_plugins.design.objective import Objective
+from jrcup_plugins.beams.optimized.accuracy import LinkAccuracy
+from jrcup_plugins.beams.optimized.objective import Objective
 from scenes import with_bss
 
 LOW, HIGH = np.array([[2, 1, 0, -5.51, -0.5, 2.5, 0, 0, -0.17], [4, 3, 2, -4.51, 0.5, 3.5, 0, 0, 0.17]])

@@ -24,7 +24,7 @@ def test_from_a_scenario_to_a_position(tmp_path):
     good, two, none, coupled = json_lines(result.stdout)
     assert result.returncode == 2
     assert "missing.npz: no such file" in result.stderr
-    assert (good["file"], good["pipeline"], good["status"]) == ("a.mat", "multipath", "ok")
+    assert (good["file"], good["pipeline"], good["status"]) == ("a.mat", "auto", "ok")
     assert good["ue_positions_m"][0] == pytest.approx([3, 2, 1], abs=0.04)
     assert list(two["alternatives"][0]) == KEYS
     assert none["status"] == "failed" and all(none[key] is None for key in KEYS)

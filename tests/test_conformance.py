@@ -21,7 +21,13 @@ def test_every_built_in_conforms(entry):
         "rays": {"ue_to_bs": rays.ue_to_bs, "ue_to_ris": rays.ue_to_ris, "ris_to_bs": rays.ris_to_bs},
         "fixed": {"combiner": beams.combiners, "ris_profiles": beams.ris_profiles},
         "optimized": DESIGN | {"iterations": 5},
+        "cell-states": {"measured": [0.9, 0.1 + 0.6j, -0.7, -0.2 - 0.8j]},
+        "element-errors": {"phase_std_deg": 10, "gain_std_db": 1},
+        "chain-errors": {"phase_std_deg": 2, "gain_std_db": 0.2},
+        "coupling-strength": {"std": 0.2},
     }.get(entry.name, {})
+    if entry.name == "coupling-strength":
+        scenario = small(ris_power_dbm=-20, channel="mutual-coupling")
     check_component(jf.create(entry.kind, options | {"name": entry.name}), scenario if options else None)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import jrcup_framework as jf
 from helpers import ratios, small, ue_error
-from jrcup_plugins.channels.thin_wire import impedance
+from jrcup_plugins.effects.mutual_coupling.thin_wire import impedance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the RIS may oscillate")
 AWARE = jf.pipeline("coupling-aware")

@@ -41,10 +41,7 @@ def _root(
 @app.command()
 def estimate(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz or .mat.")],
-    pipeline: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Default: multipath, or coupling-aware if the capture holds ris_scattering."),
-    ] = None,
+    pipeline: Annotated[str, typer.Option(metavar="NAME", help="`jrcup plugins` lists them.")] = "auto",
     as_json: Json = False,
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw the scene to a .png, .pdf or .svg, numbered if several.")
@@ -92,11 +89,12 @@ def bound(
     scenarios: Annotated[list[str] | None, typer.Argument(metavar="[SCENARIO]...", help=_SCENARIO_HELP)] = None,
     snr: Snr = None,
     as_json: Json = False,
+    name: Annotated[str, typer.Option("--bound", metavar="NAME", help="crlb, mcrb, or a plugin's.")] = "crlb",
 ) -> None:
-    """Print the Cramér-Rao bounds."""
+    """Print lower bounds on the errors."""
     from . import scenarios as commands
 
-    raise typer.Exit(commands.bound(scenarios or [], snr, as_json))
+    raise typer.Exit(commands.bound(scenarios or [], snr, as_json, name))
 
 
 @app.command()

@@ -11,16 +11,15 @@ from ..io.captures import load_capture
 from ..model.fix import Fix, Status
 from ..model.scene import Solution
 from ..model.setup import Setup
-from ..pipeline import default_pipeline_name, pipeline
+from ..pipeline import pipeline
 from .output import print_json, print_table, tell
 
 _ALTERNATIVES = 5
 
 
-def run(files: list[str], pipeline_name: str | None, as_json: bool, plot: str | None) -> int:
+def run(files: list[str], name: str, as_json: bool, plot: str | None) -> int:
     """Returns the exit code: 2 if a file was bad or refused, else 1 if a component crashed on one."""
-    if pipeline_name is not None:
-        pipeline(pipeline_name)
+    chosen = pipeline(name)
     if plot is not None:
         from ..reports.charts import check_picture_name
 
@@ -33,9 +32,8 @@ def run(files: list[str], pipeline_name: str | None, as_json: bool, plot: str | 
             tell(f"error: {error}")
             code = 2
             continue
-        name = pipeline_name or default_pipeline_name(capture.setup)
         try:
-            fix = pipeline(name).run(capture)
+            fix = chosen.run(capture)
         except Exception as error:  # The other files still deserve their answers.
             refused = isinstance(error, InputError)
             fix = Fix.failed(str(error) if refused else f"pipeline {name} raised {type(error).__name__}: {error}")
@@ -92,6 +90,8 @@ def _record(fix: Fix) -> dict[str, Any]:
         "status": fix.status.value,
         "reason": fix.reason or None,
         "seconds": fix.seconds,
+        "model": fix.model,
+        "effect_values": dict(fix.effect_values),
         **_position_keys(fix.solution),
         "alternatives": [_position_keys(solution) for solution in fix.alternatives],
         "other_paths": _other_paths(fix),
@@ -102,6 +102,8 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
     paths = len(_other_paths(fix))
     details = f"{name}, {fix.seconds * 1e3:.0f} ms" + (f", {paths} other paths" if paths else "")
     typer.echo(f"{file}: {fix.status.value} ({details})" + (f"\n{fix.reason}" if fix.reason else ""))
+    if fix.model:
+        typer.echo(f"Model: {', '.join(fix.model)}")
     if fix.solution is not None:
         rows = _rows(fix.solution, "")
         for index, solution in enumerate(fix.alternatives[:_ALTERNATIVES], 1):
@@ -109,8 +111,8 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
         print_table(["", "x (m)", "y (m)", "z (m)", "std (m)", "clock bias (ns)", "tilt, yaw (deg)"], rows)
         if len(fix.alternatives) > _ALTERNATIVES:
             typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
-        if not np.isnan(setup.ris_tilt).any():
-            typer.echo("The tilt is assumed, not estimated, and the std does not allow for an error in it.")
+        if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any()):
+            typer.echo("The tilt is assumed, and the std allows for no error in it; ris_tilt_std_deg would.")
     if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all():
         typer.echo("The pilots were taken as ones; if they were not, save them as pilots.")
     typer.echo()

@@ -24,28 +24,30 @@ def numbers(text: str, option: str) -> list[float]:
         raise InputError(f"{option} takes numbers between commas, not {text!r}") from None
 
 
-def bound(paths: list[str], snr_db: float | None, as_json: bool) -> int:
+def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> int:
     code = 0
     for path in paths or [None]:  # type: ignore[list-item]
         try:
             scenario = chosen_scenario(path, snr_db)
-            bounds = scenario.bounds()
+            bounds = scenario.bounds(calculator=name)
         except InputError as error:
             tell(f"error: {error}")
             code = 2
             continue
         level = scenario.realization.snr_db if scenario.snr_db is None else scenario.snr_db
+        parts = {key: part.to_dict() for key, part in [("bias", bounds.bias), ("spread", bounds.spread)] if part}
         if as_json:
-            counts = {"solutions": bounds.solutions, "solutions_in_room": bounds.solutions_in_room}
+            counts = {"solutions": bounds.solutions, "solutions_in_room": bounds.solutions_in_room, **parts}
             print_json(
                 {"file": path, "snr_db": level, **bounds.to_dict(), "each_ue_position_m": bounds.ue_positions, **counts}
             )
             continue
         typer.echo(f"{path or 'The scenario of the paper'}, at an SNR of {level:.2f} dB")
-        rows = [[key, f"{value:.5g}"] for key, value in bounds.to_dict().items()]
+        columns = [bounds.to_dict(), *parts.values()]
+        rows = [[key, *(f"{column[key]:.5g}" for column in columns)] for key in columns[0]]
         if len(bounds.ue_positions) > 1:
             rows += [[f"ue_position_m of UE {ue}", f"{value:.5g}"] for ue, value in enumerate(bounds.ue_positions)]
-        print_table(["quantity", "bound on the RMSE"], rows)
+        print_table(["quantity", "bound on the RMSE", *parts], rows)
         if (bounds.solutions or 1) > 1:
             typer.echo(
                 f"{bounds.solutions} scenes give the same data; {bounds.solutions_in_room} of them fit the room."

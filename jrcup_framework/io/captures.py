@@ -1,4 +1,4 @@
-"""Capture files: format 1 in `.npz` or `.mat`, and workspaces of the paper's MATLAB code."""
+"""Capture files: formats 1 and 2 in `.npz` or `.mat`, and workspaces of the paper's MATLAB code."""
 
 import difflib
 import math
@@ -11,15 +11,15 @@ import numpy as np
 from ..errors import InputError, JrcupWarning
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
-from ..model.setup import Setup
-from ..options import in_file_terms
-from . import workspaces
+from ..model.setup import SURVEYED, Setup
+from ..options import from_si, in_file_terms, to_si
+from . import declared, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
 from .units import warn_of_units
 from .variables import read_variables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY_OF = {
     "samples": "y",
     "pilots": "pilots",
@@ -37,7 +37,19 @@ _KEY_OF = {
     "room": "room_m",
     "ris_scattering": "ris_scattering",
 }
-_KEYS = [*_KEY_OF.values(), "bs_spacing_wavelengths", "ris_spacing_wavelengths", "format_version"]
+_FORMAT_1 = [*_KEY_OF.values(), "bs_spacing_wavelengths", "ris_spacing_wavelengths", "format_version"]
+_KEY_OF |= {
+    "known_ris_position": "known_ris_position_m",
+    "known_ue_positions": "known_ue_position_m",
+    "bs_position_std": "bs_position_std_m",
+    "bs_orientation_std": "bs_orientation_std_deg",
+    "ris_tilt_std": "ris_tilt_std_deg",
+    "known_ris_yaw_std": "known_ris_yaw_std_deg",
+    "known_ris_position_std": "known_ris_position_std_m",
+    "known_ue_position_std": "known_ue_position_std_m",
+    "known_clock_bias_std": "known_clock_bias_std_s",
+}
+_KEYS = list(dict.fromkeys([*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS]))
 
 
 def load_capture(path: PathLike) -> Capture:
@@ -53,7 +65,7 @@ def load_capture(path: PathLike) -> Capture:
         slips = [
             f"{name!r} is not read; did you mean {match[0]!r}?"
             for name in names
-            if name not in _KEYS and (match := _near_keys(name, names))
+            if name not in _KEYS and not name.startswith("true_") and (match := _near_keys(name, names))
         ]
         if "y" not in names:
             raise InputError(
@@ -115,7 +127,21 @@ def _capture(fields: Fields) -> Capture:
     if "ris_scattering" in fields:
         layout = {"rows": ris_array.size, "columns": ris_array.size}
         optional["ris_scattering"] = fields.array("ris_scattering", layout, dtype=complex)
+    if "known_ris_position_m" in fields:
+        optional["known_ris_position"] = fields.vector("known_ris_position_m", 3, finite=False)
+    if "known_ue_position_m" in fields:
+        known = fields.array("known_ue_position_m", {"U": ue_count, "xyz": 3}, {"U": 1, "xyz": 3}, finite=False)
+        optional["known_ue_positions"] = np.broadcast_to(known, (ue_count, 3))
+    shapes = {"bs_positions": positions, "bs_orientations": positions, "ris_tilt": np.zeros(2)} | optional
+    for name, owner in SURVEYED.items():
+        if (key := _KEY_OF[name]) in fields and (owner in optional or _KEY_OF[owner] not in fields or owner in shapes):
+            whole = np.shape(shapes.get(owner, 0))
+            layouts = [
+                {f"axis {axis}": length for axis, length in enumerate(shape)} for shape in ((), whole, whole[1:])
+            ]
+            optional[name] = to_si(key, fields.array(key, *layouts))
     setup = Setup(
+        effects=declared.effects(fields),
         carrier=fields.number("carrier_hz"),
         subcarrier_spacing=fields.number("subcarrier_spacing_hz"),
         pilots=np.broadcast_to(pilots, samples.shape[1:4]),
@@ -131,7 +157,7 @@ def _capture(fields: Fields) -> Capture:
 
 
 def save_capture(capture: Capture, path: PathLike) -> None:
-    """Writes format 1, as `.npz` or `.mat` by the name's ending."""
+    """Writes `.npz` or `.mat` by the name's ending: format 1 if that holds it all, and else format 2."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise InputError(f"{path}: a capture's name must end in .npz or .mat")
@@ -149,14 +175,15 @@ def save_capture(capture: Capture, path: PathLike) -> None:
 
 def _variables(capture: Capture) -> dict[str, Any]:
     setup = capture.setup
-    variables: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    variables: dict[str, Any] = declared.variables(setup.effects)
     for name, key in _KEY_OF.items():
         value = capture.samples if name == "samples" else getattr(setup, name)
         if isinstance(value, PlanarArray):
             variables[key.replace("shape", "spacing_wavelengths")] = value.spacing
             value = value.shape
-        if value is not None:
-            variables[key] = np.degrees(value) if key.endswith("_deg") else value
+        if value is not None and (name not in SURVEYED or np.any(value)):
+            variables[key] = from_si(key, value)
+    variables["format_version"] = 1 if variables.keys() <= set(_FORMAT_1) else FORMAT_VERSION
     if setup.bs_count == setup.ue_count == 1:
         variables["y"] = capture.samples[0, 0]
         variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}

@@ -3,6 +3,7 @@
 import re
 import tomllib
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -103,11 +104,13 @@ def _normalised(value: Any, folder: Path) -> Any:
     return table
 
 
-def _check_component_keys(value: Any) -> None:
+def _check_component_keys(value: Any, kinds: Sequence[str] = ("channel", "beams")) -> None:
     """Refuses an option's Python name where its key names a unit, as the unit would be a guess, and stray keys."""
+    for item in value if isinstance(value, list) else ():
+        _check_component_keys(item, ["effect"])
     if not isinstance(value, dict):
         return
-    for entry in registered("channel") + registered("beams"):
+    for entry in (entry for kind in kinds for entry in registered(kind)):
         if entry.name == value.get("name"):
             own = option_keys(entry.factory)
             if stray := [key for key in option_keys(Scenario).values() if key in value and key not in own.values()]:

@@ -13,15 +13,24 @@ from .geometry import (
     unit_vector,
     wrap,
 )
+from .layout import Channel, Facing, LinkScene, Place
+from .links import LinkMap
 from .propagation import amplification, free_space_gain
+from .waves import Waves
 
 __all__ = [
     "SPEED_OF_LIGHT",
     "Aperture",
     "Array",
     "Band",
+    "Channel",
     "CoupledSurface",
+    "Facing",
+    "LinkMap",
+    "LinkScene",
+    "Place",
     "PlanarArray",
+    "Waves",
     "amplification",
     "array_field",
     "azimuth_elevation",

@@ -27,6 +27,22 @@ class PlanarArray:
         return 2 * np.pi * self.spacing * np.indices(self.shape).reshape(2, -1)
 
     @cached_property
+    def offsets(self) -> Array:
+        """(size,) each element's place `y + jz` from the centre, in wavelengths."""
+        along_y, along_z = (self.phase_slopes - self.phase_slopes.mean(1, keepdims=True)) / (2 * np.pi)
+        return along_y + 1j * along_z
+
+    @cached_property
+    def radius(self) -> float:
+        """From the centre to a corner, in wavelengths."""
+        return float(abs(self.offsets).max())
+
+    @cached_property
+    def beamwidths(self) -> Array:
+        """(2,) the width of the main lobe in the y and the z cosine."""
+        return 1 / (self.spacing * np.array(self.shape))
+
+    @cached_property
     def _ramp(self) -> Array:
         return 2j * np.pi * self.spacing * np.arange(max(self.shape))
 
@@ -35,6 +51,10 @@ class PlanarArray:
         axes = np.exp(np.asarray(cosines)[..., None] * self._ramp)
         elements = axes[..., 0, : self.shape[0], None] * axes[..., 1, None, : self.shape[1]]
         return elements.reshape(*axes.shape[:-2], self.size)
+
+    def derivatives(self, cosines: Any) -> Array:
+        """(..., 3, size): `steering`, then its derivatives by the y and the z cosine."""
+        return self.steering(cosines)[..., None, :] * np.vstack([np.ones(self.size), 1j * self.phase_slopes])
 
 
 @attrs.frozen(eq=False)
@@ -93,6 +113,11 @@ class Band(ComparedByContent):
     def delay_period(self) -> float:
         """Delays are known modulo this time in s: `1/Δf`, or less when the pilots form a comb."""
         return 1 / (self.spacing * max(int(np.gcd.reduce(np.diff(self.used))), 1))
+
+    @cached_property
+    def resolution(self) -> float:
+        """The width in s of the main lobe in delay."""
+        return 1 / (self.spacing * (self.used[-1] - self.used[0] + 1))
 
     @cached_property
     def _key(self) -> tuple[float, bytes]:

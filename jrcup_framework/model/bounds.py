@@ -30,6 +30,9 @@ class Bounds:
     solutions: int | None = None
     """How many scenes give these same channel parameters, which no bound shows. None if not counted."""
     solutions_in_room: int | None = None
+    bias: "Bounds | None" = None
+    spread: "Bounds | None" = None
+    """The two parts of a misspecified bound, whose squares add up to its own. None for other bounds."""
 
     def to_dict(self) -> dict[str, float]:
         """The bounds by their keys in files, which name the units. Several UEs or links give their RMS."""

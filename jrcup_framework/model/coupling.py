@@ -1,11 +1,12 @@
 """The reflection of a RIS whose elements are mutually coupled."""
 
+import warnings
 from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, JrcupWarning
 from .atoms import Aperture
 from .fields import MAX_VALUES, Array, ComparedByContent, digest
 
@@ -21,6 +22,13 @@ class CoupledSurface(ComparedByContent):
     def reflections(self) -> Array:
         """`Γ̃_g = (Γ_g⁻¹ − S)⁻¹` (G, N_R, N_R). Computed once for equal surfaces."""
         return _reflections(self)
+
+    def warn_of_oscillation(self) -> None:
+        """Where the spectral radius of `ΓS` reaches 1, real hardware may oscillate."""
+        # The cheap norm bounds the spectral radius.
+        if abs(self.ris.weights).max() * abs(self.scattering).sum(1).max() >= 1 and (radius := _loop_gain(self)) >= 1:
+            message = f"the RIS may oscillate: the spectral radius of ΓS is {radius:.2g}; lower its power"
+            warnings.warn(message, JrcupWarning, stacklevel=2)
 
     @cached_property
     def _key(self) -> tuple[Aperture, bytes]:
@@ -44,3 +52,9 @@ def _reflections(surface: CoupledSurface) -> Array:
             raise InputError(f"ris_scattering makes the RIS resonate exactly in transmission {index}") from None
     reflections.flags.writeable = False
     return reflections
+
+
+@lru_cache(maxsize=8)
+def _loop_gain(surface: CoupledSurface) -> float:
+    """The largest over the transmissions."""
+    return max(abs(np.linalg.eigvals(row[:, None] * surface.scattering)).max() for row in surface.ris.weights)

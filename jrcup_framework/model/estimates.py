@@ -1,5 +1,6 @@
 """What the estimators and refiners say about one link."""
 
+import enum
 from typing import Any, Self
 
 import attrs
@@ -7,6 +8,37 @@ import numpy as np
 
 from ..errors import InputError
 from .fields import Array, array_field, as_tuple, number_field
+from .layout import Channel
+
+
+class Doubt(enum.StrEnum):
+    """Why an estimate's stated uncertainty cannot be trusted. The member is the cause, and its value the sentence."""
+
+    MISFIT = "two paths do not explain the data, which suggests multipath, real waves or hardware, or a wrong set-up"
+    NOT_CONVERGED = "the fit stopped before it converged; allow it more iterations"
+    WEAK_DIRECT = "the direct path is barely above the noise"
+    WEAK_REFLECTED = "the RIS path is barely above the noise"
+    NO_PROFILES = "the reflected path hardly follows the RIS profiles, so it may be an echo from elsewhere"
+    ALIAS = "other paths fit the data better, so the estimator may have taken an alias"
+    SHARED_DELAY = (
+        "several RIS paths share one delay and one direction at the BS, which suggests curved waves, mutual coupling "
+        "or wrong RIS profiles"
+    )
+    ECHOES = "echoes are left that the model does not fit"
+    EARLIER_PATH = "an echo arrives before the path that was taken for the line of sight"
+    OSCILLATORS = (
+        "the direct path's gain changes between transmissions, which suggests the oscillators, a gain control or "
+        "wrong pilots"
+    )
+    BS_RESPONSE = (
+        "the paths do not follow the BS's array, which suggests uncalibrated RF chains or a wrong combiner; "
+        "chain_phase_std_deg and chain_gain_std_db declare the former"
+    )
+    RIS_RESPONSE = (
+        "the RIS's path does not follow its profiles, which suggests errors in the cells, mutual coupling or wrong "
+        "profiles; element_phase_std_deg and element_gain_std_db declare the first"
+    )
+    UNMODELLED = "the capture declares an effect that this pipeline does not allow for; use auto"
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -46,7 +78,7 @@ class ChannelEstimate:
     reflected_found: bool = True
     """False where the path cannot be told from noise, so that its parameters mean nothing."""
     doubt: str = ""
-    """Why `information` cannot be trusted, such as a model that does not fit. Empty when it can."""
+    """Why `information` cannot be trusted, as a `Doubt` or in any other words. Empty when it can."""
     other_paths: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
@@ -69,12 +101,12 @@ class ChannelEstimate:
         if len(vector) not in (8, 10):
             raise InputError(f"a vector of channel parameters has 8 or 10 entries, not {len(vector)}")
         return cls(
-            direct_cosines=vector[0:2],
-            direct_delay=vector[2],
-            reflected_cosines=vector[3:5],
-            reflected_delay=vector[5],
-            ris_cosines=vector[6:8],
-            arrival_cosines=vector[8:] if len(vector) == 10 else None,
+            direct_cosines=vector[Channel.DIRECT_COSINES],
+            direct_delay=vector[Channel.DIRECT_DELAY],
+            reflected_cosines=vector[Channel.REFLECTED_COSINES],
+            reflected_delay=vector[Channel.REFLECTED_DELAY],
+            ris_cosines=vector[Channel.RIS_COSINES],
+            arrival_cosines=vector[Channel.ARRIVAL_COSINES] if len(vector) == 10 else None,
             **fields,
         )
 

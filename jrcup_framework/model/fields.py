@@ -20,9 +20,9 @@ MAX_VALUES = 2**28
 
 
 def checked_array(
-    value: Any, name: str, shape: Shape, dtype: type = float, *, stacked: bool = False, finite: bool = True
+    value: Any, name: str, shape: Shape | None, dtype: type = float, *, stacked: bool = False, finite: bool = True
 ) -> Array:
-    """A read-only copy of `value`. With `stacked`, a missing first axis is added."""
+    """A read-only copy of `value`, of any shape for None. With `stacked`, a missing first axis is added."""
     try:
         given = np.asarray(value)
     except ValueError:
@@ -33,6 +33,7 @@ def checked_array(
         if given.imag.any():
             raise InputError(f"{name} must be real, but is complex")
         given = given.real
+    shape = given.shape if shape is None else shape
     array: Array = np.array(given[None] if stacked and given.ndim == len(shape) - 1 else given, dtype, order="C")
     if array.shape != shape and (
         array.ndim != len(shape)
@@ -45,6 +46,9 @@ def checked_array(
         raise InputError(f"{name} holds NaN or infinity{f' at index {where}' if where else ''}; give finite numbers")
     array.flags.writeable = False
     return array
+
+
+_NO_ERROR = checked_array(0.0, "", ())
 
 
 def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
@@ -131,6 +135,20 @@ def number_field(
         return int(value) if whole else number
 
     return converted_field(convert, default, key)
+
+
+def std_field(*, key: str | None = None) -> Any:
+    """Standard deviations in an array of any shape, 0 by default."""
+
+    def convert(value: Any, name: str) -> Array:
+        if isinstance(value, float) and value == 0:
+            return _NO_ERROR
+        stds = checked_array(value, name, None)
+        if (stds < 0).any():
+            raise InputError(f"{name} must not be negative")
+        return stds
+
+    return converted_field(convert, 0.0, key)
 
 
 def flag_field(default: bool) -> Any:

@@ -1,13 +1,14 @@
 """The answer of a pipeline."""
 
 import enum
+from collections.abc import Mapping
 from typing import Any, Self
 
 import attrs
 
 from ..errors import InputError, unknown_name
 from .estimates import LinkEstimate
-from .fields import as_tuple
+from .fields import Array, as_tuple
 from .scene import Solution
 
 
@@ -52,6 +53,12 @@ class Fix:
     alternatives: tuple[Solution, ...] = attrs.field(default=(), converter=as_tuple)
     stages: tuple[Stage, ...] = attrs.field(default=(), converter=as_tuple, repr=False)
     """Filled in by the pipeline."""
+    model: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
+    """What the localizer allowed for beyond two plane-wave paths: the names of effects, and "echoes"."""
+    effect_values: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True, repr=False)
+    """The fitted parameters of those effects, as `"effect.parameter"`."""
+    refitted: tuple[LinkEstimate, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True, repr=False)
+    """Each link's paths, if the localizer went back to the samples for them."""
 
     ue_positions = _from_solution("ue_positions")
     ris_position = _from_solution("ris_position")
@@ -79,5 +86,5 @@ class Fix:
 
     @property
     def estimates(self) -> tuple[LinkEstimate, ...]:
-        """What the localizer was given: each link's candidates, with their other paths."""
-        return self.stages[-2].estimates if len(self.stages) > 1 else ()
+        """What the fix rests on: each link's candidates, with their other paths."""
+        return self.refitted or (self.stages[-2].estimates if len(self.stages) > 1 else ())

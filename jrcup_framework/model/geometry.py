@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .fields import Array
+from .layout import Channel, Facing, LinkScene
 
 SPEED_OF_LIGHT = 299_792_458.0
 """m/s"""
@@ -29,9 +30,16 @@ def euler_angles(rotation: Array) -> Array:
 
 
 def euler_axes(orientation: Array) -> Array:
-    """The global axes (3, 3), in columns, about which the three Euler angles turn."""
-    (_, cy, cz), (_, sy, sz) = np.cos(orientation), np.sin(orientation)
-    return np.array([[cz * cy, -sz, 0.0], [sz * cy, cz, 0.0], [-sy, 0.0, 1.0]])
+    """The global axes (..., 3, 3), in columns, about which the Euler angles (..., 3) turn."""
+    (_, cy, cz), (_, sy, sz) = np.cos(orientation).T, np.sin(orientation).T
+    zero = 0 * cz
+    return np.array([[cz * cy, sz * cy, -sy], [-sz, cz, zero], [zero, zero, zero + 1]]).T
+
+
+def rotated(rotation: Array, turn: Array) -> Array:
+    """`rotation` (3, 3) after a further one about the global axis `turn` (3,), by its length in rad (Rodrigues)."""
+    angle, skew = np.linalg.norm(turn), np.cross(np.eye(3), turn)
+    return rotation + (np.sinc(angle / np.pi) * skew + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * skew @ skew) @ rotation
 
 
 def wrap(value: Any, period: Any) -> Any:
@@ -80,41 +88,63 @@ def link_geometry(
     cosines of the UE and the BS at the RIS. `ue_position` carries the leading axes; the rest broadcast.
     """
     lead = ue_position.shape[:-1]
+    # Four rays, in the order of `Facing`: each one's direction in its array's frame, and how that moves.
     offsets, frames = np.empty((*lead, 4, 3)), np.empty((*lead, 4, 3, 3))
-    offsets[..., 0, :] = ue_position - bs_position
-    offsets[..., 1, :] = ris_position - bs_position
-    offsets[..., 2, :] = ue_position - ris_position
-    offsets[..., 3, :] = -offsets[..., 1, :]
-    frames[..., :2, :, :] = bs_rotation.mT[..., None, :, :]
-    frames[..., 2:, :, :] = ris_rotation.mT[..., None, :, :]
+    offsets[..., Facing.UE_AT_BS, :] = ue_position - bs_position
+    offsets[..., Facing.RIS_AT_BS, :] = ris_position - bs_position
+    offsets[..., Facing.UE_AT_RIS, :] = ue_position - ris_position
+    offsets[..., Facing.BS_AT_RIS, :] = bs_position - ris_position
+    frames[..., Facing.AT_BS, :, :] = bs_rotation.mT[..., None, :, :]
+    frames[..., Facing.AT_RIS, :, :] = ris_rotation.mT[..., None, :, :]
     distances = np.maximum(np.sqrt((offsets * offsets).sum(-1)), 1e-12)
     directions = offsets / distances[..., None]
-    local = frames @ directions[..., None]
-    moved = (frames[..., 1:, :] - local[..., 1:, :] * directions[..., None, :]) / distances[..., None, None]
-    at_ris = local[..., 2:, :, 0]
-    turned = np.zeros((*lead, 2, 2, 3))
-    turned[..., 0, 0], turned[..., 0, 2] = at_ris[..., 2], -at_ris[..., 0]
-    turned[..., 1, 0], turned[..., 1, 1] = -at_ris[..., 1], at_ris[..., 0]
-    turned = turned @ frames[..., 2:, :, :]
+    local = (frames @ directions[..., None])[..., 0]
+    cosines = local[..., 1:]
+    by_shift = (frames[..., 1:, :] - cosines[..., None] * directions[..., None, :]) / distances[..., None, None]
+    x, y, z = (local[..., Facing.AT_RIS, axis] for axis in range(3))
+    by_rotation = np.zeros((*lead, 2, 2, 3))
+    by_rotation[..., 0, 0], by_rotation[..., 0, 2], by_rotation[..., 1, 0], by_rotation[..., 1, 1] = z, -x, -y, x
+    by_rotation = by_rotation @ frames[..., Facing.AT_RIS, :, :]
     delays, slowness = distances / SPEED_OF_LIGHT, directions / SPEED_OF_LIGHT
 
-    parameters, jacobian = np.empty((*lead, 10)), np.zeros((*lead, 10, 10))
-    parameters[..., 0:2] = local[..., 0, 1:, 0]
-    parameters[..., 2] = delays[..., 0] + clock_bias
-    parameters[..., 3:5] = local[..., 1, 1:, 0]
-    parameters[..., 5] = delays[..., 1] + delays[..., 2] + clock_bias
-    parameters[..., 6:8] = at_ris[..., 0, 1:] + at_ris[..., 1, 1:]
-    parameters[..., 8:] = at_ris[..., 0, 1:]
-    jacobian[..., 0:2, 0:3] = moved[..., 0, :, :]
-    jacobian[..., 2, 0:3] = slowness[..., 0, :]
-    jacobian[..., 3:5, 3:6] = moved[..., 1, :, :]
-    jacobian[..., 5, 0:3] = slowness[..., 2, :]
-    jacobian[..., 5, 3:6] = slowness[..., 1, :] - slowness[..., 2, :]
-    jacobian[..., 2:6:3, 9] = 1.0
-    jacobian[..., 8:, 0:3] = moved[..., 2, :, :]
-    jacobian[..., 8:, 3:6] = -moved[..., 2, :, :]
-    jacobian[..., 8:, 6:9] = turned[..., 0, :, :]
-    jacobian[..., 6:8, :] = jacobian[..., 8:, :]
-    jacobian[..., 6:8, 3:6] -= moved[..., 3, :, :]
-    jacobian[..., 6:8, 6:9] += turned[..., 1, :, :]
-    return LinkGeometry(parameters, jacobian, local[..., 0, 0])
+    direct, outgoing, incoming, departure = Facing.UE_AT_BS, Facing.RIS_AT_BS, Facing.UE_AT_RIS, Facing.BS_AT_RIS
+    parameters, jacobian = np.empty((*lead, 10)), np.zeros((*lead, 10, LinkScene.SIZE))
+    parameters[..., Channel.DIRECT_COSINES] = cosines[..., direct, :]
+    parameters[..., Channel.DIRECT_DELAY] = delays[..., direct] + clock_bias
+    parameters[..., Channel.REFLECTED_COSINES] = cosines[..., outgoing, :]
+    parameters[..., Channel.REFLECTED_DELAY] = delays[..., outgoing] + delays[..., incoming] + clock_bias
+    parameters[..., Channel.RIS_COSINES] = cosines[..., incoming, :] + cosines[..., departure, :]
+    parameters[..., Channel.ARRIVAL_COSINES] = cosines[..., incoming, :]
+    jacobian[..., Channel.DIRECT_COSINES, LinkScene.UE] = by_shift[..., direct, :, :]
+    jacobian[..., Channel.DIRECT_DELAY, LinkScene.UE] = slowness[..., direct, :]
+    jacobian[..., Channel.REFLECTED_COSINES, LinkScene.RIS] = by_shift[..., outgoing, :, :]
+    jacobian[..., Channel.REFLECTED_DELAY, LinkScene.UE] = slowness[..., incoming, :]
+    jacobian[..., Channel.REFLECTED_DELAY, LinkScene.RIS] = slowness[..., outgoing, :] - slowness[..., incoming, :]
+    jacobian[..., Channel.DELAYS, LinkScene.BIAS] = 1.0
+    arrival, summed = jacobian[..., Channel.ARRIVAL_COSINES, :], jacobian[..., Channel.RIS_COSINES, :]
+    summed[..., LinkScene.UE] = arrival[..., LinkScene.UE] = by_shift[..., incoming, :, :]
+    arrival[..., LinkScene.RIS] = -by_shift[..., incoming, :, :]
+    arrival[..., LinkScene.ORIENTATION] = by_rotation[..., 0, :, :]
+    summed[..., LinkScene.RIS] = arrival[..., LinkScene.RIS] - by_shift[..., departure, :, :]
+    summed[..., LinkScene.ORIENTATION] = by_rotation.sum(-3)
+    return LinkGeometry(parameters, jacobian, local[..., 0])
+
+
+def across_ray(offsets: Array, cosines: Array) -> tuple[Array, Array]:
+    """Elements at `y + jz` (n,), seen along directions (..., 2): their distance along the ray and place across it.
+
+    Both are (..., n). The place is complex, in the array's y and z axes after the shortest turn of x onto the ray.
+    """
+    direction = cosines[..., :1] + 1j * cosines[..., 1:]
+    along = (direction.conj() * offsets).real
+    return along, offsets - along * (direction / (1 + np.sqrt(np.maximum(1 - abs(direction) ** 2, 0))))
+
+
+def roll_between(ris_rotation: Array, bs_rotation: Array, departure_cosines: Array, bs_cosines: Array) -> Array:
+    """(...) the angle in rad between the two arrays' frames of `across_ray`, about the ray from the RIS to the BS."""
+
+    def axis(rotation: Array, cosines: Array) -> Array:
+        in_plane = across_ray(np.array([1, 1j]), cosines)[1]
+        return rotation @ np.concatenate([-cosines @ np.array([[1], [1j]]), in_plane], -1)[..., None]
+
+    return np.angle((axis(ris_rotation, departure_cosines) * axis(bs_rotation, bs_cosines)).sum((-2, -1)))

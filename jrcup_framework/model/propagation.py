@@ -36,11 +36,20 @@ class Rays:
     """(rays, 3) global unit vectors that point away from the hop's first end, along the ray."""
     arrivals: Array = _per_ray((3,))
     """(rays, 3) global unit vectors that point away from its last end, back along the ray."""
+    ranges: Array = _per_ray((2,))
+    """(rays, 2) in m: how far from the first and from the last end the wave seems to come. Only curved waves show it.
+
+    It is the distance to a scattering point, or by default the ray's whole length, as after mirror-like bounces.
+    """
 
     def __attrs_post_init__(self) -> None:
         counts = [len(self.gains), len(self.delays), len(self.departures), len(self.arrivals)]
         if len(set(counts)) > 1:
             raise InputError(f"gains, delays, departures and arrivals must have one entry a ray, not {counts}")
+        if not len(self.ranges):
+            object.__setattr__(self, "ranges", np.outer(self.delays, [SPEED_OF_LIGHT] * 2))
+        if len(self.ranges) != len(self.gains):
+            raise InputError(f"ranges must have one row a ray, not {len(self.ranges)} for {len(self.gains)}")
         vectors = np.concatenate([self.departures, self.arrivals])
         if (abs((vectors * vectors).sum(1) - 1) > 1e-4).any():
             raise InputError("departures and arrivals must be unit vectors; Rays.from_angles takes angles")
@@ -56,6 +65,15 @@ class Rays:
 
         return cls(gains=gains, delays=delays, departures=vectors(departure_angles), arrivals=vectors(arrival_angles))
 
+    @classmethod
+    def between(cls, start: Array, end: Array, gain: complex) -> Self:
+        """One straight ray, from `start` to `end` (m)."""
+        distance = math.dist(start, end)
+        direction = (end - start) / distance
+        return cls(
+            gains=np.array(gain), delays=np.array(distance / SPEED_OF_LIGHT), departures=direction, arrivals=-direction
+        )
+
     def __len__(self) -> int:
         return len(self.gains)
 
@@ -63,13 +81,23 @@ class Rays:
         names = attrs.fields_dict(Rays)
         return Rays(**{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in names})
 
-    def line_of_sight_gain(self, start: Array, end: Array) -> complex:
-        """The gain of the ray that runs straight from `start` to `end` (m), or 0 if there is none."""
+    def line_of_sight(self, start: Array, end: Array) -> int | None:
+        """The index of the ray that runs straight from `start` to `end` (m), if there is one."""
         distance = math.dist(start, end)
         misses = abs(self.delays * SPEED_OF_LIGHT - distance)
         # Ray lists are rounded, perhaps to whole degrees and three digits.
         straight = (self.departures @ (end - start) > (1 - 2e-4) * distance) & (misses < 0.01 * distance)
-        return complex(self.gains[straight][misses[straight].argmin()]) if straight.any() else 0j
+        return int(np.where(straight, misses, np.inf).argmin()) if straight.any() else None
+
+    def straight(self, start: Array, end: Array) -> "Rays":
+        """That ray alone, with its exact delay and directions; or no ray."""
+        index = self.line_of_sight(start, end)
+        return Rays() if index is None else Rays.between(start, end, self.gains[index])
+
+    def line_of_sight_gain(self, start: Array, end: Array) -> complex:
+        """The gain of that ray, or 0 if there is none."""
+        index = self.line_of_sight(start, end)
+        return 0j if index is None else complex(self.gains[index])
 
 
 @attrs.frozen(kw_only=True, eq=False)

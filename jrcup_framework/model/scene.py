@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from .fields import Array, array_field
 from .geometry import LinkGeometry, link_geometry, rotation_matrix
+from .parameters import Parameters
 from .setup import Setup
 
 
@@ -32,14 +33,21 @@ class Scene:
 
     @classmethod
     def from_vector(cls, vector: Array, **fields: Any) -> Self:
-        ris = 3 * (len(vector) - 6) // 4
+        ue_count = (len(vector) - 6) // 4
+        ues, position, orientation, biases = np.split(vector, np.cumsum([3 * ue_count, 3, 3]))
         return cls(
-            ue_positions=vector[:ris].reshape(-1, 3),
-            ris_position=vector[ris : ris + 3],
-            ris_orientation=vector[ris + 3 : ris + 6],
-            clock_biases=vector[ris + 6 :],
+            ue_positions=ues.reshape(-1, 3),
+            ris_position=position,
+            ris_orientation=orientation,
+            clock_biases=biases,
             **fields,
         )
+
+    def parameters(self, setup: Setup) -> Parameters:
+        """`setup.parameters` with this scene's values."""
+        vector = setup.parameters.vector.copy()
+        vector[: len(self.vector)] = self.vector
+        return setup.parameters.at(vector)
 
     def links(self, setup: Setup) -> LinkGeometry:
         """The channel parameters (B, U, 10) that this scene gives, with their derivatives."""

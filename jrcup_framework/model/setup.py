@@ -1,6 +1,8 @@
 """What the receiver knows."""
 
+import math
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -8,8 +10,32 @@ import numpy as np
 from ..errors import InputError
 from .atoms import Aperture, Band, PlanarArray
 from .coupling import CoupledSurface
-from .fields import Array, array_field, box_field, carrier_field, number_field, subcarrier_spacing_field
-from .geometry import rotation_matrix
+from .effect import Effect
+from .fields import (
+    Array,
+    array_field,
+    as_tuple,
+    box_field,
+    carrier_field,
+    number_field,
+    std_field,
+    subcarrier_spacing_field,
+)
+from .geometry import SPEED_OF_LIGHT, rotation_matrix
+from .parameters import Parameter, Parameters
+
+SURVEYED = {
+    "bs_position_std": "bs_positions",
+    "bs_orientation_std": "bs_orientations",
+    "ris_tilt_std": "ris_tilt",
+    "known_ris_yaw_std": "known_ris_yaw",
+    "known_ris_position_std": "known_ris_position",
+    "known_ue_position_std": "known_ue_positions",
+    "known_clock_bias_std": "known_clock_biases",
+}
+"""The field that each standard deviation belongs to."""
+SCENE_NAMES = ("ue_positions", "ris_positions", "ris_orientations", "clock_biases")
+"""The parameters that make up `Scene.vector`, with which `Setup.parameters` begins."""
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -40,6 +66,20 @@ class Setup:
     """Low and high corner of a box that holds the UEs and the RIS."""
     ris_scattering: Array | None = array_field(("N_R", "N_R"), None, dtype=complex)
     """The coupling matrix `S`."""
+    known_ris_position: Array | None = array_field((3,), None, finite=False)
+    known_ue_positions: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
+    """NaN for what is unknown: `[NaN, NaN, 1.2]` is a known height."""
+
+    bs_position_std: Array = std_field()
+    bs_orientation_std: Array = std_field()
+    ris_tilt_std: Array = std_field()
+    known_ris_yaw_std: Array = std_field()
+    known_ris_position_std: Array = std_field()
+    known_ue_position_std: Array = std_field()
+    known_clock_bias_std: Array = std_field()
+    """Of independent Gaussian errors in each entry of those values: one number, or shaped as the value."""
+    effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
+    """Those that the receiver is aware of."""
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size
@@ -52,6 +92,8 @@ class Setup:
         ]
         if self.known_clock_biases is not None:
             agreements.append(("known_clock_biases", len(self.known_clock_biases), "values", self.ue_count, "pilots"))
+        if self.known_ue_positions is not None:
+            agreements.append(("known_ue_positions", len(self.known_ue_positions), "rows", self.ue_count, "pilots"))
         if self.ris_scattering is not None:
             agreements += [("ris_scattering", n, "ports", elements, "ris_array") for n in self.ris_scattering.shape]
         for name, count, unit, wanted, source in agreements:
@@ -62,13 +104,21 @@ class Setup:
                 raise InputError(f"{name} holds only zeros; give the values that were used")
         if not self.ris_profiles.any():
             raise InputError("ris_profiles holds only zeros; give the values that were used")
-        for name in ("ris_tilt", "known_clock_biases"):
+        for name in ("ris_tilt", "known_clock_biases", "known_ris_position", "known_ue_positions"):
             if getattr(self, name) is not None and np.isinf(getattr(self, name)).any():
                 raise InputError(f"{name} holds infinity; give a number, or NaN for unknown")
         if self.known_clock_biases is not None and (abs(self.known_clock_biases) >= 1).any():
             raise InputError("known_clock_biases is a second or more, which looks like ns; give it in s")
         if self.subcarrier_spacing * self.pilots.shape[2] > 2 * self.carrier:
             raise InputError("subcarrier_spacing makes the band wider than carrier allows; give both in Hz")
+        if not all(isinstance(effect, Effect) for effect in self.effects):
+            raise InputError('effects must hold instances, as from jf.create("effect", "phase-noise", std_deg=3)')
+        for name, owner in SURVEYED.items():
+            std, value = getattr(self, name), getattr(self, owner)
+            if value is None and std.any():
+                raise InputError(f"{name} is given without {owner}; give that too")
+            if value is not None and std.shape != np.shape(value)[np.ndim(value) - std.ndim :]:
+                raise InputError(f"{name} must be one number, or have the shape {np.shape(value)} of {owner}")
 
     @property
     def bs_count(self) -> int:
@@ -96,20 +146,44 @@ class Setup:
         return None if self.ris_scattering is None else CoupledSurface(self.ris_aperture, self.ris_scattering)
 
     @cached_property
+    def subcarrier_offsets(self) -> Array:
+        """(K,) each subcarrier's frequency less the carrier's, in Hz."""
+        count = self.pilots.shape[2]
+        return (np.arange(count) - (count - 1) / 2) * self.subcarrier_spacing
+
+    @cached_property
     def bands(self) -> tuple[Band, ...]:
         """One for each UE."""
         return tuple(Band(pilots, self.subcarrier_spacing) for pilots in self.pilots)
 
     @cached_property
+    def parameters(self) -> Parameters:
+        """The scene's parameters, then `bs_positions` and `bs_orientations`, as far as the receiver knows them."""
+
+        def told(value: Any, std: Any, shape: tuple[int, ...], **kinds: Any) -> Parameter:
+            given = np.broadcast_to(np.array(value, float), shape)
+            return Parameter(np.nan_to_num(given), np.where(np.isnan(given), np.inf, std), **kinds)
+
+        angles = [*self.ris_tilt, self.known_ris_yaw]
+        angle_stds = [*np.broadcast_to(self.ris_tilt_std, 2), self.known_ris_yaw_std]
+        clock = {"scale": 1 / SPEED_OF_LIGHT, "period": [band.delay_period for band in self.bands]}
+        return Parameters(
+            {
+                "ue_positions": told(self.known_ue_positions, self.known_ue_position_std, (self.ue_count, 3)),
+                "ris_positions": told(self.known_ris_position, self.known_ris_position_std, (1, 3)),
+                "ris_orientations": told(angles, angle_stds, (1, 3), period=math.tau, euler=True),
+                "clock_biases": told(self.known_clock_biases, self.known_clock_bias_std, (self.ue_count,), **clock),
+                "bs_positions": Parameter(self.bs_positions, self.bs_position_std),
+                "bs_orientations": Parameter(self.bs_orientations, self.bs_orientation_std),
+            }
+        )
+
+    @cached_property
     def priors(self) -> Array:
-        """(4U + 6,) the known entries of `Solution.vector`, and NaN for those to estimate."""
-        priors = np.full(4 * self.ue_count + 6, np.nan)
-        first = 3 * self.ue_count + 3
-        priors[first : first + 2] = self.ris_tilt
-        if self.known_ris_yaw is not None:
-            priors[first + 2] = self.known_ris_yaw
-        if self.known_clock_biases is not None:
-            priors[first + 3 :] = self.known_clock_biases
+        """(4U + 6,) the entries of `Solution.vector` that the receiver is told, and NaN for the others."""
+        parameters = self.parameters
+        told = np.where(np.isinf(parameters.std), np.nan, parameters.mean)
+        priors = np.concatenate([parameters.part(name, told) for name in SCENE_NAMES], axis=None)
         priors.flags.writeable = False
         return priors
 

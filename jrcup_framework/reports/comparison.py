@@ -44,7 +44,7 @@ def compare(
         progress: Shows a bar on standard error.
     """
     study = Study(
-        rivals=pipelines,
+        pipelines=pipelines,
         scenario=Scenario.paper() if scenario is None else scenario,
         sweep={} if sweep is None else sweep,
         beams=beams or {},

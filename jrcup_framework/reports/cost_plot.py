@@ -11,6 +11,8 @@ from ..errors import InputError
 from ..interfaces import Localizer
 from ..model.estimates import ChannelEstimate
 from ..model.geometry import wrap
+from ..model.layout import Channel
+from ..model.setup import SURVEYED
 from ..registry import create
 from ..simulation.scenario import Scenario
 from .charts import Chart, panels
@@ -22,16 +24,16 @@ def cost_surface(scenario: Scenario, panel: Any = None, **options: Any) -> Chart
     It is drawn on the matplotlib axes `panel`, if given. `options` are that localizer's, such as the ranges.
     """
     search = create(Localizer, "grid-search", **options)
-    parameters = scenario.scene.links(scenario.setup).parameters[0, 0, :8]
-    unknown: dict[str, Any] = {"known_ris_yaw": None, "known_clock_biases": None}
-    setup = attrs.evolve(
-        scenario.setup, pilots=scenario.setup.pilots[0], ris_tilt=scenario.ris_orientation[:2], **unknown
-    )
+    truth = scenario.realization.truth
+    parameters = scenario.scene.links(truth).parameters[0, 0, Channel.TWO_PATHS]
+    unknown: dict[str, Any] = dict.fromkeys(["known_ris_yaw", "known_clock_biases", "known_ue_positions"])
+    unknown |= dict.fromkeys(SURVEYED, 0.0)
+    setup = attrs.evolve(truth, pilots=truth.pilots[0], ris_tilt=scenario.ris_orientation[:2], **unknown)
     yaws, biases, cost = search.cost_surface(setup, ChannelEstimate.from_vector(parameters))
     if not np.isfinite(cost).any():
         raise InputError("no yaw and clock bias in the search range give a scene in the room")
     yaw = yaws.mean() + wrap(scenario.ris_orientation[2] - yaws.mean(), 2 * np.pi)
-    bias = biases.mean() + wrap(scenario.scene.clock_biases[0] - biases.mean(), setup.periods[0, 2])
+    bias = biases.mean() + wrap(scenario.scene.clock_biases[0] - biases.mean(), setup.bands[0].delay_period)
     panel = panels(1, (5.2, 3.8))[1][0] if panel is None else panel
     figure = panel.figure
     shown = np.where(np.isfinite(cost), np.maximum(cost, 1e-12), np.nan)

@@ -1,5 +1,6 @@
 """A simulated world: the set-up, the truth and the channel model."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, Self
@@ -14,13 +15,15 @@ from ..model.atoms import PlanarArray
 from ..model.beams import BeamRequest, Beams
 from ..model.bounds import Bounds
 from ..model.capture import Capture
-from ..model.fields import MAX_VALUES, Array, array_field, counts_field, flag_field, number_field
+from ..model.effect import Effect
+from ..model.fields import MAX_VALUES, Array, array_field, counts_field, flag_field, number_field, std_field
 from ..model.geometry import rotation_matrix
-from ..model.propagation import Propagation
+from ..model.propagation import Propagation, amplification
 from ..model.scene import Scene
-from ..model.setup import Setup
+from ..model.setup import SURVEYED, Setup
 from ..options import changed
 from ..registry import component_field, create
+from .knowledge import drawn_effects, told_setup
 from .realization import Realization
 
 _Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -35,6 +38,10 @@ _PAPER: dict[str, Any] = {
     "room": [[-6, -6, 0], [6, 6, 4]],
     "beams": "paper",
 }
+
+
+def _effects(given: Any) -> tuple[Effect, ...]:
+    return tuple(create(Effect, effect) for effect in (given if isinstance(given, list | tuple) else [given]))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -84,11 +91,25 @@ class Scenario:
     known_tilt: bool = flag_field(True)
     known_yaw: bool = flag_field(False)
     known_clock_bias: bool = flag_field(False)
+    known_ris_position: bool = flag_field(False)
+    known_ue_position: bool = flag_field(False)
+    known_ue_height: bool = flag_field(False)
+
+    bs_position_std: Array = std_field(key="bs_position_std_m")
+    bs_orientation_std: Array = std_field(key="bs_orientation_std_deg")
+    ris_tilt_std: Array = std_field(key="ris_tilt_std_deg")
+    known_ris_yaw_std: Array = std_field(key="known_ris_yaw_std_deg")
+    known_ris_position_std: Array = std_field(key="known_ris_position_std_m")
+    known_ue_position_std: Array = std_field(key="known_ue_position_std_m")
+    known_clock_bias_std: Array = std_field(key="known_clock_bias_std_s")
+    """Each capture tells the receiver these stds, and values with errors that are drawn from them."""
 
     beams: BeamDesign = component_field(BeamDesign, "random-unstructured")
     channel: ChannelModel = component_field(ChannelModel, "line-of-sight")
+    effects: tuple[Effect, ...] = attrs.field(default=(), converter=_effects)
+    """They apply in this order."""
     seed: int = number_field(0, whole=True, at_least=0)
-    """Draws the beams, and the channel that `setup` and `bounds` refer to."""
+    """Draws the beams, and the channel, effects and errors that `setup` and `bounds` refer to."""
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -98,7 +119,7 @@ class Scenario:
     def replace(self, **changes: Any) -> Self:
         """A copy with changes, by field (`ris_power=1e-3`) or by key in files (`ris_power_dbm=0`).
 
-        A dotted name reaches into a component: `**{"channel.count": 6}`.
+        A dotted name reaches into a component: `**{"channel.count": 6, "effects.0.std_deg": 3}`.
         """
         return changed(self, changes)
 
@@ -123,6 +144,15 @@ class Scenario:
         ]:
             if size > MAX_VALUES:
                 raise InputError(f"{name} is {size:,}, past the limit of {MAX_VALUES:,}; make it smaller")
+        for name, flag, known in [
+            ("ris_tilt_std", "known_tilt", self.known_tilt),
+            ("known_ris_yaw_std", "known_yaw", self.known_yaw),
+            ("known_ris_position_std", "known_ris_position", self.known_ris_position),
+            ("known_ue_position_std", "known_ue_position", self.known_ue_position or self.known_ue_height),
+            ("known_clock_bias_std", "known_clock_bias", self.known_clock_bias),
+        ]:
+            if not known and getattr(self, name).any():
+                raise InputError(f"{name} is given, but the receiver is not told that value; set {flag} to true")
         self._check_geometry()
 
     def _check_geometry(self) -> None:
@@ -172,6 +202,11 @@ class Scenario:
             return 0.0
         return self.noise_power if self.ris_noise_power is None else self.ris_noise_power
 
+    def ris_amplification(self, incident_gain: Array | float) -> Array:
+        """`p` when the UEs reach each RIS element with the summed power gain `incident_gain`."""
+        incident = self.tx_power * incident_gain + self.effective_ris_noise_power
+        return amplification(self.effective_ris_power, math.prod(self.ris_shape), np.maximum(incident, 1e-100))
+
     @cached_property
     def beam_request(self) -> BeamRequest:
         return BeamRequest(
@@ -218,8 +253,26 @@ class Scenario:
         """The channel for this scenario's seed, and whether drawing it used any randomness."""
         rng = np.random.default_rng([self.seed, 2])
         before = rng.bit_generator.state
+        return self._realize(rng), rng.bit_generator.state != before
+
+    def _realize(self, rng: np.random.Generator) -> Realization:
         propagation = self.channel.propagate(self, rng)
-        return Realization(self, self._setup(propagation), propagation), rng.bit_generator.state != before
+        truth = self._setup(propagation)
+        effects = drawn_effects(self.effects, truth, rng)
+        hidden = propagation.scattering is not None and not propagation.scattering_known
+        setup = told_setup(attrs.evolve(truth, ris_scattering=None) if hidden else truth, effects, rng)
+        return Realization(self, propagation, truth, effects, setup)
+
+    def drawn(self, rng: np.random.Generator) -> Self:
+        """This scenario with one draw of its channel, effects and errors, which its captures and bounds then share."""
+        if not self.has_random_channel:
+            return self
+        return self._sharing(self._realize(rng), random=False, snr_db=self.snr_db)
+
+    def _sharing(self, realization: Realization, *, random: bool, snr_db: float | None) -> Self:
+        twin = copy.copy(self) if snr_db == self.snr_db else self.replace(snr_db=snr_db)
+        object.__setattr__(twin, "_drawn", (realization, random))
+        return twin
 
     @property
     def realization(self) -> Realization:
@@ -228,7 +281,7 @@ class Scenario:
 
     @property
     def has_random_channel(self) -> bool:
-        """Whether each capture draws the channel anew."""
+        """Whether each capture draws the channel, an effect or an error anew."""
         return self._drawn[1]
 
     def _setup(self, propagation: Propagation) -> Setup:
@@ -237,6 +290,7 @@ class Scenario:
         if counts != [bs_count, bs_count, ue_count] or {len(row) for row in propagation.ue_to_bs} != {ue_count}:
             raise InputError(f"channel must give rays for every hop of {bs_count} BSs and {ue_count} UEs")
         symbols = 1.0 if self.pilots is None else self.pilots
+        told = [self.known_ue_position, self.known_ue_position, self.known_ue_position or self.known_ue_height]
         return Setup(
             carrier=self.carrier,
             subcarrier_spacing=self.subcarrier_spacing,
@@ -251,22 +305,24 @@ class Scenario:
             known_ris_yaw=self.ris_orientation[2] if self.known_yaw else None,
             known_clock_biases=self.scene.clock_biases if self.known_clock_bias else None,
             room=self.room,
-            ris_scattering=propagation.scattering if propagation.scattering_known else None,
+            ris_scattering=propagation.scattering,
+            known_ris_position=self.ris_position if self.known_ris_position else None,
+            known_ue_positions=np.where(told, self.ue_positions, np.nan) if any(told) else None,
+            **{name: getattr(self, name) for name in SURVEYED},
         )
 
     def simulate(self, snr_db: float | None = None, seed: _Seed = None) -> Capture:
-        """One capture. `seed` draws the noise, and the channel if it is random.
+        """One capture. `seed` draws the noise, and whatever else is random.
 
         `snr_db` defaults to the scenario's own; `math.inf` gives noiseless data.
         """
         rng = np.random.default_rng(seed)
-        realization = self.realization
-        if self.has_random_channel:
-            propagation = self.channel.propagate(self, rng)
-            realization = Realization(self, self._setup(propagation), propagation)
+        realization = self._realize(rng) if self.has_random_channel else self.realization
         return realization.capture(self.snr_db if snr_db is None else snr_db, rng)
 
     def bounds(self, snr_db: float | None = None, calculator: "str | BoundCalculator" = "crlb") -> Bounds:
         """Lower bounds on the RMSE at `snr_db`, which defaults to the scenario's own."""
-        scenario = self if snr_db is None else self.replace(snr_db=snr_db)
+        scenario = (
+            self if snr_db is None else self._sharing(self.realization, random=self.has_random_channel, snr_db=snr_db)
+        )
         return create(BoundCalculator, calculator).bounds(scenario)

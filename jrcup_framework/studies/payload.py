@@ -53,7 +53,7 @@ def pickled(value: Any) -> bytes:
 
 
 def pack(runner: PointRunner) -> Payload:
-    found = Fingerprint(runner.scenario, runner.rivals, runner.beams, runner.redraw)
+    found = Fingerprint(runner.scenario, runner.pipelines, runner.beams, runner.redraw)
     names = found.modules & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
     failure = None
     for modules in ([sys.modules[name] for name in names], []):

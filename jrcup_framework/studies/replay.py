@@ -64,7 +64,7 @@ def replay(
         rival = rival or _stored_pipeline(description["rivals"][name], name)
     else:
         scenario = study.scenario.replace(**points_of(study.sweep)[index].changes)
-        runner, rival = PointRunner(scenario, {}, study.beams, study.redraw), pipeline or study.rivals[name]
+        runner, rival = PointRunner(scenario, {}, study.beams, study.redraw), pipeline or study.pipelines[name]
     scenario = runner.scenario_for(name, seed)
     capture = scenario.simulate(seed=seed)
     fix = rival.run(capture)

@@ -30,14 +30,14 @@ def run_study(
         raise InputError(f"workers must be a whole number from 1, not {workers!r}")
     points = points_of(study.sweep)
     runners = [
-        PointRunner(study.scenario.replace(**p.changes), study.rivals, study.beams, study.redraw) for p in points
+        PointRunner(study.scenario.replace(**p.changes), study.pipelines, study.beams, study.redraw) for p in points
     ]
     seeds = [trial_seeds(study.seed, point, study.trials) for point in points]
     _refuse_unsuited(study, runners, [int(each[0]) for each in seeds])
     keys = {
         (index, name): str(Fingerprint(runner.scenario, rival, study.beams.get(name), study.redraw, seeds[index][0]))
         for index, runner in enumerate(runners)
-        for name, rival in study.rivals.items()
+        for name, rival in study.pipelines.items()
     }
     table = TrialTable(study, points)
     if out is not None:
@@ -51,7 +51,7 @@ def run_study(
     size = int(np.clip(study.trials * len(points) // (16 * workers), 10, 100))
     chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds[index], table, size)]
     total = len(keys) * study.trials
-    with _progress(progress, total - sum(len(c.seeds) * len(c.rivals) for c in chunks), total) as advance:
+    with _progress(progress, total - sum(len(c.seeds) * len(c.pipelines) for c in chunks), total) as advance:
         for chunk, rows in execute(runners, chunks, workers, scheduler):
             for name, columns in rows.items():
                 table.add(chunk.point, name, columns)
@@ -69,7 +69,7 @@ def run_study(
 
 def _refuse_unsuited(study: Study, runners: Sequence[PointRunner], seeds: Sequence[int]) -> None:
     """A pipeline that suits some of the points runs, and has failed rows at the others."""
-    for name, rival in study.rivals.items():
+    for name, rival in study.pipelines.items():
         setups = [runner.scenario_for(name, seed).setup for runner, seed in zip(runners, seeds, strict=True)]
         try:
             reasons = [rival.objection(setup) for setup in setups]
@@ -83,7 +83,7 @@ def _lacking(study: Study, point: int, seeds: np.ndarray, table: TrialTable, siz
     missing, first = table.missing(point), int(seeds[0])
     for (_, lacks), group in groupby(range(study.trials), lambda trial: (trial // size, missing[trial].tolist())):
         start, *rest = group
-        if names := tuple(name for name, lacking in zip(study.rivals, lacks, strict=True) if lacking):
+        if names := tuple(name for name, lacking in zip(study.pipelines, lacks, strict=True) if lacking):
             yield Chunk(point, names, start, range(first + start, first + start + 1 + len(rest)))
 
 

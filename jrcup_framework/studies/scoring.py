@@ -9,10 +9,13 @@ from ..model.bounds import CHANNEL_QUANTITIES, LOCATION_QUANTITIES
 from ..model.estimates import LinkEstimate
 from ..model.fix import Fix
 from ..model.geometry import azimuth_elevation, rotation_matrix, wrap
+from ..model.layout import Channel
 from ..model.scene import Solution
 from ..simulation.scenario import Scenario
 
 _FIX_COLUMNS = ("seconds", "ue_position_std_m", "ris_position_std_m", "alternatives", "nearest_ue_position_m")
+_AT_BS = np.array([np.r_[Channel.DIRECT_COSINES], np.r_[Channel.REFLECTED_COSINES]])
+_NONE = np.r_[Channel.TWO_PATHS] * np.nan
 
 
 def score_columns(stages: int) -> list[str]:
@@ -29,14 +32,16 @@ class Truth:
     def __init__(self, scenario: Scenario) -> None:
         self._scene, periods = scenario.scene, scenario.setup.periods
         self._rotation = rotation_matrix(scenario.ris_orientation)
-        self._delay_periods = periods[:, 2]
+        self._delay_periods = periods[:, Channel.DIRECT_DELAY]
         self._periods = np.tile(periods, (scenario.setup.bs_count, 1))
-        self._parameters = self._scene.links(scenario.setup).parameters[..., :8].reshape(-1, 8)
-        self._angles = azimuth_elevation(self._parameters[:, [[0, 1], [3, 4]]])
+        self._parameters = np.concatenate(self._scene.links(scenario.realization.truth).parameters)[
+            :, Channel.TWO_PATHS
+        ]
+        self._angles = azimuth_elevation(self._parameters[:, _AT_BS])
 
     def score(self, fix: Fix) -> list[float]:
         """In the order of `score_columns`."""
-        channel = self._channel_errors([stage.estimates for stage in fix.stages[:-1]])
+        channel = self._channel_errors([*(stage.estimates for stage in fix.stages[:-1]), fix.estimates])
         location, stated = [math.nan] * len(LOCATION_QUANTITIES), [math.nan] * 4
         if fix.solution is not None:
             location, stds = self._location_errors(fix.solution), fix.solution.ue_position_std
@@ -47,7 +52,7 @@ class Truth:
                 min([location[0], *map(self._ue_error, fix.alternatives)]),
             ]
         seconds = [stage.seconds for stage in fix.stages]
-        return [*location, *channel[-1], sum(seconds), *stated, *seconds, *channel.ravel()]
+        return [*location, *channel[-1], sum(seconds), *stated, *seconds, *channel[:-1].ravel()]
 
     def _ue_error(self, solution: Solution) -> float:
         return math.sqrt(3) * _rms(solution.ue_positions - self._scene.ue_positions)
@@ -65,12 +70,12 @@ class Truth:
     def _channel_errors(self, stages: Sequence[Sequence[LinkEstimate]]) -> np.ndarray:
         """(stages, 5) of each link's first candidate, taken at its copy nearest to the truth."""
         vectors = np.array(
-            [[link.candidates[0].vector[:8] if link.candidates else [np.nan] * 8 for link in s] for s in stages]
+            [[link.candidates[0].vector[Channel.TWO_PATHS] if link.candidates else _NONE for link in s] for s in stages]
         )
         offsets = wrap(vectors - self._parameters, self._periods)
-        angles = azimuth_elevation((self._parameters + offsets)[..., [[0, 1], [3, 4]]]) - self._angles
-        squares = [(np.degrees(angles) ** 2).sum(-1), offsets[..., 2:6:3] ** 2]
-        squares.append((offsets[..., 6:] ** 2).sum(-1, keepdims=True))
+        angles = azimuth_elevation((self._parameters + offsets)[..., _AT_BS]) - self._angles
+        squares = [(np.degrees(angles) ** 2).sum(-1), offsets[..., Channel.DELAYS] ** 2]
+        squares.append((offsets[..., Channel.RIS_COSINES] ** 2).sum(-1, keepdims=True))
         return np.sqrt(np.concatenate(squares, -1).mean(1))
 
 

@@ -1,4 +1,4 @@
-"""What a comparison runs: rivals, the points of a sweep, and each trial's seed."""
+"""What a comparison runs: pipelines, the points of a sweep, and each trial's seed."""
 
 import hashlib
 import json
@@ -73,22 +73,22 @@ def points_of(sweep: Mapping[str, list[Any]]) -> list[Point]:
     ]
 
 
-def _rivals(given: Any) -> dict[str, Pipeline]:
+def _pipelines(given: Any) -> dict[str, Pipeline]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         given = [given]
     pairs = list(given.items()) if isinstance(given, Mapping) else [(name, name) for name in given]
-    rivals = {}
+    pipelines = {}
     for name, rival in pairs:
         if not isinstance(name, str) or not name.strip():
             raise InputError('each pipeline needs a name, as in {"mine": pipeline, "ml": "ml"}')
-        if name in rivals:
+        if name in pipelines:
             raise InputError(f"the pipeline {name!r} is given twice; keep one")
         if not isinstance(rival, str | Pipeline):
             raise InputError(f"{name!r} must be a pipeline's name or a built Pipeline, not {rival!r:.60}")
-        rivals[name] = pipeline(rival) if isinstance(rival, str) else rival
-    if not rivals:
+        pipelines[name] = pipeline(rival) if isinstance(rival, str) else rival
+    if not pipelines:
         raise InputError("there is nothing to compare; give at least one pipeline")
-    return rivals
+    return pipelines
 
 
 def _sweep(given: Any) -> dict[str, list[Any]]:
@@ -113,7 +113,7 @@ def _designs(given: Any) -> dict[str, BeamDesign]:
 class Study:
     """The checked arguments of `compare`."""
 
-    rivals: dict[str, Pipeline] = attrs.field(converter=_rivals)
+    pipelines: dict[str, Pipeline] = attrs.field(converter=_pipelines)
     scenario: Scenario
     sweep: dict[str, list[Any]] = attrs.field(converter=_sweep)
     beams: dict[str, BeamDesign] = attrs.field(converter=_designs)
@@ -124,12 +124,13 @@ class Study:
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.scenario, Scenario):
             raise InputError(f"scenario must be a Scenario, as from load_scenario, not {self.scenario!r:.60}")
-        for name in self.beams.keys() - self.rivals.keys():
-            raise unknown_name("pipeline in beams", name, self.rivals)
+        for name in self.beams.keys() - self.pipelines.keys():
+            raise unknown_name("pipeline in beams", name, self.pipelines)
         if self.beams and any(key.partition(".")[0] == "beams" for key in self.sweep):
             raise InputError("the beams are swept, so no pipeline can have its own; drop one of the two")
         check_against(self.redraw, self.scenario, list(self.sweep))
 
     def describe(self) -> dict[str, Any]:
-        """As plain data, from which `Results.replay` builds it again."""
-        return to_plain(attrs.asdict(self, recurse=False))
+        """As plain data, from which `Results.replay` builds it again. Format 1 calls the pipelines rivals."""
+        fields = attrs.asdict(self, recurse=False)
+        return to_plain({"rivals": fields.pop("pipelines"), **fields})

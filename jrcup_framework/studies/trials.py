@@ -6,13 +6,11 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
-import attrs
 import numpy as np
 
-from ..interfaces import BeamDesign, ChannelModel
+from ..interfaces import BeamDesign
 from ..model.bounds import QUANTITIES
 from ..model.capture import Capture
-from ..model.propagation import Propagation
 from ..pipeline import Pipeline
 from ..simulation.scenario import Scenario
 from .redraw import Redraw, redrawn
@@ -23,20 +21,12 @@ _Row: TypeAlias = tuple[str, str, list[float]]
 
 
 class Chunk(NamedTuple):
-    """Consecutive trials of one point, for the rivals that lack them."""
+    """Consecutive trials of one point, for the pipelines that lack them."""
 
     point: int
-    rivals: tuple[str, ...]
+    pipelines: tuple[str, ...]
     start: int
     seeds: Sequence[int]
-
-
-@attrs.frozen
-class _Drawn(ChannelModel):
-    propagation: Propagation
-
-    def propagate(self, scenario: Scenario, rng: np.random.Generator) -> Propagation:
-        return self.propagation
 
 
 class _PreparedScenario:
@@ -51,7 +41,7 @@ class _PreparedScenario:
             return _Draw(self.scenario.simulate(seed=seed), self.truth, self._bounds)
         # The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again.
         rng = np.random.default_rng(seed)
-        drawn = self.scenario.replace(channel=_Drawn(self.scenario.channel.propagate(self.scenario, rng)))
+        drawn = self.scenario.drawn(rng)
         return _Draw(drawn.simulate(seed=rng), self.truth, _bounds(drawn))
 
 
@@ -71,26 +61,26 @@ class PointRunner:
     def __init__(
         self,
         scenario: Scenario,
-        rivals: Mapping[str, Pipeline],
+        pipelines: Mapping[str, Pipeline],
         beams: Mapping[str, BeamDesign],
         redraw: Sequence[Redraw],
     ) -> None:
-        self.scenario, self.rivals, self.beams, self.redraw = scenario, rivals, beams, redraw
+        self.scenario, self.pipelines, self.beams, self.redraw = scenario, pipelines, beams, redraw
         self._prepared: dict[str | None, _PreparedScenario] = {}
 
-    def scenario_for(self, rival: str, seed: int) -> Scenario:
+    def scenario_for(self, name: str, seed: int) -> Scenario:
         scenario = redrawn(self.scenario, self.redraw, seed) if self.redraw else self.scenario
-        return scenario.replace(beams=self.beams[rival]) if rival in self.beams else scenario
+        return scenario.replace(beams=self.beams[name]) if name in self.beams else scenario
 
     def run(self, chunk: Chunk) -> dict[str, dict[str, Any]]:
-        """Each rival's rows, by column."""
-        rows: dict[str, list[_Row]] = {name: [] for name in chunk.rivals}
+        """Each pipeline's rows, by column."""
+        rows: dict[str, list[_Row]] = {name: [] for name in chunk.pipelines}
         _keep_heap()
         # One thread also makes the numbers the same wherever they are computed.
         with _thread_pools().limit(limits=1):
             for seed in chunk.seeds:
                 prepared, draws = {} if self.redraw else self._prepared, {}
-                for name in chunk.rivals:
+                for name in chunk.pipelines:
                     owner = name if name in self.beams else None
                     try:
                         if owner not in prepared:
@@ -98,10 +88,10 @@ class PointRunner:
                         if owner not in draws:
                             draws[owner] = prepared[owner].draw(seed)
                     except Exception as error:
-                        rows[name].append(_failure(self.rivals[name], error, "no capture: ", math.nan, None))
+                        rows[name].append(_failure(self.pipelines[name], error, "no capture: ", math.nan, None))
                     else:
-                        rows[name].append(_trial(self.rivals[name], draws[owner]))
-        return {name: _columns(self.rivals[name], chunk, found) for name, found in rows.items()}
+                        rows[name].append(_trial(self.pipelines[name], draws[owner]))
+        return {name: _columns(self.pipelines[name], chunk, found) for name, found in rows.items()}
 
 
 def _trial(pipeline: Pipeline, draw: _Draw) -> _Row:

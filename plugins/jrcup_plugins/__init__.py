@@ -15,11 +15,25 @@ from .beams.paper import PaperBeams
 from .beams.random_structured import RandomStructured
 from .beams.random_unstructured import RandomUnstructured
 from .bounds.crlb import Crlb
+from .bounds.mcrb import Mcrb
 from .channels.line_of_sight import LineOfSight
 from .channels.multi_bs import MultiBs
 from .channels.mutual_coupling import MutualCoupling
 from .channels.rays import RayList
 from .channels.scatterers import Scatterers
+from .effects.beam_squint import BeamSquint
+from .effects.cell_amplitude import CellAmplitude
+from .effects.cell_states import CellStates
+from .effects.coupling_strength import CouplingStrength
+from .effects.dead_cells import DeadCells
+from .effects.few_bit_phases import FewBitPhases
+from .effects.frequency_offset import FrequencyOffset
+from .effects.mutual_coupling import MutualCoupling as CouplingEffect
+from .effects.packet_phases import PacketPhases
+from .effects.phase_noise import PhaseNoise
+from .effects.pose_error import PoseError
+from .effects.spherical_waves import SphericalWaves
+from .effects.tolerances import ChainErrors, ElementErrors
 from .estimators.best_of import BestOf
 from .estimators.matched_search import MatchedSearch
 from .estimators.somp import Somp
@@ -27,6 +41,8 @@ from .estimators.tensor_esprit import TensorEsprit
 from .localizers.closed_form import ClosedForm
 from .localizers.grid_search import GridSearch
 from .localizers.joint import Joint
+from .localizers.model_choice import ModelChoice
+from .localizers.scene_fit import SceneFit
 from .refiners.coupled import Coupled
 from .refiners.maximum_likelihood import MaximumLikelihood
 from .refiners.multipath import Multipath
@@ -47,7 +63,10 @@ def jrcup_components() -> dict[str, type]:
         "grid-search": GridSearch,
         "closed-form": ClosedForm,
         "joint": Joint,
+        "scene-fit": SceneFit,
+        "model-choice": ModelChoice,
         "crlb": Crlb,
+        "mcrb": Mcrb,
         "line-of-sight": LineOfSight,
         "scatterers": Scatterers,
         "rays": RayList,
@@ -62,9 +81,31 @@ def jrcup_components() -> dict[str, type]:
     }
 
 
+@jf.hookimpl(specname="jrcup_components")
+def jrcup_effects() -> dict[str, type]:
+    """A table of their own, as a channel has the name mutual-coupling too."""
+    return {
+        "spherical-waves": SphericalWaves,
+        "beam-squint": BeamSquint,
+        "frequency-offset": FrequencyOffset,
+        "phase-noise": PhaseNoise,
+        "packet-phases": PacketPhases,
+        "few-bit-phases": FewBitPhases,
+        "cell-amplitude": CellAmplitude,
+        "cell-states": CellStates,
+        "dead-cells": DeadCells,
+        "element-errors": ElementErrors,
+        "chain-errors": ChainErrors,
+        "coupling-strength": CouplingStrength,
+        "mutual-coupling": CouplingEffect,
+        "pose-error": PoseError,
+    }
+
+
 @jf.hookimpl
 def jrcup_pipelines() -> dict[str, Callable[[], jf.Pipeline]]:
     return {
+        "auto": pipelines.auto,
         "paper": pipelines.paper,
         "somp": pipelines.somp,
         "ml": pipelines.ml,

@@ -3,6 +3,12 @@
 import jrcup_framework as jf
 
 
+def auto() -> jf.Pipeline:
+    """Uses what the capture declares, tries richer models where the residual asks for them, and keeps the simplest."""
+    builder = jf.PipelineBuilder().estimator("matched-search").refiner("maximum-likelihood")
+    return builder.localizer("model-choice").build()
+
+
 def paper() -> jf.Pipeline:
     """The paper's method: tensor ESPRIT, least squares, grid search."""
     return jf.PipelineBuilder().estimator("tensor-esprit").refiner("trust-region-ls").localizer("grid-search").build()

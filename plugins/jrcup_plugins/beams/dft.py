@@ -4,8 +4,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-
-from .kronecker import kronecker_beams, profile_shape
+from jrcup_framework.toolkit import kronecker_beams, profile_shape
 
 
 @attrs.frozen

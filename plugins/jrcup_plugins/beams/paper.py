@@ -4,8 +4,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-
-from .kronecker import kronecker_beams
+from jrcup_framework.toolkit import kronecker_beams
 
 _FREQUENCIES = (
     (-0.5586807645, 0.1783802258, -0.1968614465, 0.5864426217, -0.8518869696),

@@ -1,14 +1,13 @@
 """The paper's channel without multipath."""
 
 import cmath
-import math
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import SPEED_OF_LIGHT, Array, amplification, free_space_gain, number_field
+from jrcup_framework.model import Array, free_space_gain, number_field
 
 
 class HopGains(NamedTuple):
@@ -22,12 +21,6 @@ class HopGains(NamedTuple):
     """(B,)"""
     amplification: Array
     """(P,)"""
-
-
-def ris_amplification(scenario: jf.Scenario, incident_gain: Array | float) -> Array:
-    """`p` when the UEs reach each RIS element with the summed power gain `incident_gain`."""
-    incident = scenario.tx_power * incident_gain + scenario.effective_ris_noise_power
-    return amplification(scenario.effective_ris_power, math.prod(scenario.ris_shape), np.maximum(incident, 1e-100))
 
 
 @attrs.frozen
@@ -54,7 +47,7 @@ class LineOfSight(jf.ChannelModel):
             gain(ue_positions[:, None] - scenario.bs_positions[:, None], self.ue_to_bs_scale, scenario.direct_phase),
             incoming,
             gain(scenario.bs_positions - scenario.ris_position, self.ris_to_bs_scale, 0.0),
-            ris_amplification(scenario, (abs(incoming) ** 2).sum(1)),
+            scenario.ris_amplification((abs(incoming) ** 2).sum(1)),
         )
 
     def propagate(self, scenario: jf.Scenario, rng: np.random.Generator) -> jf.Propagation:
@@ -62,18 +55,10 @@ class LineOfSight(jf.ChannelModel):
         gains = self.gains(scenario, ues[None])
         return jf.Propagation(
             ue_to_bs=[
-                [_ray(ue, bs, gain) for ue, gain in zip(ues, row, strict=True)]
+                [jf.Rays.between(ue, bs, gain) for ue, gain in zip(ues, row, strict=True)]
                 for bs, row in zip(bss, gains.ue_to_bs[0], strict=True)
             ],
-            ue_to_ris=[_ray(ue, ris, gain) for ue, gain in zip(ues, gains.ue_to_ris[0], strict=True)],
-            ris_to_bs=[_ray(ris, bs, gain) for bs, gain in zip(bss, gains.ris_to_bs, strict=True)],
+            ue_to_ris=[jf.Rays.between(ue, ris, gain) for ue, gain in zip(ues, gains.ue_to_ris[0], strict=True)],
+            ris_to_bs=[jf.Rays.between(ris, bs, gain) for bs, gain in zip(bss, gains.ris_to_bs, strict=True)],
             amplification=gains.amplification[0],
         )
-
-
-def _ray(start: Array, end: Array, gain: complex) -> jf.Rays:
-    distance = math.dist(start, end)
-    direction = (end - start) / distance
-    return jf.Rays(
-        gains=np.array(gain), delays=np.array(distance / SPEED_OF_LIGHT), departures=direction, arrivals=-direction
-    )

@@ -1,33 +1,18 @@
-"""A RIS whose elements are mutually coupled."""
+"""Mutual coupling as a channel."""
 
-import math
 import os
-import tempfile
-import warnings
-from functools import lru_cache
-from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Aperture, Array, CoupledSurface, array_field, flag_field, number_field
-
-from .thin_wire import scattering_matrix
-
-_MAX_ELEMENTS = 4096
-_MAX_BYTES = 2**28
+from jrcup_framework.model import Array, array_field, flag_field, number_field
 
 
 @attrs.frozen(eq=False)
 class MutualCoupling(jf.ChannelModel):
-    """The `base` channel with the reflection `(Γ⁻¹ − S)⁻¹` in place of `Γ`.
-
-    `S` is `scattering` (N_R, N_R), or is read from the Touchstone `file`, or else is that of thin wires.
-    Their lengths are in wavelengths. `spacing` changes only `S`, and is the RIS's own by default. Unless
-    `matched`, such short wires give `S ≈ I`, and the reflection hardly follows the profiles. With `known`,
-    captures hold `S`.
-    """
+    """The `base` channel with the effect `mutual-coupling`, whose options it takes. With `known`, captures hold `S`."""
 
     spacing: float | None = number_field(None, above=0, key="spacing_wavelengths")
     half_length: float = number_field(1 / 64, above=0, at_most=0.45, key="half_length_wavelengths")
@@ -38,62 +23,13 @@ class MutualCoupling(jf.ChannelModel):
     file: str | os.PathLike[str] | None = None
     known: bool = flag_field(True)
     base: jf.ChannelModel = jf.component_field(jf.ChannelModel, "line-of-sight")
-    _content: bytes = attrs.field(init=False, default=b"", repr=False)
-    """The file as it was when the channel was made, so that workers and stored rows agree on it."""
+    _effect: Any = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        if sum(source is not None for source in (self.spacing, self.scattering, self.file)) > 1:
-            raise jf.InputError("spacing, scattering and file each give the coupling; keep one")
-        if self.file is not None:
-            try:
-                if Path(self.file).stat().st_size > _MAX_BYTES:
-                    raise jf.InputError(f"{self.file}: the file is past the limit of 256 MiB; export fewer frequencies")
-                object.__setattr__(self, "_content", Path(self.file).read_bytes())
-            except OSError as error:
-                raise jf.InputError(f"{self.file}: cannot be read: {error.strerror}; check the path") from None
+        names = ("spacing", "half_length", "radius", "reference_impedance", "matched", "scattering", "file")
+        effect = jf.create(jf.Effect, "mutual-coupling", **{name: getattr(self, name) for name in names})
+        object.__setattr__(self, "_effect", effect)
 
     def propagate(self, scenario: jf.Scenario, rng: np.random.Generator) -> jf.Propagation:
-        base, scattering = self.base.propagate(scenario, rng), self._scattering(scenario)
-        ris = Aperture(scenario.beam_request.ris_array, scenario.designed_beams.ris_profiles)
-        # The cheap norm bounds the spectral radius.
-        if base.amplification * abs(ris.weights).max() * abs(scattering).sum(1).max() >= 1:
-            loop_gain = base.amplification * _spectral_radius(CoupledSurface(ris, scattering))
-            if loop_gain >= 1:
-                message = f"the RIS may oscillate: the spectral radius of ΓS is {loop_gain:.2g}; lower its power"
-                warnings.warn(message, jf.JrcupWarning, stacklevel=2)
-        return attrs.evolve(base, scattering=scattering, scattering_known=self.known)
-
-    def _scattering(self, scenario: jf.Scenario) -> Array:
-        elements = math.prod(scenario.ris_shape)
-        if elements > _MAX_ELEMENTS:
-            raise jf.InputError(f"coupling is limited to {_MAX_ELEMENTS} RIS elements, not {elements}")
-        if self.file is not None:
-            return _from_file(os.fspath(self.file), self._content, scenario.carrier, elements)
-        if self.scattering is not None:
-            if self.scattering.shape != (elements, elements):
-                raise jf.InputError(
-                    f"scattering has shape {self.scattering.shape}, but the RIS has {elements} elements"
-                )
-            return self.scattering
-        spacing = self.spacing or scenario.ris_spacing
-        if spacing < 2 * self.half_length:
-            message = f"wires {2 * self.half_length:.3g} λ long overlap at a spacing of {spacing:g} λ"
-            warnings.warn(message, jf.JrcupWarning, stacklevel=3)
-        wire = (self.half_length, self.radius, self.reference_impedance, self.matched)
-        return scattering_matrix(scenario.ris_shape, spacing, *wire)
-
-
-@lru_cache(maxsize=4)
-def _from_file(file: str, content: bytes, carrier: float, ports: int) -> Array:
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder) / Path(file).name).write_bytes(content)
-        try:
-            return jf.load_touchstone(copy, carrier, ports)
-        except jf.InputError as error:
-            raise jf.InputError(str(error).replace(str(copy), file)) from None
-
-
-@lru_cache(maxsize=8)
-def _spectral_radius(surface: CoupledSurface) -> float:
-    """The largest over the transmissions."""
-    return max(abs(np.linalg.eigvals(profile[:, None] * surface.scattering)).max() for profile in surface.ris.weights)
+        scattering = self._effect.matrix(scenario.beam_request.ris_array, scenario.carrier)
+        return attrs.evolve(self.base.propagate(scenario, rng), scattering=scattering, scattering_known=self.known)

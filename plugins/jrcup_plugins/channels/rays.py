@@ -12,8 +12,6 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.model import SPEED_OF_LIGHT, Array, rotation_matrix
 
-from .line_of_sight import ris_amplification
-
 
 def _nested(depth: int, value: Any) -> Any:
     """Rays within `depth` levels of tuples. Levels of one device may be left out."""
@@ -74,7 +72,7 @@ class RayList(jf.ChannelModel):
             _check(rays, ues[ue], ris, f"UE {ue} to the RIS{source}")
         normal = rotation_matrix(scenario.ris_orientation)[:, 0]
         incident = sum(abs(rays.gains) ** 2 @ (rays.arrivals @ normal > 0) for rays in hops.ue_to_ris)
-        return attrs.evolve(hops, amplification=float(ris_amplification(scenario, incident)))
+        return attrs.evolve(hops, amplification=float(scenario.ris_amplification(incident)))
 
 
 def _check(rays: jf.Rays, start: Array, end: Array, hop: str) -> None:

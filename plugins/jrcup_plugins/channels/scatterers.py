@@ -44,6 +44,7 @@ class Scatterers(jf.ChannelModel):
                 delays=(first + second) / SPEED_OF_LIGHT,
                 departures=(points - start) / first[:, None],
                 arrivals=(points - end) / second[:, None],
+                ranges=np.column_stack([first, second]),
             )
 
         bss, ues, ris = scenario.bs_positions, scenario.ue_positions, scenario.ris_position

@@ -5,9 +5,8 @@ from typing import Any
 import attrs
 
 import jrcup_framework as jf
-
-from ..refiners.trust_region_ls import least_squares
-from ..shared.view import View
+from jrcup_framework.model import Channel
+from jrcup_framework.toolkit import WhitenedSamples, two_path_least_squares
 
 
 def _estimators(given: Any) -> tuple[jf.ChannelEstimator, ...]:
@@ -41,5 +40,7 @@ class BestOf(jf.ChannelEstimator):
                 candidates += [found] if isinstance(found, jf.ChannelEstimate) else found
         if not candidates:
             raise jf.EstimationError("; ".join(reasons))
-        view = View(link, whiten=False)
-        return min(candidates, key=lambda candidate: least_squares(view, candidate.vector[:8])[0])
+        samples = WhitenedSamples(link, whiten=False)
+        return min(
+            candidates, key=lambda candidate: two_path_least_squares(samples, candidate.vector[Channel.TWO_PATHS]).cost
+        )

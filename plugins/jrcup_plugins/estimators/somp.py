@@ -9,10 +9,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Aperture, Array, number_field
-
-from ..shared.algebra import energy
-from ..shared.objections import too_few_measurements
-from ..shared.view import View, whitened
+from jrcup_framework.toolkit import WhitenedSamples, energy, too_few_measurements, whitened
 
 
 @attrs.frozen
@@ -32,46 +29,48 @@ class Somp(jf.ChannelEstimator):
         return too_few_measurements(setup)
 
     def estimate(self, link: jf.Link) -> list[jf.ChannelEstimate]:
-        view, side = whitened(link), math.isqrt(self.dictionary_size)
-        power = view.pilots.power.T
-        mean = view.summed / np.maximum(power.sum(1, keepdims=True), 1e-300)
-        static = mean.T @ view.summed.conj()
+        samples, side = whitened(link), math.isqrt(self.dictionary_size)
+        power, mean = samples.pilots.power.T, samples.mean
+        static = mean.T @ samples.summed.conj()
 
-        grid = _directions(view.bs, side)
+        grid = _directions(samples.bs, side)
         cosines = grid.cosines
-        reflections = _leaders(grid.scores(view.covariance - static), cosines, view.bs, 1)
+        reflections = _leaders(grid.scores(samples.covariance - static), cosines, samples.bs, 1)
         reflected = grid.atom(reflections[0][1])
         onto = np.outer(reflected, reflected.conj())
-        away = np.eye(view.rank) - onto
+        away = np.eye(samples.rank) - onto
         remaining = np.maximum(1 - grid.scores(onto), 1e-6)
-        directs = _leaders(grid.scores(away @ static @ away) / remaining, cosines, view.bs, 1)
+        directs = _leaders(grid.scores(away @ static @ away) / remaining, cosines, samples.bs, 1)
 
-        coefficients = view.matched @ np.linalg.pinv([grid.atom(directs[0][1]), reflected])
-        varying = (view.matched - power[..., None] * mean[:, None]) @ reflected.conj()
-        delays = [self._best_delay(view, coefficients[..., 0].sum(1, keepdims=True)), self._best_delay(view, varying)]
+        coefficients = samples.matched @ np.linalg.pinv([grid.atom(directs[0][1]), reflected])
+        varying = (samples.matched - power[..., None] * mean[:, None]) @ reflected.conj()
+        delays = [
+            self._best_delay(samples, coefficients[..., 0].sum(1, keepdims=True)),
+            self._best_delay(samples, varying),
+        ]
 
         # The direct path leaks into the RIS's beam, but at its own delay.
-        phases = view.band.response(delays)
+        phases = samples.band.response(delays)
         beam = coefficients[..., 1]
         leak = phases[0].conj() @ (beam - power * np.outer(phases[1], phases[1].conj() @ beam / _totals(power)))
         overlap = (phases[0].conj() * phases[1]) @ power
         amount = leak.sum() / max((_totals(power) - abs(overlap) ** 2 / _totals(power)).sum(), 1e-2 * power.sum())
         gains = (phases[1].conj() @ beam - amount * overlap.conj()) / _totals(power)
-        ris_cosines, patterns = _patterns(view.ris, side)
-        turns = _leaders(abs(patterns @ gains.conj()) ** 2, ris_cosines, view.ris, 2)
-        choices = sorted(product(directs, reflections, turns), key=lambda picks: sum(loss for loss, _ in picks))
+        ris_cosines, patterns = _patterns(samples.ris, side)
+        at_ris = _leaders(abs(patterns @ gains.conj()) ** 2, ris_cosines, samples.ris, 2)
+        choices = sorted(product(directs, reflections, at_ris), key=lambda picks: sum(loss for loss, _ in picks))
         return [
-            jf.ChannelEstimate.from_vector([*cosines[one], delays[0], *cosines[other], delays[1], *ris_cosines[turn]])
-            for (_, one), (_, other), (_, turn) in choices[: self.max_candidates]
+            jf.ChannelEstimate.from_vector([*cosines[one], delays[0], *cosines[other], delays[1], *ris_cosines[atom]])
+            for (_, one), (_, other), (_, atom) in choices[: self.max_candidates]
         ]
 
-    def _best_delay(self, view: View, columns: Array) -> float:
+    def _best_delay(self, samples: WhitenedSamples, columns: Array) -> float:
         """The delay atom that best matches all `columns` (K, n), through their summed autocorrelation."""
         count = len(columns)
         lags = np.fft.ifft(energy(np.fft.fft(columns, 2 * count, axis=0)))[:count]
         lags[0] /= 2
         size = max(self.dictionary_size, count)
-        return float(np.fft.ifft(lags, size).real.argmax() / (size * view.band.spacing) % view.band.delay_period)
+        return float(np.fft.ifft(lags, size).real.argmax() / (size * samples.band.spacing) % samples.band.delay_period)
 
 
 def _totals(power: Array) -> Array:

@@ -5,12 +5,7 @@ from collections.abc import Sequence
 import attrs
 
 import jrcup_framework as jf
-
-from ..geometry.evidence import gather
-from ..geometry.fit import Problem
-from ..geometry.hypotheses import single_link_hypotheses
-from ..geometry.status import conclude
-from ..shared.objections import unknown_tilt
+from jrcup_framework.toolkit import GeometryFit, conclude, gather_evidence, scene_hypotheses, unknown_tilt
 
 
 @attrs.frozen
@@ -24,8 +19,8 @@ class ClosedForm(jf.Localizer):
         return unknown_tilt(setup)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
-        link = gather(capture, estimates[0])
+        link = gather_evidence(capture, estimates[0])
         if not link.complete:
             return jf.Fix.failed(link.missing)
-        problem = Problem(capture.setup, [link])
-        return conclude(problem, single_link_hypotheses(problem))
+        problem = GeometryFit(capture.setup, [link])
+        return conclude(problem, scene_hypotheses(problem))

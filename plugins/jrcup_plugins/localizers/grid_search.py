@@ -7,14 +7,17 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, number_field, rotation_matrix, unit_vector, wrap
-
-from ..geometry.evidence import gather
-from ..geometry.fit import Problem
-from ..geometry.hypotheses import as_solution, ranked, single_link_hypotheses
-from ..geometry.status import doubt_about, graded, overlooked_solutions
-from ..geometry.triangle import Triangle
-from ..shared.objections import unknown_tilt
+from jrcup_framework.model import (
+    SPEED_OF_LIGHT,
+    Array,
+    LinkScene,
+    array_field,
+    number_field,
+    rotation_matrix,
+    unit_vector,
+    wrap,
+)
+from jrcup_framework.toolkit import GeometryFit, Triangle, assess_scene, gather_evidence, unknown_tilt
 
 _ROOM_MARGIN = 0.05
 """The search goes this fraction of the room's diagonal beyond its walls, so as not to clip the noise."""
@@ -61,21 +64,8 @@ class GridSearch(jf.Localizer):
         ue, ris = surface.positions(np.array([ue_range]))
         scene = np.array([*ue[0], *ris[0], *setup.ris_tilt, yaw, surface.triangle.delay - ue_range / SPEED_OF_LIGHT])
 
-        link = gather(capture, attrs.evolve(estimates[0], candidates=estimates[0].candidates[:1]))
-        problem = Problem(setup, [link])
-        exact = ranked(problem, single_link_hypotheses(problem)) if link.complete else []
-        if not exact:
-            doubt = link.missing or link.doubt or "no possible scene gives the measured angles and delays"
-            return graded(attrs.evolve(as_solution(problem, scene, np.eye(10)), covariance=None), [], doubt)
-        offsets = [problem.difference(scene, option.point.scene) for option in exact]
-        nearest = int(np.argmin([np.linalg.norm(offset[:9]) for offset in offsets]))
-        own, offset = exact.pop(nearest), offsets[nearest]
-        doubt = doubt_about(problem, own)
-        if not doubt and np.linalg.norm(offset[:3]) > 0.1 * ue_range:
-            doubt = "the search ended far from any solution; widen its ranges or refine its grid"
-        alternatives = [as_solution(problem, option.point.scene, option.covariance) for option in exact]
-        alternatives += overlooked_solutions(problem, own)
-        return graded(as_solution(problem, scene, own.covariance + np.outer(offset, offset)), alternatives, doubt)
+        link = gather_evidence(capture, attrs.evolve(estimates[0], candidates=estimates[0].candidates[:1]))
+        return assess_scene(GeometryFit(setup, [link]), scene)
 
     def _first_grid(self, surface: "_Surface") -> tuple[Array, Array]:
         """Yaws, and biases as the UE's distance from the BS."""
@@ -87,8 +77,8 @@ class GridSearch(jf.Localizer):
         else:
             reach = math.pi if setup.ris_tilt[1] else math.pi / 2
             yaws = math.atan2(-triangle.to_ris[1], -triangle.to_ris[0]) + np.linspace(-reach, reach, self.yaw_points)
-        if not math.isnan(setup.priors[9]):
-            return yaws, np.array([(triangle.delay - setup.priors[9]) * SPEED_OF_LIGHT % surface.period])
+        if not math.isnan(bias := setup.priors[LinkScene.BIAS]):
+            return yaws, np.array([(triangle.delay - bias) * SPEED_OF_LIGHT % surface.period])
         if self.bias_range is not None:
             ranges = (
                 triangle.delay - np.linspace(self.bias_range[1], self.bias_range[0], self.bias_points)

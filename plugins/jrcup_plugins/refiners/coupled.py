@@ -1,24 +1,30 @@
 """Maximum likelihood for a RIS whose coupling is known."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, wrap
+from jrcup_framework.model import Channel, LinkMap, LinkScene
+from jrcup_framework.toolkit import (
+    MARGIN,
+    LinkTerm,
+    Residual,
+    RisScan,
+    SceneFit,
+    SceneModel,
+    closed_form_scenes,
+    free_gain_paths,
+    maximise_two_paths,
+    presence,
+    too_few_measurements,
+    unknown_tilt,
+    whitened,
+)
 
-from ..coupling.free_gains import FreeFit, fit_free_gains
-from ..coupling.pose import PoseFit, Poses
-from ..geometry.triangle import grating_copies
-from ..shared.algebra import energy
-from ..shared.diagnosis import Residual, Verdict, diagnose
-from ..shared.likelihood import MARGIN, maximise, principal, resolution
-from ..shared.objections import too_few_measurements, unknown_tilt
-from ..shared.view import View, whitened
-
-_MAX_ARRIVALS = 8
+_MEASURED = np.r_[Channel.TWO_PATHS, Channel.ARRIVAL_COSINES]
+_DIRECTIONS = np.delete(_MEASURED, Channel.DELAYS)
 
 
 @attrs.frozen
@@ -34,77 +40,49 @@ class Coupled(jf.Refiner):
         if setup.ris_scattering is None:
             return "there is no ris_scattering; add it to the capture, or use ml or multipath"
         if unknown_tilt(setup) and setup.ris_scattering.any():
-            return "it needs the RIS's tilt; give it"
+            return "it needs the RIS's tilt; give it, or use auto"
         return too_few_measurements(setup)
 
     def refine(self, link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list[jf.ChannelEstimate]:
-        view, scattering = whitened(link), link.setup.ris_scattering
-        if scattering is None or not scattering.any():
-            return maximise(view, [candidate.vector[:8] for candidate in candidates])
-        found = [pair for free in _free_fits(view, candidates) for pair in _poses(link, view, free)]
-        if not found:
+        setup, samples, pair = link.setup, whitened(link), (link.bs_index, link.ue_index)
+        if setup.ris_scattering is None or not setup.ris_scattering.any():
+            return maximise_two_paths(samples, [candidate.vector[Channel.TWO_PATHS] for candidate in candidates])
+        factors = jf.Factors.of(setup)
+        noisy, free = free_gain_paths(samples, candidates[0].vector, factors)
+        # The localizer weighs the priors, so here only the tilt and the BS are held, at their nominal values.
+        model = SceneModel(setup, [LinkTerm(noisy)], {}, priors=False)
+        links, starts = LinkMap(setup, [pair]), []
+        for vector in (
+            np.array(peak.place) for found in free for peak in RisScan(noisy, found, factors).peaks(curved=False)
+        ):
+            scenes = closed_form_scenes(setup, *pair, vector, use_priors=False, wrapped=False)
+            start = model.start.at(np.tile(model.start.vector, (len(scenes), 1)))
+            start.vector[:, links.columns[0]] = np.reshape(scenes, (-1, LinkScene.SIZE))
+            # Of the triangles that give this ϑ, the scan's has the UE's direction at the RIS too.
+            misses = abs(links.geometry(start).parameters[:, 0] - np.resize(vector, len(_MEASURED)))[
+                :, _DIRECTIONS
+            ].max(1)
+            starts += [start.at(start.vector[misses.argmin()])] if scenes else []
+        fits = model.best_fits(starts, 2 * MARGIN)
+        if not fits:
             raise jf.EstimationError("no pose of the RIS has both the UE and the BS in front of it")
-        ranked = sorted(
-            (
-                (free.cost + poses.costs[index], free, poses, index)
-                for free, poses in found
-                for index in range(len(poses.costs))
-            ),
-            key=lambda option: option[0],
-        )
-        verdict = _verdict(view, *ranked[0][1:3])
+        model = model.changed(links=[LinkTerm(noisy.with_noise_of(fits[0].detail.links[0]))])
+        fits = model.best_fits([found.values for found in fits], MARGIN)
+        return [_candidate(model, found, fits[0]) for found in fits]
+
+
+def _candidate(model: SceneModel, found: SceneFit, best: SceneFit) -> jf.ChannelEstimate:
+    (term,), (paths,), (own,), (channel,) = model.links, best.detail.links, found.detail.links, found.detail.channels
+    samples = term.model.samples
+    direct, reflected, doubt = presence(samples, paths.strengths, paths.varying_nats(1))
+    if Residual(term.model, paths).misfit([0, 1]).cause:
+        doubt = jf.Doubt.MISFIT
+    return jf.ChannelEstimate.from_vector(
+        np.concatenate([samples.principal(channel[Channel.TWO_PATHS]), channel[Channel.ARRIVAL_COSINES]]),
+        information=own.information,
+        log_likelihood=-found.cost,
+        direct_found=direct,
         # The direct path's direction goes into the pose, so the reflected path is of no use without it.
-        verdict = verdict._replace(reflected_found=verdict.reflected_found and verdict.direct_found)
-        return [
-            jf.ChannelEstimate.from_vector(
-                np.concatenate([principal(view, poses.vectors[index, :8]), poses.vectors[index, 8:]]),
-                information=poses.information[index],
-                log_likelihood=-cost,
-                **verdict._asdict(),
-            )
-            for cost, _, poses, index in ranked
-            if cost < ranked[0][0] + MARGIN
-        ]
-
-
-def _free_fits(view: View, candidates: Sequence[jf.ChannelEstimate]) -> list[FreeFit]:
-    widths, periods = resolution(view)[:6], view.periods[:6]
-    visited: list[Array] = []
-    fits: list[FreeFit] = []
-
-    def is_new(parameters: Array, others: Sequence[Array]) -> bool:
-        return all((abs(wrap(parameters - other, periods)) > 0.03 * widths).any() for other in others)
-
-    for start in (candidate.vector[:6] for candidate in candidates):
-        if len(visited) < _MAX_ARRIVALS and is_new(start, visited):
-            visited.append(start)
-            fit = fit_free_gains(view, start)
-            if is_new(fit.parameters, [other.parameters for other in fits]):
-                fits.append(fit)
-    best = min(fit.cost for fit in fits)
-    return [fit for fit in fits if fit.cost < best + MARGIN]
-
-
-def _poses(link: jf.Link, view: View, free: FreeFit) -> list[tuple[FreeFit, Poses]]:
-    """For each reading of the BS's grating lobes: the poses, and the free fit with the noise that they imply."""
-    found = []
-    spacing, first = link.bs.array.spacing, free.parameters
-    for direct, reflected in product(*(grating_copies(first[at : at + 2], spacing, 1) for at in (0, 3))):
-        parameters = np.array([*direct, first[2], *reflected, first[5]])
-        fit = PoseFit(link, free._replace(parameters=parameters))
-        if len(starts := fit.starts(parameters)):
-            poses = fit.descend(starts)
-            settled = fit_free_gains(view, parameters, poses.noise_gains[0], free.along / free.across)
-            found.append((settled, PoseFit(link, settled).descend(poses.poses)))
-    return found
-
-
-def _verdict(view: View, free: FreeFit, poses: Poses) -> Verdict:
-    paths = free.parameters.reshape(2, 3)
-    time = np.stack([np.full(len(free.gains), free.direct_gain), poses.gains[0]])
-    # The pose's gains belong to its own delay and direction; refit their common factor to the free fit's.
-    weighted = time[1] / free.along
-    time[1] *= np.vdot(weighted, free.gains) / (np.vdot(weighted, time[1]) + 1e-300)
-    residual = Residual(time, view.band.response(paths[:, 2]), view.bs.response(paths[:, :2]), free.across, free.along)
-    strength = view.pilots.power.sum(1) @ (abs(time[1]) ** 2 / free.along) * energy(residual.space[1])
-    return diagnose(view, residual, np.array([free.direct_strength, strength]))
+        reflected_found=reflected and direct,
+        doubt=doubt or ("" if best.fit.converged else jf.Doubt.NOT_CONVERGED),
+    )

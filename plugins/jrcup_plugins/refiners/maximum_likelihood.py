@@ -5,11 +5,8 @@ from collections.abc import Sequence
 import attrs
 
 import jrcup_framework as jf
-from jrcup_framework.model import number_field
-
-from ..shared.likelihood import maximise
-from ..shared.objections import too_few_measurements
-from ..shared.view import whitened
+from jrcup_framework.model import Channel, number_field
+from jrcup_framework.toolkit import maximise_two_paths, too_few_measurements, whitened
 
 
 @attrs.frozen
@@ -26,4 +23,6 @@ class MaximumLikelihood(jf.Refiner):
         return too_few_measurements(setup)
 
     def refine(self, link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list[jf.ChannelEstimate]:
-        return maximise(whitened(link), [candidate.vector[:8] for candidate in candidates], self.max_iterations)
+        return maximise_two_paths(
+            whitened(link), [candidate.vector[Channel.TWO_PATHS] for candidate in candidates], self.max_iterations
+        )

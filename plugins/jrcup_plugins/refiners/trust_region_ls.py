@@ -7,13 +7,11 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, number_field
+from jrcup_framework.model import Array, Channel, number_field
+from jrcup_framework.toolkit import WhitenedSamples, too_few_measurements, two_path_least_squares
 
-from ..shared.algebra import inverse_2x2, pick
-from ..shared.likelihood import principal, resolution
-from ..shared.objections import too_few_measurements
-from ..shared.products import COLUMN_PAIR, COLUMN_SPACE, eliminate_gains, products
-from ..shared.view import View
+_ROUNDING = 1e-14
+"""Of the samples' energy: no step can be seen to gain less."""
 
 
 @attrs.frozen
@@ -21,6 +19,7 @@ class TrustRegionLs(jf.Refiner):
     """Minimises `|y − α_L μ_L − α_R μ_R|²` by trust regions, with the gains eliminated.
 
     Like the paper it ignores the colour of the noise. The gradient is analytic and the Hessian Gauss-Newton's.
+    A candidate whose fit ran out of iterations is marked as in doubt.
     """
 
     max_iterations: int = number_field(40, whole=True, at_least=1)
@@ -29,20 +28,28 @@ class TrustRegionLs(jf.Refiner):
         return too_few_measurements(setup)
 
     def refine(self, link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list[jf.ChannelEstimate]:
-        view = View(link, whiten=False)
-        fits = sorted((self._minimise(view, candidate.vector[:8]) for candidate in candidates), key=lambda fit: fit[0])
-        return [jf.ChannelEstimate.from_vector(principal(view, parameters)) for _, parameters in fits]
+        samples = WhitenedSamples(link, whiten=False)
+        fits = sorted(
+            (self._minimise(samples, candidate.vector[Channel.TWO_PATHS]) for candidate in candidates),
+            key=lambda fit: fit[0],
+        )
+        return [
+            jf.ChannelEstimate.from_vector(
+                samples.principal(parameters), doubt="" if converged else jf.Doubt.NOT_CONVERGED
+            )
+            for _, parameters, converged in fits
+        ]
 
-    def _minimise(self, view: View, start: Array) -> tuple[float, Array]:
+    def _minimise(self, samples: WhitenedSamples, start: Array) -> tuple[float, Array, bool]:
         import pymanopt
 
         # pymanopt's radius and tolerance are absolute: count in beamwidths, and in the weaker path's energy.
-        widths = resolution(view)
-        unit = max(least_squares(view, start)[3], 1e-9 * view.energy)
+        widths, first = samples.widths, two_path_least_squares(samples, start)
+        unit = max(first.weaker_energy, 1e-9 * samples.energy)
 
         @lru_cache(maxsize=2)
         def terms(offset: bytes) -> tuple[float, Array, Array]:
-            cost, gradient, hessian, _ = least_squares(view, start + widths * np.frombuffer(offset))
+            cost, gradient, hessian, _ = two_path_least_squares(samples, start + widths * np.frombuffer(offset))
             return cost / unit, gradient * widths / unit, hessian * np.outer(widths, widths) / unit
 
         manifold = pymanopt.manifolds.Euclidean(8)
@@ -54,21 +61,13 @@ class TrustRegionLs(jf.Refiner):
             euclidean_hessian=function(lambda offset, step: terms(offset.tobytes())[2] @ step),
         )
         if np.linalg.norm(terms(np.zeros(8).tobytes())[1]) < 1e-10:
-            return least_squares(view, start)[0], start
+            return first.cost, start, True
         optimizer = pymanopt.optimizers.TrustRegions(
             max_iterations=self.max_iterations, min_gradient_norm=1e-8, kappa=1e-3, verbosity=0
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             result = optimizer.run(problem, initial_point=np.zeros(8), Delta_bar=1.0, Delta0=0.25, maxinner=24)
-        return result.cost * unit, start + widths * result.point
-
-
-def least_squares(view: View, parameters: Array) -> tuple[float, Array, Array, float]:
-    """The squared residual at the best gains, its gradient (8,) and Hessian, and the weaker path's energy."""
-    terms = products(view, parameters[None])
-    gram = pick(terms.pair_gram, COLUMN_PAIR) * pick(terms.space_gram, COLUMN_SPACE)
-    matched = terms.correlation[:, COLUMN_PAIR, COLUMN_SPACE]
-    gains = inverse_2x2(gram) @ matched[:, :2, None]
-    hessian, descent = eliminate_gains(gram, matched - (gram[:, :, :2] @ gains)[..., 0], gains[..., 0])
-    energies = abs(gains.ravel()) ** 2 * gram[0].diagonal()[:2].real
-    return view.energy - np.vdot(matched[0, :2], gains).real, -descent[0], hessian[0], energies.min()
+        cost, gradient, hessian = terms(result.point.tobytes())
+        promised = gradient @ np.linalg.lstsq(hessian, gradient)[0] / 2
+        converged = result.iterations < self.max_iterations or promised * unit < _ROUNDING * samples.energy
+        return cost * unit, start + widths * result.point, bool(converged)

@@ -1,0 +1,158 @@
+"""An effect: one piece of physics, written once and forwards only."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from ..component import Component
+from ..errors import InputError, unknown_name
+from .fields import Array, converted_field
+from .parameters import Parameter
+
+if TYPE_CHECKING:
+    from .setup import Setup
+
+RECEIVERS = ("unaware", "aware", "exact")
+
+
+class Factors(NamedTuple):
+    """All that an effect can change in a path's signal.
+
+    `y[g, k, n] = x[g, k] · transmissions[g] · subcarriers[k] · chains[n] · (the path's waves)`, where the RIS reflects
+    with `Γ = elements · profiles[g]`, or with `(Γ⁻¹ − scattering)⁻¹`.
+    """
+
+    transmissions: Array
+    """(B, U, G) complex gains."""
+    subcarriers: Array
+    """(B, U, K)"""
+    chains: Array
+    """(B, N)"""
+    elements: Array
+    """(N_R,)"""
+    profiles: Array
+    """(G, N_R), amplification included."""
+    scattering: Array | None
+    """(N_R, N_R), or None without coupling."""
+    frequencies: Array | None = None
+    """(K,) each subcarrier's frequency over the carrier's, as the arrays see it. None is narrowband."""
+    wavefront: Callable[[Array, Array, Array], Array] | None = None
+    """The log of a wave's gain at the carrier over a plane wave's, or None for plane waves.
+
+    It is given `(along, across², curvature)`, with lengths in wavelengths: how much nearer a pair of elements is along
+    the ray than the arrays' centres are, their squared distance across it, and the ray's inverse length.
+    """
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        """Before any effect."""
+        (ues, transmissions, subcarriers), (bss, _, chains) = setup.pilots.shape, setup.combiners.shape
+        return cls(
+            transmissions=np.ones((bss, ues, transmissions)),
+            subcarriers=np.ones((bss, ues, subcarriers)),
+            chains=np.ones((bss, chains)),
+            elements=np.ones(setup.ris_profiles.shape[1]),
+            profiles=setup.ris_profiles,
+            scattering=setup.ris_scattering,
+        )
+
+    def scaled(self, **gains: Any) -> Self:
+        """With factors multiplied, by name: `factors.scaled(transmissions=np.exp(1j * phases))`."""
+        return self.replace(**{name: getattr(self, name) * gain for name, gain in gains.items()})
+
+    def replace(self, **factors: Any) -> Self:
+        """With other factors, by name."""
+        for name, factor in factors.items():
+            if isinstance(old := getattr(self, name), np.ndarray) and np.shape(factor) != old.shape:
+                raise InputError(f"the factor {name} must keep its shape {old.shape}, not {np.shape(factor)}")
+        return self._replace(**factors)
+
+    def changed_from(self, other: Factors) -> set[str]:
+        """The names of the factors that differ from `other`'s."""
+        pairs: Iterable[tuple[str, Any, Any]] = zip(self._fields, self, other, strict=True)
+        return {name for name, new, old in pairs if new is not old and not np.array_equal(new, old)}
+
+
+def _receiver(value: Any, name: str) -> str:
+    if value not in RECEIVERS:
+        raise unknown_name(name, value, RECEIVERS)
+    return value
+
+
+def _values(value: Any, name: str) -> dict[str, Array]:
+    try:
+        return {key: np.array(item, float) for key, item in value.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"{name} must give real numbers by the names of the parameters, not {value!r:.60}") from None
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Effect(Component, ABC):
+    """Declares its parameters and changes a factor of the signal.
+
+    From that come the simulation, the fit and the bounds. Derivatives are taken by differencing the factor.
+    """
+
+    kind = "effect"
+    receiver: str = converted_field(_receiver, "aware")
+    """"unaware": it is in the samples only. "aware": the receiver knows its form and prior. "exact": its values too."""
+    values: dict[str, Array] | None = converted_field(_values, None)
+    """The true values of parameters, by name and in SI units. The others are drawn for each capture."""
+
+    def parameters(self, setup: Setup) -> Mapping[str, Parameter]:
+        """The parameters by name, with their priors. None by default."""
+        return {}
+
+    @abstractmethod
+    def apply(self, factors: Factors, values: Mapping[str, Array], setup: Setup) -> Factors:
+        """The factors with this effect, for these values of its parameters. Change no array in place."""
+
+    def draw(self, setup: Setup, rng: np.random.Generator) -> dict[str, Array]:
+        """True values for one capture, from the priors. An entry without a prior keeps its value."""
+        drawn = {}
+        for name, parameter in self.parameters(setup).items():
+            spread = np.where(np.isinf(parameter.std), 0, parameter.std)
+            random = spread.any() and name not in (self.values or {})
+            drawn[name] = parameter.value + (spread * rng.standard_normal(parameter.value.shape) if random else 0)
+        return drawn
+
+    def believed(self, setup: Setup) -> Setup:
+        """The set-up as the receiver is told it, for an effect that is a wrong belief and not a factor."""
+        return setup
+
+    def with_values(self, values: Mapping[str, Array] | None) -> Self:
+        """A copy that holds these true values, or none."""
+        changed = copy.copy(self)
+        object.__setattr__(changed, "values", None if values is None else dict(values))
+        return changed
+
+
+def declared_parameters(effect: Effect, setup: Setup) -> dict[str, Parameter]:
+    """An effect's parameters, with those in its `values` known."""
+    parameters = dict(effect.parameters(setup))
+    for name, value in (effect.values or {}).items():
+        if name not in parameters:
+            raise unknown_name(f"parameter of {type(effect).__name__}", name, parameters)
+        shape = parameters[name].value.shape
+        try:
+            parameters[name] = Parameter(np.broadcast_to(value, shape), 0.0)
+        except ValueError:
+            raise InputError(
+                f"the value of {name} must be one number or have shape {shape}, not {value.shape}"
+            ) from None
+    return parameters
+
+
+def applied(effects: Iterable[Effect], values: Iterable[Mapping[str, Array]], setup: Setup, start: Factors) -> Factors:
+    """The factors after each effect in turn."""
+    for effect, own in zip(effects, values, strict=True):
+        start = effect.apply(start, own, setup)
+        if not isinstance(start, Factors):
+            raise TypeError(f"{type(effect).__name__}.apply must return the factors, not {start!r:.60}")
+    return start

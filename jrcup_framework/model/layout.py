@@ -1,0 +1,72 @@
+"""Names for the entries of the flat vectors."""
+
+from typing import Final
+
+
+class Channel:
+    """Entries of `ChannelEstimate.vector` and of `LinkGeometry.parameters`."""
+
+    DIRECT_COSINES: Final = slice(0, 2)
+    DIRECT_DELAY: Final = 2
+    REFLECTED_COSINES: Final = slice(3, 5)
+    REFLECTED_DELAY: Final = 5
+    RIS_COSINES: Final = slice(6, 8)
+    ARRIVAL_COSINES: Final = slice(8, 10)
+    DIRECT_CURVATURE, OUTGOING_CURVATURE, INCOMING_CURVATURE, ROLL = range(10, 14)
+    """What curved waves add: the inverse lengths from UE to BS, RIS to BS and UE to RIS, and `Place.ROLL`."""
+    CURVED_SIZE: Final = 14
+
+    DIRECT: Final = slice(0, 3)
+    REFLECTED: Final = slice(3, 8)
+    DELAYS: Final = slice(2, 6, 3)
+    AT_BS: Final = slice(0, 6)
+    """The cosines at the BS and the delay, of the direct and then of the reflected path."""
+    TWO_PATHS: Final = slice(0, 8)
+    """All that plane waves on an uncoupled RIS show."""
+
+
+class Place:
+    """Entries of one path's row in `Paths.places`."""
+
+    BS_COSINES: Final = slice(0, 2)
+    DELAY: Final = 2
+    RIS_COSINES: Final = slice(3, 5)
+    ARRIVAL_COSINES: Final = slice(5, 7)
+    BS_CURVATURE: Final = 7
+    RIS_CURVATURE: Final = 8
+    """The inverse distance, in 1/m, from which the wave reaches the BS, and the RIS."""
+    ROLL: Final = 9
+    """How far the RIS is turned against the BS, about the line between them, in rad."""
+    SIZE: Final = 10
+
+    AT_BS: Final = slice(0, 3)
+    PLANE: Final = slice(0, 5)
+    """All that plane waves on an uncoupled RIS show."""
+    DIRECTIONS: Final = slice(0, 7)
+
+
+class LinkScene:
+    """Entries of `Scene.vector` for one UE and one RIS, which are the columns of `LinkGeometry.jacobian`."""
+
+    UE: Final = slice(0, 3)
+    RIS: Final = slice(3, 6)
+    ORIENTATION: Final = slice(6, 9)
+    YAW: Final = 8
+    BIAS: Final = 9
+    SIZE: Final = 10
+
+    POSITIONS: Final = slice(0, 6)
+    POSE: Final = slice(3, 9)
+
+
+class Facing:
+    """Entries of `LinkGeometry.facing`."""
+
+    UE_AT_BS: Final = 0
+    RIS_AT_BS: Final = 1
+    UE_AT_RIS: Final = 2
+    BS_AT_RIS: Final = 3
+
+    AT_BS: Final = slice(0, 2)
+    AT_RIS: Final = slice(2, 4)
+    REFLECTED: Final = slice(1, 4)

@@ -1,0 +1,174 @@
+"""How waves meet the arrays and the RIS. The simulator, the fit and the bounds all use these.
+
+Derivatives come as further rows behind the value. Those of a wavefront are forward differences of its log gain.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .atoms import Aperture, PlanarArray
+from .coupling import CoupledSurface
+from .effect import Factors
+from .fields import Array
+from .geometry import SPEED_OF_LIGHT, across_ray
+from .setup import Setup
+
+_STEP = 1e-7
+"""In a cosine, a curvature in 1/m or an angle: about the root of the rounding error, as suits a forward difference."""
+
+
+class Hop(NamedTuple):
+    """The straight ray from the RIS to the BS."""
+
+    departure_cosines: Array
+    bs_cosines: Array
+    curvature: float
+    roll: float
+
+
+class Waves:
+    """The arrays' responses at J frequencies, from which `interpolation` (J, K) gives every subcarrier's.
+
+    Apart from the delay between the centres a response is smooth in frequency, so a few Chebyshev nodes reach the
+    relative `accuracy`. Without squint J is 1.
+    """
+
+    def __init__(self, setup: Setup, factors: Factors, accuracy: float) -> None:
+        self.wavefront, self.wavelength = factors.wavefront, SPEED_OF_LIGHT / setup.carrier
+        self.nodes, self.interpolation = np.ones(1), np.ones((1, setup.pilots.shape[2]))
+        if factors.frequencies is not None:
+            # The RIS's aperture counts twice, on the way in and on the way out.
+            longest = setup.bs_array.radius + 2 * setup.ris_array.radius
+            self.nodes, self.interpolation = _nodes(factors.frequencies, longest, accuracy)
+        self.plain = factors.wavefront is None and factors.frequencies is None
+
+    def _log_gain(self, along: Array, across: Array, curvature: Any) -> Array:
+        """At the carrier, with the plane wave's phase about the arrays' centres."""
+        plane = 2j * np.pi * along
+        if self.wavefront is None:
+            return plane
+        return plane + self.wavefront(along, across.real**2 + across.imag**2, curvature * self.wavelength)
+
+    def _at_nodes(self, log_gain: Array) -> Array:
+        """(J, ...): only the phase grows with the frequency."""
+        result = np.empty((len(self.nodes), *log_gain.shape), complex)
+        result.real = log_gain.real
+        np.multiply.outer(self.nodes, log_gain.imag, out=result.imag)
+        return result
+
+    def response(self, array: PlanarArray, cosines: Array, curvatures: Array, *, derivatives: bool = False) -> Array:
+        """(J, n, rows, elements) for n point sources. The derivatives are by the two cosines and the curvature.
+
+        As in `PlanarArray.steering`, a plane wave at the carrier has the phase 0 at the first element.
+        """
+        nudges = _STEP * np.eye(4, 3, -1)[: 4 if derivatives else 1]
+        if self.plain:
+            rows = (
+                np.pad(array.derivatives(cosines), [(0, 0), (0, 1), (0, 0)])
+                if derivatives
+                else array.steering(cosines)[:, None]
+            )
+            return rows[None]
+        sources = np.column_stack([cosines, curvatures])[:, None] + nudges
+        logs = self._log_gain(*across_ray(array.offsets, sources[..., :2]), sources[..., 2:])
+        value = np.exp(self._at_nodes(logs[:, :1])) * _centre(array, cosines)[:, None, None]
+        return np.concatenate([value, value * self._at_nodes((logs[:, 1:] - logs[:, :1]) / _STEP)], 2)
+
+    def between(self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False) -> Array:
+        """(J, rows, N_R, N_B) from each element to each antenna. The derivatives are by the hop's six numbers."""
+        nudges = _STEP * np.eye(7, 6, -1)[: 7 if derivatives else 1]
+        departures, arrivals, curvatures, rolls = np.split(np.hstack(hop) + nudges, [2, 4, 5], 1)
+        (ris_along, ris_across), (bs_along, bs_across) = (
+            across_ray(ris.offsets, departures),
+            across_ray(bs.offsets, arrivals),
+        )
+        bs_across = np.exp(1j * rolls) * bs_across.conj()
+        logs = self._log_gain(
+            ris_along[..., None] + bs_along[:, None], ris_across[..., None] - bs_across[:, None], curvatures[..., None]
+        )
+        logs[1:] -= logs[0]
+        logs[1:] /= _STEP
+        gains = self._at_nodes(logs)
+        gains[:, 0] = np.exp(gains[:, 0]) * (_centre(ris, hop.departure_cosines) * _centre(bs, hop.bs_cosines))
+        gains[:, 1:] *= gains[:, :1]
+        return gains
+
+
+def _centre(array: PlanarArray, cosines: Array) -> Array:
+    """A plane wave's phase factor at the array's centre."""
+    return np.exp(1j * cosines @ array.phase_slopes.mean(1))
+
+
+def _nodes(frequencies: Array, longest: float, accuracy: float) -> tuple[Array, Array]:
+    """Chebyshev nodes whose interpolation error, `2 (φ/2)^J / J!` for the phase φ at the band's edge, is small."""
+    middle, reach = (frequencies.max() + frequencies.min()) / 2, np.ptp(frequencies) / 2
+    phase, count, error = math.tau * reach * longest, 0, 2.0
+    while error > accuracy and count < len(frequencies):
+        count += 1
+        error *= phase / 2 / count
+    if count == len(frequencies):
+        return frequencies, np.eye(count)
+    chebyshev = np.polynomial.chebyshev
+    nodes = chebyshev.chebpts1(count)
+    at_nodes, at_subcarriers = (
+        chebyshev.chebvander(x, count - 1) for x in (nodes, (frequencies - middle) / (reach or 1))
+    )
+    return middle + reach * nodes, np.linalg.solve(at_nodes.T, at_subcarriers.T)
+
+
+class Surface:
+    """The RIS's reflection `Γ̃_g` in each transmission."""
+
+    def __init__(self, setup: Setup, factors: Factors) -> None:
+        self._setup, self.factors = setup, factors
+        self._nominal = factors.profiles is setup.ris_profiles and bool((factors.elements == 1).all())
+        self.profiles = factors.profiles if self._nominal else factors.profiles * factors.elements
+        self.coupled = factors.scattering is not None and bool(factors.scattering.any())
+
+    @cached_property
+    def coupling(self) -> CoupledSurface | None:
+        setup, scattering = self._setup, self.factors.scattering
+        if self._nominal and scattering is setup.ris_scattering:
+            return setup.coupled_surface
+        return None if scattering is None else CoupledSurface(Aperture(setup.ris_array, self.profiles), scattering)
+
+    @cached_property
+    def _reflections(self) -> Array:
+        assert self.coupling is not None
+        return self.coupling.reflections
+
+    def reflected(self, incident: Array) -> Array:
+        """(..., G, N_R) `Γ̃_g a` for waves `a` (..., N_R) that arrive."""
+        if not self.coupled:
+            return self.profiles * incident[..., None, :]
+        size = incident.shape[-1]
+        flat = incident.reshape(-1, size) @ self._reflections.reshape(-1, size).T
+        return flat.reshape(*incident.shape[:-1], -1, size)
+
+    def towards(self, outgoing: Array) -> Array:
+        """(G, n, N_R) `bᵀ Γ̃_g` for n waves `b` that leave: how each element's input, and noise, reaches them."""
+        return outgoing @ self._reflections if self.coupled else outgoing * self.profiles[:, None]
+
+    def transfer(self, incident: Array, outgoing: Array) -> Array:
+        """(..., G, M) `Bᵀ Γ̃_g a`, for `a` (..., N_R) and `B` (..., N_R, M)."""
+        if self.coupled or outgoing.shape[-1] >= len(self.profiles):
+            return self.reflected(incident) @ outgoing
+        # One product with the profiles, which may be far the largest array here.
+        paired = np.moveaxis(incident[..., None] * outgoing, -2, 0)
+        return np.moveaxis(np.tensordot(self.profiles, paired, 1), 0, -2)
+
+    def change(self, other: Factors, incident: Array) -> Array:
+        """How `reflected` changes, to first order, on the way to other factors.
+
+        `dΓ̃ = (I + Γ̃S) dΓ (I + SΓ̃) + Γ̃ dS Γ̃`, so nothing is inverted again.
+        """
+        profiles, scattering = other.profiles * other.elements - self.profiles, self.factors.scattering
+        if scattering is None or other.scattering is None:
+            return profiles * incident[..., None, :]
+        waves = self.reflected(incident)
+        first = profiles * (incident[..., None, :] + waves @ scattering.T)
+        second = first @ scattering.T + waves @ (other.scattering - scattering).T
+        return first + (self._reflections @ second[..., None])[..., 0]

@@ -1,0 +1,97 @@
+"""The building blocks of the built-in components, for those who write their own. See the manual's page on them."""
+
+from .algebra import energy, unit
+from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
+from .delays import delay_peaks, delay_spectrum
+from .diagnosis import detection_threshold, noise_ceiling, presence
+from .directions import DirectionScan, direction_scan
+from .echoes import Residual, line_of_sight_costs, lobes_apart
+from .evidence import Evidence, gather_evidence, usable_links
+from .fitting import Fit, Linearisation, fit
+from .free_gains import free_gain_paths
+from .geometry_fit import GeometryFit
+from .hypotheses import Hypothesis, inconsistent, ranked, weigh
+from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
+from .kronecker import kronecker_beams, profile_shape
+from .link_model import LinkModel
+from .noise import Noise
+from .objections import too_few_measurements, unknown_tilt
+from .outer_products import SplitSamples
+from .paths import LinkFit, PathKind, Paths
+from .peaks import MARGIN, Peak
+from .phase_reference import phase_reference
+from .ris_scans import RisScan
+from .samples import WhitenedSamples, whitened, whitening
+from .scene_model import LinkTerm, SceneFit, SceneModel
+from .scene_search import scene_hypotheses
+from .status import assess_scene, conclude
+from .triangle import Triangle, closed_form_scenes, grating_copies, triangles
+from .two_path_products import two_path_least_squares
+from .two_path_search import global_maxima, search_two_paths
+from .two_paths import maximise_two_paths
+
+__all__ = [
+    "CHANNEL_UNITS",
+    "MARGIN",
+    "DirectionScan",
+    "Evidence",
+    "Fit",
+    "GeometryFit",
+    "Hypothesis",
+    "Linearisation",
+    "LinkFit",
+    "LinkModel",
+    "LinkTerm",
+    "Noise",
+    "PathKind",
+    "Paths",
+    "Peak",
+    "Residual",
+    "RisScan",
+    "SceneFit",
+    "SceneModel",
+    "SplitSamples",
+    "Triangle",
+    "WhitenedSamples",
+    "assess_scene",
+    "bounds_from",
+    "closed_form_scenes",
+    "conclude",
+    "covariance_from_root",
+    "delay_peaks",
+    "delay_spectrum",
+    "detection_threshold",
+    "direction_scan",
+    "energy",
+    "fit",
+    "free_gain_paths",
+    "gather_evidence",
+    "global_maxima",
+    "grating_copies",
+    "inconsistent",
+    "kronecker_beams",
+    "line_of_sight_costs",
+    "lobes_apart",
+    "maximise_two_paths",
+    "noise_ceiling",
+    "noise_scale",
+    "noiseless_links",
+    "phase_reference",
+    "presence",
+    "profile_shape",
+    "ranked",
+    "scene_hypotheses",
+    "search_two_paths",
+    "square_root",
+    "too_few_measurements",
+    "triangles",
+    "turns_freely",
+    "two_path_least_squares",
+    "unit",
+    "unknown_tilt",
+    "usable_links",
+    "weigh",
+    "whitened",
+    "whitening",
+    "without_nuisance",
+]

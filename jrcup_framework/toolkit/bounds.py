@@ -1,0 +1,91 @@
+"""What the bounds share: the true signal as a scene model, and the step from a covariance to `Bounds`."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.bounds import Bounds
+from ..model.capture import Capture
+from ..model.fields import Array
+from ..model.geometry import euler_axes, unit_vector
+from ..model.layout import Channel
+from ..model.parameters import Parameters
+from .information import trace_of
+from .link_model import LinkModel
+from .noise import Noise
+from .samples import WhitenedSamples
+from .scene_model import LinkTerm
+
+if TYPE_CHECKING:
+    from ..model.setup import Setup
+    from ..simulation.scenario import Scenario
+
+
+def noise_scale(scenario: Scenario) -> float:
+    """The factor on the noise powers that gives the scenario's SNR."""
+    if scenario.snr_db == math.inf:
+        raise InputError("noiseless data has no bound; give a finite snr_db")
+    return scenario.realization.noise_scale(scenario.snr_db)
+
+
+def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[LinkTerm]:
+    """The links that hear a line of sight, with `signal` (B, U, G, K, N) as their samples and the scenario's noise."""
+    realization, capture, links = scenario.realization, Capture(setup, signal), []
+    gains = realization.line_of_sight_gains
+    for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
+        if (heard := gains[bs, ue] != 0).any():
+            samples = WhitenedSamples(capture.link(bs, ue))
+            covariance = realization.noise_covariance(bs, samples.transform) * (
+                noise_scale(scenario) / samples.scale**2
+            )
+            links.append(LinkTerm(LinkModel(samples, Noise.from_covariance(covariance)), *heard.tolist()))
+    return links
+
+
+def bounds_from(scene: Parameters, covariance: Array, channels: Array, channel_covariance: Array) -> list[Bounds]:
+    """The bounds for P versions of a scene that share the RIS's orientation.
+
+    Args:
+        covariance: (P, n, n) of the scene's vector. An orientation that is wholly free counts in small global
+            rotations, which avoid the Euler angles' singularity.
+        channels: (P, B, U, m) the links' channel parameters, and `channel_covariance` (P, B, U, m, m) theirs.
+    """
+    variances, (angles, *_) = covariance.diagonal(axis1=1, axis2=2), scene.index("ris_orientations")
+    axes, of_angles = euler_axes(scene.vector[angles]), covariance[:, angles][:, :, angles]
+    by_rotation = turns_freely(scene)
+    yaw = trace_of((np.linalg.inv(axes) if by_rotation else np.eye(3))[-1:], of_angles)
+    orientation = trace_of(np.eye(3) if by_rotation else axes, of_angles)
+    ues, riss = (np.sqrt(scene.part(name, variances).sum(-1)) for name in ("ue_positions", "ris_positions"))
+    biases, channel = np.sqrt(scene.part("clock_biases", variances)), _channel_bounds(channels, channel_covariance)
+    return [
+        Bounds(
+            ue_positions=ues[index],
+            ris_position=riss[index, 0],
+            ris_yaw=math.sqrt(yaw[index]),
+            ris_orientation=math.sqrt(orientation[index]),
+            clock_biases=biases[index],
+            channel=channel[index],
+        )
+        for index in range(len(covariance))
+    ]
+
+
+def turns_freely(scene: Parameters) -> bool:
+    """Whether nothing is known of any RIS's orientation."""
+    return bool(np.isinf(scene.part("ris_orientations", scene.std)).all())
+
+
+def _channel_bounds(channels: Array, covariance: Array) -> Array:
+    variances, angles = covariance.diagonal(axis1=-2, axis2=-1), []
+    for cosines in (Channel.DIRECT_COSINES, Channel.REFLECTED_COSINES):
+        x, y, z = np.moveaxis(unit_vector(channels[..., cosines]), -1, 0)
+        x, level = np.maximum(x, 1e-100), np.maximum(1 - z**2, 1e-100)
+        # Azimuth and elevation by the two cosines.
+        jacobian = np.moveaxis(np.array([[1 / x, y * z / (x * level)], [0 * x, level**-0.5]]), (0, 1), (-2, -1))
+        angles.append(trace_of(jacobian, covariance[..., cosines, cosines]))
+    delays = variances[..., Channel.DIRECT_DELAY], variances[..., Channel.REFLECTED_DELAY]
+    return np.sqrt(np.stack([*angles, *delays, variances[..., Channel.RIS_COSINES].sum(-1)], -1))

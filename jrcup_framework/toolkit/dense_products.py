@@ -1,0 +1,204 @@
+"""The inner products of paths that are more than one outer product each, and of the effects' parameters.
+
+Every column is still a short sum of products `band ⊗ (transmission, output)`, so all of them lie in a few of the K
+dimensions of the band. The data is reduced to those once, and nothing else grows with K.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.effect import Factors
+from ..model.fields import Array
+from ..model.layout import Place
+from .algebra import TINY, energy, regular_inverse
+from .noise import Noise
+from .path_signals import PathSignal, PathSignals, chain_outputs
+from .paths import PathKind, Paths, Products
+from .samples import WhitenedSamples
+
+_AT_RIS = {"elements", "profiles", "scattering"}
+
+
+class Nudge(NamedTuple):
+    """The factors after a small `step` in one of the effects' parameters."""
+
+    factors: Factors
+    changed: set[str]
+    step: float
+
+
+class DenseLink:
+    """The columns (n, G, Q, r) of one link, in Q dimensions of the band and in units of the noise.
+
+    Paths with free gains are projected out of everything else, one transmission at a time.
+    """
+
+    def __init__(
+        self,
+        samples: WhitenedSamples,
+        noise: Noise,
+        paths: Paths,
+        factors: Factors,
+        nudges: Sequence[Nudge],
+        accuracy: float,
+    ) -> None:
+        self._samples, self._noise, self._paths, self._factors, self._accuracy = (
+            samples,
+            noise,
+            paths,
+            factors,
+            accuracy,
+        )
+        self._link = link = samples.bs_index, samples.ue_index
+        self._model = PathSignals(samples, factors, accuracy)
+        self._signals = [self._model.of(place, kind) for place, kind in zip(*paths, strict=True)]
+        self._time = factors.transmissions[link][:, None]
+        smooth = self._model.waves.interpolation * factors.subcarriers[link]
+        phases, slopes = samples.band.derivatives(paths.places[:, Place.DELAY]).swapaxes(0, 1)
+        self._bands, self._band_slopes = phases[:, None] * smooth, slopes[:, None] * smooth
+        """(P, J, K)"""
+        changes = [self._band_change(nudge) for nudge in nudges if "subcarriers" in nudge.changed]
+        self._reduce(np.concatenate([self._bands, self._band_slopes, *changes]))
+        self._fit_gains()
+
+    def _band_change(self, nudge: Nudge) -> Array:
+        return self._bands * (nudge.factors.subcarriers[self._link] / self._factors.subcarriers[self._link] - 1)
+
+    def _reduce(self, bands: Array) -> None:
+        """Finds the Q dimensions: one set, or one for each transmission if their pilots differ in power."""
+        samples, power = self._samples, self._samples.pilots.power
+        amplitudes = np.sqrt(power[:1] if (power == power[0]).all() or np.ptp(power, axis=0).max() < 1e-12 else power)
+        rows = bands.reshape(-1, bands.shape[-1])
+        _, values, basis = np.linalg.svd(
+            rows / np.sqrt(energy(rows) + TINY)[:, None] * amplitudes[:, None], full_matrices=False
+        )
+        basis = basis[:, : (values > 1e-3 * self._accuracy * values.max()).sum(1).max()].conj()
+        self._onto = (basis * amplitudes[:, None]).mT
+        """(1 or G, K, Q)"""
+        reduced = (
+            np.tensordot(basis[0], samples.values, 1)
+            if len(basis) == 1
+            else (basis @ samples.values.swapaxes(0, 1)).swapaxes(0, 1)
+        )
+        self._data = self._noise.whiten(reduced).swapaxes(0, 1)
+
+    def _columns(self, bands: Array, rest: Array) -> Array:
+        """(..., G or 1, Q, r) for `bands` (J, K) and `rest` (..., J, G or 1, r)."""
+        return (bands @ self._onto).mT @ self._noise.whiten(rest).swapaxes(-3, -2)
+
+    def _spread(self, columns: Array, gains: Array) -> Array:
+        """(..., G, Q, r) with a gain (G, 1) in each transmission."""
+        return columns * gains[..., None]
+
+    def _fit_gains(self) -> None:
+        self._free = free = self._paths.kinds == PathKind.FREE_GAINS
+        self._values = [
+            self._columns(band, signal.value) for band, signal in zip(self._bands, self._signals, strict=True)
+        ]
+        shape, transmissions = self._data.shape, len(self._data)
+        single = [
+            self._spread(value, self._time) for value, is_free in zip(self._values, free, strict=True) if not is_free
+        ]
+        self._single = np.reshape(single, (-1, *shape))
+        self.gains = np.zeros((len(free), transmissions), complex)
+        """(P, G), with the effects' gains over the transmissions."""
+        self.explained = 0.0
+        """The energy of the data that the free gains take."""
+        if free.any():
+            templates = np.array([value for value, is_free in zip(self._values, free, strict=True) if is_free])
+            self._templates = templates.reshape(*templates.shape[:2], -1).swapaxes(0, 1)
+            """(1 or G, F, Q r)"""
+            self._spreads = regular_inverse(self._templates.conj() @ self._templates.mT)
+            on_data, self._on_single = self._regress(self._data[None]), self._regress(self._single)
+            before = energy(self._data.ravel())
+            self._data, self._single = self._without_free(self._data[None])[0], self._without_free(self._single)
+            self.explained = float(before - energy(self._data.ravel()))
+        rows = self._single.reshape(len(self._single), self._data.size)
+        self._gram = rows.conj() @ rows.T
+        self._amounts = regular_inverse(self._gram) @ (rows.conj() @ self._data.ravel())
+        self.gains[~free] = self._amounts[:, None] * self._time[:, 0]
+        if free.any():
+            self.gains[free] = (on_data[..., 0] - self._on_single @ self._amounts).T
+
+    def _regress(self, columns: Array) -> Array:
+        """(G, F, n) the free gains that best match each of the columns (n, G, Q, r)."""
+        flat = columns.reshape(*columns.shape[:2], self._templates.shape[-1]).transpose(1, 2, 0)
+        return self._spreads @ (self._templates.conj() @ flat)
+
+    def _without_free(self, columns: Array) -> Array:
+        return columns - (self._regress(columns).mT @ self._templates).swapaxes(0, 1).reshape(columns.shape)
+
+    def products(self, live: Array, nudges: Sequence[Nudge]) -> Products:
+        """With the derivatives by the `live` entries of the places, then by each nudged parameter."""
+        slopes = []
+        for path, (signal, gains) in enumerate(zip(self._signals, self.gains, strict=True)):
+            columns = self._columns(self._bands[path], signal.slopes[live[path]])
+            columns[Place.DELAY] = self._columns(self._band_slopes[path], signal.value)
+            slopes.append(self._spread(columns, gains[:, None]))
+        if nudges:
+            total = np.sum(
+                [self._spread(value, gains[:, None]) for value, gains in zip(self._values, self.gains, strict=True)], 0
+            )
+            slopes.append(np.array([self._change(nudge, total) / nudge.step for nudge in nudges]))
+        derivatives = np.concatenate(slopes)
+        if self._free.any():
+            derivatives = self._without_free(derivatives)
+        rows = np.concatenate([self._single, derivatives]).reshape(-1, self._data.size)
+        conjugate = rows.conj()
+        return Products(conjugate @ rows.T, conjugate @ self._data.ravel(), np.full(len(derivatives), -1))
+
+    def _change(self, nudge: Nudge, total: Array) -> Array:
+        """How the whole signal (G, Q, r) changes with one nudge, to first order."""
+        samples, other, change = self._samples, nudge.factors, np.zeros_like(total)
+        if "transmissions" in nudge.changed:
+            change += self._spread(total, other.transmissions[self._link][:, None] / self._time - 1)
+        if "chains" in nudge.changed:
+            whitening, outputs = self._noise.whitening, self._model.outputs
+            mixing = np.linalg.lstsq(outputs, chain_outputs(samples, other) - outputs)[0]
+            change += total @ np.linalg.solve(whitening, mixing @ whitening)
+        if nudge.changed <= {"transmissions", "chains"}:
+            return change
+        bent = PathSignals(samples, self._factors._replace(wavefront=other.wavefront), self._accuracy)
+        for path, (signal, gains) in enumerate(zip(self._signals, self.gains[..., None], strict=True)):
+            if "subcarriers" in nudge.changed:
+                change += self._spread(self._columns(self._band_change(nudge)[path], signal.value), gains)
+            if nudge.changed & _AT_RIS and signal.incident is not None:
+                rest = self._model.surface.change(other, signal.incident) @ signal.leaving
+                change += self._spread(self._columns(self._bands[path], rest), gains)
+            if "wavefront" in nudge.changed:
+                rest = bent.of(self._paths.places[path], self._paths.kinds[path]).value - signal.value
+                change += self._spread(self._columns(self._bands[path], rest), gains)
+        return change
+
+    def free_strengths(self) -> Array:
+        """(F,) the nats of each path with free gains that the others could not explain in its place."""
+        strengths = []
+        for index, gains in enumerate(self.gains[self._free]):
+            precision, mixed = 1 / self._spreads[:, index, index].real, self._on_single[:, index]
+            pull = mixed.conj().T @ (gains * precision)
+            shared = regular_inverse(self._gram + mixed.conj().T * precision @ mixed)
+            strengths.append(np.vdot(gains, gains * precision).real - np.vdot(pull, shared @ pull).real)
+        return np.array(strengths)
+
+    def energies(self) -> Array:
+        """(P,)"""
+        norms = [energy(value.reshape(len(value), -1)) for value in self._values]
+        return np.array([(abs(gains) ** 2 * norm).sum() for gains, norm in zip(self.gains, norms, strict=True)])
+
+    def factors(self) -> tuple[Array, Array, Array, tuple[Array, Array]]:
+        """`time`, `band`, `space` and `terms` of a `LinkFit`."""
+        rest = np.array(
+            [signal.value * gains[:, None] for signal, gains in zip(self._signals, self.gains, strict=True)]
+        )
+        time, space = zip(*map(_outer_product, self._signals, rest), strict=True)
+        terms = self._bands.reshape(-1, self._bands.shape[-1]), rest.reshape(-1, *rest.shape[2:])
+        return np.array(time), self._bands.sum(1), np.array(space), terms
+
+
+def _outer_product(signal: PathSignal, scaled: Array) -> tuple[Array, Array]:
+    """The gains over time and the response that come nearest to a path, at the band's centre."""
+    middle = len(scaled) // 2
+    space = signal.value[middle, energy(signal.value[middle]).argmax()]
+    return scaled[middle] @ space.conj() / (energy(space) + TINY), space

@@ -1,0 +1,150 @@
+"""Echoes under any effects: static paths, and RIS paths with a free gain in each transmission."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.effect import Factors
+from ..model.estimates import Doubt
+from ..model.fields import Array
+from ..model.geometry import wrap
+from ..model.layout import Channel, Place
+from .algebra import TINY, energy, unit
+from .delays import delay_peaks, delay_spectrum
+from .diagnosis import detection_threshold, noise_ceiling
+from .directions import direction_scan
+from .link_model import LinkModel
+from .paths import LinkFit, PathKind, Paths
+from .peaks import Peak
+from .samples import WhitenedSamples
+
+_OVERSAMPLING = 2
+_AT_THE_PATH = 0.5
+"""In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
+_VARIES = 0.03
+"""A static peak with this share of its energy again in gains that vary is the mean of a RIS path."""
+
+_USUAL_WEAKNESS_DB, _NATS_PER_DB_BEYOND, _NATS_PER_DB = 10, 0.5, 0.2
+"""A line of sight may be weaker than an echo, though rarely by much."""
+_NATS_PER_PERIOD = 20
+"""A path far ahead of the strongest is likelier to be so late that its delay has wrapped."""
+_EARLIER_NATS, _EARLIER_NATS_PER_DB = 30, 1.5
+"""A path before the line of sight must be spurious or wrapped, and such paths are weak."""
+
+
+def line_of_sight_costs(samples: WhitenedSamples, fit: LinkFit, among: Array, spreads: Array) -> Array:
+    """The nats against each of the paths `among` being the first, given the standard deviations of their delays."""
+    energies, gains = (
+        10 * np.log10(values / values.max() + 1e-30) for values in (fit.energies[among], abs(fit.gains[among]) ** 2)
+    )
+    delays, period = fit.paths.places[among, Place.DELAY], samples.band.delay_period
+    lead, weakness = wrap(delays[energies.argmax()] - delays, period), -np.maximum(energies, gains)
+    costs = _NATS_PER_DB_BEYOND * np.maximum(weakness - _USUAL_WEAKNESS_DB, 0) - _NATS_PER_DB * gains
+    costs += _NATS_PER_PERIOD * np.maximum(lead, 0) / period
+    earlier = np.maximum(lead - lead[:, None], 0) ** 2 / (2 * (spreads**2 + spreads[:, None] ** 2))
+    spurious = np.maximum(_EARLIER_NATS + _EARLIER_NATS_PER_DB * (weakness[:, None] - weakness).clip(max=0), 0)
+    return costs + np.minimum(earlier, spurious).sum(1)
+
+
+class Misfit(NamedTuple):
+    cause: str
+    """A `Doubt`, or empty if the paths explain the samples."""
+    nats: float
+    """The strongest feature of the residual beyond the noise."""
+
+
+class Residual:
+    """What a fit leaves in one link, in units of the model's noise."""
+
+    def __init__(self, model: LinkModel, fit: LinkFit, factors: Factors | None = None) -> None:
+        self._model, self._fit, self._samples = model, fit, model.samples
+        samples, power = model.samples, model.samples.pilots.power
+        self._weights = np.sqrt(power.sum(1) + TINY)
+        self._rows = model.noise.whiten(fit.residual(samples)) * (np.sqrt(power.T) / self._weights)[..., None]
+        self._spectrum = delay_spectrum(samples.band, self._rows, _OVERSAMPLING)
+        """(L, G, r)"""
+        drift = 1 if factors is None else factors.transmissions[samples.bs_index, samples.ue_index]
+        self._static = unit(drift * self._weights + 0j)
+
+    def threshold(self, kind: int) -> float:
+        """The nats that an echo of this kind must bring."""
+        if kind == PathKind.STATIC:
+            return detection_threshold(self._samples, reflected=False) + 2
+        return noise_ceiling(len(self._weights), len(self._spectrum) * self._samples.rank)
+
+    def _at(self, delay: float) -> Array:
+        return np.tensordot(self._samples.band.response(delay).conj(), self._rows, 1)
+
+    def _directions(self, vector: Array, margin: float = 0.0, limit: int = 1) -> list[Peak]:
+        """For a row in units of the noise. The scan allows for the loudest direction only."""
+        whitening = self._model.noise.whitening.mean(0)
+        directions, values, _ = np.linalg.svd(whitening)
+        weighted, loss = vector @ whitening.conj().T / values[0], 1 - (values[-1] / values[0]) ** 2
+        return direction_scan(self._samples.bs, 1.0).peaks(weighted, margin, limit, directions[:, -1].conj(), loss)
+
+    def _along(self, response: Array) -> Array:
+        """(G or 1, r) a response as a unit vector in the noise."""
+        return unit(self._model.noise.whiten(response[None]))
+
+    def strongest_echoes(self) -> tuple[Paths, Array]:
+        """The static echo and the RIS echo that would explain most, if they stand out, and the nats of each."""
+        places, kinds, scores, static = [], [], [], self._static
+        means = static.conj() @ self._spectrum
+        for kind, power in [
+            (PathKind.STATIC, energy(means)),
+            (PathKind.FREE_GAINS, energy(self._spectrum).sum(1) - energy(means)),
+        ]:
+            (delay,) = delay_peaks(self._samples.band, np.maximum(power, TINY), 0, 1)[0].place
+            matrix = self._at(delay)
+            mean = static.conj() @ matrix
+            varying = matrix - np.outer(static, mean)
+            _, values, right = np.linalg.svd(mean[None] if kind == PathKind.STATIC else varying, full_matrices=False)
+            cosines = self._directions(values[0] * right[0])[0].place
+            gains = np.vecdot(self._along(self._samples.bs.response(cosines)), matrix)
+            steady = abs(np.vdot(static, gains)) ** 2
+            moving = energy(gains) - steady
+            of_ris = moving > max(self.threshold(PathKind.FREE_GAINS), _VARIES * steady)
+            if (of_ris and kind == PathKind.FREE_GAINS) or (
+                not of_ris and kind == PathKind.STATIC and steady > self.threshold(kind)
+            ):
+                places.append((*cosines, delay))
+                kinds.append(kind)
+                scores.append(moving if of_ris else steady)
+        return Paths.of(places, kinds), np.array(scores)
+
+    def aliases(self, path: int, share: float, margin: float, limit: int) -> list[tuple[float, ...]]:
+        """Cosines at the BS that explain a fitted path to within `share` of its energy and `margin` nats."""
+        fit = self._fit
+        own = self._model.noise.whiten((fit.time[path] * self._weights)[:, None] * fit.space[path])
+        _, values, right = np.linalg.svd(self._at(fit.paths.places[path, Place.DELAY]) + own, full_matrices=False)
+        return [peak.place for peak in self._directions(values[0] * right[0], share * values[0] ** 2 + margin, limit)]
+
+    def misfit(self, lines_of_sight: Sequence[int]) -> Misfit:
+        """Looks at every delay for something in a line of sight's direction, or with its gains over time."""
+        fit, band, worst = self._fit, self._samples.band, Misfit("", 0.0)
+        delays = np.arange(len(self._spectrum)) / len(self._spectrum) * band.delay_period
+        for path in lines_of_sight:
+            is_direct = fit.paths.kinds[path] == PathKind.STATIC
+            near = (
+                abs(wrap(delays - fit.paths.places[path, Place.DELAY], band.delay_period))
+                < _AT_THE_PATH * band.resolution
+            )
+            for part, cause in [
+                (
+                    np.vecdot(self._along(fit.space[path]), self._spectrum),
+                    Doubt.OSCILLATORS if is_direct else Doubt.RIS_RESPONSE,
+                ),
+                (unit(fit.time[path] * self._weights).conj() @ self._spectrum, Doubt.BS_RESPONSE),
+            ]:
+                left = energy(part)
+                nats = float(left.max()) - part.shape[-1]
+                if left.max() > noise_ceiling(part.shape[-1], 2 * left.size) and nats > worst.nats:
+                    worst = Misfit(cause if near[left.argmax()] else Doubt.ECHOES, nats)
+        return worst
+
+
+def lobes_apart(samples: WhitenedSamples, first: Array, second: Array) -> Array:
+    """(..., 3) how far two places are apart at the BS and in delay, in main lobes."""
+    offsets = first[..., Place.AT_BS] - second[..., Place.AT_BS]
+    return abs(wrap(offsets, samples.periods[Channel.DIRECT])) / samples.widths[Channel.DIRECT]

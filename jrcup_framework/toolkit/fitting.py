@@ -1,0 +1,128 @@
+"""The one fit: Levenberg-Marquardt on any negative log-likelihood, over named parameters with their priors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.fields import Array
+from ..model.parameters import Parameters
+from .algebra import newton_steps
+from .information import covariance_from_root, square_root
+
+MAX_STRIDE = 0.4
+"""In main lobes: a longer step may leave the lobe that the fit started in."""
+_LEAST_DAMPING = 1e-14
+_FIRST_DAMPING = 1e-7
+_WITHIN_ONE_STD = 0.5
+"""The nats that a full step may still promise where the fit counts as converged."""
+
+
+class Linearisation(NamedTuple):
+    """A model's cost after a small step δ in the free entries: `cost − ascent · δ + δ · information · δ / 2`."""
+
+    cost: float
+    """The negative log-likelihood in nats, up to a constant, without the priors."""
+    ascent: Array
+    information: Array
+    detail: Any = None
+    """Whatever else the model wants to hand back."""
+    surrogate: "Model | None" = None
+    """A cheap model that agrees with this one nearby, and follows a curved valley that a straight step would leave."""
+
+    @classmethod
+    def of_residual(cls, residual: Array, jacobian: Array, detail: Any = None) -> "Linearisation":
+        """For measured less modelled values (m,) in real standard deviations, and the model's derivatives (m, n)."""
+        return cls(float(residual @ residual) / 2, residual @ jacobian, jacobian.T @ jacobian, detail)
+
+
+Model = Callable[[Parameters], Linearisation]
+
+
+class Fit(NamedTuple):
+    """Where a fit ended. `cost` and `information` include the priors."""
+
+    parameters: Parameters
+    cost: float
+    ascent: Array
+    information: Array
+    detail: Any
+    converged: bool = False
+    """False if it ran out of iterations, or gave up."""
+
+    @property
+    def covariance(self) -> Array:
+        """Of `parameters.vector`: zero for known entries, and infinite where the data and priors say nothing."""
+        free = self.parameters.free
+        covariance = np.zeros((len(free), len(free)))
+        covariance[np.ix_(free, free)] = covariance_from_root(
+            square_root(self.information), self.parameters.scale[free]
+        )
+        return covariance
+
+
+def fit(
+    model: Model,
+    start: Parameters,
+    *,
+    max_iterations: int = 50,
+    tolerance: float = 1e-3,
+    give_up: float = math.inf,
+    widths: Array | None = None,
+    stiffness: float = 0.0,
+    curved_valley: bool = False,
+) -> Fit:
+    """Maximises the likelihood times the priors.
+
+    Args:
+        tolerance: It has converged once a step promises fewer nats than this.
+        give_up: It stops once this cost is out of reach.
+        widths: The main lobe's width in each free entry, or infinity. No step is longer than `MAX_STRIDE` of it.
+        stiffness: The nats that a step of one width must gain, which steadies weak paths.
+        curved_valley: Follow a failed step with a second one, back into the valley, before damping it.
+    """
+
+    def evaluated(parameters: Parameters) -> tuple[Fit, Model | None]:
+        cost, ascent, information, detail, surrogate = model(parameters)
+        if parameters.has_priors:
+            offset, precision = parameters.offset(parameters.mean)[parameters.free], parameters.prior_precision
+            cost, ascent = cost + float(precision @ offset**2) / 2, ascent - precision * offset
+            information = information + np.diag(precision)
+        return Fit(parameters, cost, ascent, information, detail), surrogate
+
+    def newton(point: Fit, damping: float) -> tuple[Array, float]:
+        """The step, and the nats that it promises."""
+        matrix = point.information if widths is None else point.information + np.diag(stiffness / widths**2)
+        step = newton_steps(matrix, point.ascent, damping)
+        return step, float(step @ point.ascent) / 2
+
+    (point, surrogate), damping = evaluated(start), _LEAST_DAMPING
+    for iteration in range(max_iterations + 1):
+        if not len(point.ascent):
+            return point._replace(converged=True)
+        step, promised = newton(point, damping)
+        if promised < tolerance:
+            undamped = promised if damping == _LEAST_DAMPING else newton(point, _LEAST_DAMPING)[1]
+            return point._replace(converged=undamped < max(tolerance, _WITHIN_ONE_STD))
+        # Away from the peak a step may gain more than it promised, though hardly three times as much.
+        if iteration == max_iterations or point.cost - 3 * promised > give_up:
+            break
+        stride = 0.0 if widths is None else float(abs(step / widths).max()) / MAX_STRIDE
+        if surrogate is not None and stride <= 1 and damping <= _FIRST_DAMPING:
+            options: dict[str, Any] = {"tolerance": tolerance / 3, "widths": widths, "stiffness": stiffness}
+            inner = fit(
+                surrogate, point.parameters, max_iterations=1 if stiffness else 12, curved_valley=True, **options
+            )
+            moved = inner.parameters if inner.parameters is not point.parameters else point.parameters.moved(step)
+        else:
+            moved = point.parameters.moved(step / max(stride, 1))
+        trial, its_surrogate = evaluated(moved)
+        if curved_valley and not trial.cost < point.cost:
+            trial, its_surrogate = evaluated(moved.moved(newton(trial, max(damping, _FIRST_DAMPING))[0]))
+        if trial.cost < point.cost:
+            point, surrogate, damping = trial, its_surrogate, max(damping / 10, _LEAST_DAMPING)
+        else:
+            # Without a valley to follow, a failed step needs real damping before it is worth another look.
+            damping = max(damping * 30, _FIRST_DAMPING / 100 if curved_valley else 1e-4)
+    return point

@@ -1,0 +1,24 @@
+"""Why a set-up is beyond several of the components."""
+
+import numpy as np
+
+from ..model.setup import Setup
+
+
+def too_few_measurements(setup: Setup) -> str | None:
+    """Why no method could measure all eight channel parameters, or None."""
+    for name, array in (("BS", setup.bs_array), ("RIS", setup.ris_array)):
+        if min(array.shape) < 2:
+            return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 along each axis"
+    if setup.combiners.shape[2] < 2:
+        return "one RF chain cannot measure a direction; it needs at least 2"
+    if len(setup.ris_profiles) < 2:
+        return "one transmission cannot measure a direction at the RIS; it needs at least 2 profiles"
+    if min(len(band.used) for band in setup.bands) < 2:
+        return "one subcarrier cannot measure a delay; it needs pilots on at least 2"
+    return None
+
+
+def unknown_tilt(setup: Setup) -> str | None:
+    """For what solves one link on its own, which cannot give all three of the RIS's angles."""
+    return "it needs the RIS's tilt; give it, or use joint" if np.isnan(setup.ris_tilt).any() else None

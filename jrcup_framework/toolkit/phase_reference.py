@@ -1,0 +1,94 @@
+"""The oscillators' phase in each transmission. It multiplies both paths alike, so the direct path is a reference."""
+
+import math
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy.special import fdtri
+
+from ..model.capture import Link
+from ..model.estimates import ChannelEstimate
+from ..model.fields import Array
+from ..model.layout import Channel, Place
+from .algebra import TINY, energy, inverse_2x2, unit
+from .samples import WhitenedSamples, whitened
+from .two_path_search import global_maxima
+
+_FALSE_ALARM = 1e-4
+_STEADY = 0.1
+"""The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
+_CONSTANT_MODULUS_STEPS = 15
+
+
+class PhaseReference(NamedTuple):
+    phases: Array
+    """(G,) in rad."""
+    candidates: list[ChannelEstimate]
+    """The link's paths with those phases removed."""
+
+
+class _DirectGains(NamedTuple):
+    gains: Array
+    weights: Array
+    """(G,) the direct path's gain in each transmission, and the pilots' share there."""
+
+    @property
+    def amplitude_variance(self) -> float:
+        """Relative to the amplitude squared. Noise and leaks from other paths add as much to the phase."""
+        sizes = abs(self.gains)
+        return float(self.weights @ (sizes / (self.weights @ sizes + TINY) - 1) ** 2)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the phase varies by more than the amplitude does, as a whole or in a ramp."""
+        freedom, spread = max(np.count_nonzero(self.weights) - 1, 1), self.amplitude_variance + 1e-14
+        phases, ramp = np.angle(self.gains * np.conj(self.weights @ self.gains)), np.arange(len(self.gains))
+        ramp = unit((ramp - self.weights @ ramp) * np.sqrt(self.weights))
+        in_ramp = (ramp * np.sqrt(self.weights)) @ phases
+        return bool(
+            self.weights @ phases**2 > fdtri(freedom, freedom, 1 - _FALSE_ALARM) * spread
+            or in_ramp**2 * freedom > fdtri(1, freedom, 1 - _FALSE_ALARM) * spread
+        )
+
+
+def _direct_gains(samples: WhitenedSamples, candidate: ChannelEstimate) -> _DirectGains:
+    """With the reflected path's gains free too."""
+    paths, power = candidate.vector[Channel.AT_BS].reshape(2, -1), samples.pilots.power
+    band, space = samples.band.response(paths[:, Place.DELAY]), samples.bs.response(paths[:, Place.BS_COSINES])
+    matched = np.vecdot(space[:, None], np.tensordot(band.conj(), samples.matched, 1))
+    gram = np.moveaxis(band.conj()[:, None] * band @ power.T, -1, 0) * (space.conj() @ space.T)
+    return _DirectGains(np.vecdot(inverse_2x2(gram)[:, 0].conj(), matched.T), power.sum(1) / power.sum())
+
+
+def phase_reference(link: Link, best: ChannelEstimate, *, search: bool) -> PhaseReference | None:
+    """The phases, if they drift; `best` was found without allowing for that.
+
+    With `search`, the direct path is looked for anew if `best` has none of a steady amplitude.
+    """
+    samples = whitened(link)
+    direct = _direct_gains(samples, best)
+    if direct.amplitude_variance > _STEADY**2 and search:
+        guess = _constant_modulus(samples)
+        other = _direct_gains(samples, global_maxima(_without(link, guess))[0])
+        direct = min(direct, other, key=lambda option: option.amplitude_variance)
+    if direct.amplitude_variance > _STEADY or not direct.drifts:
+        return None
+    phases = np.angle(direct.gains)
+    return PhaseReference(phases, global_maxima(_without(link, phases)))
+
+
+def _without(link: Link, phases: Array) -> Link:
+    return attrs.evolve(link, samples=link.samples * np.exp(-1j * phases)[:, None, None])
+
+
+def _constant_modulus(samples: WhitenedSamples) -> Array:
+    """The phases of the steadiest gains among the few leading singular vectors over the transmissions."""
+    rows = samples.values.swapaxes(0, 1).reshape(samples.values.shape[1], -1)
+    sizes = np.sqrt(samples.pilots.power.sum(1))
+    # Few transmissions cannot tell a steady vector from a chance mixture of many.
+    leading = np.linalg.eigh(rows @ rows.conj().T)[1][:, -int(np.clip(math.log2(len(rows)) - 1, 1, 4)) :]
+    gains = leading
+    for _ in range(_CONSTANT_MODULUS_STEPS):
+        gains = leading @ (leading.conj().T @ (sizes[:, None] * np.exp(1j * np.angle(gains))))
+    return np.angle(gains[:, energy(gains.T).argmax()])

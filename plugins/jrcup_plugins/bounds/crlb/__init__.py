@@ -1,0 +1,123 @@
+"""The Cramér-Rao bound of the paper's section V, for any effects and priors."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+import jrcup_framework as jf
+from jrcup_framework.model import Array, Channel, Facing, LinkMap
+from jrcup_framework.toolkit import (
+    CHANNEL_UNITS,
+    SceneModel,
+    bounds_from,
+    covariance_from_root,
+    noise_scale,
+    noiseless_links,
+    turns_freely,
+)
+
+from .counting import count_solutions
+from .plane_waves import PlaneWaves
+
+_BATCH_VALUES = 2**19
+"""Of a map's places, so many are computed at once that the largest arrays hold about this many numbers."""
+
+
+@attrs.frozen
+class Crlb(jf.BoundCalculator):
+    """Cramér-Rao bounds in the coloured noise, for any number of links, with priors and effects.
+
+    `J(η) = 2 Re Σ ∂μᴴ C⁻¹ ∂μ` with the gains unknown, and `J(ξ) = Σ_links Tᵀ J(η) T` plus the priors' information.
+    It is the bound of a receiver that is aware of every effect, whatever the scenario's is. As in the paper, the
+    dependence of `C` on the RIS's direction is left out. Of a channel with multipath only the lines of sight count, so
+    the bound is then the one that perfect removal of the echoes would reach.
+    """
+
+    def bounds(self, scenario: jf.Scenario) -> jf.Bounds:
+        realization, scale = scenario.realization, noise_scale(scenario)
+        scene = scenario.scene.parameters(realization.truth)
+        scene, gains = scene.at(scene.vector[None]), realization.line_of_sight_gains[None]
+        if _is_plain(scenario):
+            outgoing = [
+                hop.line_of_sight_gain(scenario.ris_position, bs)
+                for hop, bs in zip(realization.propagation.ris_to_bs, scenario.bs_positions, strict=True)
+            ]
+            roots = PlaneWaves(scenario, scene, gains, np.array(outgoing), np.ones(1)).roots(np.array([scale]))
+        else:
+            roots = _general_root(scenario)
+        return _bounds(scenario, scene, roots, gains != 0)[0]
+
+    def bounds_at(self, scenario: jf.Scenario, ue_positions: Array) -> list[jf.Bounds | None]:
+        channel: Any = scenario.channel
+        if type(channel) is not type(jf.create(jf.ChannelModel, "line-of-sight")) or not _is_plain(scenario):
+            return super().bounds_at(scenario, ue_positions)
+        setup, results = scenario.realization.truth, list[jf.Bounds | None]()
+        own, links = scenario.scene.parameters(setup), setup.bs_count * setup.ue_count
+        size = max(1, _BATCH_VALUES // (links * (100 * scenario.transmissions + 16 * scenario.subcarriers)))
+        for start in range(0, len(ue_positions), size):
+            moved = ue_positions[start : start + size]
+            scene = own.at(np.tile(own.vector, (len(moved), 1)))
+            scene["ue_positions"][:, 0] = moved
+            hops = channel.gains(scenario, scene["ue_positions"])
+            gains = np.stack([hops.ue_to_bs, hops.ris_to_bs[:, None] * hops.ue_to_ris[:, None]], -1)
+            boost = hops.amplification / scenario.realization.propagation.amplification
+            batch = PlaneWaves(scenario, scene, gains, hops.ris_to_bs, boost)
+            first_ue = batch.front[:, :, 0]
+            valid = first_ue[..., Facing.UE_AT_BS].any(1) & first_ue[:, 0, Facing.UE_AT_RIS]
+            found = _bounds(scenario, scene, batch.roots(batch.noise_scales()), batch.gains != 0)
+            results += [bounds if stands else None for bounds, stands in zip(found, valid, strict=True)]
+        return results
+
+
+def _is_plain(scenario: jf.Scenario) -> bool:
+    return not scenario.effects and scenario.realization.surface is None
+
+
+def _general_root(scenario: jf.Scenario) -> Array:
+    """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together."""
+    realization = scenario.realization
+    setup, links = realization.truth, noiseless_links(scenario, realization.truth, realization.line_of_sight_signal())
+    every = np.arange(setup.bs_count * setup.ue_count * Channel.CURVED_SIZE).reshape(setup.bs_count, setup.ue_count, -1)
+    root = np.zeros((every.size, every.size))
+    if links:
+        values = dict(scenario.scene.parameters(setup))
+        for label, effect in enumerate(realization.effects):
+            values |= {f"{label}.{name}": value for name, value in (effect.values or {}).items()}
+        effects = {
+            str(label): effect if effect.receiver == "exact" else effect.with_values(None)
+            for label, effect in enumerate(realization.effects)
+        }
+        heard = np.concatenate([every[link.pair] for link in links])
+        root[np.ix_(heard, heard)] = SceneModel(setup, links, effects).fit(values, max_iterations=0).measured().roots[0]
+    return root[None, None]
+
+
+def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Array) -> list[jf.Bounds]:
+    """For P scenes. `roots` is (P, L, 8, 8) for each link on its own, or (P, 1, 14 L, 14 L) for all together."""
+    setup, count = scenario.realization.truth, len(roots)
+    pairs = list(np.ndindex(setup.bs_count, setup.ue_count))
+    size = roots.shape[1] * roots.shape[2] // len(pairs)
+    channels, jacobian, _ = LinkMap(setup, pairs).geometry(
+        scene, curved=size == Channel.CURVED_SIZE, by_rotation=turns_freely(scene)
+    )
+    free, priors = scene.free, np.diag(np.sqrt(scene.prior_precision))[scene.prior_precision > 0]
+    stacked = (roots @ jacobian[:, :, :size].reshape(*roots.shape[:3], -1)).reshape(count, len(pairs) * size, -1)
+    stacked = np.concatenate([stacked, np.broadcast_to(priors, (count, *priors.shape))], 1)
+    covariance = np.zeros((count, len(free), len(free)))
+    covariance[:, np.outer(free, free)] = covariance_from_root(stacked, scene.scale[free]).reshape(count, -1)
+
+    units = np.ones(size)
+    units[Channel.TWO_PATHS] = CHANNEL_UNITS[Channel.TWO_PATHS]
+    of_channels = covariance_from_root(roots, np.resize(units, roots.shape[-1]))
+    if size == Channel.CURVED_SIZE:
+        of_channels = np.einsum("plilj->plij", of_channels.reshape(count, len(pairs), size, len(pairs), size))
+    by_link = (count, setup.bs_count, setup.ue_count)
+    channels = channels.reshape(*by_link, -1)
+    found = bounds_from(scene.at(scene.vector[0]), covariance, channels, of_channels.reshape(*by_link, size, size))
+    shows_arrival = size == Channel.CURVED_SIZE and bool(roots[0, 0, :, Channel.ARRIVAL_COSINES].any())
+    counts = count_solutions(setup, channels[:, :, 0], heard[:, :, 0], shows_arrival=shows_arrival)
+    return [
+        attrs.evolve(bounds, solutions=all_, solutions_in_room=some)
+        for bounds, (all_, some) in zip(found, counts, strict=True)
+    ]

@@ -1,1 +1,0 @@
-"""The cost that the beam design `optimized` lowers, with its gradient."""

@@ -1,0 +1,38 @@
+"""Curved wavefronts at the RIS and at the BS."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+import jrcup_framework as jf
+from jrcup_framework.model import Array, flag_field
+
+
+@attrs.frozen(eq=False)
+class SphericalWaves(jf.Effect):
+    """Each pair of elements has the phase of its own distance, `−2π ‖r_n − b_m‖ / λ`, on every hop.
+
+    With `spreading` its amplitude falls with that distance too, and not only with the distance between the centres.
+    """
+
+    spreading: bool = flag_field(False)
+
+    def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
+        return factors.replace(wavefront=_with_spreading if self.spreading else _phase_only)
+
+
+def _distances(along: Array, across_squared: Array, curvature: Array) -> tuple[Array, Array]:
+    """A pair's distance over the centres' d, and its excess over a plane wave's, in a form that holds at d = ∞."""
+    plane, bend = 1 - curvature * along, curvature * across_squared
+    ratio = np.sqrt(plane * plane + curvature * bend)
+    return ratio, bend / (ratio + plane)
+
+
+def _phase_only(along: Array, across_squared: Array, curvature: Array) -> Array:
+    return -2j * np.pi * _distances(along, across_squared, curvature)[1]
+
+
+def _with_spreading(along: Array, across_squared: Array, curvature: Array) -> Array:
+    ratio, excess = _distances(along, across_squared, curvature)
+    return -2j * np.pi * excess - np.log(ratio)

@@ -1,1 +1,0 @@
-"""From channel parameters to positions: what the localizers share."""

@@ -1,0 +1,101 @@
+"""The localizer of the pipeline `auto`."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import attrs
+
+import jrcup_framework as jf
+from jrcup_framework.model import number_field
+from jrcup_framework.toolkit import phase_reference
+
+from .screening import crowded, has_distant_echoes, hints_at_real_waves
+
+TRIED_EFFECTS = (
+    ("spherical-waves", {"name": "spherical-waves", "spreading": True}),
+    ("beam-squint",),
+    ({"name": "frequency-offset", "std_deg": 180}, "packet-phases"),
+)
+_CAUSES = (jf.Doubt.ECHOES, jf.Doubt.OSCILLATORS, jf.Doubt.BS_RESPONSE, jf.Doubt.RIS_RESPONSE)
+
+
+@attrs.frozen
+class ModelChoice(jf.Localizer):
+    """Keeps the simplest model that fits: two plane paths, plane echoes, or `scene-fit` with effects and echoes.
+
+    It uses what the capture declares, and looks for spherical waves, squint and oscillators without being told.
+    `fix.model` says what was kept. Where two plane paths explain the samples it is `joint`, and costs little more.
+    """
+
+    handles_several_links: ClassVar[bool] = True
+    max_echoes: int = number_field(24, whole=True, at_least=2, at_most=100)
+    _joint: jf.Localizer = attrs.field(init=False, repr=False, factory=lambda: jf.create(jf.Localizer, "joint"))
+
+    def objection(self, setup: jf.Setup) -> str | None:
+        return self._joint.objection(setup)
+
+    def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
+        setup = capture.setup
+        best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in estimates if e.candidates]
+        misfits = [(link, candidate) for link, candidate in best if candidate.doubt is jf.Doubt.MISFIT]
+        declared = bool(setup.effects) or (setup.ris_scattering is not None and setup.ris_scattering.any())
+        if declared or any(phase_reference(link, own, search=_suspect(own)) for link, own in best):
+            return self._scene_fit(capture, estimates, self.max_echoes)
+        if not misfits:
+            plane = self._joint.localize(capture, estimates)
+            if plane.solution is None or not hints_at_real_waves(setup, best, [plane.solution, *plane.alternatives]):
+                return plane
+            richer = self._scene_fit(capture, estimates, 0)
+            return richer if richer.model else plane
+        if any(has_distant_echoes(link, candidate) for link, candidate in misfits):
+            plane = self._plane_echoes(capture, estimates)
+            if not any(
+                crowded(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in plane.refitted if e.candidates
+            ):
+                return plane
+            return _preferred(self._scene_fit(capture, estimates, self.max_echoes), plane)
+        richer = self._scene_fit(capture, estimates, 0)
+        if richer.model and _cause(richer):
+            richer = self._scene_fit(capture, estimates, self.max_echoes)
+        return richer if set(richer.model) - {"echoes"} else _preferred(richer, self._plane_echoes(capture, estimates))
+
+    def _scene_fit(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate], max_echoes: int) -> jf.Fix:
+        localizer = jf.create(jf.Localizer, "scene-fit", try_effects=TRIED_EFFECTS, max_echoes=max_echoes)
+        try:
+            return localizer.localize(capture, estimates)
+        except jf.EstimationError as error:
+            return jf.Fix.failed(str(error))
+
+    def _plane_echoes(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
+        """What the pipeline `multipath` does."""
+        refiner = jf.create(jf.Refiner, "multipath", max_paths=self.max_echoes)
+        refined = [
+            attrs.evolve(e, candidates=refiner.refine(capture.link(e.bs_index, e.ue_index), e.candidates))
+            if e.candidates
+            else e
+            for e in estimates
+        ]
+        echoes = any(candidate.other_paths for e in refined for candidate in e.candidates[:1])
+        return attrs.evolve(self._joint.localize(capture, refined), model=["echoes"] * echoes, refitted=refined)
+
+
+def _suspect(candidate: jf.ChannelEstimate) -> bool:
+    return bool(candidate.doubt) or not (candidate.direct_found and candidate.reflected_found)
+
+
+def _doubts(fix: jf.Fix) -> list[str]:
+    return [candidate.doubt for estimate in fix.refitted for candidate in estimate.candidates[:1]]
+
+
+def _cause(fix: jf.Fix) -> bool:
+    return any(doubt in _CAUSES for doubt in _doubts(fix))
+
+
+def _preferred(richer: jf.Fix, plane: jf.Fix) -> jf.Fix:
+    """Plane echoes stand, unless an effect was found, or they mimic a misfit whose cause the scene fit names."""
+    mimic = any(doubt in (jf.Doubt.SHARED_DELAY, jf.Doubt.BS_RESPONSE) for doubt in _doubts(plane))
+    return (
+        richer
+        if set(richer.model) - {"echoes"} or (mimic and richer.solution is not None and _cause(richer))
+        else plane
+    )

@@ -1,0 +1,238 @@
+"""Tries richer models where the residual asks for them, and keeps the simplest that fits."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+import jrcup_framework as jf
+from jrcup_framework.model import Array, Place
+from jrcup_framework.toolkit import (
+    MARGIN,
+    LinkTerm,
+    PathKind,
+    Paths,
+    Residual,
+    SceneFit,
+    SceneModel,
+    lobes_apart,
+    noise_ceiling,
+)
+
+from .effects import changed_factors, following, labelled, prior_of
+from .starts import Starts
+
+_WITHOUT_PARAMETERS = 4.0
+"""The nats that an effect without parameters must gain.
+
+Where it is absent its gain is normal with mean −D and variance 2D, so whatever D is, it passes one time in 400.
+"""
+_SAME_NOISE = 0.03
+"""The relative change of the noise's amplitude that is not worth a new fit."""
+_FOLLOWS = 0.1
+"""In rad: an oscillator's model that misses the measured phases by less is good enough to start from."""
+_OWN_MISFIT = 0.05
+"""In resolution cells: an echo this near its line of sight in delay is only that path's misfit."""
+_FEW_PARAMETERS, _OTHER_STARTS = 2, (-1.0, 1.0, -0.5, 0.5, -2.0, 2.0, -1.5, 1.5)
+"""An effect with so few parameters is also started this many standard deviations from its prior's mean."""
+_NONE = -1
+
+
+class Selection:
+    """`fits` are the distinct scenes that may still be the answer under `model`, best first."""
+
+    def __init__(self, starts: Starts, families: Sequence[Sequence[jf.Effect]]) -> None:
+        self._starts, self._setup = starts, starts.setup
+        declared = {name for effect in self._setup.effects for name in changed_factors(effect, self._setup)}
+        changes = [changed_factors(family[0], self._setup) for family in families]
+        # Oscillators add up, but there is only one wavefront.
+        self._families = [
+            family for family, own in zip(families, changes, strict=True) if not own & declared - {"transmissions"}
+        ]
+        self._changes = [own for own in changes if not own & declared - {"transmissions"}]
+        self._chosen = [_NONE] * len(self._families)
+        self._gains = starts.gains
+        for index, own in enumerate(self._changes):
+            if starts.focused and "wavefront" in own:
+                self._chosen[index] = 0
+            while starts.drifts and "transmissions" in own and self._chosen[index] + 1 < len(self._families[index]):
+                if following(self._effects(self._chosen), self._setup, self._gains)[1] < _FOLLOWS:
+                    break
+                self._chosen[index] += 1
+        self.model = SceneModel(self._setup, starts.terms, self._effects(self._chosen))
+        self._slack = np.inf
+        self.fits = self._fitted(self.model, starts.scenes, new_effects=True)
+        if not self.fits:
+            raise jf.EstimationError("no placement of the UE and the RIS gives the measured angles and delays")
+        self._renew_noise()
+
+    def run(self, max_echoes: int) -> None:
+        self._restart()
+        self._add_effects()
+        for _ in range(2):
+            if not (max_echoes and self._add_echoes(max_echoes)):
+                break
+            self._add_effects()
+        self._drop_effects()
+        self._prune_echoes()
+        # Noiseless samples lower the noise with every fit.
+        for _ in range(4):
+            if not self._renew_noise():
+                break
+
+    def _effects(self, chosen: Sequence[int]) -> dict[str, jf.Effect]:
+        tried = [family[index] for family, index in zip(self._families, chosen, strict=True) if index != _NONE]
+        return labelled([*self._setup.effects, *tried])
+
+    def _fitted(
+        self,
+        model: SceneModel,
+        starts: Sequence[Mapping[str, Array]],
+        give_up: float = np.inf,
+        *,
+        new_effects: bool = False,
+    ) -> list[SceneFit]:
+        phases = following(model.effects, self._setup, self._gains)[0] if new_effects and self._gains.imag.any() else {}
+        return model.best_fits([{**start, **phases} for start in starts], 2 * MARGIN + self._slack, give_up)
+
+    def _renew_noise(self) -> bool:
+        """Takes the noise from the best fit's residual, and looks at what is left. Returns whether it changed."""
+        detail, terms = self.fits[0].detail, []
+        changed = False
+        for term, found in zip(self.model.links, detail.links, strict=True):
+            renewed = term.model.with_noise_of(found, detail.factors)
+            ratios = np.linalg.svd(
+                np.linalg.solve(term.model.noise.whitening, renewed.noise.whitening), compute_uv=False
+            )
+            changed |= bool(abs(ratios - 1).max() > _SAME_NOISE)
+            terms.append(term._replace(model=renewed))
+        if changed:
+            self.model = self.model.changed(links=terms)
+            self._look()
+            self.fits = self._fitted(self.model, [found.values for found in self.fits])
+        self._look()
+        return changed
+
+    def _look(self) -> None:
+        detail = self.fits[0].detail
+        self.residuals = [
+            Residual(term.model, found, detail.factors)
+            for term, found in zip(self.model.links, detail.links, strict=True)
+        ]
+        self.misfits = [
+            residual.misfit(range(term.heard.sum()))
+            for term, residual in zip(self.model.links, self.residuals, strict=True)
+        ]
+        # What the model leaves unexplained, a better one may give to any of the scenes.
+        self._slack = 2 * sum(misfit.nats for misfit in self.misfits)
+        if (detail.factors.transmissions != 1).any():
+            self._gains = np.where(self._starts.gains == 0, 0, detail.factors.transmissions)
+
+    def _restart(self) -> None:
+        """A declared effect that bends the RIS's response may need a better start than its prior's mean."""
+        for index, (label, effect) in enumerate(labelled(self._setup.effects).items()):
+            prior = prior_of(effect, self._setup)
+            spreads: Array | list[Array] = (
+                np.diag(np.where(np.isinf(prior.std), prior.scale, prior.std))[prior.free]
+                if prior.free.sum() <= _FEW_PARAMETERS
+                else []
+            )
+            for vector in (prior.mean + distance * spread for distance in _OTHER_STARTS for spread in spreads):
+                if not self._slack:
+                    return
+                if changed_factors(effect, self._setup) & {"profiles", "elements", "scattering"}:
+                    values = {f"{label}.{name}": value for name, value in prior.at(vector).items()}
+                    starts = [
+                        {**self.fits[0].values, **scene, **values} for scene in self._starts.search({index: vector})
+                    ]
+                    self.fits = self._fitted(self.model, [found.values for found in self.fits] + starts)
+                    self._renew_noise()
+
+    def _needed(self, simpler: SceneModel, richer: SceneModel) -> float:
+        """The nats that the richer model gains by chance only rarely."""
+        extra = int(richer.start.free.sum() - simpler.start.free.sum())
+        return noise_ceiling(extra / 2, 1) if extra > 0 else _WITHOUT_PARAMETERS
+
+    def _try(self, family: int, index: int) -> bool:
+        """Moves one family to another of its effects, or to none, if the samples prefer that."""
+        chosen = [index if place == family else own for place, own in enumerate(self._chosen)]
+        model = self.model.changed(effects=self._effects(chosen))
+        limit = self.fits[0].cost + (
+            -self._needed(self.model, model) if index > self._chosen[family] else self._needed(model, self.model)
+        )
+        starts = [found.values for found in self.fits]
+        fits = self._fitted(model, starts, limit, new_effects="transmissions" in self._changes[family])
+        if not fits or fits[0].cost > limit:
+            return False
+        self._chosen, self.model, self.fits = chosen, model, fits
+        self._renew_noise()
+        return True
+
+    def _add_effects(self) -> None:
+        """The simplest effect of every family first, as each is judged best with the others' misfit gone."""
+        self._last_added: int | None = None
+        for index in range(max(map(len, self._families), default=0)):
+            for family, effects in enumerate(self._families):
+                if not self._chosen[family] < index < len(effects):
+                    continue
+                if prior_of(effects[index], self._setup).free.any():
+                    worth_trying = self._starts.drifts or bool(self._slack)
+                else:
+                    worth_trying = self._chosen[family] == index - 1
+                if worth_trying and self._try(family, index):
+                    self._last_added = family
+
+    def _drop_effects(self) -> None:
+        """An effect that was kept while others were missing may have stood in for them."""
+        for family in range(len(self._families)):
+            while (
+                family != self._last_added
+                and self._chosen[family] != _NONE
+                and self._try(family, self._chosen[family] - 1)
+            ):
+                pass
+
+    def _with_echoes(self, echoes: Sequence[Paths]) -> None:
+        terms = [term._replace(echoes=own) for term, own in zip(self.model.links, echoes, strict=True)]
+        places = {term.name: term.echoes.places for term in terms}
+        self.model = self.model.changed(links=terms)
+        self.fits = self._fitted(self.model, [found.values | places for found in self.fits])
+        self._renew_noise()
+
+    def _echoes(self, term: LinkTerm) -> Paths:
+        return Paths(self.fits[0].values[term.name], term.echoes.kinds)
+
+    def _add_echoes(self, max_echoes: int) -> bool:
+        """While one stands out. Returns whether any was added."""
+        for step in range(2 * max_echoes):
+            echoes, added = [], False
+            for term, found, residual in zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True):
+                more, own = residual.strongest_echoes()[0], found.paths.take(slice(term.heard.sum()))
+                apart = lobes_apart(term.model.samples, more.places[:, None], own.places)[..., Place.DELAY]
+                alike = (more.kinds[:, None] == PathKind.STATIC) == (own.kinds == PathKind.STATIC)
+                more = more.take(~(alike & (apart < _OWN_MISFIT)).any(1)).take(
+                    slice(max_echoes - len(term.echoes.kinds))
+                )
+                echoes.append(self._echoes(term).joined(more))
+                added |= bool(len(more.kinds))
+            if not added:
+                return step > 0
+            self._with_echoes(echoes)
+            self._prune_echoes()
+            self._last_added = None
+        return True
+
+    def _prune_echoes(self) -> None:
+        """Drops each link's weakest echo while the others can explain it."""
+        while True:
+            echoes, dropped = [], False
+            for term, found, residual in zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True):
+                own = self._echoes(term)
+                shares = found.strengths[term.heard.sum() :] / np.array(
+                    [residual.threshold(kind) for kind in own.kinds]
+                )
+                weakest = (shares == shares.min(initial=np.inf)) & (shares < 0.7)
+                echoes.append(own.take(~weakest))
+                dropped |= bool(weakest.any())
+            if not dropped:
+                return
+            self._with_echoes(echoes)

@@ -1,1 +1,0 @@
-"""Numerical pieces that several built-in components use. Not part of the public interface."""
