@@ -16,10 +16,11 @@ from .geometry import (
 from .layout import Channel, Facing, LinkScene, Place
 from .links import LinkMap
 from .propagation import amplification, free_space_gain
-from .waves import Waves
+from .waves import Accuracy, Waves
 
 __all__ = [
     "SPEED_OF_LIGHT",
+    "Accuracy",
     "Aperture",
     "Array",
     "Band",

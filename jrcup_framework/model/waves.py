@@ -4,7 +4,7 @@ Derivatives come as further rows behind the value. Those of a wavefront are forw
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,28 +29,37 @@ class Hop(NamedTuple):
     roll: float
 
 
+class Accuracy(NamedTuple):
+    """The relative error that the interpolation over the band may make in a static path, and in one by way of the RIS."""
+
+    static: float
+    reflected: float
+
+
 class Waves:
     """The arrays' responses at J frequencies, from which `interpolation` (J, K) gives every subcarrier's.
 
     Apart from the delay between the centres a response is smooth in frequency, so a few Chebyshev nodes reach the
-    relative `accuracy`. Without squint J is 1.
+    `accuracy`. Without squint J is 1.
     """
 
-    def __init__(self, setup: Setup, factors: Factors, accuracy: float) -> None:
+    def __init__(self, setup: Setup, factors: Factors, accuracy: Accuracy) -> None:
         self.wavefront, self.wavelength = factors.wavefront, SPEED_OF_LIGHT / setup.carrier
         self.nodes, self.interpolation = np.ones(1), np.ones((1, setup.pilots.shape[2]))
         if factors.frequencies is not None:
             # The RIS's aperture counts twice, on the way in and on the way out.
-            longest = setup.bs_array.radius + 2 * setup.ris_array.radius
-            self.nodes, self.interpolation = _nodes(factors.frequencies, longest, accuracy)
+            radii = setup.bs_array.radius, setup.bs_array.radius + 2 * setup.ris_array.radius
+            count = max(map(partial(_node_count, factors.frequencies), radii, accuracy))
+            self.nodes, self.interpolation = _nodes(factors.frequencies, count)
         self.plain = factors.wavefront is None and factors.frequencies is None
 
-    def _log_gain(self, along: Array, across: Array, curvature: Any) -> Array:
+    def _log_gain(self, along: Array, across_squared: Array, curvature: Any) -> Array:
         """At the carrier, with the plane wave's phase about the arrays' centres."""
-        plane = 2j * np.pi * along
-        if self.wavefront is None:
-            return plane
-        return plane + self.wavefront(along, across.real**2 + across.imag**2, curvature * self.wavelength)
+        logs = np.zeros(along.shape, complex)
+        np.multiply(along, 2 * np.pi, out=logs.imag)
+        if self.wavefront is not None:
+            logs += self.wavefront(along, across_squared, curvature * self.wavelength)
+        return logs
 
     def _at_nodes(self, log_gain: Array) -> Array:
         """(J, ...): only the phase grows with the frequency."""
@@ -73,12 +82,16 @@ class Waves:
             )
             return rows[None]
         sources = np.column_stack([cosines, curvatures])[:, None] + nudges
-        logs = self._log_gain(*across_ray(array.offsets, sources[..., :2]), sources[..., 2:])
+        along, across = across_ray(array.offsets, sources[..., :2])
+        logs = self._log_gain(along, across.real**2 + across.imag**2, sources[..., 2:])
         value = np.exp(self._at_nodes(logs[:, :1])) * _centre(array, cosines)[:, None, None]
         return np.concatenate([value, value * self._at_nodes((logs[:, 1:] - logs[:, :1]) / _STEP)], 2)
 
-    def between(self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False) -> Array:
-        """(J, rows, N_R, N_B) from each element to each antenna. The derivatives are by the hop's six numbers."""
+    def between(self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False) -> tuple[Array, list[Array]]:
+        """The gains (J, N_R, N_B) from each element to each antenna, and the slopes (N_R, N_B) of their log.
+
+        The slopes are by the hop's six numbers, at the carrier. They grow in proportion to the frequency.
+        """
         nudges = _STEP * np.eye(7, 6, -1)[: 7 if derivatives else 1]
         departures, arrivals, curvatures, rolls = np.split(np.hstack(hop) + nudges, [2, 4, 5], 1)
         (ris_along, ris_across), (bs_along, bs_across) = (
@@ -86,15 +99,15 @@ class Waves:
             across_ray(bs.offsets, arrivals),
         )
         bs_across = np.exp(1j * rolls) * bs_across.conj()
-        logs = self._log_gain(
-            ris_along[..., None] + bs_along[:, None], ris_across[..., None] - bs_across[:, None], curvatures[..., None]
+        # |a − b|² for all pairs, as one matrix product.
+        from_ris = np.stack([ris_across.real, ris_across.imag, abs(ris_across) ** 2, np.ones(ris_along.shape)], -1)
+        from_bs = np.stack([-2 * bs_across.real, -2 * bs_across.imag, np.ones(bs_along.shape), abs(bs_across) ** 2], 1)
+        value, *nudged = (
+            self._log_gain(ris_along[row, :, None] + bs_along[row], from_ris[row] @ from_bs[row], curvatures[row])
+            for row in range(len(nudges))
         )
-        logs[1:] -= logs[0]
-        logs[1:] /= _STEP
-        gains = self._at_nodes(logs)
-        gains[:, 0] = np.exp(gains[:, 0]) * (_centre(ris, hop.departure_cosines) * _centre(bs, hop.bs_cosines))
-        gains[:, 1:] *= gains[:, :1]
-        return gains
+        centres = _centre(ris, hop.departure_cosines) * _centre(bs, hop.bs_cosines)
+        return np.exp(self._at_nodes(value + np.log(centres))), [(logs - value) * (1 / _STEP) for logs in nudged]
 
 
 def _centre(array: PlanarArray, cosines: Array) -> Array:
@@ -102,13 +115,17 @@ def _centre(array: PlanarArray, cosines: Array) -> Array:
     return np.exp(1j * cosines @ array.phase_slopes.mean(1))
 
 
-def _nodes(frequencies: Array, longest: float, accuracy: float) -> tuple[Array, Array]:
-    """Chebyshev nodes whose interpolation error, `2 (φ/2)^J / J!` for the phase φ at the band's edge, is small."""
-    middle, reach = (frequencies.max() + frequencies.min()) / 2, np.ptp(frequencies) / 2
-    phase, count, error = math.tau * reach * longest, 0, 2.0
+def _node_count(frequencies: Array, radius: float, accuracy: float) -> int:
+    """The error of J Chebyshev nodes is `2 (φ/2)^J / J!`, for the phase φ at the array's corner and the band's edge."""
+    phase, count, error = math.pi * np.ptp(frequencies) * radius, 0, 2.0
     while error > accuracy and count < len(frequencies):
         count += 1
         error *= phase / 2 / count
+    return count
+
+
+def _nodes(frequencies: Array, count: int) -> tuple[Array, Array]:
+    middle, reach = (frequencies.max() + frequencies.min()) / 2, np.ptp(frequencies) / 2
     if count == len(frequencies):
         return frequencies, np.eye(count)
     chebyshev = np.polynomial.chebyshev
@@ -156,9 +173,7 @@ class Surface:
         """(..., G, M) `Bᵀ Γ̃_g a`, for `a` (..., N_R) and `B` (..., N_R, M)."""
         if self.coupled or outgoing.shape[-1] >= len(self.profiles):
             return self.reflected(incident) @ outgoing
-        # One product with the profiles, which may be far the largest array here.
-        paired = np.moveaxis(incident[..., None] * outgoing, -2, 0)
-        return np.moveaxis(np.tensordot(self.profiles, paired, 1), 0, -2)
+        return self.profiles @ (incident[..., None] * outgoing)
 
     def change(self, other: Factors, incident: Array) -> Array:
         """How `reflected` changes, to first order, on the way to other factors.

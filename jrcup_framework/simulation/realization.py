@@ -16,13 +16,13 @@ from ..model.geometry import roll_between, rotation_matrix
 from ..model.layout import Facing
 from ..model.propagation import Propagation, Rays
 from ..model.setup import Setup
-from ..model.waves import Hop, Surface, Waves
+from ..model.waves import Accuracy, Hop, Surface, Waves
 from .knowledge import true_factors
 
 if TYPE_CHECKING:
     from .scenario import Scenario
 
-_ACCURACY = 1e-11
+_ACCURACY = Accuracy(1e-11, 1e-11)
 """Of the interpolation over the band: far below any noise."""
 _FIRST_END, _LAST_END = 0, 1
 
@@ -90,7 +90,7 @@ class Realization:
         hop = Hop(
             *cosines, 1 / rays.ranges[straight, _LAST_END], float(roll_between(self._ris_rotation, rotation, *cosines))
         )
-        by_chain = (self._waves.between(truth.ris_array, truth.bs_array, hop)[:, 0] @ self._outputs(bs)).mT
+        by_chain = (self._waves.between(truth.ris_array, truth.bs_array, hop)[0] @ self._outputs(bs)).mT
         chains = by_chain.shape[1]
         own = np.broadcast_to(rays.gains[straight] * np.eye(chains), (len(by_chain), chains, chains))
         return _Outgoing(

@@ -8,7 +8,7 @@ from .directions import DirectionScan, direction_scan
 from .echoes import Residual, line_of_sight_costs, lobes_apart
 from .evidence import Evidence, gather_evidence, usable_links
 from .fitting import Fit, Linearisation, fit
-from .free_gains import free_gain_paths
+from .free_gains import FreeGains, free_gain_paths
 from .geometry_fit import GeometryFit
 from .hypotheses import Hypothesis, inconsistent, ranked, weigh
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
@@ -36,6 +36,7 @@ __all__ = [
     "DirectionScan",
     "Evidence",
     "Fit",
+    "FreeGains",
     "GeometryFit",
     "Hypothesis",
     "Linearisation",

@@ -5,6 +5,7 @@ dimensions of the band. The data is reduced to those once, and nothing else grow
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,15 @@ import numpy as np
 from ..model.effect import Factors
 from ..model.fields import Array
 from ..model.layout import Place
+from ..model.waves import Accuracy
 from .algebra import TINY, energy, regular_inverse
 from .noise import Noise
 from .path_signals import PathSignal, PathSignals, chain_outputs
 from .paths import PathKind, Paths, Products
 from .samples import WhitenedSamples
 
+_SPAN_ERROR = 1e-3
+"""Of the accuracy: a dimension of the band that holds less of any column is left out."""
 _AT_RIS = {"elements", "profiles", "scattering"}
 
 
@@ -42,15 +46,10 @@ class DenseLink:
         paths: Paths,
         factors: Factors,
         nudges: Sequence[Nudge],
-        accuracy: float,
+        accuracy: Accuracy,
     ) -> None:
-        self._samples, self._noise, self._paths, self._factors, self._accuracy = (
-            samples,
-            noise,
-            paths,
-            factors,
-            accuracy,
-        )
+        self._samples, self._noise, self._paths = samples, noise, paths
+        self._factors, self._accuracy = factors, accuracy
         self._link = link = samples.bs_index, samples.ue_index
         self._model = PathSignals(samples, factors, accuracy)
         self._signals = [self._model.of(place, kind) for place, kind in zip(*paths, strict=True)]
@@ -74,7 +73,7 @@ class DenseLink:
         _, values, basis = np.linalg.svd(
             rows / np.sqrt(energy(rows) + TINY)[:, None] * amplitudes[:, None], full_matrices=False
         )
-        basis = basis[:, : (values > 1e-3 * self._accuracy * values.max()).sum(1).max()].conj()
+        basis = basis[:, : (values > _SPAN_ERROR * self._accuracy.static * values.max()).sum(1).max()].conj()
         self._onto = (basis * amplitudes[:, None]).mT
         """(1 or G, K, Q)"""
         reduced = (
@@ -149,15 +148,20 @@ class DenseLink:
         conjugate = rows.conj()
         return Products(conjugate @ rows.T, conjugate @ self._data.ravel(), np.full(len(derivatives), -1))
 
+    @cached_property
+    def _to_antennas(self) -> Array:
+        """(1 or G, r, N_B) from the outputs in units of the noise back to what the antennas could have received."""
+        return np.linalg.pinv(self._model.outputs @ self._noise.whitening)
+
     def _change(self, nudge: Nudge, total: Array) -> Array:
         """How the whole signal (G, Q, r) changes with one nudge, to first order."""
         samples, other, change = self._samples, nudge.factors, np.zeros_like(total)
         if "transmissions" in nudge.changed:
             change += self._spread(total, other.transmissions[self._link][:, None] / self._time - 1)
         if "chains" in nudge.changed:
-            whitening, outputs = self._noise.whitening, self._model.outputs
-            mixing = np.linalg.lstsq(outputs, chain_outputs(samples, other) - outputs)[0]
-            change += total @ np.linalg.solve(whitening, mixing @ whitening)
+            outputs = chain_outputs(samples, other) - self._model.outputs
+            mixing = self._to_antennas @ outputs @ self._noise.whitening
+            change += total @ mixing if len(mixing) > 1 else (total.reshape(-1, samples.rank) @ mixing).reshape(total.shape)
         if nudge.changed <= {"transmissions", "chains"}:
             return change
         bent = PathSignals(samples, self._factors._replace(wavefront=other.wavefront), self._accuracy)

@@ -50,6 +50,8 @@ class Fit(NamedTuple):
     detail: Any
     converged: bool = False
     """False if it ran out of iterations, or gave up."""
+    promised: float = 0.0
+    """The nats that one more step would gain, if it has converged."""
 
     @property
     def covariance(self) -> Array:
@@ -102,15 +104,15 @@ def fit(
         if not len(point.ascent):
             return point._replace(converged=True)
         step, promised = newton(point, damping)
-        if promised < tolerance:
+        if promised < (tolerance if damping == _LEAST_DAMPING else min(tolerance, _WITHIN_ONE_STD / 10)):
             undamped = promised if damping == _LEAST_DAMPING else newton(point, _LEAST_DAMPING)[1]
-            return point._replace(converged=undamped < max(tolerance, _WITHIN_ONE_STD))
+            return point._replace(converged=undamped < max(tolerance, _WITHIN_ONE_STD), promised=promised)
         # Away from the peak a step may gain more than it promised, though hardly three times as much.
         if iteration == max_iterations or point.cost - 3 * promised > give_up:
             break
         stride = 0.0 if widths is None else float(abs(step / widths).max()) / MAX_STRIDE
         if surrogate is not None and stride <= 1 and damping <= _FIRST_DAMPING:
-            options: dict[str, Any] = {"tolerance": tolerance / 3, "widths": widths, "stiffness": stiffness}
+            options: dict[str, Any] = {"tolerance": min(tolerance, _WITHIN_ONE_STD / 10) / 3, "widths": widths, "stiffness": stiffness}
             inner = fit(
                 surrogate, point.parameters, max_iterations=1 if stiffness else 12, curved_valley=True, **options
             )

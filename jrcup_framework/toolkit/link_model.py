@@ -9,17 +9,18 @@ from ..model.effect import Factors
 from ..model.fields import Array
 from ..model.layout import Place
 from ..model.parameters import Parameter, Parameters
-from ..model.waves import Surface
+from ..model.waves import Accuracy, Surface
 from .algebra import energy, regular_inverse
 from .dense_products import DenseLink, Nudge
 from .fitting import Fit, Linearisation, fit
 from .noise import Noise
 from .outer_products import SplitSamples, outer_products
 from .paths import LinkFit, PathKind, Paths, Products
-from .samples import WhitenedSamples
+from .samples import NOISE_FLOOR, WhitenedSamples
 
 _NEGLIGIBLE = 0.3
 """The nats of the samples' energy that the band's interpolation may miss at the arrays' corners, where it is worst."""
+_MEAN_OVER_VARYING = 3.0
 
 
 class LinkModel:
@@ -38,7 +39,10 @@ class LinkModel:
             """Of the samples, in units of the noise."""
         else:
             self.energy = float(energy(noise.whiten(samples.values).ravel()))
-        self.accuracy = float(np.clip(np.sqrt(_NEGLIGIBLE / self.energy), 1e-9, 1e-2))
+        # The RIS's path may be mostly its mean, so the part that varies is taken generously.
+        share = min(_MEAN_OVER_VARYING * samples.varying_covariance.trace().real / samples.energy, 1.0)
+        energies = self.energy * np.array([1, share if share > NOISE_FLOOR else 1])
+        self.accuracy = Accuracy(*np.clip(np.sqrt(_NEGLIGIBLE / energies), 1e-9, 1e-2).tolist())
 
     def live(self, paths: Paths, factors: Factors) -> Array:
         """(P, 10) the entries of the places that the signal depends on."""
@@ -99,9 +103,9 @@ class LinkModel:
         fitted = np.where(
             kinds == PathKind.FREE_GAINS, len(setup.ris_profiles), 2.5 * (kinds == PathKind.REFLECTED)
         ).sum()
-        noise = Noise.estimate(
-            samples, found.residual(samples), found.space[path], fitted=fitted, noise_gains=noise_gains
-        )
+        bands = np.concatenate(samples.band.derivatives(places[[0, path], Place.DELAY]))
+        residual, to_ris = found.residual(samples), found.space[path]
+        noise = Noise.estimate(samples, residual, to_ris, bands, fitted=fitted, noise_gains=noise_gains)
         return LinkModel(samples, noise, self.split)
 
 

@@ -11,6 +11,8 @@ from .samples import WhitenedSamples
 
 _EDGE_ALLOWANCE = 1.1
 """On the Marchenko-Pastur edge, which a white noise's largest eigenvalue passes by a few percent."""
+_SPARE_SUBCARRIERS = 2
+"""Times those that the lines of sight take up: with fewer, noise cannot be told from misfit."""
 
 
 class Noise(NamedTuple):
@@ -34,6 +36,7 @@ class Noise(NamedTuple):
         samples: WhitenedSamples,
         residual: Array,
         to_ris: Array,
+        bands: Array,
         *,
         fitted: float = 0.0,
         noise_gains: Array | None = None,
@@ -43,31 +46,26 @@ class Noise(NamedTuple):
         The level along the response `to_ris` (r,) is estimated on its own, and any other direction's if it stands out.
 
         Args:
+            bands: (n, K) where the lines of sight lie over the band. What stands out only there is their misfit.
             fitted: The complex numbers that the fit took from the noise along `to_ris`.
             noise_gains: (G,) how a coupled RIS amplifies its noise in each transmission. NaN for unknown.
         """
         rank, counts = samples.rank, (samples.pilots.power > 0).sum(1)
         total, direction = samples.pilots.used, unit(to_ris)
-        rows, towards = residual.reshape(-1, rank), np.outer(direction, direction.conj())
-        away = np.eye(rank) - towards
-        values, vectors = np.linalg.eigh(away @ (rows.T @ rows.conj()) @ away / total)
-        values, vectors = values[1:], vectors[:, 1:]
+        towards, others = np.outer(direction, direction.conj()), np.linalg.svd(direction[:, None])[0][:, 1:]
+        rows = residual.reshape(-1, rank)
+        whole, loud = rows.T @ rows.conj(), _loud_directions(samples, residual @ others.conj(), bands)
+        vectors, across = others @ loud, samples.noise_floor
+        values = np.vecdot(vectors.T, (whole @ vectors).T).real / total
+        if quiet := rank - 1 - len(values):
+            across = max((np.vdot(others, whole @ others).real / total - values.sum()) / quiet, across)
         energies, counts = energy((residual @ direction.conj()).T), counts * max(1 - fitted / total, 0.25)
-
-        across = samples.noise_floor
-        if rank > 1:
-            edge, across = _EDGE_ALLOWANCE * (1 + math.sqrt(rank / total)) ** 2, max(values.mean(), across)
-            for _ in range(rank):
-                before, across = across, max(values[values <= edge * across].mean(), samples.noise_floor)
-                if across == before:
-                    break
-            values = np.where(values > edge * across, values - across, 0)
         along = np.full(1, max(energies.sum() / counts.sum(), across))
         if noise_gains is not None:
             along = _levels(energies, counts + TINY, across, noise_gains)
         # (I + Σ (level / across − 1) v vᴴ)^(−1/2), for orthogonal directions v.
-        others = (vectors * ((1 + values / across) ** -0.5 - 1)) @ vectors.conj().T
-        matrices = np.eye(rank) + others + (np.sqrt(across / along) - 1)[:, None, None] * towards
+        louder = (vectors * (np.sqrt(across / np.maximum(values, across)) - 1)) @ vectors.conj().T
+        matrices = np.eye(rank) + louder + (np.sqrt(across / along) - 1)[:, None, None] * towards
         return cls(matrices.conj() / math.sqrt(across))
 
     def whiten(self, rows: Array) -> Array:
@@ -77,6 +75,22 @@ class Noise(NamedTuple):
         by_transmission = np.moveaxis(rows, -2, 0)
         white = by_transmission.reshape(len(by_transmission), -1, rows.shape[-1]) @ self.whitening
         return np.moveaxis(white.reshape(-1, *by_transmission.shape[1:]), 0, -2)
+
+
+def _loud_directions(samples: WhitenedSamples, residual: Array, bands: Array) -> Array:
+    """(n, loud) orthonormal columns, for a `residual` (K, G, n)."""
+    size, used = residual.shape[-1], len(samples.band.used)
+    if used < _SPARE_SUBCARRIERS * len(bands) or not size:
+        return np.zeros((size, 0))
+    basis = np.linalg.qr((bands * np.sqrt(samples.pilots.power.mean(0))).T)[0]
+    rows, at_paths = residual.reshape(-1, size), np.tensordot(basis.conj().T, residual, 1).reshape(-1, size)
+    values, vectors = np.linalg.eigh(rows.T @ rows.conj() - at_paths.T @ at_paths.conj())
+    edge = _EDGE_ALLOWANCE * (1 + math.sqrt(size / (samples.pilots.used * (1 - len(bands) / used)))) ** 2
+    values = np.maximum(values, samples.noise_floor * samples.pilots.used)
+    loud = np.zeros(size, bool)
+    while (more := values > edge * values[~loud].mean()).sum() > loud.sum():
+        loud = more
+    return vectors[:, loud]
 
 
 def _levels(energies: Array, counts: Array, across: float, noise_gains: Array) -> Array:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.atoms import PlanarArray
 from ..model.effect import Factors
 from ..model.fields import Array
 from ..model.layout import Place
-from ..model.waves import Hop, Surface, Waves
+from ..model.waves import Accuracy, Hop, Surface, Waves
 from .paths import PathKind
 from .samples import WhitenedSamples
 
@@ -30,7 +31,7 @@ class PathSignal(NamedTuple):
 class PathSignals:
     """For one link and one value of the effects' parameters. The gains over transmissions are not included."""
 
-    def __init__(self, samples: WhitenedSamples, factors: Factors, accuracy: float) -> None:
+    def __init__(self, samples: WhitenedSamples, factors: Factors, accuracy: Accuracy) -> None:
         self._setup = setup = samples.setup
         self.waves, self.surface = Waves(setup, factors, accuracy), Surface(setup, factors)
         self.outputs = chain_outputs(samples, factors)
@@ -45,9 +46,9 @@ class PathSignals:
         slopes[Place.DELAY] = value
         return PathSignal(value, slopes)
 
-    def _response(self, array: object, cosines: Array, curvature: float) -> Array:
+    def _response(self, array: PlanarArray, cosines: Array, curvature: float) -> Array:
         """(4, J, elements)"""
-        return self.waves.response(array, cosines[None], np.full(1, curvature), derivatives=True)[:, 0].swapaxes(0, 1)  # type: ignore[arg-type]
+        return self.waves.response(array, cosines[None], np.full(1, curvature), derivatives=True)[:, 0].swapaxes(0, 1)
 
     def _at_bs(self, place: Array) -> tuple[Array, Array]:
         rows = self._response(self._setup.bs_array, place[Place.BS_COSINES], place[Place.BS_CURVATURE]) @ self.outputs
@@ -69,9 +70,11 @@ class PathSignals:
             leaving = outgoing[0] * space
         else:
             hop = Hop(departure, place[Place.BS_COSINES], place[Place.BS_CURVATURE], place[Place.ROLL])
-            outgoing = self.waves.between(ris, bs, hop, derivatives=True).swapaxes(0, 1)
-            rows, leaving = transfer(incident[0], outgoing) @ self.outputs, outgoing[0] @ self.outputs
-            value, by_hop, by_incident = rows[0], rows[1:], transfer(incident[1:], leaving)
+            outgoing, log_slopes = self.waves.between(ris, bs, hop, derivatives=True)
+            leaving, reflected = outgoing @ self.outputs, self.surface.reflected(incident[0])
+            value, by_incident = reflected @ leaving, transfer(incident[1:], leaving)
+            by_hop = np.array([reflected @ (outgoing * slope) for slope in log_slopes]) @ self.outputs
+            by_hop *= self.waves.nodes[:, None, None]
         slopes = np.zeros((Place.SIZE, *value.shape), complex)
         slopes[Place.BS_COSINES], slopes[Place.DELAY], slopes[Place.RIS_COSINES] = (
             by_hop[_AT_BS],

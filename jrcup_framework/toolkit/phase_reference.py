@@ -18,14 +18,17 @@ from .two_path_search import global_maxima
 _FALSE_ALARM = 1e-4
 _STEADY = 0.1
 """The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
+_SAME_PATH = 0.9
+"""Two paths that overlap this much are a drifting direct path, which was taken for the RIS's too."""
 _CONSTANT_MODULUS_STEPS = 15
 
 
 class PhaseReference(NamedTuple):
     phases: Array
     """(G,) in rad."""
+    link: Link
     candidates: list[ChannelEstimate]
-    """The link's paths with those phases removed."""
+    """The link and its paths with those phases removed."""
 
 
 class _DirectGains(NamedTuple):
@@ -58,24 +61,35 @@ def _direct_gains(samples: WhitenedSamples, candidate: ChannelEstimate) -> _Dire
     band, space = samples.band.response(paths[:, Place.DELAY]), samples.bs.response(paths[:, Place.BS_COSINES])
     matched = np.vecdot(space[:, None], np.tensordot(band.conj(), samples.matched, 1))
     gram = np.moveaxis(band.conj()[:, None] * band @ power.T, -1, 0) * (space.conj() @ space.T)
+    total = gram.sum(0)
+    if abs(total[0, 1]) ** 2 > _SAME_PATH * total.diagonal().real.prod():
+        gram *= np.eye(2)
     return _DirectGains(np.vecdot(inverse_2x2(gram)[:, 0].conj(), matched.T), power.sum(1) / power.sum())
 
 
-def phase_reference(link: Link, best: ChannelEstimate, *, search: bool) -> PhaseReference | None:
+def phase_reference(link: Link, best: ChannelEstimate) -> PhaseReference | None:
     """The phases, if they drift; `best` was found without allowing for that.
 
-    With `search`, the direct path is looked for anew if `best` has none of a steady amplitude.
+    If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew.
     """
     samples = whitened(link)
     direct = _direct_gains(samples, best)
-    if direct.amplitude_variance > _STEADY**2 and search:
+    if direct.amplitude_variance > _STEADY**2 and (best.doubt or not (best.direct_found and best.reflected_found)):
         guess = _constant_modulus(samples)
         other = _direct_gains(samples, global_maxima(_without(link, guess))[0])
         direct = min(direct, other, key=lambda option: option.amplitude_variance)
     if direct.amplitude_variance > _STEADY or not direct.drifts:
         return None
-    phases = np.angle(direct.gains)
-    return PhaseReference(phases, global_maxima(_without(link, phases)))
+    reference = _removed(link, direct)
+    # With the reflected path now in its place, less of it leaks into the direct path's gains.
+    again = _direct_gains(samples, reference.candidates[0])
+    better = reference.candidates[0].doubt and again.amplitude_variance < direct.amplitude_variance / 2
+    return _removed(link, again) if better else reference
+
+
+def _removed(link: Link, direct: _DirectGains) -> PhaseReference:
+    steady = _without(link, np.angle(direct.gains))
+    return PhaseReference(np.angle(direct.gains), steady, global_maxima(steady))
 
 
 def _without(link: Link, phases: Array) -> Link:

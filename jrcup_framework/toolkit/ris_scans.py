@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import maximum_filter
 
+from ..model.atoms import Aperture
 from ..model.effect import Factors
 from ..model.fields import Array
 from ..model.geometry import SPEED_OF_LIGHT, rotation_matrix, wrap
@@ -17,8 +18,7 @@ from ..model.waves import Surface
 from .algebra import TINY, energy, unit
 from .directions import direction_scan
 from .fitting import Linearisation, fit
-from .free_gains import DIRECT, REFLECTED, measured_gains
-from .link_model import LinkModel
+from .free_gains import DIRECT, REFLECTED, FreeGains
 from .paths import LinkFit
 from .peaks import MARGIN, Peak
 from .triangle import triangles
@@ -36,13 +36,17 @@ _NUDGE = 1e-7
 
 
 class RisScan:
-    """For one fit of `free_gain_paths`."""
+    """For one of the fits of `free_gain_paths`."""
 
-    def __init__(self, model: LinkModel, found: LinkFit, factors: Factors) -> None:
-        self._samples, self._setup = model.samples, model.samples.setup
-        self._surface, self._array = Surface(self._setup, factors), self._setup.ris_array
-        gains, self._weights = measured_gains(model, found, REFLECTED, factors)
-        self._gains, self._at_bs = gains * self._weights, found.paths.places[[DIRECT, REFLECTED], Place.AT_BS].ravel()
+    def __init__(self, paths: FreeGains, found: LinkFit, factors: Factors) -> None:
+        self._samples = samples = paths.model.samples
+        self._setup, self._array = samples.setup, samples.setup.ris_array
+        self._surface, self._static_scale = Surface(self._setup, factors), paths.static_scale
+        noise_level = energy(paths.model.noise.whiten(found.space[REFLECTED][None]))
+        self._weights = np.sqrt(samples.pilots.power.sum(1) * noise_level)
+        """(G,) put the gains in units of their noise."""
+        self._gains = found.time[REFLECTED] * self._weights
+        self._at_bs = found.paths.places[[DIRECT, REFLECTED], Place.AT_BS].ravel()
         self.energy = float(energy(self._gains))
         """The nats in the gains. A peak's score is what it explains of them."""
         self.focused = False
@@ -60,13 +64,23 @@ class RisScan:
         peaks.sort(reverse=True)
         return [peak for peak in peaks if peak.score > peaks[0].score - self._slack(peaks[0].score)]
 
+    def _as_measured(self, gains: Array) -> Array:
+        """Gains (..., G) as the balanced samples show them, in units of their noise."""
+        shares = self._samples.pilots.power.sum(1) / self._samples.pilots.power.sum()
+        return (gains - (1 - self._static_scale) * (gains @ shares)[..., None]) * self._weights
+
     def _slack(self, best: float) -> float:
         return 2 * MARGIN + 2 * max(self.energy - best - len(self._gains), 0)
 
     def _plane(self) -> list[Peak]:
-        scan, weights = direction_scan(self._samples.weighted_ris, 2.0), self._gains
-        margin = self._slack(scan.peaks(weights)[0].score)
-        return [Peak(score, (*self._at_bs, *cosines)) for score, cosines in scan.peaks(weights, margin, _MAX_PEAKS)]
+        # Rounded, so that captures of one set-up share the scan.
+        weights = (self._weights / self._weights.max()).round(9)[:, None]
+        scan = direction_scan(Aperture(self._array, self._surface.profiles * weights), 2.0)
+        constant, loss = unit(self._weights), 1 - self._static_scale**2
+        gains = self._gains - (1 - self._static_scale) * constant * (constant @ self._gains)
+        margin = self._slack(scan.peaks(gains, 0, 1, constant, loss)[0].score)
+        peaks = scan.peaks(gains, margin, _MAX_PEAKS, constant, loss)
+        return [Peak(score, (*self._at_bs, *cosines)) for score, cosines in peaks]
 
     def _focused(self) -> list[Peak]:
         """Tries a grid of quadratic phases `a y² + b z² + c y z` over the RIS, the weakest first."""
@@ -79,7 +93,7 @@ class RisScan:
         # A wavefront's curvature is positive in every direction, which bounds the cross term.
         grid = [(a, b, c) for a, b in product(steps, steps) for c in range(-math.isqrt(a * b), math.isqrt(a * b) + 1)]
         focuses = _FOCUS_STEP * np.array(sorted(grid, key=lambda focus: sum(map(abs, focus)))[:_MAX_FOCUSES])
-        matched, padded = (self._gains * self._weights) @ profiles.conj(), 2 * np.array(array.shape)
+        matched, padded = self._as_measured(profiles.T).conj() @ self._gains, 2 * np.array(array.shape)
         starts: list[tuple[float, list[float]]] = []
         for some in np.array_split(focuses, len(focuses) // 128 + 1):
             flattened = (matched * np.exp(1j * (some @ bends).astype(np.float32))).astype(np.complex64)
@@ -143,7 +157,7 @@ class RisScan:
         outer, inner = outer.reshape(-1, size), inner.reshape(-1, size)
         departures, arrivals = cosines(outer[:, None], inner[None])
         seen = np.flatnonzero(np.hypot(*departures[:, 0].T) <= 1 + _WIDEST_STEP)
-        rows = self._surface.towards(steering(departures[seen, 0])).transpose(1, 2, 0) * self._weights
+        rows = self._as_measured(self._surface.towards(steering(departures[seen, 0])).transpose(1, 2, 0))
         shared, scores = steering(arrivals[0]) if len(arrivals) == 1 else None, np.zeros((len(outer), len(inner)))
         for index, row in zip(seen, rows, strict=True):
             own = arrivals[index % len(arrivals)]
@@ -172,7 +186,7 @@ class RisScan:
         nudges, found = _NUDGE * np.eye(len(widths) + 1, len(widths), -1), list[Peak]()
 
         def model(parameters: Parameters) -> Linearisation:
-            rows = response(parameters.vector + nudges) * self._weights
+            rows = self._as_measured(response(parameters.vector + nudges))
             pattern, slopes = unit(rows[0]), (rows[1:] - rows[0]) / _NUDGE
             amount = np.vdot(pattern, self._gains)
             slopes = (slopes - np.outer(slopes @ pattern.conj(), pattern)) * (

@@ -86,7 +86,8 @@ class SceneFit(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return self.fit.cost
+        """At the minimum, which may lie one short step further."""
+        return self.fit.cost - self.fit.promised
 
     @property
     def detail(self) -> SceneDetail:
@@ -192,7 +193,7 @@ class SceneModel:
         here = nearby(parameters)
         return Linearisation(sum(found.cost for found in detail.links), here.ascent, here.information, detail, nearby)
 
-    def fit(self, values: Mapping[str, Array], *, tolerance: float = 0.02, **options: Any) -> SceneFit:
+    def fit(self, values: Mapping[str, Array], *, tolerance: float = 1e-3, **options: Any) -> SceneFit:
         """From those of the named values that it has parameters for. `options` are those of `fit`."""
         start = self.start.replace(values)
         modes = self._element_modes(start)
@@ -209,7 +210,7 @@ class SceneModel:
         return SceneFit(ended, found, model)
 
     def best_fits(
-        self, starts: Iterable[Mapping[str, Array]], margin: float, give_up: float = math.inf
+        self, starts: Iterable[Mapping[str, Array]], margin: float, give_up: float = math.inf, **options: Any
     ) -> list[SceneFit]:
         """The distinct fits from several starts that end within `margin` nats of the best, which comes first.
 
@@ -218,7 +219,7 @@ class SceneModel:
         fits: list[SceneFit] = []
         for start in starts:
             reached = bool(fits) and fits[0].cost <= give_up
-            found = self.fit(start, give_up=fits[0].cost + margin if reached else give_up)
+            found = self.fit(start, give_up=fits[0].cost + margin if reached else give_up, **options)
             twins = [other for other in fits if _same_scene(found, other)]
             if all(found.cost < other.cost for other in twins):
                 fits = sorted(
@@ -243,7 +244,7 @@ class SceneModel:
                 assert signal.incident is not None and signal.leaving is not None
                 ways = (signal.incident[..., None] * signal.leaving).mT.reshape(-1, len(factors.elements))
                 _, sizes, rows = np.linalg.svd(ways, full_matrices=False)
-                kept = rows[sizes > link.model.accuracy / _LARGEST_ERROR * sizes[0]]
+                kept = rows[sizes > link.model.accuracy.reflected / _LARGEST_ERROR * sizes[0]]
                 seen.append((kept[:, None] * (factors.profiles * factors.elements)).reshape(-1, len(factors.elements)))
         found = {
             label: ElementModes.of(self.effects[label], self.setup, slope, seen)

@@ -35,4 +35,6 @@ def _phase_only(along: Array, across_squared: Array, curvature: Array) -> Array:
 
 def _with_spreading(along: Array, across_squared: Array, curvature: Array) -> Array:
     ratio, excess = _distances(along, across_squared, curvature)
-    return -2j * np.pi * excess - np.log(ratio)
+    logs = -2j * np.pi * excess
+    logs.real = -np.log(ratio)
+    return logs

@@ -48,12 +48,13 @@ class Coupled(jf.Refiner):
         if setup.ris_scattering is None or not setup.ris_scattering.any():
             return maximise_two_paths(samples, [candidate.vector[Channel.TWO_PATHS] for candidate in candidates])
         factors = jf.Factors.of(setup)
-        noisy, free = free_gain_paths(samples, candidates[0].vector, factors)
+        free = free_gain_paths(link, candidates[0].vector)
+        noisy = free.model_of(samples)
         # The localizer weighs the priors, so here only the tilt and the BS are held, at their nominal values.
         model = SceneModel(setup, [LinkTerm(noisy)], {}, priors=False)
         links, starts = LinkMap(setup, [pair]), []
         for vector in (
-            np.array(peak.place) for found in free for peak in RisScan(noisy, found, factors).peaks(curved=False)
+            np.array(peak.place) for found in free.fits for peak in RisScan(free, found, factors).peaks(curved=False)
         ):
             scenes = closed_form_scenes(setup, *pair, vector, use_priors=False, wrapped=False)
             start = model.start.at(np.tile(model.start.vector, (len(scenes), 1)))

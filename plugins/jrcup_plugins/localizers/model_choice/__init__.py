@@ -39,7 +39,7 @@ class ModelChoice(jf.Localizer):
         best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in estimates if e.candidates]
         misfits = [(link, candidate) for link, candidate in best if candidate.doubt is jf.Doubt.MISFIT]
         declared = bool(setup.effects) or (setup.ris_scattering is not None and setup.ris_scattering.any())
-        if declared or any(phase_reference(link, own, search=_suspect(own)) for link, own in best):
+        if declared or any(phase_reference(link, own) for link, own in best):
             return self._scene_fit(capture, estimates, self.max_echoes)
         if not misfits:
             plane = self._joint.localize(capture, estimates)
@@ -77,10 +77,6 @@ class ModelChoice(jf.Localizer):
         ]
         echoes = any(candidate.other_paths for e in refined for candidate in e.candidates[:1])
         return attrs.evolve(self._joint.localize(capture, refined), model=["echoes"] * echoes, refitted=refined)
-
-
-def _suspect(candidate: jf.ChannelEstimate) -> bool:
-    return bool(candidate.doubt) or not (candidate.direct_found and candidate.reflected_found)
 
 
 def _doubts(fix: jf.Fix) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel, Place, Waves, link_geometry, rotation_matrix, wrap
+from jrcup_framework.model import Accuracy, Array, Channel, Place, Waves, link_geometry, rotation_matrix, wrap
 from jrcup_framework.toolkit import WhitenedSamples, delay_spectrum, energy, noise_ceiling, unit, whitened
 
 _WORTH_FITTING = 2.5
@@ -53,7 +53,7 @@ def hints_at_real_waves(
     setup: jf.Setup, links: Sequence[tuple[jf.Link, jf.ChannelEstimate]], solutions: Sequence[jf.Solution]
 ) -> bool:
     """Whether spherical waves or squint, in one of the solutions, would explain the samples better than plane waves."""
-    waves = Waves(setup, _spherical().apply(jf.Factors.of(setup), {}, setup), 1.0)
+    waves = Waves(setup, _spherical().apply(jf.Factors.of(setup), {}, setup), Accuracy(1.0, 1.0))
     for solution in solutions[:_MAX_SOLUTIONS]:
         placed = [
             link

@@ -26,7 +26,7 @@ def as_fix(starts: Starts, selection: Selection) -> jf.Fix:
     hypotheses = []
     for found in selection.fits:
         measured = found.measured()
-        point = problem.at(problem.start.replace(found.values), measured)
+        point = problem.descend(problem.at(problem.start.replace(found.values), measured), measured)
         hypotheses.append(weigh(problem, point, measured, found.cost - point.misfit / 2))
     least = min(hypothesis.penalty for hypothesis in hypotheses)
     fix = conclude(problem, [hypothesis._replace(penalty=hypothesis.penalty - least) for hypothesis in hypotheses])

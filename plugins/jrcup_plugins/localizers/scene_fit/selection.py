@@ -1,6 +1,7 @@
 """Tries richer models where the residual asks for them, and keeps the simplest that fits."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ _WITHOUT_PARAMETERS = 4.0
 
 Where it is absent its gain is normal with mean −D and variance 2D, so whatever D is, it passes one time in 400.
 """
-_SAME_NOISE = 0.03
+_SAME_NOISE = 0.015
 """The relative change of the noise's amplitude that is not worth a new fit."""
 _FOLLOWS = 0.1
 """In rad: an oscillator's model that misses the measured phases by less is good enough to start from."""
@@ -34,6 +35,10 @@ _OWN_MISFIT = 0.05
 """In resolution cells: an echo this near its line of sight in delay is only that path's misfit."""
 _FEW_PARAMETERS, _OTHER_STARTS = 2, (-1.0, 1.0, -0.5, 0.5, -2.0, 2.0, -1.5, 1.5)
 """An effect with so few parameters is also started this many standard deviations from its prior's mean."""
+_TRIAL_ITERATIONS = 5
+"""A model that has not beaten the one before in so many steps is dropped."""
+_LAST_STEP = 1.0
+"""A step that promises fewer nats is left to the fit of the geometry, which need not go back to the samples."""
 _NONE = -1
 
 
@@ -50,6 +55,8 @@ class Selection:
         ]
         self._changes = [own for own in changes if not own & declared - {"transmissions"}]
         self._chosen = [_NONE] * len(self._families)
+        self._tested: set[int] = set()
+        """The family whose effect was the last change to the model, and so has just proved its worth."""
         self._gains = starts.gains
         for index, own in enumerate(self._changes):
             if starts.focused and "wavefront" in own:
@@ -90,9 +97,10 @@ class Selection:
         give_up: float = np.inf,
         *,
         new_effects: bool = False,
+        **options: Any,
     ) -> list[SceneFit]:
         phases = following(model.effects, self._setup, self._gains)[0] if new_effects and self._gains.imag.any() else {}
-        return model.best_fits([{**start, **phases} for start in starts], 2 * MARGIN + self._slack, give_up)
+        return model.best_fits([{**start, **phases} for start in starts], 2 * MARGIN + self._slack, give_up, tolerance=_LAST_STEP, **options)
 
     def _renew_noise(self) -> bool:
         """Takes the noise from the best fit's residual, and looks at what is left. Returns whether it changed."""
@@ -105,7 +113,7 @@ class Selection:
             )
             changed |= bool(abs(ratios - 1).max() > _SAME_NOISE)
             terms.append(term._replace(model=renewed))
-        if changed:
+        if changed or not self.fits[0].fit.converged:
             self.model = self.model.changed(links=terms)
             self._look()
             self.fits = self._fitted(self.model, [found.values for found in self.fits])
@@ -152,44 +160,42 @@ class Selection:
         extra = int(richer.start.free.sum() - simpler.start.free.sum())
         return noise_ceiling(extra / 2, 1) if extra > 0 else _WITHOUT_PARAMETERS
 
-    def _try(self, family: int, index: int) -> bool:
-        """Moves one family to another of its effects, or to none, if the samples prefer that."""
-        chosen = [index if place == family else own for place, own in enumerate(self._chosen)]
+    def _try(self, changes: Mapping[int, int]) -> bool:
+        """Moves families to others of their effects, or to none, if the samples prefer that."""
+        chosen = [changes.get(family, index) for family, index in enumerate(self._chosen)]
         model = self.model.changed(effects=self._effects(chosen))
-        limit = self.fits[0].cost + (
-            -self._needed(self.model, model) if index > self._chosen[family] else self._needed(model, self.model)
-        )
-        starts = [found.values for found in self.fits]
-        fits = self._fitted(model, starts, limit, new_effects="transmissions" in self._changes[family])
+        needed = -self._needed(self.model, model) if chosen > self._chosen else self._needed(model, self.model)
+        starts, limit = [found.values for found in self.fits], self.fits[0].cost + needed
+        drifts = any("transmissions" in self._changes[family] for family in changes)
+        fits = self._fitted(model, starts, limit, new_effects=drifts, max_iterations=_TRIAL_ITERATIONS)
         if not fits or fits[0].cost > limit:
             return False
         self._chosen, self.model, self.fits = chosen, model, fits
+        self._tested = set(changes) if len(changes) == 1 else set()
         self._renew_noise()
         return True
 
     def _add_effects(self) -> None:
         """The simplest effect of every family first, as each is judged best with the others' misfit gone."""
-        self._last_added: int | None = None
+        fixed = [[not prior_of(effect, self._setup).free.any() for effect in family] for family in self._families]
+        # Effects without parameters cannot overfit, and real waves bring them all at once.
+        together = {family: 0 for family, own in enumerate(fixed) if own[0] and self._chosen[family] == _NONE}
+        if self._slack and len(together) > 1:
+            self._try(together)
         for index in range(max(map(len, self._families), default=0)):
             for family, effects in enumerate(self._families):
-                if not self._chosen[family] < index < len(effects):
-                    continue
-                if prior_of(effects[index], self._setup).free.any():
-                    worth_trying = self._starts.drifts or bool(self._slack)
-                else:
-                    worth_trying = self._chosen[family] == index - 1
-                if worth_trying and self._try(family, index):
-                    self._last_added = family
+                if self._chosen[family] < index < len(effects):
+                    hinted = self._chosen[family] == index - 1 if fixed[family][index] else self._starts.drifts
+                    if hinted or self._slack:
+                        self._try({family: index})
 
     def _drop_effects(self) -> None:
         """An effect that was kept while others were missing may have stood in for them."""
         for family in range(len(self._families)):
-            while (
-                family != self._last_added
-                and self._chosen[family] != _NONE
-                and self._try(family, self._chosen[family] - 1)
-            ):
-                pass
+            while family not in self._tested and self._chosen[family] != _NONE:
+                if not self._try({family: self._chosen[family] - 1}):
+                    break
+                self._tested = set()
 
     def _with_echoes(self, echoes: Sequence[Paths]) -> None:
         terms = [term._replace(echoes=own) for term, own in zip(self.model.links, echoes, strict=True)]
@@ -218,7 +224,7 @@ class Selection:
                 return step > 0
             self._with_echoes(echoes)
             self._prune_echoes()
-            self._last_added = None
+            self._tested = set()
         return True
 
     def _prune_echoes(self) -> None:

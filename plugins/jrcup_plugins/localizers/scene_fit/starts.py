@@ -10,6 +10,7 @@ from jrcup_framework.model import Array, Channel
 from jrcup_framework.toolkit import (
     MARGIN,
     Evidence,
+    FreeGains,
     GeometryFit,
     LinkTerm,
     RisScan,
@@ -43,7 +44,6 @@ class Starts:
         max_echoes: int,
     ) -> None:
         self.setup = setup = capture.setup
-        self._capture, self._max_echoes = capture, max_echoes
         possible = {name for effect in (*setup.effects, *chain(*families)) for name in changed_factors(effect, setup)}
         self._may_curve = "wavefront" in possible
         self.gains = np.zeros((setup.bs_count, *setup.pilots.shape[:2]), complex)
@@ -51,17 +51,18 @@ class Starts:
         self.drifts = self.focused = False
         """Whether the samples showed oscillators, and whether only curved waves found `ϑ`."""
         self.notes = {(e.bs_index, e.ue_index): e.reason for e in estimates if not e.candidates}
-        self._candidates = {}
+        self._links: dict[tuple[int, int], tuple[jf.Link, list[jf.ChannelEstimate], FreeGains]] = {}
         for estimate in (estimate for estimate in estimates if estimate.candidates):
             pair, candidates = (estimate.bs_index, estimate.ue_index), list(estimate.candidates)
-            link, best = capture.link(*pair), candidates[0]
-            suspect = bool(best.doubt) or not (best.direct_found and best.reflected_found)
-            reference = phase_reference(link, best, search=suspect) if "transmissions" in possible else None
-            self.gains[pair] = link.pilots.any(1) * (1 if reference is None else np.exp(1j * reference.phases))
-            self.drifts |= reference is not None
-            if reference is None and best.information is None:
+            link = steady = capture.link(*pair)
+            self.gains[pair] = link.pilots.any(1)
+            if reference := phase_reference(link, candidates[0]) if "transmissions" in possible else None:
+                self.gains[pair] *= np.exp(1j * reference.phases)
+                self.drifts, steady, candidates = True, reference.link, reference.candidates
+            elif candidates[0].information is None:
                 candidates = global_maxima(link)
-            self._candidates[pair] = link, candidates if reference is None else reference.candidates
+            free = free_gain_paths(steady, candidates[0].vector, max_echoes if candidates[0].doubt else 0)
+            self._links[pair] = link, candidates, free
         self.terms: list[LinkTerm] = []
         self.evidence: list[Evidence] = []
         self.scenes = self.search({})
@@ -72,10 +73,7 @@ class Starts:
         for index, effect in enumerate(self.setup.effects):
             prior = prior_of(effect, self.setup)
             factors = effect.apply(factors, prior.at(values.get(index, prior.mean)), self.setup)
-        factors = factors.replace(transmissions=np.where(self.gains == 0, 1, self.gains) * abs(factors.transmissions))
-        found = {
-            pair: self._of_link(link, candidates, factors) for pair, (link, candidates) in self._candidates.items()
-        }
+        found = {pair: self._of_link(*link, factors) for pair, link in self._links.items()}
         evidence = usable_links([evidence for _, evidence in found.values()])
         if not values:
             self.notes |= {pair: link.missing for pair, (_, link) in found.items() if not link.complete}
@@ -90,13 +88,13 @@ class Starts:
         ]
 
     def _of_link(
-        self, link: jf.Link, given: Sequence[jf.ChannelEstimate], factors: jf.Factors
+        self, link: jf.Link, given: Sequence[jf.ChannelEstimate], free: FreeGains, factors: jf.Factors
     ) -> tuple[LinkTerm, Evidence]:
         samples, coupled = whitened(link), factors.scattering is not None and factors.scattering.any()
-        model, fits = free_gain_paths(samples, given[0].vector, factors, self._max_echoes if given[0].doubt else 0)
+        model, fits = free.model_of(samples), free.fits
         scored, strongest = [], 0.0
         for found in fits:
-            scan = RisScan(model, found, factors)
+            scan = RisScan(free, found, factors)
             peaks = scan.peaks(curved=self._may_curve)
             self.focused |= scan.focused
             strongest = max(strongest, peaks[0].score)
