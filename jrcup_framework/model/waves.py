@@ -107,7 +107,7 @@ class Waves:
             for row in range(len(nudges))
         )
         centres = _centre(ris, hop.departure_cosines) * _centre(bs, hop.bs_cosines)
-        return np.exp(self._at_nodes(value + np.log(centres))), [(logs - value) * (1 / _STEP) for logs in nudged]
+        return np.exp(self._at_nodes(value) + np.log(centres)), [(logs - value) * (1 / _STEP) for logs in nudged]
 
 
 def _centre(array: PlanarArray, cosines: Array) -> Array:

@@ -42,9 +42,9 @@ class Verdict(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def noise_ceiling(dimensions: float, tries: int) -> float:
+def noise_ceiling(dimensions: float, tries: int, false_alarm: float = FALSE_ALARM) -> float:
     """The energy in `dimensions` complex dimensions that unit noise passes in none of `tries` looks."""
-    return float(gammainccinv(dimensions, FALSE_ALARM / tries))
+    return float(gammainccinv(dimensions, false_alarm / tries))
 
 
 def detection_threshold(samples: WhitenedSamples, *, reflected: bool) -> float:

@@ -1,7 +1,7 @@
 """Echoes under any effects: static paths, and RIS paths with a free gain in each transmission."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..model.geometry import wrap
 from ..model.layout import Channel, Place
 from .algebra import TINY, energy, unit
 from .delays import delay_peaks, delay_spectrum
-from .diagnosis import detection_threshold, noise_ceiling
+from .diagnosis import noise_ceiling
 from .directions import direction_scan
 from .link_model import LinkModel
 from .paths import LinkFit, PathKind, Paths
@@ -20,8 +20,13 @@ from .peaks import Peak
 from .samples import WhitenedSamples
 
 _OVERSAMPLING = 2
+_SHARED_DIRECTIONS = 4
 _AT_THE_PATH = 0.5
 """In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
+_HARMFUL = 1.5
+"""In resolution cells: an echo this near a line of sight pulls it aside."""
+_HARMLESS_ALARM = 0.05
+"""Among echoes, one there costs far more if it is missed than if it is fitted in vain, so this many may be false."""
 _VARIES = 0.03
 """A static peak with this share of its energy again in gains that vary is the mean of a RIS path."""
 
@@ -66,12 +71,19 @@ class Residual:
         """(L, G, r)"""
         drift = 1 if factors is None else factors.transmissions[samples.bs_index, samples.ue_index]
         self._static = unit(drift * self._weights + 0j)
+        self._delays = np.arange(len(self._spectrum)) / len(self._spectrum) * samples.band.delay_period
 
-    def threshold(self, kind: int) -> float:
-        """The nats that an echo of this kind must bring."""
-        if kind == PathKind.STATIC:
-            return detection_threshold(self._samples, reflected=False) + 2
-        return noise_ceiling(len(self._weights), len(self._spectrum) * self._samples.rank)
+    def _cells_from(self, paths: Sequence[int], delays: Array) -> Array:
+        """How far each delay is from the nearest of these fitted paths, in resolution cells."""
+        band, own = self._samples.band, self._fit.paths.places[list(paths), Place.DELAY]
+        return abs(wrap(delays[..., None] - own, band.delay_period)).min(-1, initial=np.inf) / band.resolution
+
+    def threshold(self, kind: int, delay: float, guarded: Sequence[int] = ()) -> float:
+        """The nats that an echo must bring. Near the fitted paths that are `guarded`, less will do."""
+        dimensions = 1 if kind == PathKind.STATIC else len(self._weights)
+        if self._cells_from(guarded, np.array(delay)) < _HARMFUL:
+            return noise_ceiling(dimensions, round(2 * _HARMFUL) * self._samples.rank, _HARMLESS_ALARM)
+        return noise_ceiling(dimensions, len(self._spectrum) * self._samples.rank)
 
     def _at(self, delay: float) -> Array:
         return np.tensordot(self._samples.band.response(delay).conj(), self._rows, 1)
@@ -87,31 +99,47 @@ class Residual:
         """(G or 1, r) a response as a unit vector in the noise."""
         return unit(self._model.noise.whiten(response[None]))
 
-    def strongest_echoes(self) -> tuple[Paths, Array]:
-        """The static echo and the RIS echo that would explain most, if they stand out, and the nats of each."""
-        places, kinds, scores, static = [], [], [], self._static
-        means = static.conj() @ self._spectrum
-        for kind, power in [
-            (PathKind.STATIC, energy(means)),
-            (PathKind.FREE_GAINS, energy(self._spectrum).sum(1) - energy(means)),
-        ]:
-            (delay,) = delay_peaks(self._samples.band, np.maximum(power, TINY), 0, 1)[0].place
-            matrix = self._at(delay)
-            mean = static.conj() @ matrix
-            varying = matrix - np.outer(static, mean)
-            _, values, right = np.linalg.svd(mean[None] if kind == PathKind.STATIC else varying, full_matrices=False)
+    def strongest_echoes(self, guarded: Sequence[int] = ()) -> tuple[Paths, Array]:
+        """The echoes that stand out, best first, and the nats of each. They are rivals: add one of a kind at a time.
+
+        RIS echoes are looked for in all directions, and in each fitted RIS path's, which most of them share.
+        """
+        fit, means = self._fit, self._static.conj() @ self._spectrum
+        varying = self._spectrum - self._static[:, None] * means[:, None]
+        searches: list[tuple[PathKind, Array, Array | None]] = [
+            (PathKind.STATIC, energy(means), None),
+            (PathKind.FREE_GAINS, energy(varying).sum(1), None),
+        ]
+        for path in np.flatnonzero(fit.paths.kinds != PathKind.STATIC)[:_SHARED_DIRECTIONS]:
+            power = energy(np.vecdot(self._along(fit.space[path]), varying))
+            searches.append((PathKind.FREE_GAINS, power, fit.paths.places[path, Place.BS_COSINES]))
+        found, near = {}, self._cells_from(guarded, self._delays) < _HARMFUL
+        for kind, power, cosines in searches:
+            peaks = delay_peaks(self._samples.band, np.maximum(power, TINY), np.inf, len(power))
+            places = np.array([peak.place[0] for peak in peaks])
+            close = places[self._cells_from(guarded, places) < _HARMFUL] if near.any() else ()
+            for delay in {*places[:1], *close[:2]}:
+                place, nats = self._echo(kind, delay, cosines)
+                if nats > self.threshold(kind, delay, guarded):
+                    found[nats] = place, kind
+        order = sorted(found, reverse=True)
+        return Paths.of([found[nats][0] for nats in order], [found[nats][1] for nats in order]), np.array(order)
+
+    def _echo(self, kind: PathKind, delay: float, cosines: Any) -> tuple[tuple[float, ...], float]:
+        """The place and the nats of the best echo at this delay; no nats if it is of the other kind."""
+        matrix = self._at(delay)
+        if cosines is None:
+            mean = self._static.conj() @ matrix
+            part = mean[None] if kind == PathKind.STATIC else matrix - np.outer(self._static, mean)
+            _, values, right = np.linalg.svd(part, full_matrices=False)
             cosines = self._directions(values[0] * right[0])[0].place
-            gains = np.vecdot(self._along(self._samples.bs.response(cosines)), matrix)
-            steady = abs(np.vdot(static, gains)) ** 2
-            moving = energy(gains) - steady
-            of_ris = moving > max(self.threshold(PathKind.FREE_GAINS), _VARIES * steady)
-            if (of_ris and kind == PathKind.FREE_GAINS) or (
-                not of_ris and kind == PathKind.STATIC and steady > self.threshold(kind)
-            ):
-                places.append((*cosines, delay))
-                kinds.append(kind)
-                scores.append(moving if of_ris else steady)
-        return Paths.of(places, kinds), np.array(scores)
+        gains = np.vecdot(self._along(self._samples.bs.response(cosines)), matrix)
+        steady = float(abs(np.vdot(self._static, gains)) ** 2)
+        moving = float(energy(gains)) - steady
+        if kind == PathKind.STATIC:
+            of_ris = moving > max(self.threshold(PathKind.FREE_GAINS, delay), _VARIES * steady)
+            return (*cosines, delay), 0.0 if of_ris else steady
+        return (*cosines, delay), moving if moving > _VARIES * steady else 0.0
 
     def aliases(self, path: int, share: float, margin: float, limit: int) -> list[tuple[float, ...]]:
         """Cosines at the BS that explain a fitted path to within `share` of its energy and `margin` nats."""
@@ -122,14 +150,10 @@ class Residual:
 
     def misfit(self, lines_of_sight: Sequence[int]) -> Misfit:
         """Looks at every delay for something in a line of sight's direction, or with its gains over time."""
-        fit, band, worst = self._fit, self._samples.band, Misfit("", 0.0)
-        delays = np.arange(len(self._spectrum)) / len(self._spectrum) * band.delay_period
+        fit, worst = self._fit, Misfit("", 0.0)
         for path in lines_of_sight:
             is_direct = fit.paths.kinds[path] == PathKind.STATIC
-            near = (
-                abs(wrap(delays - fit.paths.places[path, Place.DELAY], band.delay_period))
-                < _AT_THE_PATH * band.resolution
-            )
+            near = self._cells_from([path], self._delays) < _AT_THE_PATH
             for part, cause in [
                 (
                     np.vecdot(self._along(fit.space[path]), self._spectrum),

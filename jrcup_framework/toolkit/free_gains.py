@@ -103,7 +103,8 @@ def _strong_echoes(model: LinkModel, found: LinkFit) -> Paths:
     alike = echoes.kinds[:, None] == found.paths.kinds
     apart = lobes_apart(model.samples, echoes.places[:, None], found.paths.places)[..., Place.DELAY]
     shares = nats / (alike * found.energies).max(1)
-    return echoes.take(shares > np.where(((apart > _DISTINCT) | ~alike).all(1), _STRONG_ECHO, _STRONG_CLOSE_ECHO))
+    least = np.where(((apart > _DISTINCT) | ~alike).all(1), _STRONG_ECHO, _STRONG_CLOSE_ECHO)
+    return echoes.take(shares > least).first_of_each_kind()
 
 
 def _in_order(samples: WhitenedSamples, found: LinkFit) -> Paths:

@@ -44,6 +44,9 @@ class Paths(NamedTuple):
     def take(self, chosen: Array | list[int] | slice) -> "Paths":
         return Paths(self.places[chosen], self.kinds[chosen])
 
+    def first_of_each_kind(self) -> "Paths":
+        return self.take(np.unique(self.kinds, return_index=True)[1])
+
     def joined(self, other: "Paths") -> "Paths":
         return Paths(np.concatenate([self.places, other.places]), np.concatenate([self.kinds, other.kinds]))
 

@@ -1,24 +1,24 @@
 """Tries richer models where the residual asks for them, and keeps the simplest that fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Place
+from jrcup_framework.model import Array
 from jrcup_framework.toolkit import (
     MARGIN,
+    LinkFit,
     LinkTerm,
-    PathKind,
     Paths,
     Residual,
     SceneFit,
     SceneModel,
-    lobes_apart,
     noise_ceiling,
 )
 
+from .echoes import echoes_with_more, echoes_without_weakest
 from .effects import changed_factors, following, labelled, prior_of
 from .starts import Starts
 
@@ -31,8 +31,8 @@ _SAME_NOISE = 0.015
 """The relative change of the noise's amplitude that is not worth a new fit."""
 _FOLLOWS = 0.1
 """In rad: an oscillator's model that misses the measured phases by less is good enough to start from."""
-_OWN_MISFIT = 0.05
-"""In resolution cells: an echo this near its line of sight in delay is only that path's misfit."""
+_RETRIES = 2
+"""How often a new echo may only replace another before the search for them ends."""
 _FEW_PARAMETERS, _OTHER_STARTS = 2, (-1.0, 1.0, -0.5, 0.5, -2.0, 2.0, -1.5, 1.5)
 """An effect with so few parameters is also started this many standard deviations from its prior's mean."""
 _TRIAL_ITERATIONS = 5
@@ -67,7 +67,7 @@ class Selection:
                 self._chosen[index] += 1
         self.model = SceneModel(self._setup, starts.terms, self._effects(self._chosen))
         self._slack = np.inf
-        self.fits = self._fitted(self.model, starts.scenes, new_effects=True)
+        self.fits = self._fitted(self.model, starts.scenes, new_effects=True, max_iterations=_TRIAL_ITERATIONS)
         if not self.fits:
             raise jf.EstimationError("no placement of the UE and the RIS gives the measured angles and delays")
         self._renew_noise()
@@ -204,41 +204,25 @@ class Selection:
         self.fits = self._fitted(self.model, [found.values | places for found in self.fits])
         self._renew_noise()
 
-    def _echoes(self, term: LinkTerm) -> Paths:
-        return Paths(self.fits[0].values[term.name], term.echoes.kinds)
+    def _per_link(self) -> Iterator[tuple[LinkTerm, LinkFit, Residual]]:
+        return zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True)
 
     def _add_echoes(self, max_echoes: int) -> bool:
         """While one stands out. Returns whether any was added."""
-        for step in range(2 * max_echoes):
-            echoes, added = [], False
-            for term, found, residual in zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True):
-                more, own = residual.strongest_echoes()[0], found.paths.take(slice(term.heard.sum()))
-                apart = lobes_apart(term.model.samples, more.places[:, None], own.places)[..., Place.DELAY]
-                alike = (more.kinds[:, None] == PathKind.STATIC) == (own.kinds == PathKind.STATIC)
-                more = more.take(~(alike & (apart < _OWN_MISFIT)).any(1)).take(
-                    slice(max_echoes - len(term.echoes.kinds))
-                )
-                echoes.append(self._echoes(term).joined(more))
-                added |= bool(len(more.kinds))
-            if not added:
-                return step > 0
+        counts = [[len(term.echoes.kinds) for term in self.model.links]]
+        while len(counts) <= 2 * max_echoes and counts.count(counts[-1]) <= _RETRIES:
+            echoes = [echoes_with_more(*link).take(slice(max_echoes)) for link in self._per_link()]
+            if [len(own.kinds) for own in echoes] == counts[-1]:
+                break
             self._with_echoes(echoes)
             self._prune_echoes()
             self._tested = set()
-        return True
+            counts.append([len(term.echoes.kinds) for term in self.model.links])
+        return counts[-1] != counts[0]
 
     def _prune_echoes(self) -> None:
-        """Drops each link's weakest echo while the others can explain it."""
         while True:
-            echoes, dropped = [], False
-            for term, found, residual in zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True):
-                own = self._echoes(term)
-                shares = found.strengths[term.heard.sum() :] / np.array(
-                    [residual.threshold(kind) for kind in own.kinds]
-                )
-                weakest = (shares == shares.min(initial=np.inf)) & (shares < 0.7)
-                echoes.append(own.take(~weakest))
-                dropped |= bool(weakest.any())
-            if not dropped:
+            echoes = [echoes_without_weakest(*link) for link in self._per_link()]
+            if all(len(own.kinds) == len(term.echoes.kinds) for own, term in zip(echoes, self.model.links, strict=True)):
                 return
             self._with_echoes(echoes)

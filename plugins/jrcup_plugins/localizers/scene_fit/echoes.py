@@ -1,0 +1,41 @@
+"""Which echoes a link's fit should gain or lose."""
+
+import numpy as np
+
+from jrcup_framework.model import Place
+from jrcup_framework.toolkit import LinkFit, LinkTerm, PathKind, Paths, Residual, lobes_apart
+
+_OWN_MISFIT = 0.05
+"""In resolution cells: an echo this near its line of sight in delay is more likely that path's misfit."""
+_OTHER_DIRECTION = 0.5
+"""In main lobes. One echo at the same delay may come from so far aside by chance; several are faulty chains."""
+_KEPT_SHARE = 0.7
+"""Of the nats that an echo had to bring: it stays while it has these, so that the search does not go in circles."""
+
+
+def _guarded(term: LinkTerm) -> range:
+    """The lines of sight, once the link is known to have echoes."""
+    return range(term.heard.sum() if len(term.echoes.kinds) else 0)
+
+
+def echoes_with_more(term: LinkTerm, found: LinkFit, residual: Residual) -> Paths:
+    """The fitted echoes, and the strongest new one of each kind."""
+    count, more = term.heard.sum(), residual.strongest_echoes(_guarded(term))[0]
+    own, echoes = found.paths.take(slice(count)), found.paths.take(slice(count, None))
+
+    def at_same_delay(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+        apart = lobes_apart(term.model.samples, paths.places[:, None], own.places)
+        alike = (paths.kinds[:, None] == PathKind.STATIC) == (own.kinds == PathKind.STATIC)
+        return alike & (apart[..., Place.DELAY] < _OWN_MISFIT), apart[..., Place.BS_COSINES].max(-1) > _OTHER_DIRECTION
+
+    (same, aside), taken = at_same_delay(more), at_same_delay(echoes)[0].any(0)
+    return echoes.joined(more.take(~(same & (taken | ~aside)).any(1)).first_of_each_kind())
+
+
+def echoes_without_weakest(term: LinkTerm, found: LinkFit, residual: Residual) -> Paths:
+    """The fitted echoes, less the weakest if the other paths can explain it."""
+    fitted = slice(term.heard.sum(), None)
+    echoes = found.paths.take(fitted)
+    needed = [residual.threshold(kind, place[Place.DELAY], _guarded(term)) for place, kind in zip(*echoes, strict=True)]
+    shares = found.strengths[fitted] / needed
+    return echoes.take((shares > shares.min(initial=np.inf)) | (shares >= _KEPT_SHARE))
