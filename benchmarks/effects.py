@@ -151,14 +151,17 @@ CASES = {
 }
 
 
-def _part(name):
-    def part():
-        for title, (draw, count) in CASES[name].items():
-            show(title, draw, count)
+def parts(cases):
+    def part(name):
+        def run():
+            for title, (draw, count) in cases[name].items():
+                show(title, draw, count)
 
-    part.__name__ = name
-    return part
+        run.__name__ = name
+        return run
+
+    return list(map(part, cases))
 
 
 if __name__ == "__main__":
-    main(__doc__, list(map(_part, CASES)))
+    main(__doc__, parts(CASES))

@@ -98,24 +98,29 @@ SMALL_RIS = {"ris_shape": (15, 15), "ris_spacing": 0.25}
 LOW_BAND = {"ris_shape": (16, 16), "ris_spacing": 0.5, "carrier": 3.5e9}
 WIDE_BAND = {"ris_shape": (32, 32), "ris_spacing": 0.5, "subcarriers": 64, "subcarrier_spacing": 6.25e6}
 EXACT_WAVES = ["spherical-waves", "beam-squint"]
+ONE_ANTENNA = {"bs_shape": (1, 1)}
+SURVEYED = {"known_ris_position": True, "known_yaw": True}
 
 
-def random_room(rng, ris_snr_db=15.0, max_bound=0.2, **fixed):
-    """12 m square, with a 4 × 4 digital BS, a passive RIS and 32 random profiles. The UE bound is under `max_bound` m.
+def random_room(rng, ris_count=1, blocked=False, near=None, attempts=None, **fixed):
+    """12 m square, with a 4 × 4 digital BS, passive RISs and 32 random profiles. The UE bound is under 0.2 m.
 
-    The noise gives the RIS's path `ris_snr_db` in a sample. In half of the rooms the direct path is that of free space,
-    up to 60 dB stronger; in the others it is 0 to 20 dB above the RIS's.
+    The noise gives the RISs' paths 15 dB in a sample, on the geometric mean. Unless it is `blocked`, the direct path is
+    that of free space in half of the rooms, up to 60 dB stronger, and in the others 0 to 20 dB above the RIS's. The
+    devices stand 2 m apart or more, or the UE about `near` m from the RIS. None if so many `attempts` find no room.
     """
     size = np.array([12, 12, 4])
-    while True:
-        bs, ris, ue = rng.uniform([0, 0, 0.1], [1, 1, 0.9], (3, 3)) * size
-        bs_yaw, ris_yaw = (np.arctan2(*(size / 2 - place)[1::-1]) + rng.uniform(-0.5, 0.5) for place in (bs, ris))
+    while attempts != 0:
+        bs, *riss, ue = rng.uniform([0, 0, 0.1], [1, 1, 0.9], (2 + ris_count, 3)) * size
+        if near:
+            ue = riss[0] + (ue - riss[0]) * near * rng.uniform(0.8, 1.2) / np.linalg.norm(ue - riss[0])
+        bs_yaw, *yaws = (np.arctan2(*(size / 2 - place)[1::-1]) + rng.uniform(-0.5, 0.5) for place in (bs, *riss))
         options = {
             "bs_positions": bs,
             "bs_orientations": [*rng.uniform(-0.2, 0.2, 2), bs_yaw],
             "ue_positions": ue,
-            "ris_position": ris,
-            "ris_orientation": [0, 0, ris_yaw],
+            "ris_position": riss,
+            "ris_orientation": [[0, 0, yaw] for yaw in yaws],
             "clock_biases": rng.uniform(-1e-7, 1e-7),
             "bs_shape": (4, 4),
             "fully_digital": True,
@@ -129,15 +134,19 @@ def random_room(rng, ris_snr_db=15.0, max_bound=0.2, **fixed):
             scenario = jf.Scenario(**(options | fixed))
         except jf.InputError:
             continue
-        hops = np.linalg.norm([ue - bs, ue - ris, ris - bs], axis=1)
-        direct, incoming, outgoing = jf.model.free_space_gain(hops, scenario.carrier)
-        reflected = incoming * outgoing * np.sqrt(np.prod(scenario.ris_shape))
-        scale = 1.0 if rng.random() < 0.5 else reflected / direct * 10 ** rng.uniform(0, 1)
-        if hops.min() < 2:
+        hops = np.linalg.norm([[ue - bs, ue - ris, ris - bs] for ris in riss], axis=2)
+        direct, incoming, outgoing = jf.model.free_space_gain(hops, scenario.carrier).T
+        elements = [np.prod(own.ris_shape) for own in scenario.by_ris]
+        reflected = np.exp(np.log(incoming * outgoing * np.sqrt(elements)).mean())
+        scale = 1.0 if rng.random() < 0.5 else reflected / direct[0] * 10 ** rng.uniform(0, 1)
+        if hops.min() < (near or 2.5) * 0.8 or not scenario.realization.line_of_sight_gains.all():
             continue
         scenario = scenario.replace(
-            noise_power=scenario.tx_power * reflected**2 / 10 ** (ris_snr_db / 10),
-            channel={"name": "line-of-sight", "ue_to_bs_scale": scale},
+            noise_power=scenario.tx_power * reflected**2 / 10**1.5,
+            channel={"name": "line-of-sight", "ue_to_bs_scale": 0 if blocked else scale},
         )
-        if scenario.bounds().ue_positions.max() < max_bound:
+        bounds = scenario.bounds()
+        if bounds.ue_positions.max() < 0.2 and bounds.ris_positions.max() < 1:
             return scenario
+        attempts = attempts and attempts - 1
+    return None

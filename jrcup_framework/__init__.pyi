@@ -35,6 +35,7 @@ from .model.parameters import Parameter as Parameter
 from .model.parameters import Parameters as Parameters
 from .model.propagation import Propagation as Propagation
 from .model.propagation import Rays as Rays
+from .model.ris import Ris as Ris
 from .model.scene import Scene as Scene
 from .model.scene import Solution as Solution
 from .model.setup import Setup as Setup

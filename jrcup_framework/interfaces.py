@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 class PipelineComponent(Component):
     """The base of the three kinds that make up a pipeline."""
 
+    handles_several_riss: ClassVar[bool] = False
+    """Unless every component sets this, a pipeline refuses captures with several RISs."""
+
     def objection(self, setup: Setup) -> str | None:
         """Why this component cannot work with the set-up, or None if it can. Asked before it runs."""
         return None
@@ -61,10 +64,12 @@ class Localizer(PipelineComponent, ABC):
     kind = "localizer"
     handles_several_links: ClassVar[bool] = False
     """Unless this is set, a pipeline refuses captures with several BSs or UEs."""
+    needs_candidates: ClassVar[bool] = True
+    """If not, it works from the samples, and is called even where no link has a candidate."""
 
     @abstractmethod
     def localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
-        """The fix. There is one entry for each link, and at least one of them has candidates."""
+        """The fix. There is one entry for each link, and with `needs_candidates` at least one of them has some."""
 
 
 class BoundCalculator(Component, ABC):

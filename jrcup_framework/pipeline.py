@@ -40,6 +40,8 @@ class Pipeline:
                 f"{setup.ue_count} UEs; use a localizer for several links, such as joint"
             )
         for name, component in zip(self.stage_names, self.components, strict=True):
+            if setup.other_riss and not component.handles_several_riss:
+                return f"{name} handles one RIS, but the set-up has {setup.ris_count}; use auto"
             if reason := component.objection(setup):
                 return f"{name} cannot work with this set-up: {reason}"
         return None
@@ -53,9 +55,10 @@ class Pipeline:
             raise UnsupportedSetupError(reason)
         seconds = [0.0] * len(names)
         outputs: list[list[LinkEstimate]] = [[] for _ in names]
-        for bs in range(setup.bs_count):
-            for ue in range(setup.ue_count):
-                link = capture.link(bs, ue)
+        # Held to the end, so that the localizer finds their whitened samples ready.
+        links = [[capture.link(bs, ue) for ue in range(setup.ue_count)] for bs in range(setup.bs_count)]
+        for bs, row in enumerate(links):
+            for ue, link in enumerate(row):
                 estimate = LinkEstimate(bs, ue, (), "every sample is zero")
                 for index, name in enumerate(names[:-1]):
                     start = time.perf_counter()
@@ -72,7 +75,7 @@ class Pipeline:
         return attrs.evolve(fix, stages=map(Stage, names, seconds, map(tuple, outputs)))
 
     def _localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
-        if not any(estimate.candidates for estimate in estimates):
+        if self.localizer.needs_candidates and not any(estimate.candidates for estimate in estimates):
             return Fix.failed("; ".join(dict.fromkeys(estimate.reason for estimate in estimates)))
         try:
             fix = self.localizer.localize(capture, estimates)

@@ -27,16 +27,21 @@ def hop(first, second, frequencies, carrier, curved, squint, spreading):
     return C / (4 * np.pi * carrier * (distances if spreading else centres)) * np.exp(-2j * np.pi * cycles)
 
 
-def paths(scenario, profiles, curved=True, squint=True, spreading=False, bs=0, ue=0):
+def ris_count(scenario):
+    return np.size(scenario.ris_position) // 3
+
+
+def paths(scenario, profiles, curved=True, squint=True, spreading=False, bs=0, ue=0, ris=0):
     """The direct and the reflected path (G, K, N_B) at the antennas, for pilots of 1."""
     wavelength, count = C / scenario.carrier, scenario.subcarriers
     frequencies = scenario.carrier + (np.arange(count) - (count - 1) / 2) * scenario.subcarrier_spacing
     antennas = places(
         scenario.bs_positions[bs], scenario.bs_orientations[bs], scenario.bs_shape, scenario.bs_spacing * wavelength
     )
-    cells = places(
-        scenario.ris_position, scenario.ris_orientation, scenario.ris_shape, scenario.ris_spacing * wavelength
-    )
+    shape = np.broadcast_to(scenario.ris_shape, (ris_count(scenario), 2))[ris]
+    spacing = np.broadcast_to(scenario.ris_spacing, ris_count(scenario))[ris]
+    angles = np.broadcast_to(scenario.ris_orientation, (ris_count(scenario), 3))[ris]
+    cells = places(np.reshape(scenario.ris_position, (-1, 3))[ris], angles, shape, spacing * wavelength)
     user, options = scenario.ue_positions[[ue]], (frequencies, scenario.carrier, curved, squint, spreading)
     clock = np.exp(-2j * np.pi * frequencies * np.resize(scenario.clock_biases, ue + 1)[ue])[:, None]
     direct = hop(user, antennas, *options)[:, 0] * np.ones((len(profiles), 1, 1))
@@ -51,7 +56,9 @@ def errors(rng, count, phase_std_deg, gain_std_db):
 
 def samples(scenario, rng, phases=0.0, elements=1.0, chains=1.0, **waves):
     """(G, K, N_B) of a digital BS and a passive RIS, with noise. `phases` (G,) are the oscillators'."""
-    direct, reflected = paths(scenario, scenario.designed_beams.ris_profiles * elements, **waves)
-    signal = np.sqrt(scenario.tx_power) * (scenario.channel.ue_to_bs_scale * direct + reflected)
+    each = [
+        paths(scenario, ris.profiles * elements, ris=index, **waves) for index, ris in enumerate(scenario.setup.riss)
+    ]
+    signal = np.sqrt(scenario.tx_power) * (scenario.channel.ue_to_bs_scale * each[0][0] + sum(own for _, own in each))
     noise = np.sqrt(scenario.noise_power / 2) * (rng.standard_normal((*signal.shape, 2)) @ [1, 1j])
     return (signal * np.exp(1j * np.reshape(phases, (-1, 1, 1))) + noise) * chains

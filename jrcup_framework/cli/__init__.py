@@ -18,7 +18,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_SCENARIO_HELP = "A TOML file, or a workspace of the paper's MATLAB code. Default: the paper's scenario."
+_SCENARIO_HELP = (
+    "A TOML file, a workspace of the paper's MATLAB code, or a name: paper (the default), keykhosravi, zheng, "
+    "blocked-near-field, two-riss."
+)
 Scenario = Annotated[str | None, typer.Argument(metavar="[SCENARIO]", help=_SCENARIO_HELP, show_default=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 Snr = Annotated[float | None, typer.Option(metavar="DB", help="Scale the noise to this SNR in dB.")]

@@ -11,6 +11,7 @@ from ..io.captures import load_capture
 from ..model.fix import Fix, Status
 from ..model.scene import Solution
 from ..model.setup import Setup
+from ..options import from_si
 from ..pipeline import pipeline
 from .output import print_json, print_table, tell
 
@@ -59,14 +60,14 @@ def _position_keys(solution: Solution | None) -> dict[str, Any]:
         "ue_positions_m": "ue_positions",
         "ris_position_m": "ris_position",
         "ris_orientation_deg": "ris_orientation",
+        "ris_positions_m": "ris_positions",
+        "ris_orientations_deg": "ris_orientations",
         "clock_biases_s": "clock_biases",
         "ue_position_std_m": "ue_position_std",
         "ris_position_std_m": "ris_position_std",
+        "ris_position_stds_m": "ris_position_stds",
     }
-    record = {key: getattr(solution, name, None) for key, name in attributes.items()}
-    if solution is not None:
-        record["ris_orientation_deg"] = np.degrees(solution.ris_orientation)
-    return record
+    return {key: from_si(key, getattr(solution, name, None)) for key, name in attributes.items()}
 
 
 def _other_paths(fix: Fix) -> list[dict[str, Any]]:
@@ -132,5 +133,8 @@ def _rows(solution: Solution, prefix: str) -> list[list[str]]:
         ]
         for ue, (position, bias) in enumerate(zip(solution.ue_positions, solution.clock_biases, strict=True))
     ]
-    angles = ", ".join(f"{angle:z.2f}" for angle in np.degrees(solution.ris_orientation))
-    return [*rows, [f"{prefix}RIS", *cells(solution.ris_position, solution.ris_position_std), "", angles]]
+    stds, several = solution.ris_position_stds, len(solution.ris_positions) > 1
+    for ris, (position, angles) in enumerate(zip(solution.ris_positions, solution.ris_orientations, strict=True)):
+        name, text = f"RIS {ris}" if several else "RIS", ", ".join(f"{angle:z.2f}" for angle in np.degrees(angles))
+        rows.append([prefix + name, *cells(position, None if stds is None else stds[ris]), "", text])
+    return rows

@@ -8,12 +8,14 @@ import typer
 from ..errors import InputError
 from ..io.captures import save_capture
 from ..io.scenarios import load_scenario
+from ..simulation.named import NAMED
 from ..simulation.scenario import Scenario
 from .output import print_json, print_table, tell
 
 
 def chosen_scenario(path: str | None, snr_db: float | None = None) -> Scenario:
-    scenario = Scenario.paper() if path is None else load_scenario(path)
+    named = path is None or (path in NAMED and not Path(path).is_file())
+    scenario = Scenario.named(path or "paper") if named else load_scenario(str(path))
     return scenario if snr_db is None else scenario.replace(snr_db=snr_db)
 
 
@@ -39,7 +41,14 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
         if as_json:
             counts = {"solutions": bounds.solutions, "solutions_in_room": bounds.solutions_in_room, **parts}
             print_json(
-                {"file": path, "snr_db": level, **bounds.to_dict(), "each_ue_position_m": bounds.ue_positions, **counts}
+                {
+                    "file": path,
+                    "snr_db": level,
+                    **bounds.to_dict(),
+                    "each_ue_position_m": bounds.ue_positions,
+                    "each_ris_position_m": bounds.ris_positions,
+                    **counts,
+                }
             )
             continue
         typer.echo(f"{path or 'The scenario of the paper'}, at an SNR of {level:.2f} dB")
@@ -47,6 +56,8 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
         rows = [[key, *(f"{column[key]:.5g}" for column in columns)] for key in columns[0]]
         if len(bounds.ue_positions) > 1:
             rows += [[f"ue_position_m of UE {ue}", f"{value:.5g}"] for ue, value in enumerate(bounds.ue_positions)]
+        if len(bounds.ris_positions) > 1:
+            rows += [[f"ris_position_m of RIS {ris}", f"{value:.5g}"] for ris, value in enumerate(bounds.ris_positions)]
         print_table(["quantity", "bound on the RMSE", *parts], rows)
         if (bounds.solutions or 1) > 1:
             typer.echo(

@@ -65,6 +65,13 @@ class Fields:
     def __contains__(self, name: str) -> bool:
         return name in self._values
 
+    def with_defaults(self, **values: Any) -> "Fields":
+        return Fields(values | self._values)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """As it was saved."""
+        return np.shape(self._values.get(name, ()))
+
     def array(self, name: str, *layouts: Layout, dtype: type = float, finite: bool = True) -> Array:
         if name not in self._values:
             raise InputError(f"{name} is missing; save it with the other variables")
@@ -75,3 +82,8 @@ class Fields:
 
     def vector(self, name: str, length: int, *, finite: bool = True) -> Array:
         return self.array(name, {"values": length}, finite=finite)
+
+    def stds(self, name: str, layout: Layout) -> Array:
+        """One number, or shaped as the value, or as one of its rows. NaN, as where the value is unknown, counts as 0."""
+        stds = self.array(name, {}, layout, dict(list(layout.items())[1:]), finite=False)
+        return np.where(np.isnan(stds), 0, stds)

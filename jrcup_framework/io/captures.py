@@ -1,7 +1,6 @@
 """Capture files: formats 1 and 2 in `.npz` or `.mat`, and workspaces of the paper's MATLAB code."""
 
 import difflib
-import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,13 @@ import numpy as np
 from ..errors import InputError, JrcupWarning
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
+from ..model.ris import IN_SETUP
 from ..model.setup import SURVEYED, Setup
 from ..options import from_si, in_file_terms, to_si
 from . import declared, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
+from .riss import read_riss, ris_variables
 from .units import warn_of_units
 from .variables import read_variables
 
@@ -90,18 +91,17 @@ def _near_keys(name: str, present: list[str]) -> list[str]:
 
 
 def _capture(fields: Fields) -> Capture:
-    bs_array, ris_array = (
-        workspaces.planar_array(fields, f"{side}_shape", f"{side}_spacing_wavelengths") for side in ("bs", "ris")
-    )
     positions = fields.array("bs_position_m", {"B": None, "xyz": 3})
+    if (fields.vector("bs_shape", 2) == 1).all():
+        fields = fields.with_defaults(bs_spacing_wavelengths=0.5, bs_orientation_deg=np.zeros(positions.shape))
+    bs_array, riss = workspaces.planar_array(fields, "bs_shape", "bs_spacing_wavelengths"), read_riss(fields)
     bs_count, elements = len(positions), bs_array.size
-    profiles = fields.array("ris_profiles", {"G": None, "N_R": ris_array.size}, dtype=complex)
     combiners = None
     if "combiner" in fields:
         layouts = [{"B": count, "N_B": elements, "N": None} for count in (1, bs_count)]
         combiners = fields.array("combiner", *layouts, dtype=complex)
     chains = elements if combiners is None else combiners.shape[2]
-    axes = {"B": bs_count, "U": None, "G": len(profiles), "K": None, "N": chains}
+    axes = {"B": bs_count, "U": None, "G": len(riss[0].profiles), "K": None, "N": chains}
     try:
         samples = fields.array("y", axes, dtype=complex)
     except InputError as error:
@@ -114,43 +114,31 @@ def _capture(fields: Fields) -> Capture:
         layouts = [{"U": count, "G": transmissions, "K": subcarriers} for count in (1, ue_count)]
         pilots = fields.array("pilots", *layouts, dtype=complex)
 
-    optional: dict[str, Any] = {}
-    if "ris_tilt_deg" in fields:
-        optional["ris_tilt"] = np.radians(fields.vector("ris_tilt_deg", 2, finite=False))
-    if "known_ris_yaw_deg" in fields and not math.isnan(yaw := fields.number("known_ris_yaw_deg", finite=False)):
-        optional["known_ris_yaw"] = math.radians(yaw)
-    if "known_clock_bias_s" in fields:
-        biases = fields.array("known_clock_bias_s", {"U": ue_count}, {"U": 1}, finite=False)
-        optional["known_clock_biases"] = np.broadcast_to(biases, ue_count)
+    optional: dict[str, Any] = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()}
     if "room_m" in fields:
         optional["room"] = fields.array("room_m", {"corners": 2, "xyz": 3})
-    if "ris_scattering" in fields:
-        layout = {"rows": ris_array.size, "columns": ris_array.size}
-        optional["ris_scattering"] = fields.array("ris_scattering", layout, dtype=complex)
-    if "known_ris_position_m" in fields:
-        optional["known_ris_position"] = fields.vector("known_ris_position_m", 3, finite=False)
-    if "known_ue_position_m" in fields:
-        known = fields.array("known_ue_position_m", {"U": ue_count, "xyz": 3}, {"U": 1, "xyz": 3}, finite=False)
-        optional["known_ue_positions"] = np.broadcast_to(known, (ue_count, 3))
-    shapes = {"bs_positions": positions, "bs_orientations": positions, "ris_tilt": np.zeros(2)} | optional
-    for name, owner in SURVEYED.items():
-        if (key := _KEY_OF[name]) in fields and (owner in optional or _KEY_OF[owner] not in fields or owner in shapes):
-            whole = np.shape(shapes.get(owner, 0))
-            layouts = [
-                {f"axis {axis}": length for axis, length in enumerate(shape)} for shape in ((), whole, whole[1:])
-            ]
-            optional[name] = to_si(key, fields.array(key, *layouts))
+    for name, shape in {"known_clock_biases": {"U": ue_count}, "known_ue_positions": {"U": ue_count, "xyz": 3}}.items():
+        if _KEY_OF[name] in fields:
+            known = fields.array(_KEY_OF[name], shape, shape | {"U": 1}, finite=False)
+            optional[name] = np.broadcast_to(known, tuple(shape.values()))
+    for name, shape in {
+        "bs_position_std": {"B": bs_count, "xyz": 3},
+        "bs_orientation_std": {"B": bs_count, "xyz": 3},
+        "known_ue_position_std": {"U": ue_count, "xyz": 3},
+        "known_clock_bias_std": {"U": ue_count},
+    }.items():
+        if (key := _KEY_OF[name]) in fields:
+            optional[name] = to_si(key, fields.stds(key, shape))
     setup = Setup(
         effects=declared.effects(fields),
         carrier=fields.number("carrier_hz"),
         subcarrier_spacing=fields.number("subcarrier_spacing_hz"),
         pilots=np.broadcast_to(pilots, samples.shape[1:4]),
         combiners=np.broadcast_to(np.eye(elements) if combiners is None else combiners, (bs_count, elements, chains)),
-        ris_profiles=profiles,
         bs_positions=positions,
         bs_orientations=np.radians(fields.array("bs_orientation_deg", {"B": bs_count, "xyz": 3})),
         bs_array=bs_array,
-        ris_array=ris_array,
+        other_riss=riss[1:],
         **optional,
     )
     return Capture(setup, samples)
@@ -183,7 +171,8 @@ def _variables(capture: Capture) -> dict[str, Any]:
             value = value.shape
         if value is not None and (name not in SURVEYED or np.any(value)):
             variables[key] = from_si(key, value)
-    variables["format_version"] = 1 if variables.keys() <= set(_FORMAT_1) else FORMAT_VERSION
+    variables |= ris_variables(setup.riss) if setup.other_riss else {}
+    variables["format_version"] = 1 if variables.keys() <= set(_FORMAT_1) and not setup.other_riss else FORMAT_VERSION
     if setup.bs_count == setup.ue_count == 1:
         variables["y"] = capture.samples[0, 0]
         variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError, JrcupWarning, unknown_name
 from ..options import in_file_terms, option_keys, python_options
 from ..registry import registered
+from ..simulation.named import NAMED
 from ..simulation.scenario import Scenario
 from . import workspaces
 from .axes import Fields
@@ -44,7 +45,7 @@ def load_scenario(path: PathLike) -> Scenario:
             if "sp" not in names:
                 raise InputError("a capture holds no truth; a scenario is a TOML file, or a workspace with sp")
             scenario = workspaces.scenario(Fields(values))
-    devices = np.vstack([scenario.ue_positions, scenario.ris_position])
+    devices = np.vstack([scenario.ue_positions, scenario.ris_positions])
     if scenario.room is not None and ((devices < scenario.room[0]) | (devices > scenario.room[1])).any():
         warnings.warn(f"{path}: a UE or the RIS lies outside room_m, so fixes may fail", JrcupWarning, stacklevel=2)
     return scenario
@@ -58,8 +59,8 @@ def _from_toml(path: Path) -> Scenario:
         raise InputError(f"not valid TOML: {error}{_syntax_remedy(text, str(error))}") from None
     check_version(table.pop("format_version", 1), FORMAT_VERSION)
     base = table.pop("base", None)
-    if base not in (None, "paper"):
-        raise unknown_name("base", base, ["paper"])
+    if base not in (None, *NAMED):
+        raise unknown_name("base", base, NAMED)
     keys = option_keys(Scenario)
     for key, value in table.items():
         if key not in keys.values():
@@ -73,7 +74,7 @@ def _from_toml(path: Path) -> Scenario:
     except (TypeError, ValueError):
         raise InputError("real and imag must be arrays of numbers of the same shape") from None
     try:
-        scenario = Scenario.paper(**table) if base else Scenario(**python_options(Scenario, table, "key"))
+        scenario = Scenario.named(base, **table) if base else Scenario(**python_options(Scenario, table, "key"))
         # Building the set-up now lets what is wrong with the beams or the channel name this file.
         _ = scenario.setup
     except InputError as error:

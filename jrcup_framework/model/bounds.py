@@ -30,18 +30,30 @@ class Bounds:
     solutions: int | None = None
     """How many scenes give these same channel parameters, which no bound shows. None if not counted."""
     solutions_in_room: int | None = None
+    other_riss: Array | None = array_field(("R-1", 3), None, finite=False)
+    """The position's, the yaw's and the orientation's bound for each further RIS."""
     bias: "Bounds | None" = None
     spread: "Bounds | None" = None
     """The two parts of a misspecified bound, whose squares add up to its own. None for other bounds."""
 
+    @property
+    def _riss(self) -> Array:
+        others = () if self.other_riss is None else self.other_riss
+        return np.array([(self.ris_position, self.ris_yaw, self.ris_orientation), *others])
+
+    @property
+    def ris_positions(self) -> Array:
+        """(R,)"""
+        return self._riss[:, 0]
+
     def to_dict(self) -> dict[str, float]:
-        """The bounds by their keys in files, which name the units. Several UEs or links give their RMS."""
+        """The bounds by their keys in files, which name the units. Several devices or links give their RMS."""
         channel = np.sqrt((self.channel**2).mean((0, 1))).tolist()
+        position, *angles = np.sqrt((self._riss**2).mean(0)).tolist()
         values = [
             math.sqrt((self.ue_positions**2).mean()),
-            self.ris_position,
-            math.degrees(self.ris_yaw),
-            math.degrees(self.ris_orientation),
+            position,
+            *map(math.degrees, angles),
             math.sqrt((self.clock_biases**2).mean()),
             *map(math.degrees, channel[:2]),
             *channel[2:],

@@ -1,5 +1,7 @@
 """Received samples with their set-up. Neither record holds any truth."""
 
+from weakref import WeakValueDictionary
+
 import attrs
 
 from ..errors import InputError
@@ -48,6 +50,10 @@ class Link:
         return self.setup.bands[self.ue_index]
 
 
+_LINKS: WeakValueDictionary[tuple[int, ...], Link] = WeakValueDictionary()
+"""A link keeps its set-up and its samples alive, so their addresses cannot be reused while it is here."""
+
+
 @attrs.frozen(eq=False)
 class Capture:
     """One burst of pilots: samples (B, U, G, K, N), or (G, K, N) for one link, and their set-up."""
@@ -65,7 +71,9 @@ class Capture:
             )
 
     def link(self, bs_index: int = 0, ue_index: int = 0) -> Link:
-        return Link(self.setup, bs_index, ue_index, self.samples[bs_index, ue_index])
+        """The same object for as long as anyone holds it, so that what is prepared for it is shared."""
+        new = Link(self.setup, bs_index, ue_index, self.samples[bs_index, ue_index])
+        return _LINKS.setdefault((id(self.setup), self.samples.ctypes.data, bs_index, ue_index), new)
 
     def __repr__(self) -> str:
         return f"Capture({self.setup!r})"

@@ -25,7 +25,7 @@ class Factors(NamedTuple):
     """All that an effect can change in a path's signal.
 
     `y[g, k, n] = x[g, k] · transmissions[g] · subcarriers[k] · chains[n] · (the path's waves)`, where the RIS reflects
-    with `Γ = elements · profiles[g]`, or with `(Γ⁻¹ − scattering)⁻¹`.
+    with `Γ = elements · profiles[g]`, or with `(Γ⁻¹ − scattering)⁻¹`. N_R counts the elements of all RISs in a row.
     """
 
     transmissions: Array
@@ -57,10 +57,21 @@ class Factors(NamedTuple):
             transmissions=np.ones((bss, ues, transmissions)),
             subcarriers=np.ones((bss, ues, subcarriers)),
             chains=np.ones((bss, chains)),
-            elements=np.ones(setup.ris_profiles.shape[1]),
-            profiles=setup.ris_profiles,
-            scattering=setup.ris_scattering,
+            elements=np.ones(setup.all_profiles.shape[1]),
+            profiles=setup.all_profiles,
+            scattering=setup.all_scattering,
         )
+
+    def of_ris(self, setup: Setup, index: int) -> Self:
+        """The factors for `setup.by_ris[index]`."""
+        if not setup.other_riss:
+            return self
+        own, part, scattering = setup.by_ris[index], setup.ris_elements[index], self.scattering
+        # What no effect has changed stays the very same array, for which much is already prepared.
+        if scattering is not None:
+            scattering = own.ris_scattering if scattering is setup.all_scattering else scattering[part, part]
+        profiles = own.ris_profiles if self.profiles is setup.all_profiles else self.profiles[:, part]
+        return self._replace(elements=self.elements[part], profiles=profiles, scattering=scattering)
 
     def scaled(self, **gains: Any) -> Self:
         """With factors multiplied, by name: `factors.scaled(transmissions=np.exp(1j * phases))`."""

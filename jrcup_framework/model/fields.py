@@ -151,27 +151,27 @@ def std_field(*, key: str | None = None) -> Any:
     return converted_field(convert, 0.0, key)
 
 
+def checked_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
 def flag_field(default: bool) -> Any:
     """True or False, and nothing that merely looks like them."""
+    return converted_field(checked_flag, default)
 
-    def convert(value: Any, name: str) -> bool:
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be true or false, not {value!r}")
-        return bool(value)
 
-    return converted_field(convert, default)
+def checked_counts(value: Any, name: str) -> tuple[int, int]:
+    first, second = checked_array(value, name, (2,)).tolist()
+    if min(first, second) < 1 or first % 1 or second % 1:
+        raise InputError(f"{name} must be two positive whole numbers, not ({first:g}, {second:g})")
+    return int(first), int(second)
 
 
 def counts_field(default: Any = attrs.NOTHING) -> Any:
     """Two positive whole numbers, such as the elements along y and z."""
-
-    def convert(value: Any, name: str) -> tuple[int, int]:
-        first, second = checked_array(value, name, (2,)).tolist()
-        if min(first, second) < 1 or first % 1 or second % 1:
-            raise InputError(f"{name} must be two positive whole numbers, not ({first:g}, {second:g})")
-        return int(first), int(second)
-
-    return converted_field(convert, default)
+    return converted_field(checked_counts, default)
 
 
 def box_field(default: Any = None, *, key: str | None = None) -> Any:
@@ -202,3 +202,20 @@ def carrier_field(default: Any = attrs.NOTHING) -> Any:
 
 def subcarrier_spacing_field(default: Any = attrs.NOTHING) -> Any:
     return _hertz_field(default, "subcarrier_spacing_hz", 1e3, "kHz or MHz", "120e3")
+
+
+def per_ris_field(convert: Callable[[Any, str], Any], axes: int, default: Any, key: str | None = None) -> Any:
+    """A value with this many `axes` that passes through `convert`; or one for each RIS, along a further first axis."""
+
+    def convert_each(value: Any, name: str) -> Any:
+        depth, item = 0, value.tolist() if isinstance(value, np.ndarray) else value
+        while isinstance(item, list | tuple) and item:
+            depth, item = depth + 1, item[0].tolist() if isinstance(item[0], np.ndarray) else item[0]
+        if depth != axes + 1:
+            return convert(value, name)
+        items = tuple(convert(item, name) for item in value)
+        if len(items) == 1:
+            return items[0]
+        return checked_array(items, name, None) if isinstance(items[0], np.ndarray) else items
+
+    return converted_field(convert_each, default, key)

@@ -37,7 +37,9 @@ class Place:
     """The inverse distance, in 1/m, from which the wave reaches the BS, and the RIS."""
     ROLL: Final = 9
     """How far the RIS is turned against the BS, about the line between them, in rad."""
-    SIZE: Final = 10
+    RIS_INDEX: Final = 10
+    """Which RIS the path goes by. It is never fitted."""
+    SIZE: Final = 11
 
     AT_BS: Final = slice(0, 3)
     PLANE: Final = slice(0, 5)

@@ -1,7 +1,7 @@
 """From the scene's named parameters to the channel parameters of several links, with the derivatives."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,27 +24,30 @@ class _Ends(NamedTuple):
 
 
 class LinkMap:
-    """For L links, each a pair (BS, UE). Derivatives are by the free entries of the parameters that are given."""
+    """For L links, each (BS, UE) or (BS, UE, RIS). Derivatives are by the free entries of the given parameters."""
 
-    def __init__(self, setup: Setup, pairs: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, setup: Setup, links: Sequence[tuple[int, ...]]) -> None:
         self._setup, scene = setup, setup.parameters
-        self.bss, self.ues = np.array(pairs).T
+        self.bss, self.ues, self.riss = np.array([(*link, 0)[:3] for link in links]).T
         index = np.arange(len(scene.vector))
-        self.columns = np.empty((len(pairs), LinkScene.SIZE), int)
+        self.columns = np.empty((len(links), LinkScene.SIZE), int)
         """(L, 10) where each link's `LinkScene` stands in the parameters' vector."""
         self.columns[:, LinkScene.UE] = scene.part("ue_positions", index)[self.ues]
-        self.columns[:, LinkScene.RIS] = scene.part("ris_positions", index)
-        self.columns[:, LinkScene.ORIENTATION] = scene.part("ris_orientations", index)
+        self.columns[:, LinkScene.RIS] = scene.part("ris_positions", index)[self.riss]
+        self.columns[:, LinkScene.ORIENTATION] = scene.part("ris_orientations", index)[self.riss]
         self.columns[:, LinkScene.BIAS] = scene.part("clock_biases", index)[self.ues]
-        self._bs_columns = np.hstack([scene.part(name, index) for name in ("bs_positions", "bs_orientations")])[
-            self.bss
-        ]
+        poses = np.hstack([scene.part(name, index) for name in ("bs_positions", "bs_orientations")])
+        self._bs_columns = poses[self.bss]
         self._bs_moves = bool(scene.free[self._bs_columns].any())
         # The yaw turns about the global z axis, so it alone needs no conversion.
         self._tilt_moves = bool(scene.part("ris_orientations", scene.free)[:, :2].any())
-        self.reached = np.zeros(len(index), bool)
-        """The entries of the scene that some link depends on."""
-        self.reached[self.columns] = self.reached[self._bs_columns] = True
+
+    def reached(self, direct: Any, reflected: Any) -> Array:
+        """A mask of the scene's entries that the paths depend on, given which of them each link (L,) hears."""
+        reached, heard = np.zeros(len(self._setup.parameters.vector), bool), np.logical_or(direct, reflected)
+        reached[self._bs_columns[heard]] = reached[self.columns[np.array(reflected)]] = True
+        reached[self.columns[heard, LinkScene.UE]] = reached[self.columns[heard, LinkScene.BIAS]] = True
+        return reached
 
     def _ends(self, vector: Array) -> _Ends:
         own, setup = vector[..., self.columns], self._setup
@@ -81,7 +84,14 @@ class LinkMap:
         jacobian = np.zeros((*own.shape[:-1], vector.shape[-1]))
         for link, places in enumerate(columns):
             jacobian[..., link, :, :][..., places] = own[..., link, :, :]
-        return LinkGeometry(parameters, jacobian[..., scene.free], facing)
+        return LinkGeometry(parameters, jacobian[..., scene.free], as_heard(self._setup, facing))
+
+
+def as_heard(setup: Setup, facing: Array) -> Array:
+    """`LinkGeometry.facing`, changed in place for a BS with one antenna, which hears from all sides."""
+    if setup.bs_array.size == 1:
+        facing[..., Facing.AT_BS] = 1
+    return facing
 
 
 def _by_bs(ends: _Ends, jacobian: Array, axes: Array) -> tuple[Array, Array]:

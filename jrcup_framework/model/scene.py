@@ -8,38 +8,58 @@ import numpy as np
 from ..errors import InputError
 from .fields import Array, array_field
 from .geometry import LinkGeometry, link_geometry, rotation_matrix
+from .links import as_heard
 from .parameters import Parameters
 from .setup import Setup
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Scene:
-    """The unknowns of the problem, in m, rad and s."""
+    """The unknowns of the problem, in m, rad and s. `ris_position` and `ris_orientation` are the first RIS's."""
 
     ue_positions: Array = array_field(("U", 3), stacked=True)
     ris_position: Array = array_field((3,))
     ris_orientation: Array = array_field((3,))
     """Euler angles about x, y and z: the tilt, then the yaw."""
     clock_biases: Array = array_field(("U",), stacked=True)
+    other_ris_poses: Array | None = array_field(("R-1", 2, 3), None, finite=False)
+    """The position and the orientation of each further RIS."""
 
     def __attrs_post_init__(self) -> None:
         if len(self.clock_biases) != len(self.ue_positions):
             raise InputError(f"clock_biases has {len(self.clock_biases)} values for {len(self.ue_positions)} UEs")
 
     @property
+    def _poses(self) -> Array:
+        others = () if self.other_ris_poses is None else self.other_ris_poses
+        return np.array([(self.ris_position, self.ris_orientation), *others])
+
+    @property
+    def ris_positions(self) -> Array:
+        """(R, 3)"""
+        return self._poses[:, 0]
+
+    @property
+    def ris_orientations(self) -> Array:
+        """(R, 3)"""
+        return self._poses[:, 1]
+
+    @property
     def vector(self) -> Array:
-        """(4U + 6,) the four fields in their order, flattened."""
-        return np.concatenate([self.ue_positions.ravel(), self.ris_position, self.ris_orientation, self.clock_biases])
+        """(4U + 6R,) the UEs' positions, the RISs' positions, their orientations and the biases, flattened."""
+        return np.concatenate([self.ue_positions, self._poses.swapaxes(0, 1), self.clock_biases], axis=None)
 
     @classmethod
-    def from_vector(cls, vector: Array, **fields: Any) -> Self:
-        ue_count = (len(vector) - 6) // 4
-        ues, position, orientation, biases = np.split(vector, np.cumsum([3 * ue_count, 3, 3]))
+    def from_vector(cls, vector: Array, *, ris_count: int = 1, **fields: Any) -> Self:
+        ue_count = (len(vector) - 6 * ris_count) // 4
+        ues, poses, biases = np.split(vector, np.cumsum([3 * ue_count, 6 * ris_count]))
+        (position, orientation), *others = poses.reshape(2, ris_count, 3).swapaxes(0, 1)
         return cls(
             ue_positions=ues.reshape(-1, 3),
             ris_position=position,
             ris_orientation=orientation,
             clock_biases=biases,
+            other_ris_poses=np.array(others) if others else None,
             **fields,
         )
 
@@ -49,32 +69,38 @@ class Scene:
         vector[: len(self.vector)] = self.vector
         return setup.parameters.at(vector)
 
-    def links(self, setup: Setup) -> LinkGeometry:
-        """The channel parameters (B, U, 10) that this scene gives, with their derivatives."""
-        return link_geometry(
+    def links(self, setup: Setup, ris: int = 0) -> LinkGeometry:
+        """The channel parameters (B, U, 10) that this scene gives by way of one RIS, with their derivatives."""
+        position, orientation = self._poses[ris]
+        geometry = link_geometry(
             setup.bs_positions[:, None],
             setup.bs_rotations[:, None],
             np.broadcast_to(self.ue_positions, (setup.bs_count, *self.ue_positions.shape)),
-            self.ris_position,
-            rotation_matrix(self.ris_orientation),
+            position,
+            rotation_matrix(orientation),
             self.clock_biases,
         )
+        return geometry._replace(facing=as_heard(setup, geometry.facing))
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Solution(Scene):
-    """An estimated scene. A UE that no link reached has NaN for its position and bias."""
+    """An estimated scene. A UE or a RIS that no link reached has NaN for what was not known."""
 
     ue_positions: Array = array_field(("U", 3), stacked=True, finite=False)
+    ris_position: Array = array_field((3,), finite=False)
+    ris_orientation: Array = array_field((3,), finite=False)
     clock_biases: Array = array_field(("U",), stacked=True, finite=False)
-    covariance: Array | None = array_field(("4U+6", "4U+6"), None, finite=False)
+    covariance: Array | None = array_field(("4U+6R", "4U+6R"), None, finite=False)
     """Of `vector`. Zero for known entries, infinite where the geometry is blind."""
 
     def __attrs_post_init__(self) -> None:
         Scene.__attrs_post_init__(self)
         if not np.isfinite(self.ue_positions).all(1).any():
             raise InputError("ue_positions holds NaN for every UE; a fix without a position is a failed fix")
-        size = 4 * len(self.ue_positions) + 6
+        if self.other_ris_poses is None and not np.isfinite(self._poses).all():
+            raise InputError("ris_position or ris_orientation holds NaN or infinity; give finite numbers")
+        size = len(self.vector)
         if self.covariance is not None and self.covariance.shape != (size, size):
             raise InputError(f"covariance must have shape ({size}, {size}), not {self.covariance.shape}")
 
@@ -87,14 +113,21 @@ class Solution(Scene):
     def ue_position_std(self) -> Array | None:
         """(U,) in m: the root of the trace of each UE's covariance."""
         stds = self._position_stds()
-        return None if stds is None else stds[:-1]
+        return None if stds is None else stds[: len(self.ue_positions)]
+
+    @property
+    def ris_position_stds(self) -> Array | None:
+        """(R,)"""
+        stds = self._position_stds()
+        return None if stds is None else stds[len(self.ue_positions) :]
 
     @property
     def ris_position_std(self) -> float | None:
-        stds = self._position_stds()
-        return None if stds is None else float(stds[-1])
+        stds = self.ris_position_stds
+        return None if stds is None else float(stds[0])
 
     def _position_stds(self) -> Array | None:
         if self.covariance is None:
             return None
-        return np.sqrt(self.covariance.diagonal()[: self.ue_positions.size + 3].reshape(-1, 3).sum(1))
+        coordinates = self.ue_positions.size + self.ris_positions.size
+        return np.sqrt(self.covariance.diagonal()[:coordinates].reshape(-1, 3).sum(1))

@@ -1,8 +1,9 @@
 """What the receiver knows."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -23,6 +24,7 @@ from .fields import (
 )
 from .geometry import SPEED_OF_LIGHT, rotation_matrix
 from .parameters import Parameter, Parameters
+from .ris import IN_SETUP, Ris
 
 SURVEYED = {
     "bs_position_std": "bs_positions",
@@ -42,7 +44,8 @@ SCENE_NAMES = ("ue_positions", "ris_positions", "ris_orientations", "clock_biase
 class Setup:
     """Everything known before estimation, for B BSs, U UEs, G transmissions, K subcarriers, N RF chains.
 
-    SI units and radians. The leading B or U axis may be left out when there is one.
+    SI units and radians. The leading B or U axis may be left out when there is one. The `ris_*` and
+    `known_ris_*` fields are the first RIS's.
     """
 
     carrier: float = carrier_field()
@@ -80,6 +83,7 @@ class Setup:
     """Of independent Gaussian errors in each entry of those values: one number, or shaped as the value."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
     """Those that the receiver is aware of."""
+    other_riss: tuple[Ris, ...] = attrs.field(default=(), converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size
@@ -119,6 +123,66 @@ class Setup:
                 raise InputError(f"{name} is given without {owner}; give that too")
             if value is not None and std.shape != np.shape(value)[np.ndim(value) - std.ndim :]:
                 raise InputError(f"{name} must be one number, or have the shape {np.shape(value)} of {owner}")
+        if not all(isinstance(ris, Ris) for ris in self.other_riss):
+            raise InputError("other_riss must hold jf.Ris records")
+        _ = self.by_ris
+
+    @property
+    def ris_count(self) -> int:
+        return 1 + len(self.other_riss)
+
+    @property
+    def riss(self) -> tuple[Ris, ...]:
+        return Ris(**{name: getattr(self, own) for name, own in IN_SETUP.items()}), *self.other_riss
+
+    def with_riss(self, riss: Sequence[Ris], **changes: Any) -> Self:
+        """A copy with these RISs, and any other `changes`."""
+        first = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()}
+        return attrs.evolve(self, **first, other_riss=riss[1:], **changes)
+
+    @property
+    def by_ris(self) -> tuple["Setup", ...]:
+        """This set-up with each RIS alone."""
+        return self._alone if self.other_riss else (self,)
+
+    @cached_property
+    def _alone(self) -> tuple["Setup", ...]:
+        alone = []
+        for index, ris in enumerate(self.riss):
+            try:
+                alone.append(self.with_riss([ris]))
+            except InputError as error:
+                raise InputError(f"RIS {index}: {error}") from None
+        return tuple(alone)
+
+    @cached_property
+    def ris_elements(self) -> tuple[slice, ...]:
+        """Where each RIS's elements stand among those of all, in `all_profiles` and in the `Factors`."""
+        ends = np.cumsum([own.ris_array.size for own in self.by_ris]).tolist()
+        return tuple(map(slice, [0, *ends], ends))
+
+    @cached_property
+    def all_profiles(self) -> Array:
+        """(G, elements of all RISs)"""
+        return np.hstack([own.ris_profiles for own in self.by_ris]) if self.other_riss else self.ris_profiles
+
+    @cached_property
+    def all_scattering(self) -> Array | None:
+        """Each RIS's `S` as a block on the diagonal; None if no RIS has one."""
+        if not self.other_riss or all(own.ris_scattering is None for own in self.by_ris):
+            return self.ris_scattering
+        scattering = np.zeros((self.all_profiles.shape[1],) * 2, complex)
+        for own, elements in zip(self.by_ris, self.ris_elements, strict=True):
+            scattering[elements, elements] = 0 if own.ris_scattering is None else own.ris_scattering
+        return scattering
+
+    @cached_property
+    def measurable(self) -> Array:
+        """(8,) the entries of `ChannelEstimate.vector` that the arrays and the pilots can show at all."""
+        at_bs = [count > 1 and self.combiners.shape[2] > 1 for count in self.bs_array.shape]
+        at_ris = [count > 1 and len(self.ris_profiles) > 1 for count in self.ris_array.shape]
+        delay = min(len(band.used) for band in self.bands) > 1
+        return np.array([*at_bs, delay, *at_bs, delay, *at_ris])
 
     @property
     def bs_count(self) -> int:
@@ -164,14 +228,18 @@ class Setup:
             given = np.broadcast_to(np.array(value, float), shape)
             return Parameter(np.nan_to_num(given), np.where(np.isnan(given), np.inf, std), **kinds)
 
-        angles = [*self.ris_tilt, self.known_ris_yaw]
-        angle_stds = [*np.broadcast_to(self.ris_tilt_std, 2), self.known_ris_yaw_std]
+        def of_riss(values: Any) -> Array:
+            return np.array([np.broadcast_to(np.array(values(own), float), 3) for own in self.by_ris])
+
+        positions = of_riss(lambda own: own.known_ris_position), of_riss(lambda own: own.known_ris_position_std)
+        angles = of_riss(lambda own: [*own.ris_tilt, own.known_ris_yaw])
+        angle_stds = of_riss(lambda own: [*np.broadcast_to(own.ris_tilt_std, 2), own.known_ris_yaw_std])
         clock = {"scale": 1 / SPEED_OF_LIGHT, "period": [band.delay_period for band in self.bands]}
         return Parameters(
             {
                 "ue_positions": told(self.known_ue_positions, self.known_ue_position_std, (self.ue_count, 3)),
-                "ris_positions": told(self.known_ris_position, self.known_ris_position_std, (1, 3)),
-                "ris_orientations": told(angles, angle_stds, (1, 3), period=math.tau, euler=True),
+                "ris_positions": told(*positions, angles.shape),
+                "ris_orientations": told(angles, angle_stds, angles.shape, period=math.tau, euler=True),
                 "clock_biases": told(self.known_clock_biases, self.known_clock_bias_std, (self.ue_count,), **clock),
                 "bs_positions": Parameter(self.bs_positions, self.bs_position_std),
                 "bs_orientations": Parameter(self.bs_orientations, self.bs_orientation_std),
@@ -180,7 +248,7 @@ class Setup:
 
     @cached_property
     def priors(self) -> Array:
-        """(4U + 6,) the entries of `Solution.vector` that the receiver is told, and NaN for the others."""
+        """(4U + 6R,) the entries of `Solution.vector` that the receiver is told, and NaN for the others."""
         parameters = self.parameters
         told = np.where(np.isinf(parameters.std), np.nan, parameters.mean)
         priors = np.concatenate([parameters.part(name, told) for name in SCENE_NAMES], axis=None)
@@ -195,7 +263,8 @@ class Setup:
 
     def __repr__(self) -> str:
         _, transmissions, subcarriers = self.pilots.shape
+        sizes = " + ".join(str(own.ris_array.shape) for own in self.by_ris)
         return (
             f"Setup(B={self.bs_count}, U={self.ue_count}, G={transmissions}, K={subcarriers}, "
-            f"N={self.combiners.shape[2]}, bs={self.bs_array.shape}, ris={self.ris_array.shape})"
+            f"N={self.combiners.shape[2]}, bs={self.bs_array.shape}, ris={sizes})"
         )

@@ -48,7 +48,7 @@ class Waves:
         self.nodes, self.interpolation = np.ones(1), np.ones((1, setup.pilots.shape[2]))
         if factors.frequencies is not None:
             # The RIS's aperture counts twice, on the way in and on the way out.
-            radii = setup.bs_array.radius, setup.bs_array.radius + 2 * setup.ris_array.radius
+            radii = setup.bs_array.radius, setup.bs_array.radius + 2 * max(own.ris_array.radius for own in setup.by_ris)
             count = max(map(partial(_node_count, factors.frequencies), radii, accuracy))
             self.nodes, self.interpolation = _nodes(factors.frequencies, count)
         self.plain = factors.wavefront is None and factors.frequencies is None
@@ -87,7 +87,9 @@ class Waves:
         value = np.exp(self._at_nodes(logs[:, :1])) * _centre(array, cosines)[:, None, None]
         return np.concatenate([value, value * self._at_nodes((logs[:, 1:] - logs[:, :1]) / _STEP)], 2)
 
-    def between(self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False) -> tuple[Array, list[Array]]:
+    def between(
+        self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False
+    ) -> tuple[Array, list[Array]]:
         """The gains (J, N_R, N_B) from each element to each antenna, and the slopes (N_R, N_B) of their log.
 
         The slopes are by the hop's six numbers, at the carrier. They grow in proportion to the frequency.
@@ -137,20 +139,27 @@ def _nodes(frequencies: Array, count: int) -> tuple[Array, Array]:
 
 
 class Surface:
-    """The RIS's reflection `Γ̃_g` in each transmission."""
+    """One RIS's reflection `Γ̃_g` in each transmission."""
 
-    def __init__(self, setup: Setup, factors: Factors) -> None:
-        self._setup, self.factors = setup, factors
+    def __init__(self, setup: Setup, factors: Factors, ris: int = 0) -> None:
+        self._whole, self._index = setup, ris
+        self._setup, self.factors = setup, factors = setup.by_ris[ris], factors.of_ris(setup, ris)
+        self.array = setup.ris_array
         self._nominal = factors.profiles is setup.ris_profiles and bool((factors.elements == 1).all())
         self.profiles = factors.profiles if self._nominal else factors.profiles * factors.elements
         self.coupled = factors.scattering is not None and bool(factors.scattering.any())
+
+    @cached_property
+    def aperture(self) -> Aperture:
+        """Without the coupling."""
+        return self._setup.ris_aperture if self._nominal else Aperture(self.array, self.profiles)
 
     @cached_property
     def coupling(self) -> CoupledSurface | None:
         setup, scattering = self._setup, self.factors.scattering
         if self._nominal and scattering is setup.ris_scattering:
             return setup.coupled_surface
-        return None if scattering is None else CoupledSurface(Aperture(setup.ris_array, self.profiles), scattering)
+        return None if scattering is None else CoupledSurface(self.aperture, scattering)
 
     @cached_property
     def _reflections(self) -> Array:
@@ -180,6 +189,7 @@ class Surface:
 
         `dΓ̃ = (I + Γ̃S) dΓ (I + SΓ̃) + Γ̃ dS Γ̃`, so nothing is inverted again.
         """
+        other = other.of_ris(self._whole, self._index)
         profiles, scattering = other.profiles * other.elements - self.profiles, self.factors.scattering
         if scattering is None or other.scattering is None:
             return profiles * incident[..., None, :]

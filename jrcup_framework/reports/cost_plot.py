@@ -28,6 +28,8 @@ def cost_surface(scenario: Scenario, panel: Any = None, **options: Any) -> Chart
     parameters = scenario.scene.links(truth).parameters[0, 0, Channel.TWO_PATHS]
     unknown: dict[str, Any] = dict.fromkeys(["known_ris_yaw", "known_clock_biases", "known_ue_positions"])
     unknown |= dict.fromkeys(SURVEYED, 0.0)
+    if truth.other_riss or not truth.measurable.all():
+        raise InputError("the grid search's cost needs one RIS, and planar arrays at the BS and the RIS")
     setup = attrs.evolve(truth, pilots=truth.pilots[0], ris_tilt=scenario.ris_orientation[:2], **unknown)
     yaws, biases, cost = search.cost_surface(setup, ChannelEstimate.from_vector(parameters))
     if not np.isfinite(cost).any():

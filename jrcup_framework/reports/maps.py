@@ -73,9 +73,13 @@ class FloorMap:
     def _draw_devices(self, panel: Any) -> None:
         scenario = self.scenario
         devices = [("BS", "^", *pose) for pose in zip(scenario.bs_positions, scenario.bs_orientations, strict=True)]
-        for name, marker, position, angles in [*devices, ("RIS", "s", scenario.ris_position, scenario.ris_orientation)]:
+        several = len(scenario.by_ris) > 1
+        for index, own in enumerate(scenario.by_ris):
+            devices.append((f"RIS {index}" if several else "RIS", "s", own.ris_position, own.ris_orientation))
+        for name, marker, position, angles in devices:
             normal = rotation_matrix(angles)[:2, 0]
-            draw_device(panel, position[:2], normal, color="black", marker=marker, markerfacecolor="white")
+            arrow = None if name == "BS" and scenario.bs_shape == (1, 1) else normal
+            draw_device(panel, position[:2], arrow, color="black", marker=marker, markerfacecolor="white")
             box = {"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1}
             place = {"textcoords": "offset points", "ha": "center", "va": "center"}
             panel.annotate(name, position[:2], 38 * normal, size=8, bbox=box, **place)
@@ -107,7 +111,7 @@ def floor_map(
     if not isinstance(points, int | np.integer) or not 2 <= points <= 2000:
         raise InputError(f"points must be a whole number from 2 to 2000, not {points!r}")
     if area is None and scenario.room is None:
-        devices = np.vstack([scenario.bs_positions, scenario.ue_positions, scenario.ris_position])[:, :2]
+        devices = np.vstack([scenario.bs_positions, scenario.ue_positions, scenario.ris_positions])[:, :2]
         margin = 0.2 * max(np.ptp(devices, axis=0).max(), 1.0)
         area = [devices.min(0) - margin, devices.max(0) + margin]
     elif area is None and scenario.room is not None:

@@ -1,6 +1,7 @@
 """A fix drawn from above and from the side."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def draw_device(panel: Any, position: Array, normal: Array | None, **marks: Any)
 
 
 def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "") -> Chart:
-    """The BSs, the RIS with its heading, the UEs, 95% ellipses and the alternatives. Saved if given a path."""
+    """The BSs, the RISs with their headings, the UEs, 95% ellipses and the alternatives. Saved if given a path."""
     if not isinstance(setup, Setup):
         raise InputError(f"plot_fix takes the fix and capture.setup, not a {type(setup).__name__}")
     if path is not None:
@@ -41,7 +42,8 @@ def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str
             low, high = setup.room[:, plane]
             panel.add_patch(Rectangle(low, *(high - low), fill=False, color="0.6", label="room"))
         for position, rotation in zip(setup.bs_positions, setup.bs_rotations, strict=True):
-            draw_device(panel, position[plane], rotation[plane, 0], color="black", marker="^", label="BS")
+            normal = rotation[plane, 0] if setup.bs_array.size > 1 else None
+            draw_device(panel, position[plane], normal, color="black", marker="^", label="BS")
         for rank, solution in enumerate(solutions):
             _draw_solution(panel, setup, solution, plane, alternative=rank > 0)
         panel.set(title=name, xlabel="x (m)", ylabel=f"{'xyz'[plane[1]]} (m)")
@@ -55,7 +57,7 @@ def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str
     rows = [
         (rank, device, *position)
         for rank, solution in enumerate(solutions)
-        for device, position in [("ris", solution.ris_position), *(("ue", ue) for ue in solution.ue_positions)]
+        for device, position in [*product(["ris"], solution.ris_positions), *product(["ue"], solution.ue_positions)]
     ]
     chart = Chart(figure, pd.DataFrame(rows, columns=["solution", "device", "x_m", "y_m", "z_m"]))
     if path is not None:
@@ -64,18 +66,18 @@ def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str
 
 
 def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int], *, alternative: bool) -> None:
-    positions = np.vstack([solution.ue_positions, solution.ris_position])
-    for index, position in enumerate(positions):
+    scene = solution.parameters(setup)
+    normals = [None] * setup.ue_count + list(rotation_matrix(solution.ris_orientations)[:, plane, 0])
+    for coordinates, normal in zip([*scene.index("ue_positions"), *scene.index("ris_positions")], normals, strict=True):
+        position, is_ris = scene.vector[coordinates], normal is not None
         if np.isnan(position).any():
             continue
-        is_ris = index == len(positions) - 1
         marks = style(int(is_ris)) | ({"markerfacecolor": "none"} if alternative else {})
         name = ("alternative " if alternative else "") + ("RIS" if is_ris else "UE")
-        normal = rotation_matrix(solution.ris_orientation)[plane, 0] if is_ris else None
         draw_device(panel, position[plane], normal, label=name, **marks)
-        for end in [*setup.bs_positions, *([] if is_ris else [solution.ris_position])]:
+        for end in [*setup.bs_positions, *([] if is_ris else solution.ris_positions)]:
             panel.plot(*np.array([position, end]).T[plane], ":" if alternative else "-", color="0.75", linewidth=0.7)
-        entries = np.add(plane, 3 * index)
+        entries = coordinates[plane]
         if solution.covariance is None or not np.isfinite(block := solution.covariance[np.ix_(entries, entries)]).all():
             continue
         variances, vectors = np.linalg.eigh(block)
@@ -84,6 +86,6 @@ def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int
         ellipse = Ellipse(position[plane], width, height, angle=angle, color=marks["color"], alpha=0.35, zorder=5)
         # As an artist it leaves the limits alone, which a blind spot's ellipse would blow up.
         panel.add_artist(ellipse)
-        if not alternative:
-            std = math.sqrt(solution.covariance.diagonal()[3 * index : 3 * index + 3].sum())
+        if not alternative and block.any():
+            std = math.sqrt(solution.covariance.diagonal()[coordinates].sum())
             panel.annotate(f"± {std:.2g} m", position[plane], (0, -15), textcoords="offset points", ha="center", size=8)

@@ -1,14 +1,64 @@
-"""From the true set-up and effects to what the receiver is told."""
+"""The true set-up and effects, and what the receiver is told of them."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from ..errors import InputError
+from ..model.beams import Beams
 from ..model.effect import Effect, Factors, applied, declared_parameters
+from ..model.propagation import Propagation
+from ..model.ris import IN_SETUP, Ris
 from ..model.setup import SURVEYED, Setup
+
+if TYPE_CHECKING:
+    from .scenario import Scenario
+
+
+def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequence[Propagation]) -> Setup:
+    """With the `beams` and the rays of each RIS."""
+    bs_count, ue_count, riss = len(scenario.bs_positions), len(scenario.ue_positions), []
+    for own, designed, rays in zip(scenario.by_ris, beams, propagations, strict=True):
+        counts = [len(rays.ue_to_bs), len(rays.ris_to_bs), len(rays.ue_to_ris)]
+        if counts != [bs_count, bs_count, ue_count] or {len(row) for row in rays.ue_to_bs} != {ue_count}:
+            raise InputError(f"channel must give rays for every hop of {bs_count} BSs and {ue_count} UEs")
+        *tilt, yaw = own.ris_orientation
+        riss.append(
+            Ris(
+                profiles=rays.amplification * designed.ris_profiles,
+                array=own.beam_request.ris_array,
+                tilt=np.where(own.known_tilt, tilt, np.nan),
+                known_yaw=yaw if own.known_yaw else None,
+                known_position=own.ris_position if own.known_ris_position else None,
+                scattering=rays.scattering,
+                tilt_std=own.ris_tilt_std * own.known_tilt,
+                known_yaw_std=own.known_ris_yaw_std * own.known_yaw,
+                known_position_std=own.known_ris_position_std * own.known_ris_position,
+            )
+        )
+    symbols, combiners = 1.0 if scenario.pilots is None else scenario.pilots, beams[0].combiners
+    told = np.array([False, False, scenario.known_ue_height]) | scenario.known_ue_position
+    return Setup(
+        carrier=scenario.carrier,
+        subcarrier_spacing=scenario.subcarrier_spacing,
+        pilots=np.full((ue_count, scenario.transmissions, scenario.subcarriers), math.sqrt(scenario.tx_power))
+        * symbols,
+        combiners=combiners.repeat(bs_count if len(combiners) == 1 else 1, axis=0),
+        bs_positions=scenario.bs_positions,
+        bs_orientations=scenario.bs_orientations,
+        bs_array=scenario.beam_request.bs_array,
+        known_clock_biases=scenario.scene.clock_biases if scenario.known_clock_bias else None,
+        room=scenario.room,
+        known_ue_positions=np.where(told, scenario.ue_positions, np.nan) if told.any() else None,
+        other_riss=riss[1:],
+        **{own: getattr(riss[0], name) for name, own in IN_SETUP.items()},
+        **{name: getattr(scenario, name) for name in SURVEYED if name not in IN_SETUP.values()},
+    )
 
 
 def drawn_effects(effects: Sequence[Effect], setup: Setup, rng: np.random.Generator) -> list[Effect]:
@@ -32,11 +82,13 @@ def told_setup(truth: Setup, effects: Sequence[Effect], rng: np.random.Generator
 
     What it knows in full goes into the pilots, the combiners, the profiles or `S`, where every pipeline finds it.
     """
-    errors: dict[str, Any] = {}
-    for name, owner in SURVEYED.items():
-        if (std := getattr(truth, name)).any():
-            errors[owner] = getattr(truth, owner) + std * rng.standard_normal(np.shape(getattr(truth, owner)))
-    setup, open_factors = attrs.evolve(truth, **errors) if errors else truth, set[str]()
+    setup, open_factors = truth, set[str]()
+    if errors := _survey_errors(truth, SURVEYED, rng):
+        setup = attrs.evolve(truth, **errors)
+    if truth.other_riss:
+        of_ris = {name: owner for name, owner in SURVEYED.items() if name in IN_SETUP.values()}
+        others = [attrs.evolve(own, **_survey_errors(own, of_ris, rng)).riss[0] for own in truth.by_ris[1:]]
+        setup = attrs.evolve(setup, other_riss=others)
     for effect in effects:
         setup = effect.believed(setup)
         if effect.receiver == "unaware":
@@ -45,22 +97,31 @@ def told_setup(truth: Setup, effects: Sequence[Effect], rng: np.random.Generator
         factors, nominal = true_factors([effect], setup), Factors.of(setup)
         changed = factors.changed_from(nominal)
         # An effect cannot be moved ahead of an earlier one that works on the same factor.
-        if not (unknown or changed & open_factors) and (fields := _as_fields(setup, factors, changed)) is not None:
-            setup = attrs.evolve(setup, **fields)
+        if not (unknown or changed & open_factors) and (folded := _folded(setup, factors, changed)):
+            setup = folded
         else:
             setup = attrs.evolve(setup, effects=[*setup.effects, effect.with_values(None) if unknown else effect])
             open_factors |= changed
     return setup
 
 
-def _as_fields(setup: Setup, factors: Factors, changed: set[str]) -> dict[str, Any] | None:
-    """The fields of a set-up whose nominal factors are these, or None if there is no such set-up."""
+def _survey_errors(truth: Setup, stds: Mapping[str, str], rng: np.random.Generator) -> dict[str, Any]:
+    return {
+        owner: getattr(truth, owner) + getattr(truth, name) * rng.standard_normal(np.shape(getattr(truth, owner)))
+        for name, owner in stds.items()
+        if getattr(truth, name).any()
+    }
+
+
+def _folded(setup: Setup, factors: Factors, changed: set[str]) -> Setup | None:
+    """The set-up whose nominal factors are these, or None if there is none."""
     gains = factors.transmissions[..., None] * factors.subcarriers[:, :, None]
     if changed & {"frequencies", "wavefront"} or (gains != gains[0]).any():
         return None
-    return {
-        "pilots": setup.pilots * gains[0],
-        "combiners": setup.combiners * factors.chains.conj()[:, None],
-        "ris_profiles": factors.profiles * factors.elements,
-        "ris_scattering": factors.scattering,
-    }
+    parts = (factors.of_ris(setup, index) for index in range(setup.ris_count))
+    riss = [
+        attrs.evolve(ris, profiles=own.profiles * own.elements, scattering=own.scattering)
+        for ris, own in zip(setup.riss, parts, strict=True)
+    ]
+    combiners = setup.combiners * factors.chains.conj()[:, None]
+    return setup.with_riss(riss, pilots=setup.pilots * gains[0], combiners=combiners)

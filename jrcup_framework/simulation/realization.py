@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -38,58 +39,81 @@ class _Outgoing(NamedTuple):
     """(K, n)"""
 
 
+class _RisNoise(NamedTuple):
+    root: Array
+    """(G, m, n) of the covariance among the n terms of `_Outgoing`."""
+    phases: Array
+    outputs: Array
+
+
 def _triangle(columns: Array) -> Array:
     """`R` of the QR decomposition."""
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 class Realization:
-    """One draw of a scenario's channel and effects, from which captures at any SNR are made."""
+    """One draw of a scenario's channel and effects, from which captures at any SNR are made.
+
+    There is a `Propagation` for each RIS. The first one's rays from the UEs to the BSs are those that count.
+    """
 
     def __init__(
-        self, scenario: "Scenario", propagation: Propagation, truth: Setup, effects: Sequence[Effect], setup: Setup
+        self,
+        scenario: "Scenario",
+        propagations: Sequence[Propagation],
+        truth: Setup,
+        effects: Sequence[Effect],
+        setup: Setup,
     ) -> None:
-        self.propagation, self.setup = propagation, setup
+        self.propagations, self.propagation, self.setup = propagations, propagations[0], setup
         self.truth, self.effects = truth, effects
         """The set-up without any error of the receiver's, and the effects on top of it with their true values."""
-        self._scene, self._ris_rotation = scenario.scene, rotation_matrix(scenario.ris_orientation)
+        self._scene, self._ris_rotations = scenario.scene, rotation_matrix(scenario.scene.ris_orientations)
         self._noise_powers = scenario.noise_power, scenario.effective_ris_noise_power
         self._factors = true_factors(effects, truth)
-        self._waves, self._surface = Waves(truth, self._factors, _ACCURACY), Surface(truth, self._factors)
-        self.surface = self._surface.coupling
-        """The true coupling, whether or not the receiver knows it."""
-        if self.surface is not None:
-            self.surface.warn_of_oscillation()
-        outgoing = [self._hop_to_bs(bs, rays) for bs, rays in enumerate(propagation.ris_to_bs)]
-        self.signal = self._signal(propagation, outgoing)
+        self._waves = Waves(truth, self._factors, _ACCURACY)
+        self._surfaces = [Surface(truth, self._factors, ris) for ris in range(truth.ris_count)]
+        self.surface = self._surfaces[0].coupling
+        """The first RIS's true coupling, whether or not the receiver knows it."""
+        for surface in self._surfaces:
+            if surface.coupling is not None:
+                surface.coupling.warn_of_oscillation()
+        outgoing = self._hops_to_bss(propagations)
+        self.signal = self._signal(propagations, outgoing)
         """(B, U, G, K, N), without noise."""
         self._signal_energy = float(np.vdot(self.signal, self.signal).real)
-        self._noise = [self._noise_roots(bs, hop) for bs, hop in enumerate(outgoing)]
+        self._noise = [self._noise_roots(bs, hops) for bs, hops in enumerate(outgoing)]
 
     def _outputs(self, bs: int) -> Array:
         """(N_B, N)"""
         return self.truth.bs_apertures[bs].weights.T * self._factors.chains[bs]
 
     def _at(self, array: PlanarArray, rotation: Array, rays: Rays, end: int) -> Array:
-        """(J, rays, elements) an array's response to the rays that reach its front."""
+        """(J, rays, elements) an array's response to the rays that reach its front. One antenna has no back."""
         local = (rays.arrivals if end == _LAST_END else rays.departures) @ rotation
         curvatures = 1 / np.maximum(rays.ranges[:, end], 1e-9)
-        return self._waves.response(array, local[:, 1:], curvatures)[:, :, 0] * (local[:, :1] > 0)
+        heard = (local[:, :1] > 0) | (array is self.truth.bs_array and array.size == 1)
+        return self._waves.response(array, local[:, 1:], curvatures)[:, :, 0] * heard
 
-    def _hop_to_bs(self, bs: int, rays: Rays) -> _Outgoing:
-        truth, rotation = self.truth, self.truth.bs_rotations[bs]
-        departures = self._at(truth.ris_array, self._ris_rotation, rays, _FIRST_END)
+    def _hops_to_bss(self, propagations: Sequence[Propagation]) -> list[list[_Outgoing]]:
+        """By BS, then by RIS."""
+        return [
+            [self._hop_to_bs(bs, ris, own.ris_to_bs[bs]) for ris, own in enumerate(propagations)]
+            for bs in range(self.truth.bs_count)
+        ]
+
+    def _hop_to_bs(self, bs: int, ris: int, rays: Rays) -> _Outgoing:
+        truth, rotation, ris_rotation = self.truth.by_ris[ris], self.truth.bs_rotations[bs], self._ris_rotations[ris]
+        departures = self._at(truth.ris_array, ris_rotation, rays, _FIRST_END)
         outputs = rays.gains[:, None] * self._at(truth.bs_array, rotation, rays, _LAST_END) @ self._outputs(bs)
         phases, straight = truth.bands[0].response(rays.delays).T, None
         if self._waves.wavefront is not None:
-            straight = rays.line_of_sight(self._scene.ris_position, truth.bs_positions[bs])
+            straight = rays.line_of_sight(self._scene.ris_positions[ris], truth.bs_positions[bs])
         if straight is None or not (departures[:, straight].any() and outputs[:, straight].any()):
             return _Outgoing(departures, outputs, phases)
         # With curved waves each antenna sees the RIS from its own place, so the straight ray has a term for each chain.
-        cosines = (rays.departures[straight] @ self._ris_rotation)[1:], (rays.arrivals[straight] @ rotation)[1:]
-        hop = Hop(
-            *cosines, 1 / rays.ranges[straight, _LAST_END], float(roll_between(self._ris_rotation, rotation, *cosines))
-        )
+        cosines = (rays.departures[straight] @ ris_rotation)[1:], (rays.arrivals[straight] @ rotation)[1:]
+        hop = Hop(*cosines, 1 / rays.ranges[straight, _LAST_END], float(roll_between(ris_rotation, rotation, *cosines)))
         by_chain = (self._waves.between(truth.ris_array, truth.bs_array, hop)[0] @ self._outputs(bs)).mT
         chains = by_chain.shape[1]
         own = np.broadcast_to(rays.gains[straight] * np.eye(chains), (len(by_chain), chains, chains))
@@ -99,77 +123,81 @@ class Realization:
             np.hstack([np.delete(phases, straight, 1), phases[:, [straight] * chains]]),
         )
 
-    def _signal(self, propagation: Propagation, outgoing: Sequence[_Outgoing]) -> Array:
-        truth, factors, smooth = self.truth, self._factors, self._waves.interpolation
+    def _signal(self, propagations: Sequence[Propagation], outgoing: Sequence[Sequence[_Outgoing]]) -> Array:
+        truth, factors, smooth = self.truth, self._factors, self._waves.interpolation[..., None]
         signal = np.zeros((truth.bs_count, *truth.pilots.shape, truth.combiners.shape[2]), complex)
-        for bs, ue in set(np.ndindex(signal.shape[:2])) - set(propagation.blocked_links):
-            direct, incoming, hop = propagation.ue_to_bs[bs][ue], propagation.ue_to_ris[ue], outgoing[bs]
+        for bs, ue in set(np.ndindex(signal.shape[:2])) - set(propagations[0].blocked_links):
             band, bias, link = truth.bands[ue], self._scene.clock_biases[ue], signal[bs, ue]
-            direct_band, incoming_band = (
-                band.response(rays.delays + bias).T * rays.gains for rays in (direct, incoming)
-            )
+            direct = propagations[0].ue_to_bs[bs][ue]
             at_bs = self._at(truth.bs_array, truth.bs_rotations[bs], direct, _LAST_END) @ self._outputs(bs)
-            at_ris = self._at(truth.ris_array, self._ris_rotation, incoming, _LAST_END)
-            for node, weights in enumerate(smooth[..., None]):
-                transfer = self._surface.transfer(at_ris[node], hop.departures[node].T).swapaxes(0, 1)
-                link += ((weights * incoming_band) @ transfer * hop.phases) @ hop.outputs[node]
-                link += (weights * direct_band) @ at_bs[node]
+            link += (smooth * (band.response(direct.delays + bias).T * direct.gains) @ at_bs).sum(0)
+            for rays, surface, rotation, hop in zip(
+                propagations, self._surfaces, self._ris_rotations, outgoing[bs], strict=True
+            ):
+                incoming = rays.ue_to_ris[ue]
+                at_ris = self._at(surface.array, rotation, incoming, _LAST_END)
+                phases = band.response(incoming.delays + bias).T * incoming.gains
+                for node, weights in enumerate(smooth):
+                    transfer = surface.transfer(at_ris[node], hop.departures[node].T).swapaxes(0, 1)
+                    link += ((weights * phases) @ transfer * hop.phases) @ hop.outputs[node]
             link *= (band.pilots * factors.transmissions[bs, ue, :, None] * factors.subcarriers[bs, ue])[..., None]
         signal.flags.writeable = False
         return signal
 
-    def _noise_roots(self, bs: int, hop: _Outgoing) -> tuple[Array, Array, Array, Array]:
-        """Square roots of the covariances let one draw a number for each output, not for each element.
+    def _noise_roots(self, bs: int, hops: Sequence[_Outgoing]) -> tuple[Array, list[_RisNoise]]:
+        """The BS's own noise and each RIS's. Roots of the covariances need a draw for each output, not each element.
 
-        The RIS's noise is taken to arrive as it does at the centre of the band.
+        A RIS's noise is taken to arrive as it does at the centre of the band.
         """
-        (thermal, at_ris), middle = self._noise_powers, len(hop.outputs) // 2
-        (transmissions, elements), terms = self.truth.ris_profiles.shape, hop.outputs.shape[1]
-        amplified = np.zeros((transmissions, min(elements, terms), terms))
-        if at_ris:
-            amplified = math.sqrt(at_ris / 2) * _triangle(self._surface.towards(hop.departures[middle]).mT)
-        return math.sqrt(thermal / 2) * _triangle(self._outputs(bs)), amplified, hop.phases, hop.outputs[middle]
+        (thermal, at_ris), middle, amplified = self._noise_powers, len(self._waves.nodes) // 2, []
+        for surface, hop in zip(self._surfaces, hops, strict=True):
+            (transmissions, elements), terms = surface.profiles.shape, hop.outputs.shape[1]
+            root = np.zeros((transmissions, min(elements, terms), terms))
+            if at_ris:
+                root = math.sqrt(at_ris / 2) * _triangle(surface.towards(hop.departures[middle]).mT)
+            amplified.append(_RisNoise(root, hop.phases, hop.outputs[middle]))
+        return math.sqrt(thermal / 2) * _triangle(self._outputs(bs)), amplified
 
     @cached_property
     def _noise_energy(self) -> float:
         total = 0.0
-        for thermal, amplified, phases, outputs in self._noise:
-            mixing = (
-                (amplified.mT @ amplified.conj()).sum(0) * (phases.T @ phases.conj()) * (outputs @ outputs.conj().T)
-            )
-            total += self.truth.pilots[0].size * np.vdot(thermal, thermal).real + mixing.sum().real
+        for thermal, amplified in self._noise:
+            total += self.truth.pilots[0].size * np.vdot(thermal, thermal).real
+            for root, phases, outputs in amplified:
+                mixing = (root.mT @ root.conj()).sum(0) * (phases.T @ phases.conj()) * (outputs @ outputs.conj().T)
+                total += mixing.sum().real
         return 2 * self.truth.ue_count * total
 
     @cached_property
-    def _straight(self) -> Propagation:
+    def _straight(self) -> list[Propagation]:
         """The lines of sight alone."""
-        rays, bss, ues, ris = (
-            self.propagation,
-            self.truth.bs_positions,
-            self._scene.ue_positions,
-            self._scene.ris_position,
-        )
-        return Propagation(
-            ue_to_bs=[
-                map(Rays.straight, row, ues, [bs] * len(ues)) for row, bs in zip(rays.ue_to_bs, bss, strict=True)
-            ],
-            ue_to_ris=map(Rays.straight, rays.ue_to_ris, ues, [ris] * len(ues)),
-            ris_to_bs=map(Rays.straight, rays.ris_to_bs, [ris] * len(bss), bss),
-            blocked_links=rays.blocked_links,
-        )
+        bss, ues = self.truth.bs_positions, self._scene.ue_positions
+        return [
+            Propagation(
+                ue_to_bs=[map(Rays.straight, row, ues, repeat(bs)) for row, bs in zip(rays.ue_to_bs, bss, strict=True)],
+                ue_to_ris=map(Rays.straight, rays.ue_to_ris, ues, repeat(ris)),
+                ris_to_bs=map(Rays.straight, rays.ris_to_bs, repeat(ris), bss),
+                blocked_links=rays.blocked_links,
+            )
+            for rays, ris in zip(self.propagations, self._scene.ris_positions, strict=True)
+        ]
 
     @cached_property
-    def _straight_outgoing(self) -> list[_Outgoing]:
-        return [self._hop_to_bs(bs, rays) for bs, rays in enumerate(self._straight.ris_to_bs)]
+    def _straight_outgoing(self) -> list[list[_Outgoing]]:
+        return self._hops_to_bss(self._straight)
 
     @cached_property
     def line_of_sight_gains(self) -> Array:
-        """(B, U, 2) of the direct and the reflected path; 0 for one that is blocked, or behind an array."""
-        rays, front = self._straight, self._scene.links(self.truth).facing > 0
-        direct = np.array([[hop.gains.sum() for hop in row] for row in rays.ue_to_bs]) * front[..., Facing.UE_AT_BS]
-        reflected = np.outer([hop.gains.sum() for hop in rays.ris_to_bs], [hop.gains.sum() for hop in rays.ue_to_ris])
-        gains = np.stack([direct, reflected * front[..., Facing.REFLECTED].all(-1)], -1)
-        for link in rays.blocked_links:
+        """(B, U, 1 + R) of the direct path and each RIS's; 0 for one that is blocked, or behind an array."""
+        fronts = [self._scene.links(self.truth, ris).facing > 0 for ris in range(self.truth.ris_count)]
+        direct = np.array([[hop.gains.sum() for hop in row] for row in self._straight[0].ue_to_bs])
+        reflected = [
+            np.outer([hop.gains.sum() for hop in rays.ris_to_bs], [hop.gains.sum() for hop in rays.ue_to_ris])
+            * front[..., Facing.REFLECTED].all(-1)
+            for rays, front in zip(self._straight, fronts, strict=True)
+        ]
+        gains = np.stack([direct * fronts[0][..., Facing.UE_AT_BS], *reflected], -1)
+        for link in self.propagation.blocked_links:
             gains[link] = 0
         return gains
 
@@ -178,14 +206,12 @@ class Realization:
         return self._signal(self._straight, self._straight_outgoing)
 
     def noise_covariance(self, bs: int, transform: Array | None) -> Array:
-        """(1 or G, r, r) `E[zᵀ conj(z)]` of `z = y @ transform`, with the RIS's noise along its line of sight."""
-        thermal, amplified, _, outputs = self._noise_roots(bs, self._straight_outgoing[bs])
-        roots = [thermal[None], amplified @ outputs]
-        thermal, amplified = (
-            2 * root.mT @ root.conj() for root in (roots if transform is None else [root @ transform for root in roots])
-        )
-        alike = np.allclose(amplified, amplified[0], rtol=0, atol=1e-12 * abs(amplified).max())
-        return thermal + (amplified[:1] if alike else amplified)
+        """(1 or G, r, r) `E[zᵀ conj(z)]` of `z = y @ transform`, with each RIS's noise along its line of sight."""
+        thermal, amplified = self._noise_roots(bs, self._straight_outgoing[bs])
+        roots = [thermal[None], np.concatenate([root @ outputs for root, _, outputs in amplified], 1)]
+        own, added = (2 * root.mT @ root.conj() for root in (x if transform is None else x @ transform for x in roots))
+        alike = np.allclose(added, added[0], rtol=0, atol=1e-12 * abs(added).max())
+        return own + (added[:1] if alike else added)
 
     @property
     def snr_db(self) -> float:
@@ -211,8 +237,9 @@ class Realization:
         def draw(outputs: int) -> Array:
             return rng.standard_normal((*shape, 2 * outputs)).view(complex)
 
-        for bs, (thermal, amplified, phases, outputs) in enumerate(self._noise):
+        for bs, (thermal, amplified) in enumerate(self._noise):
             for link in samples[bs]:
                 link += draw(len(thermal)) @ (level * thermal)
-                link += (draw(amplified.shape[1]) @ amplified * phases) @ (level * outputs)
+                for root, phases, outputs in amplified:
+                    link += (draw(root.shape[1]) @ root * phases) @ (level * outputs)
         return Capture(self.setup, samples)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, unknown_name
 from ..interfaces import BeamDesign, BoundCalculator, ChannelModel
 from ..model import fields
 from ..model.atoms import PlanarArray
@@ -16,28 +16,49 @@ from ..model.beams import BeamRequest, Beams
 from ..model.bounds import Bounds
 from ..model.capture import Capture
 from ..model.effect import Effect
-from ..model.fields import MAX_VALUES, Array, array_field, counts_field, flag_field, number_field, std_field
-from ..model.geometry import rotation_matrix
-from ..model.propagation import Propagation, amplification
+from ..model.fields import (
+    Array,
+    array_field,
+    counts_field,
+    flag_field,
+    number_field,
+    per_ris_field,
+    std_field,
+)
+from ..model.propagation import amplification
 from ..model.scene import Scene
-from ..model.setup import SURVEYED, Setup
+from ..model.setup import Setup
 from ..options import changed
 from ..registry import component_field, create
-from .knowledge import drawn_effects, told_setup
+from .checks import check_geometry, check_sizes
+from .knowledge import drawn_effects, told_setup, true_setup
+from .named import NAMED
 from .realization import Realization
 
 _Seed = int | np.random.Generator | np.random.SeedSequence | None
-_PAPER: dict[str, Any] = {
-    "bs_positions": [0, 5.01, 3],
-    "bs_orientations": [0, 0, -math.pi / 2],
-    "ue_positions": [3, 2, 1],
-    "ris_position": [-5.01, 0, 3],
-    "clock_biases": 1e-7,
-    "direct_phase": 2.6202265327,
-    "reflected_phase": -1.7572530336,
-    "room": [[-6, -6, 0], [6, 6, 4]],
-    "beams": "paper",
+_PER_RIS = {
+    "ris_position": 1,
+    "ris_orientation": 1,
+    "ris_shape": 1,
+    "ris_spacing": 0,
+    "known_tilt": 0,
+    "known_yaw": 0,
+    "known_ris_position": 0,
+    "ris_tilt_std": 1,
+    "known_ris_yaw_std": 0,
+    "known_ris_position_std": 1,
 }
+"""The fields that may have a value for each RIS, and the axes of one value."""
+
+
+def _vector(value: Any, name: str) -> Array:
+    return fields.checked_array(value, name, (3,))
+
+
+def _spacing(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not (spacing := float(fields.checked_array(value, name, ()))) > 0:
+        raise InputError(f"{name} must be above 0, not {value}")
+    return spacing
 
 
 def _effects(given: Any) -> tuple[Effect, ...]:
@@ -54,8 +75,9 @@ class Scenario:
     bs_positions: Array = array_field(("B", 3), stacked=True, key="bs_position_m")
     bs_orientations: Array = array_field(("B", 3), stacked=True, key="bs_orientation_deg")
     ue_positions: Array = array_field(("U", 3), stacked=True, key="ue_position_m")
-    ris_position: Array = array_field((3,), key="ris_position_m")
-    ris_orientation: Array = array_field((3,), (0, 0, 0), key="ris_orientation_deg")
+    ris_position: Array = per_ris_field(_vector, 1, attrs.NOTHING, "ris_position_m")
+    """(3,), or (R, 3) for several RISs. Then each of the RIS's other fields is one for all, or has a row for each."""
+    ris_orientation: Array = per_ris_field(_vector, 1, (0, 0, 0), "ris_orientation_deg")
     clock_biases: Array = array_field(("U",), 0.0, stacked=True, key="clock_bias_s")
     """One for each UE, or one for all."""
     direct_phase: float = number_field(0.0, key="direct_phase_deg")
@@ -68,8 +90,8 @@ class Scenario:
     """Beams along y and z at the BS."""
     fully_digital: bool = flag_field(False)
     """One RF chain for each element: the combiner is the identity and `rf_shape` is not used."""
-    ris_shape: tuple[int, int] = counts_field((15, 15))
-    ris_spacing: float = number_field(0.1, above=0, key="ris_spacing_wavelengths")
+    ris_shape: tuple[int, int] = per_ris_field(fields.checked_counts, 1, (15, 15))
+    ris_spacing: float = per_ris_field(_spacing, 0, 0.1, "ris_spacing_wavelengths")
     passive_ris: bool = flag_field(False)
     """No amplification and no noise at the RIS, whatever `ris_power` and `ris_noise_power` say."""
     carrier: float = fields.carrier_field(28e9)
@@ -88,10 +110,10 @@ class Scenario:
     """Scales both noise powers to give this SNR, with the amplification held."""
 
     room: Array | None = fields.box_field(key="room_m")
-    known_tilt: bool = flag_field(True)
-    known_yaw: bool = flag_field(False)
+    known_tilt: bool = per_ris_field(fields.checked_flag, 0, True)
+    known_yaw: bool = per_ris_field(fields.checked_flag, 0, False)
     known_clock_bias: bool = flag_field(False)
-    known_ris_position: bool = flag_field(False)
+    known_ris_position: bool = per_ris_field(fields.checked_flag, 0, False)
     known_ue_position: bool = flag_field(False)
     known_ue_height: bool = flag_field(False)
 
@@ -114,7 +136,14 @@ class Scenario:
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """The set-up behind the paper's figures, in a room of ±6 m × ±6 m × 0..4 m. See `replace`."""
-        return cls(**_PAPER).replace(**changes)
+        return cls.named("paper", **changes)
+
+    @classmethod
+    def named(cls, name: str, /, **changes: Any) -> Self:
+        """One of "paper", "keykhosravi", "zheng", "blocked-near-field" or "two-riss", with any `changes`."""
+        if not isinstance(name, str) or name not in NAMED:
+            raise unknown_name("scenario", name, NAMED)
+        return cls(**NAMED[name]).replace(**changes)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with changes, by field (`ris_power=1e-3`) or by key in files (`ris_power_dbm=0`).
@@ -124,67 +153,42 @@ class Scenario:
         return changed(self, changes)
 
     def __attrs_post_init__(self) -> None:
-        bs_count, ue_count = len(self.bs_positions), len(self.ue_positions)
-        if len(self.bs_orientations) != bs_count:
-            raise InputError(f"bs_orientations has {len(self.bs_orientations)} rows for {bs_count} BSs")
-        if len(self.clock_biases) not in (1, ue_count):
-            raise InputError(f"clock_biases has {len(self.clock_biases)} values for {ue_count} UEs")
-        if abs(self.clock_biases).max() >= 1:
-            raise InputError("clock_biases is a second or more, which looks like ns; give it in s, such as 100e-9")
-        if self.snr_db is not None and 300 < self.snr_db < math.inf:
-            raise InputError("snr_db must be at most 300, or infinite for noiseless data")
-        grid = (self.transmissions, self.subcarriers)
-        if self.pilots is not None and self.pilots.shape not in ((1, *grid), (ue_count, *grid)):
-            raise InputError(f"pilots has shape {self.pilots.shape}, not (transmissions, subcarriers) = {grid}")
-        chains = math.prod(self.bs_shape if self.fully_digital else self.rf_shape)
-        for name, size in [
-            ("transmissions × subcarriers × RF chains × links", math.prod(grid) * chains * bs_count * ue_count),
-            ("bs_shape × RF chains", math.prod(self.bs_shape) * chains * bs_count),
-            ("ris_shape × transmissions", math.prod(self.ris_shape) * self.transmissions),
-        ]:
-            if size > MAX_VALUES:
-                raise InputError(f"{name} is {size:,}, past the limit of {MAX_VALUES:,}; make it smaller")
-        for name, flag, known in [
-            ("ris_tilt_std", "known_tilt", self.known_tilt),
-            ("known_ris_yaw_std", "known_yaw", self.known_yaw),
-            ("known_ris_position_std", "known_ris_position", self.known_ris_position),
-            ("known_ue_position_std", "known_ue_position", self.known_ue_position or self.known_ue_height),
-            ("known_clock_bias_std", "known_clock_bias", self.known_clock_bias),
-        ]:
-            if not known and getattr(self, name).any():
-                raise InputError(f"{name} is given, but the receiver is not told that value; set {flag} to true")
-        self._check_geometry()
+        for name, axes in _PER_RIS.items():
+            if np.ndim(value := getattr(self, name)) > axes and len(value) != len(self.ris_positions):
+                raise InputError(f"{name} has {len(value)} rows for {len(self.ris_positions)} RISs")
+        check_sizes(self)
+        check_geometry(self)
 
-    def _check_geometry(self) -> None:
-        targets = np.concatenate([self.ue_positions, self.ris_position[None]])
-        from_bs, from_ris = targets - self.bs_positions[:, None], self.ue_positions - self.ris_position
-        for offsets, names in [
-            (from_bs[:, :-1], "ue_positions and bs_positions"),
-            (from_bs[:, -1], "ris_position and bs_positions"),
-            (from_ris, "ue_positions and ris_position"),
-        ]:
-            if (abs(offsets).max(-1) < 1e-6).any():
-                raise InputError(f"{names} coincide; move the devices apart")
-        seen = (from_bs @ rotation_matrix(self.bs_orientations)[:, :, :1])[..., 0] > 0
-        normal = rotation_matrix(self.ris_orientation)[:, 0]
-        # With several BSs, one that is turned away only loses its paths.
-        for visible, slip, orientation in [
-            (seen[:, :-1].any(0).all(), "ue_positions puts a UE behind the BS", "bs_orientations"),
-            (seen[:, -1].any(), "ris_position is behind the BS", "bs_orientations"),
-            ((from_ris @ normal > 0).all(), "ue_positions puts a UE behind the RIS", "ris_orientation"),
-            ((from_bs[:, -1] @ normal < 0).any(), "bs_positions is behind the RIS", "ris_orientation"),
-        ]:
-            if not visible:
-                raise InputError(f"{slip}, which faces its local +x; move it or change {orientation}")
+    @property
+    def ris_positions(self) -> Array:
+        """(R, 3)"""
+        return self.ris_position.reshape(-1, 3)
+
+    @property
+    def by_ris(self) -> tuple[Self, ...]:
+        """This scenario with each RIS alone, as channel models and beam designs get it."""
+        return self._alone if self.ris_position.ndim > 1 else (self,)
+
+    @cached_property
+    def _alone(self) -> tuple[Self, ...]:
+        # They are not checked anew, as a RIS among others need not see every device.
+        alone = tuple(copy.copy(self) for _ in self.ris_positions)
+        for name, axes in _PER_RIS.items():
+            if np.ndim(values := getattr(self, name)) > axes:
+                for own, value in zip(alone, values, strict=True):
+                    object.__setattr__(own, name, value)
+        return alone
 
     @cached_property
     def scene(self) -> Scene:
         """The truth."""
+        (position, orientation), *others = ((own.ris_position, own.ris_orientation) for own in self.by_ris)
         return Scene(
             ue_positions=self.ue_positions,
-            ris_position=self.ris_position,
-            ris_orientation=self.ris_orientation,
+            ris_position=position,
+            ris_orientation=orientation,
             clock_biases=np.broadcast_to(self.clock_biases, len(self.ue_positions)),
+            other_ris_poses=np.array(others) if others else None,
         )
 
     @property
@@ -209,9 +213,10 @@ class Scenario:
 
     @cached_property
     def beam_request(self) -> BeamRequest:
+        """For the first RIS."""
         return BeamRequest(
             bs_array=PlanarArray(self.bs_shape, self.bs_spacing),
-            ris_array=PlanarArray(self.ris_shape, self.ris_spacing),
+            ris_array=PlanarArray(self.by_ris[0].ris_shape, self.by_ris[0].ris_spacing),
             rf_shape=self.bs_shape if self.fully_digital else self.rf_shape,
             transmissions=self.transmissions,
             bs_positions=tuple(map(tuple, self.bs_positions.tolist())),
@@ -225,11 +230,24 @@ class Scenario:
             ris_noise_power=self.effective_ris_noise_power,
         )
 
-    @cached_property
+    @property
     def designed_beams(self) -> Beams:
-        """What `beams` draws for this scenario's seed."""
-        request = self.beam_request
-        beams = self.beams.design(request, np.random.default_rng([self.seed, 1]))
+        """What `beams` draws for this scenario's seed, with the first RIS's profiles."""
+        return self._all_beams[0]
+
+    @cached_property
+    def _all_beams(self) -> list[Beams]:
+        rng, designs = np.random.default_rng([self.seed, 1]), list[Beams]()
+        for own in self.by_ris:
+            beams = self._design(own.beam_request, rng)
+            # RISs are told apart by their profiles, so a design that repeats itself is played in another order.
+            if any(np.array_equal(beams.ris_profiles, other.ris_profiles) for other in designs):
+                beams = Beams(beams.combiners, rng.permutation(beams.ris_profiles))
+            designs.append(beams)
+        return designs
+
+    def _design(self, request: BeamRequest, rng: np.random.Generator) -> Beams:
+        beams = self.beams.design(request, rng)
         if self.fully_digital:
             beams = Beams(np.eye(request.bs_array.size), beams.ris_profiles)
         for name, shape, wanted in [
@@ -256,12 +274,12 @@ class Scenario:
         return self._realize(rng), rng.bit_generator.state != before
 
     def _realize(self, rng: np.random.Generator) -> Realization:
-        propagation = self.channel.propagate(self, rng)
-        truth = self._setup(propagation)
+        propagations = [self.channel.propagate(own, rng) for own in self.by_ris]
+        truth = true_setup(self, self._all_beams, propagations)
         effects = drawn_effects(self.effects, truth, rng)
-        hidden = propagation.scattering is not None and not propagation.scattering_known
-        setup = told_setup(attrs.evolve(truth, ris_scattering=None) if hidden else truth, effects, rng)
-        return Realization(self, propagation, truth, effects, setup)
+        hidden = any(own.scattering is not None and not own.scattering_known for own in propagations)
+        known = truth.with_riss([attrs.evolve(ris, scattering=None) for ris in truth.riss]) if hidden else truth
+        return Realization(self, propagations, truth, effects, told_setup(known, effects, rng))
 
     def drawn(self, rng: np.random.Generator) -> Self:
         """This scenario with one draw of its channel, effects and errors, which its captures and bounds then share."""
@@ -283,33 +301,6 @@ class Scenario:
     def has_random_channel(self) -> bool:
         """Whether each capture draws the channel, an effect or an error anew."""
         return self._drawn[1]
-
-    def _setup(self, propagation: Propagation) -> Setup:
-        beams, bs_count, ue_count = self.designed_beams, len(self.bs_positions), len(self.ue_positions)
-        counts = [len(propagation.ue_to_bs), len(propagation.ris_to_bs), len(propagation.ue_to_ris)]
-        if counts != [bs_count, bs_count, ue_count] or {len(row) for row in propagation.ue_to_bs} != {ue_count}:
-            raise InputError(f"channel must give rays for every hop of {bs_count} BSs and {ue_count} UEs")
-        symbols = 1.0 if self.pilots is None else self.pilots
-        told = [self.known_ue_position, self.known_ue_position, self.known_ue_position or self.known_ue_height]
-        return Setup(
-            carrier=self.carrier,
-            subcarrier_spacing=self.subcarrier_spacing,
-            pilots=np.full((ue_count, self.transmissions, self.subcarriers), math.sqrt(self.tx_power)) * symbols,
-            combiners=beams.combiners.repeat(bs_count if len(beams.combiners) == 1 else 1, axis=0),
-            ris_profiles=propagation.amplification * beams.ris_profiles,
-            bs_positions=self.bs_positions,
-            bs_orientations=self.bs_orientations,
-            bs_array=self.beam_request.bs_array,
-            ris_array=self.beam_request.ris_array,
-            ris_tilt=self.ris_orientation[:2] if self.known_tilt else np.full(2, np.nan),
-            known_ris_yaw=self.ris_orientation[2] if self.known_yaw else None,
-            known_clock_biases=self.scene.clock_biases if self.known_clock_bias else None,
-            room=self.room,
-            ris_scattering=propagation.scattering,
-            known_ris_position=self.ris_position if self.known_ris_position else None,
-            known_ue_positions=np.where(told, self.ue_positions, np.nan) if any(told) else None,
-            **{name: getattr(self, name) for name in SURVEYED},
-        )
 
     def simulate(self, snr_db: float | None = None, seed: _Seed = None) -> Capture:
         """One capture. `seed` draws the noise, and whatever else is random.

@@ -72,8 +72,9 @@ def _placed(scenario: Scenario, redraw: Sequence[Redraw], rng: np.random.Generat
         if "ue" in redraw:
             changes["ue_positions"] = np.tile(rng.uniform(low, high), (len(scenario.ue_positions), 1))
         if "ris" in redraw:
-            changes["ris_position"] = rng.uniform(low, high)
-            changes["ris_orientation"] = [*scenario.ris_orientation[:2], rng.uniform(-math.pi, math.pi)]
+            changes["ris_position"] = [rng.uniform(low, high) for _ in scenario.by_ris]
+            tilts = (own.ris_orientation[:2] for own in scenario.by_ris)
+            changes["ris_orientation"] = [[*tilt, rng.uniform(-math.pi, math.pi)] for tilt in tilts]
         if (placed := _valid(scenario, changes)) is not None:
             break
     else:

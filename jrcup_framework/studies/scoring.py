@@ -27,16 +27,16 @@ def score_columns(stages: int) -> list[str]:
 
 
 class Truth:
-    """Scores fixes in one scenario. Several UEs or links give the RMS of their errors; no answer gives NaN."""
+    """Scores fixes in one scenario. Several devices or links give the RMS of their errors; no answer gives NaN."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scene, periods = scenario.scene, scenario.setup.periods
-        self._rotation = rotation_matrix(scenario.ris_orientation)
+        self._rotation = rotation_matrix(self._scene.ris_orientations)
         self._delay_periods = periods[:, Channel.DIRECT_DELAY]
         self._periods = np.tile(periods, (scenario.setup.bs_count, 1))
-        self._parameters = np.concatenate(self._scene.links(scenario.realization.truth).parameters)[
-            :, Channel.TWO_PATHS
-        ]
+        parameters = self._scene.links(scenario.realization.truth).parameters
+        self._parameters = np.concatenate(parameters[..., Channel.TWO_PATHS])
+        self._unmeasurable = np.where(scenario.setup.measurable, 0, np.nan)
         self._angles = azimuth_elevation(self._parameters[:, _AT_BS])
 
     def score(self, fix: Fix) -> list[float]:
@@ -47,7 +47,7 @@ class Truth:
             location, stds = self._location_errors(fix.solution), fix.solution.ue_position_std
             stated = [
                 math.nan if stds is None else _rms(stds),
-                math.nan if stds is None else fix.ris_position_std,
+                math.nan if stds is None else _rms(fix.ris_position_stds),
                 len(fix.alternatives),
                 min([location[0], *map(self._ue_error, fix.alternatives)]),
             ]
@@ -58,12 +58,13 @@ class Truth:
         return math.sqrt(3) * _rms(solution.ue_positions - self._scene.ue_positions)
 
     def _location_errors(self, solution: Solution) -> list[float]:
-        chord = np.linalg.norm(rotation_matrix(solution.ris_orientation) - self._rotation)
+        chords = np.linalg.norm(rotation_matrix(solution.ris_orientations) - self._rotation, axis=(1, 2))
+        *_, yaws = (solution.ris_orientations - self._scene.ris_orientations).T
         return [
             self._ue_error(solution),
-            math.dist(solution.ris_position, self._scene.ris_position),
-            math.degrees(abs(wrap(solution.ris_orientation[2] - self._scene.ris_orientation[2], math.tau))),
-            math.degrees(2 * math.asin(min(float(chord) / math.sqrt(8), 1))),
+            math.sqrt(3) * _rms(solution.ris_positions - self._scene.ris_positions),
+            math.degrees(_rms(wrap(yaws, math.tau))),
+            math.degrees(_rms(2 * np.arcsin(np.minimum(chords / math.sqrt(8), 1)))),
             _rms(wrap(solution.clock_biases - self._scene.clock_biases, self._delay_periods)),
         ]
 
@@ -72,7 +73,7 @@ class Truth:
         vectors = np.array(
             [[link.candidates[0].vector[Channel.TWO_PATHS] if link.candidates else _NONE for link in s] for s in stages]
         )
-        offsets = wrap(vectors - self._parameters, self._periods)
+        offsets = wrap(vectors - self._parameters, self._periods) + self._unmeasurable
         angles = azimuth_elevation((self._parameters + offsets)[..., _AT_BS]) - self._angles
         squares = [(np.degrees(angles) ** 2).sum(-1), offsets[..., Channel.DELAYS] ** 2]
         squares.append((offsets[..., Channel.RIS_COSINES] ** 2).sum(-1, keepdims=True))

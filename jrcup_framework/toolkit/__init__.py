@@ -16,10 +16,12 @@ from .kronecker import kronecker_beams, profile_shape
 from .link_model import LinkModel
 from .noise import Noise
 from .objections import too_few_measurements, unknown_tilt
+from .observability import unobservable
 from .outer_products import SplitSamples
 from .paths import LinkFit, PathKind, Paths
 from .peaks import MARGIN, Peak
 from .phase_reference import phase_reference
+from .ris_assignment import ris_paths
 from .ris_scans import RisScan
 from .samples import WhitenedSamples, whitened, whitening
 from .scene_model import LinkTerm, SceneFit, SceneModel
@@ -81,6 +83,7 @@ __all__ = [
     "presence",
     "profile_shape",
     "ranked",
+    "ris_paths",
     "scene_hypotheses",
     "search_two_paths",
     "square_root",
@@ -90,6 +93,7 @@ __all__ = [
     "two_path_least_squares",
     "unit",
     "unknown_tilt",
+    "unobservable",
     "usable_links",
     "weigh",
     "whitened",

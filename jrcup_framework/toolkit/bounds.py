@@ -42,7 +42,11 @@ def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[Lin
             covariance = realization.noise_covariance(bs, samples.transform) * (
                 noise_scale(scenario) / samples.scale**2
             )
-            links.append(LinkTerm(LinkModel(samples, Noise.from_covariance(covariance)), *heard.tolist()))
+            links.append(
+                LinkTerm(
+                    LinkModel(samples, Noise.from_covariance(covariance)), bool(heard[0]), tuple(heard[1:].tolist())
+                )
+            )
     return links
 
 
@@ -54,23 +58,24 @@ def bounds_from(scene: Parameters, covariance: Array, channels: Array, channel_c
             rotations, which avoid the Euler angles' singularity.
         channels: (P, B, U, m) the links' channel parameters, and `channel_covariance` (P, B, U, m, m) theirs.
     """
-    variances, (angles, *_) = covariance.diagonal(axis1=1, axis2=2), scene.index("ris_orientations")
-    axes, of_angles = euler_axes(scene.vector[angles]), covariance[:, angles][:, :, angles]
-    by_rotation = turns_freely(scene)
-    yaw = trace_of((np.linalg.inv(axes) if by_rotation else np.eye(3))[-1:], of_angles)
-    orientation = trace_of(np.eye(3) if by_rotation else axes, of_angles)
-    ues, riss = (np.sqrt(scene.part(name, variances).sum(-1)) for name in ("ue_positions", "ris_positions"))
-    biases, channel = np.sqrt(scene.part("clock_biases", variances)), _channel_bounds(channels, channel_covariance)
+    variances, by_rotation, riss = covariance.diagonal(axis1=1, axis2=2), turns_freely(scene), []
+    for position, angles in zip(scene.index("ris_positions"), scene.index("ris_orientations"), strict=True):
+        axes, of_angles = euler_axes(scene.vector[angles]), covariance[:, angles][:, :, angles]
+        yaw = trace_of((np.linalg.inv(axes) if by_rotation else np.eye(3))[-1:], of_angles)
+        riss.append([variances[:, position].sum(1), yaw, trace_of(np.eye(3) if by_rotation else axes, of_angles)])
+    ues, biases = np.sqrt(scene.part("ue_positions", variances).sum(-1)), np.sqrt(scene.part("clock_biases", variances))
+    channel = _channel_bounds(channels, channel_covariance)
     return [
         Bounds(
             ue_positions=ues[index],
-            ris_position=riss[index, 0],
-            ris_yaw=math.sqrt(yaw[index]),
-            ris_orientation=math.sqrt(orientation[index]),
+            ris_position=position,
+            ris_yaw=yaw,
+            ris_orientation=orientation,
             clock_biases=biases[index],
             channel=channel[index],
+            other_riss=others,
         )
-        for index in range(len(covariance))
+        for index, ((position, yaw, orientation), *others) in enumerate(np.sqrt(riss).transpose(2, 0, 1).tolist())
     ]
 
 

@@ -161,7 +161,9 @@ class DenseLink:
         if "chains" in nudge.changed:
             outputs = chain_outputs(samples, other) - self._model.outputs
             mixing = self._to_antennas @ outputs @ self._noise.whitening
-            change += total @ mixing if len(mixing) > 1 else (total.reshape(-1, samples.rank) @ mixing).reshape(total.shape)
+            change += (
+                total @ mixing if len(mixing) > 1 else (total.reshape(-1, samples.rank) @ mixing).reshape(total.shape)
+            )
         if nudge.changed <= {"transmissions", "chains"}:
             return change
         bent = PathSignals(samples, self._factors._replace(wavefront=other.wavefront), self._accuracy)
@@ -169,7 +171,7 @@ class DenseLink:
             if "subcarriers" in nudge.changed:
                 change += self._spread(self._columns(self._band_change(nudge)[path], signal.value), gains)
             if nudge.changed & _AT_RIS and signal.incident is not None:
-                rest = self._model.surface.change(other, signal.incident) @ signal.leaving
+                rest = self._model.surface(self._paths.places[path]).change(other, signal.incident) @ signal.leaving
                 change += self._spread(self._columns(self._bands[path], rest), gains)
             if "wavefront" in nudge.changed:
                 rest = bent.of(self._paths.places[path], self._paths.kinds[path]).value - signal.value

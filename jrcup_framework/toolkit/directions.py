@@ -25,6 +25,9 @@ def _axis_grid(gram: Array, spacing: float, reach: float) -> tuple[Array, list[f
     would step over peaks there. Where it slows down it may turn back, which gives a peak a close twin.
     """
     count = len(gram)
+    if count == 1:
+        # Nothing depends on this cosine. The scan leaves out a grid's ends.
+        return np.array([-1.0, 0.0, 1.0]), []
     usual_speed = 2 * np.pi * spacing * max(count, 2) / np.sqrt(12)
     step = float(np.clip(2 * reach * usual_speed / 80, *_GRID_STEPS))
     edge = reach + 3 * step / usual_speed
@@ -86,8 +89,8 @@ class DirectionScan:
         `masked` is a unit vector `m` along which the fraction `loss` of the information is missing.
         """
         loss, total = float(min(loss, 1 - 1e-9)), float(energy(vector))
-        if not total > 0:
-            return [Peak(0.0, (0.0, 0.0))]
+        if not total > 0 or len(vector) == 1:
+            return [Peak(total, (0.0, 0.0))]
         score = self._power(vector.conj() / math.sqrt(total) @ self._weights)
         if masked is not None and loss > 0.02:
             score *= self._visible

@@ -151,6 +151,7 @@ class Residual:
     def misfit(self, lines_of_sight: Sequence[int]) -> Misfit:
         """Looks at every delay for something in a line of sight's direction, or with its gains over time."""
         fit, worst = self._fit, Misfit("", 0.0)
+        at_bs = Doubt.BS_RESPONSE if self._samples.rank > 1 else Doubt.ECHOES
         for path in lines_of_sight:
             is_direct = fit.paths.kinds[path] == PathKind.STATIC
             near = self._cells_from([path], self._delays) < _AT_THE_PATH
@@ -159,7 +160,7 @@ class Residual:
                     np.vecdot(self._along(fit.space[path]), self._spectrum),
                     Doubt.OSCILLATORS if is_direct else Doubt.RIS_RESPONSE,
                 ),
-                (unit(fit.time[path] * self._weights).conj() @ self._spectrum, Doubt.BS_RESPONSE),
+                (unit(fit.time[path] * self._weights).conj() @ self._spectrum, at_bs),
             ]:
                 left = energy(part)
                 nats = float(left.max()) - part.shape[-1]

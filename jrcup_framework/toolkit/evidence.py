@@ -37,6 +37,8 @@ class Evidence(NamedTuple):
     doubt: str
     overlooked: "Evidence | None" = None
     """Aliases that fit about as well, but that the estimator did not give. They never supply the position."""
+    ris: int = 0
+    """With several RISs a link has one `Evidence` for each, and only the first holds the direct path."""
 
     @classmethod
     def of(cls, link: Link, candidates: Sequence[ChannelEstimate], top: float | None = None) -> "Evidence":
@@ -66,8 +68,8 @@ class Evidence(NamedTuple):
 
     @property
     def measurements(self) -> int:
-        """A direction and a delay for each path, and `ϑ`."""
-        return 3 * self.direct_found + 5 * self.reflected_found
+        """A direction and a delay for each path, and `ϑ`, as far as the arrays show them."""
+        return int(self.roots[0, :, Channel.TWO_PATHS].any(0).sum())
 
     @property
     def missing(self) -> str:

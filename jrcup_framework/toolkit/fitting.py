@@ -112,7 +112,11 @@ def fit(
             break
         stride = 0.0 if widths is None else float(abs(step / widths).max()) / MAX_STRIDE
         if surrogate is not None and stride <= 1 and damping <= _FIRST_DAMPING:
-            options: dict[str, Any] = {"tolerance": min(tolerance, _WITHIN_ONE_STD / 10) / 3, "widths": widths, "stiffness": stiffness}
+            options: dict[str, Any] = {
+                "tolerance": min(tolerance, _WITHIN_ONE_STD / 10) / 3,
+                "widths": widths,
+                "stiffness": stiffness,
+            }
             inner = fit(
                 surrogate, point.parameters, max_iterations=1 if stiffness else 12, curved_valley=True, **options
             )

@@ -14,6 +14,8 @@ from ..model.capture import Link
 from ..model.fields import Array
 from ..model.layout import Channel, Place
 from .algebra import TINY, energy
+from .delays import delay_peaks, delay_spectrum
+from .directions import direction_scan
 from .echoes import Residual, line_of_sight_costs, lobes_apart
 from .link_model import LinkModel
 from .noise import Noise
@@ -28,6 +30,8 @@ _STRONG_ECHO = 1e-3
 _DISTINCT = 0.2
 """In main lobes: a peak nearer than this to a fitted path is that path's own misfit, unless it is this strong:"""
 _STRONG_CLOSE_ECHO = 0.03
+_WEAKER_RIS = 0.1
+"""On those shares: another RIS's path may be far weaker than an echo that matters."""
 _ALIAS_SHARE, _MAX_ALIASES = 0.02, 8
 """Of a path's energy: the other paths may make up this much of what an alias loses."""
 _DOMINANT = 10.0
@@ -48,21 +52,30 @@ class FreeGains(NamedTuple):
         return LinkModel(samples, Noise(self.model.noise.whitening * (samples.scale / self.model.samples.scale)))
 
 
-def free_gain_paths(link: Link, start: Array, max_echoes: int = 0) -> FreeGains:
-    """From a `ChannelEstimate.vector` with the right lobes at the BS, for a link whose oscillators do not drift."""
+def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0) -> FreeGains:
+    """For a link whose oscillators do not drift. There is always a static path, if only one of no strength.
+
+    `start` is a `ChannelEstimate.vector` with the right lobes at the BS; by default the strongest peaks serve.
+    """
     samples, static_scale = _balanced(link)
-    if static_scale < 1:
+    if start is None:
+        start = _strongest_peaks(samples)
+    elif static_scale < 1 and link.setup.measurable.all():
         start = search_two_paths(samples, 1)[0].vector
-    model = LinkModel(samples, Noise.white(samples))
+    model, ris_count = LinkModel(samples, Noise.white(samples)), link.setup.ris_count
     found = model.linearise(Paths.lines_of_sight(start[Channel.TWO_PATHS], PathKind.FREE_GAINS))
-    for _ in range(max_echoes + 1):
+    for _ in range(ris_count + max_echoes):
         model = model.with_noise_of(found)
         found = model.maximise(found.paths, **_ROUGH).detail
-        if len(found.paths.kinds) - 2 >= max_echoes or not len((more := _strong_echoes(model, found)).kinds):
+        # Echoes are optional, but every RIS's path is looked for.
+        spare = max_echoes + ris_count + 1 - len(found.gains)
+        if spare <= 0 or not len((more := _strong_echoes(model, found, static=max_echoes > 0)).kinds):
             break
         found = model.maximise(found.paths.joined(more), **_ROUGH).detail
     model = model.with_noise_of(found)
     best = model.maximise(_in_order(samples, found), **_ROUGH).detail
+    if samples.rank == 1:
+        return FreeGains(model, [best], static_scale)
     residual, fits = Residual(model, best), [best]
     aliases = (residual.aliases(path, _ALIAS_SHARE, MARGIN, _MAX_ALIASES) for path in (DIRECT, REFLECTED))
     slack = 2 * MARGIN + residual.misfit([DIRECT, REFLECTED]).nats
@@ -75,6 +88,18 @@ def free_gain_paths(link: Link, start: Array, max_echoes: int = 0) -> FreeGains:
             fits += [other] * (other.cost < limit and _is_new(samples, other.paths.places, fits))
     fits.sort(key=lambda fit: fit.cost)
     return FreeGains(model, [fit for fit in fits if fit.cost < fits[0].cost + slack], static_scale)
+
+
+def _strongest_peaks(samples: WhitenedSamples) -> Array:
+    """(8,) where the mean over the transmissions peaks, and where the rest does."""
+    power, vector = samples.pilots.power.T[..., None], np.zeros(len(samples.periods))
+    varying = (samples.matched - power * samples.mean[:, None]) / np.sqrt(power.sum(0) + TINY)
+    for part, place in zip((samples.summed[:, None], varying), vector[Channel.AT_BS].reshape(2, -1), strict=True):
+        spectrum = delay_spectrum(samples.band, part, 2)
+        (delay,) = delay_peaks(samples.band, energy(spectrum).sum(1) + TINY, 0, 1)[0].place
+        right = np.linalg.svd(np.tensordot(samples.band.response(delay).conj(), part, 1), full_matrices=False)[2]
+        place[:] = *direction_scan(samples.bs, 1.0).peaks(right[0])[0].place, delay
+    return vector
 
 
 def _balanced(link: Link) -> tuple[WhitenedSamples, float]:
@@ -98,20 +123,26 @@ def _is_new(samples: WhitenedSamples, places: Array, fits: list[LinkFit]) -> boo
     )
 
 
-def _strong_echoes(model: LinkModel, found: LinkFit) -> Paths:
+def _strong_echoes(model: LinkModel, found: LinkFit, *, static: bool) -> Paths:
     echoes, nats = Residual(model, found).strongest_echoes()
-    alike = echoes.kinds[:, None] == found.paths.kinds
-    apart = lobes_apart(model.samples, echoes.places[:, None], found.paths.places)[..., Place.DELAY]
-    shares = nats / (alike * found.energies).max(1)
+    alike, of_ris = echoes.kinds[:, None] == found.paths.kinds, echoes.kinds == PathKind.FREE_GAINS
+    lobes = lobes_apart(model.samples, echoes.places[:, None], found.paths.places)
+    # Faulty chains look like echoes from all sides at one delay. Another RIS may really be there.
+    several = bool(model.samples.setup.other_riss)
+    apart = np.where(several & of_ris[:, None], lobes.max(-1), lobes[..., Place.DELAY])
     least = np.where(((apart > _DISTINCT) | ~alike).all(1), _STRONG_ECHO, _STRONG_CLOSE_ECHO)
-    return echoes.take(shares > least).first_of_each_kind()
+    least[several & of_ris] *= _WEAKER_RIS
+    return echoes.take((nats > least * (alike * found.energies).max(1)) & (of_ris | static)).first_of_each_kind()
+
+
+def line_of_sight_among(samples: WhitenedSamples, found: LinkFit, paths: Array) -> int:
+    """The earliest strong one."""
+    spreads = samples.band.resolution / np.sqrt(np.maximum(found.strengths[paths], 1))
+    return int(paths[line_of_sight_costs(samples, found, paths, spreads).argmin()])
 
 
 def _in_order(samples: WhitenedSamples, found: LinkFit) -> Paths:
     """With the two lines of sight first."""
-    first = []
-    for kind in (PathKind.STATIC, PathKind.FREE_GAINS):
-        own = np.flatnonzero(found.paths.kinds == kind)
-        spreads = samples.band.resolution / np.sqrt(np.maximum(found.strengths[own], 1))
-        first.append(int(own[line_of_sight_costs(samples, found, own, spreads).argmin()]))
+    kinds = PathKind.STATIC, PathKind.FREE_GAINS
+    first = [line_of_sight_among(samples, found, np.flatnonzero(found.paths.kinds == kind)) for kind in kinds]
     return found.paths.take(first + [path for path in range(len(found.gains)) if path not in first])

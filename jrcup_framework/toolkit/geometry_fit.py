@@ -53,16 +53,16 @@ class GeometryFit:
 
     def __init__(self, setup: Setup, links: Sequence[Evidence]) -> None:
         self.setup, self.links = setup, links
-        self.map = LinkMap(setup, [(link.bs, link.ue) for link in links])
-        self.located = self.map.reached
+        self.map = LinkMap(setup, [(link.bs, link.ue, link.ris) for link in links])
+        self.located = self.map.reached([link.direct_found for link in links], [link.reflected_found for link in links])
         self.start = setup.parameters if self.located.all() else setup.parameters.holding(~self.located)
         """The scene as the receiver is told it. What no link depends on is held."""
         self.bs_positions = setup.bs_positions[self.map.bss]
         self.devices = np.concatenate([self.start.index("ue_positions"), self.start.index("ris_positions")])
-        """(U + 1, 3) where the positions of the UEs and the RIS stand in the scene's vector."""
+        """(U + R, 3) where the positions of the UEs and the RISs stand in the scene's vector."""
         self.size = max(link.vectors.shape[1] for link in links)
         self.periods = np.full((len(links), Channel.CURVED_SIZE), math.tau)
-        self.periods[:, Channel.TWO_PATHS] = setup.periods[self.map.ues]
+        self.periods[:, Channel.TWO_PATHS] = [setup.by_ris[link.ris].periods[link.ue] for link in links]
         self.periods[:, Channel.ARRIVAL_COSINES] = self.periods[:, Channel.RIS_COSINES]
         precision = self.start.prior_precision
         self._prior_rows = np.diag(np.sqrt(precision))[precision > 0]
@@ -71,6 +71,12 @@ class GeometryFit:
     def redundancy(self) -> int:
         """Measurements and priors beyond the unknowns."""
         return sum(link.measurements for link in self.links) + len(self._prior_rows) - int(self.start.free.sum())
+
+    @cached_property
+    def has_closed_form(self) -> bool:
+        """Whether there is one RIS, and a link that measures both paths in full: the paper's problem."""
+        in_full = self.setup.measurable.all() and any(link.complete for link in self.links)
+        return bool(in_full and not self.setup.other_riss)
 
     def scene(self, vector: Array) -> Parameters:
         """With these values, except for what is known exactly."""

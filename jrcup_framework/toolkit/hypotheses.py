@@ -93,7 +93,7 @@ def _behind(problem: GeometryFit, point: Point, covariance: Array) -> float:
 
 def _towards_room(problem: GeometryFit, scene: Parameters) -> Parameters:
     """For one link, the nearest triangle of the same delay difference that fits the room best."""
-    if len(problem.links) > 1:
+    if len(problem.links) > 1 or not problem.has_closed_form:
         return scene
     bs, own = problem.bs_positions[0], scene.vector[problem.map.columns[0]]
     ue, ris = own[LinkScene.UE], own[LinkScene.RIS]
@@ -143,7 +143,7 @@ def _same(first: Point, second: Point) -> bool:
 
 
 def as_solution(problem: GeometryFit, scene: Parameters, covariance: Array) -> Solution:
-    """With the angles in their usual ranges, the biases within half a period of zero, and NaN for lost UEs."""
+    """With the angles in their usual ranges, the biases within half a period of zero, and NaN for lost devices."""
     vector, size = scene.vector.copy(), len(problem.setup.priors)
     for angles in scene.index("ris_orientations"):
         if np.isinf(scene.std[angles]).all() and abs(wrap(vector[angles][1], math.tau)) > math.pi / 2:
@@ -154,4 +154,4 @@ def as_solution(problem: GeometryFit, scene: Parameters, covariance: Array) -> S
     if lost.any():
         vector[lost] = np.nan
         covariance = np.where(lost | lost[:, None], np.nan, covariance)
-    return Solution.from_vector(vector[:size], covariance=covariance[:size, :size])
+    return Solution.from_vector(vector[:size], ris_count=problem.setup.ris_count, covariance=covariance[:size, :size])

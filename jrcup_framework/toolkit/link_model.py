@@ -13,7 +13,7 @@ from ..model.waves import Accuracy, Surface
 from .algebra import energy, regular_inverse
 from .dense_products import DenseLink, Nudge
 from .fitting import Fit, Linearisation, fit
-from .noise import Noise
+from .noise import FITTED_ALONG, Noise
 from .outer_products import SplitSamples, outer_products
 from .paths import LinkFit, PathKind, Paths, Products
 from .samples import NOISE_FLOOR, WhitenedSamples
@@ -45,7 +45,7 @@ class LinkModel:
         self.accuracy = Accuracy(*np.clip(np.sqrt(_NEGLIGIBLE / energies), 1e-9, 1e-2).tolist())
 
     def live(self, paths: Paths, factors: Factors) -> Array:
-        """(P, 10) the entries of the places that the signal depends on."""
+        """(P, 11) the entries of the places that the signal depends on."""
         curved, reflected = factors.wavefront is not None, (paths.kinds == PathKind.REFLECTED)[:, None]
         coupled = self.split is None and factors.scattering is not None and bool(factors.scattering.any())
         live = np.zeros(paths.places.shape, bool)
@@ -91,18 +91,14 @@ class LinkModel:
     def with_noise_of(self, found: LinkFit, factors: Factors | None = None) -> "LinkModel":
         """This model with the noise that a fit leaves. Its first path by way of the RIS gives the RIS's direction."""
         samples, (places, kinds) = self.samples, found.paths
-        setup, path = samples.setup, int((kinds != PathKind.STATIC).argmax())
-        surface, noise_gains = Surface(setup, self.nominal if factors is None else factors), None
+        setup, path, noise_gains = samples.setup, int((kinds != PathKind.STATIC).argmax()), None
+        surface = Surface(setup, self.nominal if factors is None else factors, int(places[path, Place.RIS_INDEX]))
         if surface.coupled:
-            departure = setup.ris_array.steering(
-                places[[path], Place.RIS_COSINES] - places[[path], Place.ARRIVAL_COSINES]
-            )
-            noise_gains = energy(surface.towards(departure)[:, 0]) * (
-                1 if kinds[path] == PathKind.REFLECTED else np.nan
-            )
-        fitted = np.where(
-            kinds == PathKind.FREE_GAINS, len(setup.ris_profiles), 2.5 * (kinds == PathKind.REFLECTED)
-        ).sum()
+            departure = places[[path], Place.RIS_COSINES] - places[[path], Place.ARRIVAL_COSINES]
+            noise_gains = energy(surface.towards(surface.array.steering(departure))[:, 0])
+            noise_gains *= 1 if kinds[path] == PathKind.REFLECTED and not setup.other_riss else np.nan
+        fitted = (kinds == PathKind.FREE_GAINS).sum() * len(setup.ris_profiles)
+        fitted += (kinds == PathKind.REFLECTED).sum() * FITTED_ALONG
         bands = np.concatenate(samples.band.derivatives(places[[0, path], Place.DELAY]))
         residual, to_ris = found.residual(samples), found.space[path]
         noise = Noise.estimate(samples, residual, to_ris, bands, fitted=fitted, noise_gains=noise_gains)

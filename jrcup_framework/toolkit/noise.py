@@ -9,6 +9,8 @@ from ..model.fields import Array
 from .algebra import TINY, energy, unit
 from .samples import WhitenedSamples
 
+FITTED_ALONG = 2.5
+"""The complex numbers that a RIS path's fit takes from the noise along its direction: a gain, a delay and `ϑ`."""
 _EDGE_ALLOWANCE = 1.1
 """On the Marchenko-Pastur edge, which a white noise's largest eigenvalue passes by a few percent."""
 _SPARE_SUBCARRIERS = 2

@@ -6,12 +6,12 @@ from ..model.setup import Setup
 
 
 def too_few_measurements(setup: Setup) -> str | None:
-    """Why no method could measure all eight channel parameters, or None."""
+    """Why one link cannot measure all eight channel parameters, or None."""
     for name, array in (("BS", setup.bs_array), ("RIS", setup.ris_array)):
         if min(array.shape) < 2:
-            return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 along each axis"
+            return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 along each axis, or use auto"
     if setup.combiners.shape[2] < 2:
-        return "one RF chain cannot measure a direction; it needs at least 2"
+        return "one RF chain cannot measure a direction; it needs at least 2, or use auto"
     if len(setup.ris_profiles) < 2:
         return "one transmission cannot measure a direction at the RIS; it needs at least 2 profiles"
     if min(len(band.used) for band in setup.bands) < 2:

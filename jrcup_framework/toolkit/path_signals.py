@@ -22,7 +22,7 @@ class PathSignal(NamedTuple):
     value: Array
     """(J, G, r), where G is 1 for a path that does not follow the RIS's model."""
     slopes: Array
-    """(10, J, G, r) by the path's place. The delay's entry is the value, as that derivative lies in the band."""
+    """(11, J, G, r) by the path's place. The delay's entry is the value, as that derivative lies in the band."""
     incident: Array | None = None
     leaving: Array | None = None
     """(J, N_R) and (J, N_R, r): the wave on the RIS, and the way from each element to the outputs."""
@@ -33,9 +33,15 @@ class PathSignals:
 
     def __init__(self, samples: WhitenedSamples, factors: Factors, accuracy: Accuracy) -> None:
         self._setup = setup = samples.setup
-        self.waves, self.surface = Waves(setup, factors, accuracy), Surface(setup, factors)
+        self.waves, self._surfaces = (
+            Waves(setup, factors, accuracy),
+            [Surface(setup, factors, ris) for ris in range(setup.ris_count)],
+        )
         self.outputs = chain_outputs(samples, factors)
         """(N_B, r) from the antennas to the whitened outputs."""
+
+    def surface(self, place: Array) -> Surface:
+        return self._surfaces[int(place[Place.RIS_INDEX])]
 
     def of(self, place: Array, kind: int) -> PathSignal:
         if kind == PathKind.REFLECTED:
@@ -55,7 +61,8 @@ class PathSignals:
         return rows[0, :, None], rows[1:, :, None]
 
     def _reflected(self, place: Array) -> PathSignal:
-        ris, bs, transfer = self._setup.ris_array, self._setup.bs_array, self.surface.transfer
+        surface = self.surface(place)
+        ris, bs, transfer = surface.array, self._setup.bs_array, surface.transfer
         arrival = place[Place.ARRIVAL_COSINES]
         departure, incident = (
             place[Place.RIS_COSINES] - arrival,
@@ -66,12 +73,12 @@ class PathSignals:
             outgoing, (space, by_source) = self._response(ris, departure, 0.0)[:3, ..., None], self._at_bs(place)
             time = transfer(incident[0], outgoing)
             value, by_hop = time[0] * space, np.concatenate([time[1:] * space, time[0] * by_source[_COSINES]])
-            by_incident = transfer(incident[1:], outgoing[0]) * space if self.surface.coupled else by_hop
+            by_incident = transfer(incident[1:], outgoing[0]) * space if surface.coupled else by_hop
             leaving = outgoing[0] * space
         else:
             hop = Hop(departure, place[Place.BS_COSINES], place[Place.BS_CURVATURE], place[Place.ROLL])
             outgoing, log_slopes = self.waves.between(ris, bs, hop, derivatives=True)
-            leaving, reflected = outgoing @ self.outputs, self.surface.reflected(incident[0])
+            leaving, reflected = outgoing @ self.outputs, surface.reflected(incident[0])
             value, by_incident = reflected @ leaving, transfer(incident[1:], leaving)
             by_hop = np.array([reflected @ (outgoing * slope) for slope in log_slopes]) @ self.outputs
             by_hop *= self.waves.nodes[:, None, None]

@@ -24,7 +24,7 @@ class PathKind(enum.IntEnum):
 
 class Paths(NamedTuple):
     places: Array
-    """(P, 10), with the columns of `Place`."""
+    """(P, 11), with the columns of `Place`."""
     kinds: Array
     """(P,) of `PathKind`."""
 
@@ -71,7 +71,7 @@ class LinkFit(NamedTuple):
     information: Array
     """On `places[live]`, and then on the effects' parameters."""
     live: Array
-    """(P, 10) the entries of the places that the signal depends on."""
+    """(P, 11) the entries of the places that the signal depends on."""
     gains: Array
     """(P,); the RMS for free gains."""
     energies: Array
@@ -92,9 +92,13 @@ class LinkFit(NamedTuple):
         signal *= np.sqrt(samples.pilots.power.T)[..., None]
         return np.subtract(samples.values, signal, out=signal)
 
+    def without_drift(self, path: int) -> Array:
+        """(G,) a path's gains without the oscillators' phases, which a static first path shows."""
+        return self.time[path] * (np.exp(-1j * np.angle(self.time[0])) if self.paths.kinds[0] == PathKind.STATIC else 1)
+
     def varying_nats(self, path: int) -> float:
         """The part of a path's energy that follows the profiles, and that a static path could not have."""
-        gains = self.time[path] * np.exp(-1j * np.angle(self.time[0])) if path else self.time[path]
+        gains = self.without_drift(path)
         return float(self.energies[path] * gains.var() / (np.mean(abs(gains) ** 2) + 1e-300))
 
     def described(self, samples: WhitenedSamples, chosen: Sequence[int] | Array) -> list[Path]:

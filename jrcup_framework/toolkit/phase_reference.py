@@ -12,6 +12,7 @@ from ..model.estimates import ChannelEstimate
 from ..model.fields import Array
 from ..model.layout import Channel, Place
 from .algebra import TINY, energy, inverse_2x2, unit
+from .delays import delay_peaks, delay_spectrum
 from .samples import WhitenedSamples, whitened
 from .two_path_search import global_maxima
 
@@ -20,7 +21,7 @@ _STEADY = 0.1
 """The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
 _SAME_PATH = 0.9
 """Two paths that overlap this much are a drifting direct path, which was taken for the RIS's too."""
-_CONSTANT_MODULUS_STEPS = 15
+_CONSTANT_MODULUS_STEPS, _SEARCHED = 15, 16
 
 
 class PhaseReference(NamedTuple):
@@ -67,12 +68,25 @@ def _direct_gains(samples: WhitenedSamples, candidate: ChannelEstimate) -> _Dire
     return _DirectGains(np.vecdot(inverse_2x2(gram)[:, 0].conj(), matched.T), power.sum(1) / power.sum())
 
 
-def phase_reference(link: Link, best: ChannelEstimate) -> PhaseReference | None:
+def _strongest_gains(samples: WhitenedSamples) -> _DirectGains:
+    # A few transmissions are enough to find a path that can serve as a reference.
+    some, totals = samples.matched[:, :: -(-samples.matched.shape[1] // _SEARCHED)], samples.pilots.power.sum(1)
+    (delay,) = delay_peaks(samples.band, energy(delay_spectrum(samples.band, some, 2)).sum(1) + TINY, 0, 1)[0].place
+    matrix = np.tensordot(samples.band.response(delay).conj(), samples.matched, 1)
+    return _DirectGains(np.linalg.svd(matrix, full_matrices=False)[0][:, 0] / (totals + TINY), totals / totals.sum())
+
+
+def phase_reference(link: Link, best: ChannelEstimate | None) -> PhaseReference | None:
     """The phases, if they drift; `best` was found without allowing for that.
 
-    If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew.
+    If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew. Without it the
+    strongest path serves, if it is steady.
     """
     samples = whitened(link)
+    if best is None:
+        gains = _strongest_gains(samples)
+        drifts, phases = gains.amplitude_variance < _STEADY and gains.drifts, np.angle(gains.gains)
+        return PhaseReference(phases, _without(link, phases), []) if drifts else None
     direct = _direct_gains(samples, best)
     if direct.amplitude_variance > _STEADY**2 and (best.doubt or not (best.direct_found and best.reflected_found)):
         guess = _constant_modulus(samples)

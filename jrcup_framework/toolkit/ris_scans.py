@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -26,6 +27,8 @@ from .triangle import triangles
 _MAX_PEAKS, _MAX_STARTS = 64, 12
 _EXPLAINED = 0.8
 """If plane waves explain this share of the gains, their peak is the right lobe."""
+_FOCUSED_LEAVES = 1 / 3
+"""Of what plane waves leave. Three more parameters explain a little more of anything, but not so much."""
 _NEAREST = 1.0
 """In m: how near the RIS the UE and the BS are looked for."""
 _FOCUS_STEP, _MAX_FOCUSES = 1.5, 3000
@@ -35,34 +38,49 @@ _GRID_STEP, _WIDEST_STEP = 0.2, 0.05
 _NUDGE = 1e-7
 
 
+class RisPeak(NamedTuple):
+    score: float
+    """The nats of the gains that it explains."""
+    vector: Array
+    """A whole `ChannelEstimate.vector`."""
+    pattern: Array
+    """(G,) its gains, as `RisScan.gains` would show them."""
+    focused: bool = False
+    """Whether only curved waves explained the gains."""
+
+
 class RisScan:
-    """For one of the fits of `free_gain_paths`."""
+    """For one `path` of one of the fits of `free_gain_paths`, and one `ris`."""
 
-    def __init__(self, paths: FreeGains, found: LinkFit, factors: Factors) -> None:
+    def __init__(self, paths: FreeGains, found: LinkFit, factors: Factors, path: int = REFLECTED, ris: int = 0) -> None:
         self._samples = samples = paths.model.samples
-        self._setup, self._array = samples.setup, samples.setup.ris_array
-        self._surface, self._static_scale = Surface(self._setup, factors), paths.static_scale
-        noise_level = energy(paths.model.noise.whiten(found.space[REFLECTED][None]))
+        self._surface, self._static_scale = Surface(samples.setup, factors, ris), paths.static_scale
+        self._setup, self._array = samples.setup.by_ris[ris], self._surface.array
+        noise_level = energy(paths.model.noise.whiten(found.space[path][None]))
         self._weights = np.sqrt(samples.pilots.power.sum(1) * noise_level)
-        """(G,) put the gains in units of their noise."""
-        self._gains = found.time[REFLECTED] * self._weights
-        self._at_bs = found.paths.places[[DIRECT, REFLECTED], Place.AT_BS].ravel()
-        self.energy = float(energy(self._gains))
-        """The nats in the gains. A peak's score is what it explains of them."""
-        self.focused = False
-        """Whether only curved waves explained the gains."""
+        self.gains = found.time[path] * self._weights
+        """(G,) in units of their noise. Other RISs' shares may be taken out."""
+        self._at_bs = found.paths.places[[DIRECT, path], Place.AT_BS].ravel()
 
-    def peaks(self, *, curved: bool) -> list[Peak]:
-        """Best first, each with a whole `ChannelEstimate.vector`. Those are kept that the right model might prefer."""
-        peaks = self._coupled() if self._surface.coupled else self._plane()
-        beyond_noise = self.energy - len(self._gains)
+    @property
+    def energy(self) -> float:
+        return float(energy(self.gains))
+
+    def peaks(self, *, curved: bool) -> list[RisPeak]:
+        """Best first. Those are kept that the right model might prefer."""
+        peaks = (self._coupled() if self._surface.coupled else []) or self._plane()
+        beyond_noise = self.energy - len(self.gains)
         if curved and not self._surface.coupled and peaks[0].score < _EXPLAINED * beyond_noise - MARGIN:
             focused = self._focused()
-            # Three more parameters explain a little more of anything.
-            self.focused = bool(focused) and self.energy - focused[0].score < (self.energy - peaks[0].score) / 3
-            peaks = focused if self.focused else peaks + focused[:2]
-        peaks.sort(reverse=True)
+            if focused and self.energy - focused[0].score < _FOCUSED_LEAVES * (self.energy - peaks[0].score):
+                peaks = [peak._replace(focused=True) for peak in focused]
+            else:
+                peaks += focused[:2]
+        peaks.sort(key=lambda peak: -peak.score)
         return [peak for peak in peaks if peak.score > peaks[0].score - self._slack(peaks[0].score)]
+
+    def _peak(self, score: float, place: Any, gains: Array) -> RisPeak:
+        return RisPeak(score, np.array(place), self._as_measured(gains))
 
     def _as_measured(self, gains: Array) -> Array:
         """Gains (..., G) as the balanced samples show them, in units of their noise."""
@@ -70,30 +88,31 @@ class RisScan:
         return (gains - (1 - self._static_scale) * (gains @ shares)[..., None]) * self._weights
 
     def _slack(self, best: float) -> float:
-        return 2 * MARGIN + 2 * max(self.energy - best - len(self._gains), 0)
+        return 2 * MARGIN + 2 * max(self.energy - best - len(self.gains), 0)
 
-    def _plane(self) -> list[Peak]:
+    def _plane(self) -> list[RisPeak]:
         # Rounded, so that captures of one set-up share the scan.
-        weights = (self._weights / self._weights.max()).round(9)[:, None]
-        scan = direction_scan(Aperture(self._array, self._surface.profiles * weights), 2.0)
-        constant, loss = unit(self._weights), 1 - self._static_scale**2
-        gains = self._gains - (1 - self._static_scale) * constant * (constant @ self._gains)
+        weights, aperture = (self._weights / self._weights.max()).round(9), self._surface.aperture
+        weighted = aperture if (weights == 1).all() else Aperture(self._array, aperture.weights * weights[:, None])
+        scan, constant, loss = direction_scan(weighted, 2.0), unit(self._weights), 1 - self._static_scale**2
+        gains = self.gains - (1 - self._static_scale) * constant * (constant @ self.gains)
         margin = self._slack(scan.peaks(gains, 0, 1, constant, loss)[0].score)
-        peaks = scan.peaks(gains, margin, _MAX_PEAKS, constant, loss)
-        return [Peak(score, (*self._at_bs, *cosines)) for score, cosines in peaks]
+        scores, places = zip(*scan.peaks(gains, margin, _MAX_PEAKS, constant, loss), strict=True)
+        vectors = [(*self._at_bs, *cosines) for cosines in places]
+        return list(map(self._peak, scores, vectors, aperture.response(places)))
 
-    def _focused(self) -> list[Peak]:
+    def _focused(self) -> list[RisPeak]:
         """Tries a grid of quadratic phases `a y² + b z² + c y z` over the RIS, the weakest first."""
         array, profiles = self._array, self._surface.profiles
         y, z = array.offsets.real, array.offsets.imag
-        bends = np.array([y**2 / (y**2).max(), z**2 / (z**2).max(), y * z / (y * z).max()])
+        bends = np.array([bend / (bend.max() + TINY) for bend in (y**2, z**2, y * z)])
         bends -= bends.mean(1, keepdims=True)
         deepest = 2 * math.pi * max(y.max(), z.max()) ** 2 * SPEED_OF_LIGHT / self._setup.carrier / _NEAREST
-        steps = range(int(deepest / _FOCUS_STEP) + 2)
+        steps = [range(int(deepest / _FOCUS_STEP) + 2 if count > 2 else 1) for count in array.shape]
         # A wavefront's curvature is positive in every direction, which bounds the cross term.
-        grid = [(a, b, c) for a, b in product(steps, steps) for c in range(-math.isqrt(a * b), math.isqrt(a * b) + 1)]
+        grid = [(a, b, c) for a, b in product(*steps) for c in range(-math.isqrt(a * b), math.isqrt(a * b) + 1)]
         focuses = _FOCUS_STEP * np.array(sorted(grid, key=lambda focus: sum(map(abs, focus)))[:_MAX_FOCUSES])
-        matched, padded = self._as_measured(profiles.T).conj() @ self._gains, 2 * np.array(array.shape)
+        matched, padded = self._as_measured(profiles.T).conj() @ self.gains, 2 * np.array(array.shape)
         starts: list[tuple[float, list[float]]] = []
         for some in np.array_split(focuses, len(focuses) // 128 + 1):
             flattened = (matched * np.exp(1j * (some @ bends).astype(np.float32))).astype(np.complex64)
@@ -108,13 +127,13 @@ class RisScan:
 
         best = np.array([start for _, start in sorted(starts, reverse=True)[:_MAX_STARTS]])
         ends = self._refined(response, best, np.array([*array.beamwidths, *[2 * _FOCUS_STEP] * 3]))
-        return [Peak(score, (*self._at_bs, *place[:2])) for score, place in ends]
+        return [self._peak(score, (*self._at_bs, *place[:2]), response(np.array([place]))[0]) for score, place in ends]
 
-    def _coupled(self) -> list[Peak]:
-        """Over the yaw and the triangle's angle β, or with an unknown tilt over both directions at the RIS."""
+    def _coupled(self) -> list[RisPeak]:
+        """Over the yaw and the triangle's angle β, or where there is no triangle over both directions at the RIS."""
         setup, samples = self._setup, self._samples
         step, vector = min(_WIDEST_STEP, _GRID_STEP * self._array.beamwidths.min()), np.append(self._at_bs, [0, 0])
-        if np.isnan(setup.ris_tilt).any():
+        if np.isnan(setup.ris_tilt).any() or not setup.measurable.all():
             axis = np.linspace(
                 -1, 1, int(2 / min(3 * _WIDEST_STEP, 1.5 * _GRID_STEP * self._array.beamwidths.min())) + 2
             )
@@ -144,11 +163,11 @@ class RisScan:
             local = np.array([triangle.to_ue, triangle.to_ris]) @ setup.bs_rotations[samples.bs_index]
             at_bs[Channel.DIRECT_COSINES], at_bs[Channel.REFLECTED_COSINES] = local[:, 1:]
             peaks += self._on_grid(yaws[:, None], betas[:, None], cosines, at_bs)
-        return peaks or self._plane()
+        return peaks
 
     def _on_grid(
         self, outer: Array, inner: Array, cosines: Callable[[Array, Array], tuple[Array, Array]], at_bs: Array
-    ) -> list[Peak]:
+    ) -> list[RisPeak]:
         """The maxima of `|a(φ_D)ᵀ Γ̃_g a(φ_A)|` matched to the gains.
 
         `cosines` gives φ_D from an `outer` point (..., d), and φ_A from that and an `inner` one; NaN behind the RIS.
@@ -163,7 +182,7 @@ class RisScan:
             own = arrivals[index % len(arrivals)]
             front = np.hypot(*own.T) <= 1 + _WIDEST_STEP
             scores[index, front] = (
-                abs(unit((steering(own[front]) if shared is None else shared[front]) @ row) @ self._gains.conj()) ** 2
+                abs(unit((steering(own[front]) if shared is None else shared[front]) @ row) @ self.gains.conj()) ** 2
             )
         grid = scores.reshape(shape)
         tops = np.flatnonzero((grid == maximum_filter(grid, 3, mode="constant")) & (grid > 0.5 * grid.max()))
@@ -178,7 +197,8 @@ class RisScan:
         for score, point in self._refined(response, np.hstack([outer[at_outer], inner[at_inner]]), widths):
             departure, arrival = cosines(*np.split(np.array(point), 2))
             if np.isfinite(departure + arrival).all():
-                peaks.append(Peak(score, (*at_bs, *(departure + arrival), *arrival)))
+                vector = *at_bs, *(departure + arrival), *arrival
+                peaks.append(self._peak(score, vector, response(np.array([point]))[0]))
         return peaks
 
     def _refined(self, response: Callable[[Array], Array], starts: Array, widths: Array) -> list[Peak]:
@@ -188,13 +208,13 @@ class RisScan:
         def model(parameters: Parameters) -> Linearisation:
             rows = self._as_measured(response(parameters.vector + nudges))
             pattern, slopes = unit(rows[0]), (rows[1:] - rows[0]) / _NUDGE
-            amount = np.vdot(pattern, self._gains)
+            amount = np.vdot(pattern, self.gains)
             slopes = (slopes - np.outer(slopes @ pattern.conj(), pattern)) * (
                 amount / math.sqrt(energy(rows[0]) + TINY)
             )
             real = (
                 math.sqrt(2) * np.ascontiguousarray(part).view(float)
-                for part in (self._gains - amount * pattern, slopes)
+                for part in (self.gains - amount * pattern, slopes)
             )
             residual, jacobian = real
             return Linearisation.of_residual(residual, jacobian.T)

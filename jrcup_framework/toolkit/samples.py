@@ -149,7 +149,7 @@ class WhitenedSamples:
 
     @cached_property
     def place_widths(self) -> Array:
-        """(10,) the same for a path's `Place`. A curvature of 1/m or a roll of a radian is as large as any."""
+        """(11,) the same for a path's `Place`. A curvature of 1/m or a roll of a radian is as large as any."""
         widths = np.ones(Place.SIZE)
         widths[Place.PLANE], widths[Place.ARRIVAL_COSINES] = self.widths[Channel.REFLECTED], self.ris.array.beamwidths
         return widths

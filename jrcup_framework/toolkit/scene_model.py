@@ -31,14 +31,12 @@ _ROUNDING = 1e-14
 _LARGEST_ERROR = 0.3
 """Of an element's gain, as a tolerance. A way through the RIS is dropped if such errors on it would not be seen."""
 
-_SOURCES = np.zeros((2, Place.SIZE), int)
-"""Where each entry of the direct and the reflected path's place stands among a link's channel parameters."""
-_SOURCES[0, Place.AT_BS], _SOURCES[1, Place.DIRECTIONS] = (
-    np.r_[Channel.DIRECT],
-    np.r_[Channel.REFLECTED, Channel.ARRIVAL_COSINES],
-)
-_SOURCES[:, Place.BS_CURVATURE] = Channel.DIRECT_CURVATURE, Channel.OUTGOING_CURVATURE
-_SOURCES[1, [Place.RIS_CURVATURE, Place.ROLL]] = Channel.INCOMING_CURVATURE, Channel.ROLL
+_DIRECT, _REFLECTED = np.zeros((2, Place.SIZE), int)
+"""Where each entry of the direct and the reflected path's place stands among the channel parameters."""
+_DIRECT[Place.AT_BS], _DIRECT[Place.BS_CURVATURE] = np.r_[Channel.DIRECT], Channel.DIRECT_CURVATURE
+_REFLECTED[Place.DIRECTIONS] = np.r_[Channel.REFLECTED, Channel.ARRIVAL_COSINES]
+_REFLECTED[[Place.BS_CURVATURE, Place.RIS_CURVATURE]] = Channel.OUTGOING_CURVATURE, Channel.INCOMING_CURVATURE
+_REFLECTED[Place.ROLL] = Channel.ROLL
 
 
 class LinkTerm(NamedTuple):
@@ -46,7 +44,8 @@ class LinkTerm(NamedTuple):
 
     model: LinkModel
     direct: bool = True
-    reflected: bool = True
+    reflected: tuple[bool, ...] = (True,)
+    """For each RIS."""
     echoes: Paths = Paths.of()
 
     @property
@@ -60,7 +59,15 @@ class LinkTerm(NamedTuple):
 
     @property
     def heard(self) -> Array:
-        return np.array([self.direct, self.reflected])
+        return np.array([self.direct, *self.reflected])
+
+    def lines_of_sight(self, channels: Array) -> tuple[Paths, Array]:
+        """Those that are heard, from the channel parameters (R, 14); and where each entry stands among these."""
+        riss = np.arange(len(self.reflected))
+        sources = np.vstack([_DIRECT, _REFLECTED + Channel.CURVED_SIZE * riss[:, None]])
+        places, kinds = channels.ravel()[sources], np.array([PathKind.STATIC, *[PathKind.REFLECTED] * len(riss)])
+        places[:, Place.RIS_INDEX] = 0, *riss
+        return Paths(places, kinds).take(self.heard), sources[self.heard]
 
 
 class SceneDetail(NamedTuple):
@@ -70,7 +77,7 @@ class SceneDetail(NamedTuple):
     """Each with the lines of sight that are heard, then the echoes."""
     factors: Factors
     channels: Array
-    """(L, 14)"""
+    """(L, R, 14)"""
     columns: list[tuple[Array, Array]]
     """What each link's information is on: some of its channel parameters, then entries of the parameters' vector."""
 
@@ -106,7 +113,12 @@ class SceneModel:
     ) -> None:
         """Without `priors` the positions, the yaw and the biases are all free, and the tilt and the BSs are exact."""
         self.setup, self.links, self.effects, self._priors = setup, links, dict(effects), priors
-        self._map, self._nominal = LinkMap(setup, [link.pair for link in links]), Factors.of(setup)
+        self._map = LinkMap(setup, [(*link.pair, ris) for link in links for ris in range(setup.ris_count)])
+        direct, reflected = (
+            np.repeat([link.direct for link in links], setup.ris_count),
+            [link.reflected for link in links],
+        )
+        reached, self._nominal = self._map.reached(direct, np.ravel(reflected)), Factors.of(setup)
         declared = dict(setup.parameters.declared)
         if not priors:
             free_or_exact = dict.fromkeys(SCENE_NAMES, np.inf) | {"ris_orientations": [0, 0, np.inf]}
@@ -116,13 +128,13 @@ class SceneModel:
             own = declared_parameters(effect, setup)
             self._names[label] = list(own)
             declared |= {f"{label}.{name}": parameter for name, parameter in own.items()}
-        scene_size, effects_end = len(self._map.reached), sum(parameter.value.size for parameter in declared.values())
+        scene_size, effects_end = len(reached), sum(parameter.value.size for parameter in declared.values())
         factors = self.factors({name: parameter.value for name, parameter in declared.items()})
         for link in links:
             stds = np.where(link.model.live(link.echoes, factors), np.inf, 0)
             declared[link.name] = Parameter(link.echoes.places, stds, link.model.samples.place_widths)
         start = Parameters(declared)
-        self.start = start.holding(np.pad(~self._map.reached, (0, len(start.vector) - scene_size)))
+        self.start = start.holding(np.pad(~reached, (0, len(start.vector) - scene_size)))
         index, free = np.arange(len(start.vector)), self.start.free
         self._effect_entries, self._others = (
             index[scene_size:effects_end][free[scene_size:effects_end]],
@@ -160,12 +172,18 @@ class SceneModel:
             nudges[entry] = Nudge(other, other.changed_from(factors), vector[entry] - parameters.vector[entry])
         return nudges
 
+    def _geometry(self, parameters: Parameters) -> tuple[Array, Array]:
+        """The channel parameters (L, R, 14), and their derivatives (L, 14 R, free entries)."""
+        channels, jacobians, _ = self._map.geometry(parameters, curved=True)
+        rows = len(self.links), self.setup.ris_count * Channel.CURVED_SIZE
+        return channels.reshape(len(self.links), -1, Channel.CURVED_SIZE), jacobians.reshape(*rows, jacobians.shape[-1])
+
     def __call__(self, parameters: Parameters) -> Linearisation:
-        factors, geometry = self.factors(parameters), self._map.geometry(parameters, curved=True)
-        nudges, detail = self.nudges(parameters, factors), SceneDetail([], factors, geometry.parameters, [])
-        for link, channel in zip(self.links, geometry.parameters, strict=True):
-            sources, kinds = _SOURCES[link.heard], np.array([PathKind.STATIC, PathKind.REFLECTED])[link.heard]
-            paths = Paths(channel[sources], kinds).joined(Paths(parameters[link.name], link.echoes.kinds))
+        factors, geometry = self.factors(parameters), self._geometry(parameters)
+        nudges, detail = self.nudges(parameters, factors), SceneDetail([], factors, geometry[0], [])
+        for link, channels in zip(self.links, detail.channels, strict=True):
+            paths, sources = link.lines_of_sight(channels)
+            paths = paths.joined(Paths(parameters[link.name], link.echoes.kinds))
             own = {entry: nudge for entry, nudge in nudges.items() if _reaches(nudge, factors, link.pair)}
             found = link.model.linearise(paths, factors, list(own.values()))
             of_scene, of_echoes = np.split(found.live, [len(sources)])
@@ -174,14 +192,14 @@ class SceneModel:
 
         def nearby(other: Parameters) -> Linearisation:
             """Each link's cost as a parabola in its own parameters, with the geometry exact."""
-            channels, jacobians, _ = geometry if other is parameters else self._map.geometry(other, curved=True)
+            channels, jacobians = geometry if other is parameters else self._geometry(other)
             shifts, size = channels - detail.channels, len(self._widths)
-            shifts[:, Channel.ROLL] = wrap(shifts[:, Channel.ROLL], math.tau)
+            shifts[..., Channel.ROLL] = wrap(shifts[..., Channel.ROLL], math.tau)
             cost, ascent, information = 0.0, np.zeros(size), np.zeros((size, size))
             for found, (rows, entries), shift, jacobian in zip(
                 detail.links, detail.columns, shifts, jacobians, strict=True
             ):
-                step = np.concatenate([shift[rows], other.vector[entries] - parameters.vector[entries]])
+                step = np.concatenate([shift.ravel()[rows], other.vector[entries] - parameters.vector[entries]])
                 chain = np.zeros((len(step), size))
                 chain[: len(rows)], chain[np.arange(len(rows), len(step)), self._slots[entries]] = jacobian[rows], 1
                 slope = found.ascent - found.information @ step
@@ -235,17 +253,18 @@ class SceneModel:
             or (factors := self.factors(parameters)).scattering is not None
         ):
             return {}
-        seen, channels = [], self._map.geometry(parameters, curved=True).parameters
-        for link, channel in zip(self.links, channels, strict=True):
-            if link.reflected:
-                signal = PathSignals(link.model.samples, factors, link.model.accuracy).of(
-                    channel[_SOURCES[-1]], PathKind.REFLECTED
-                )
+        seen = []
+        for link, channels in zip(self.links, self._geometry(parameters)[0], strict=True):
+            signals = PathSignals(link.model.samples, factors, link.model.accuracy)
+            for place in link._replace(direct=False).lines_of_sight(channels)[0].places:
+                signal, profiles = signals.of(place, PathKind.REFLECTED), signals.surface(place).profiles
                 assert signal.incident is not None and signal.leaving is not None
-                ways = (signal.incident[..., None] * signal.leaving).mT.reshape(-1, len(factors.elements))
+                ways = (signal.incident[..., None] * signal.leaving).mT.reshape(-1, profiles.shape[1])
                 _, sizes, rows = np.linalg.svd(ways, full_matrices=False)
                 kept = rows[sizes > link.model.accuracy.reflected / _LARGEST_ERROR * sizes[0]]
-                seen.append((kept[:, None] * (factors.profiles * factors.elements)).reshape(-1, len(factors.elements)))
+                seen.append(np.zeros((len(kept) * len(profiles), len(factors.elements)), complex))
+                elements = self.setup.ris_elements[int(place[Place.RIS_INDEX])]
+                seen[-1][:, elements] = (kept[:, None] * profiles).reshape(len(seen[-1]), -1)
         found = {
             label: ElementModes.of(self.effects[label], self.setup, slope, seen)
             for label, slope in slopes.items()
@@ -259,7 +278,7 @@ class SceneModel:
         size, slots = detail.channels.size, np.cumsum(others) - 1
         information, ascent = np.zeros((size + others.sum(),) * 2), np.zeros(size + others.sum())
         for index, (link, (rows, entries)) in enumerate(zip(detail.links, detail.columns, strict=True)):
-            places = np.concatenate([index * Channel.CURVED_SIZE + rows, size + slots[entries]])
+            places = np.concatenate([index * detail.channels[0].size + rows, size + slots[entries]])
             information[np.ix_(places, places)] += link.information
             ascent[places] += link.ascent
         # No echo is taken to be less certain than its main lobe is wide.
@@ -269,7 +288,7 @@ class SceneModel:
         root = square_root(information[:size, :size] - cross @ information[size:, :size])
         scale = np.linalg.norm(root, axis=0) + 1e-150
         offset = np.linalg.lstsq((root / scale).T, (ascent[:size] - cross @ ascent[size:]) / scale)[0]
-        return Measured(detail.channels, root[None], offset)
+        return Measured(np.concatenate(detail.channels), root[None], offset)
 
 
 def _reaches(nudge: Nudge, factors: Factors, pair: tuple[int, int]) -> bool:

@@ -1,4 +1,4 @@
-"""Every scene that could explain the links' candidates: closed-form starts, each fitted and weighed."""
+"""Every scene that could explain the links' candidates: starts, each fitted and weighed."""
 
 import math
 
@@ -9,6 +9,7 @@ from ..model.layout import Channel, LinkScene
 from ..model.parameters import Parameters
 from .geometry_fit import GeometryFit
 from .hypotheses import AMBIGUITY_MARGIN, Hypothesis, inconsistent, weigh, with_link
+from .multistart import multistart_scenes
 from .seeds import Placer, ris_poses
 from .triangle import closed_form_scenes
 
@@ -25,6 +26,8 @@ _WORSE_START = 40
 
 def scene_hypotheses(problem: GeometryFit) -> list[Hypothesis]:
     """Not yet ranked: impossible ones are among them."""
+    if not problem.has_closed_form:
+        return [_polish(problem, scene) for scene in multistart_scenes(problem)]
     return _of_one_link(problem) if len(problem.links) == 1 else _of_several_links(problem)
 
 

@@ -17,6 +17,7 @@ from ..model.layout import Channel
 from .algebra import TINY, inverse_2x2, newton_steps, pick
 from .diagnosis import TwoPaths, diagnose
 from .fitting import MAX_STRIDE
+from .noise import FITTED_ALONG
 from .peaks import MARGIN
 from .samples import WhitenedSamples
 from .two_path_products import (
@@ -38,8 +39,6 @@ _CONVERGED = 0.1
 _SHORT_STRIDE, _CONVERGED_IF_SHORT = 0.02, 3.0
 """Over so short a stride the cost is a parabola, so that step may promise more."""
 _LEAST_DAMPING = 1e-10
-_FITTED_ALONG = 2.5
-"""The complex numbers that the fit takes from the noise along the RIS's direction: a gain, a delay and `ϑ`."""
 
 
 class _Point(NamedTuple):
@@ -93,7 +92,7 @@ def _evaluate(samples: WhitenedSamples, parameters: Array, suppression: Array | 
         - residual[:, PATHS, TO_RIS_ALL].mT @ fitted[:, TO_RIS, :, None].conj()
     )[..., 0]
     parallel, sideways = towards[:, 0].real / length, towards[:, 1:]
-    freedom = max(count - _FITTED_ALONG, 1.0)
+    freedom = max(count - FITTED_ALONG, 1.0)
     across = np.maximum(np.minimum((total - parallel) / max(rank - 1, 1), total / rank) / freedom, samples.noise_floor)
     along = np.maximum(parallel / freedom, across)
     cost = count * ((rank - 1) * np.log(across) + np.log(along))

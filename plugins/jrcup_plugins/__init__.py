@@ -38,6 +38,7 @@ from .estimators.best_of import BestOf
 from .estimators.matched_search import MatchedSearch
 from .estimators.somp import Somp
 from .estimators.tensor_esprit import TensorEsprit
+from .estimators.two_paths import TwoPaths
 from .localizers.closed_form import ClosedForm
 from .localizers.grid_search import GridSearch
 from .localizers.joint import Joint
@@ -55,6 +56,7 @@ def jrcup_components() -> dict[str, type]:
         "tensor-esprit": TensorEsprit,
         "somp": Somp,
         "matched-search": MatchedSearch,
+        "two-paths": TwoPaths,
         "best-of": BestOf,
         "trust-region-ls": TrustRegionLs,
         "maximum-likelihood": MaximumLikelihood,

@@ -5,8 +5,7 @@ import jrcup_framework as jf
 
 def auto() -> jf.Pipeline:
     """Uses what the capture declares, tries richer models where the residual asks for them, and keeps the simplest."""
-    builder = jf.PipelineBuilder().estimator("matched-search").refiner("maximum-likelihood")
-    return builder.localizer("model-choice").build()
+    return jf.PipelineBuilder().estimator("two-paths").localizer("model-choice").build()
 
 
 def paper() -> jf.Pipeline:

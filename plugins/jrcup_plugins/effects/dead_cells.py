@@ -19,11 +19,11 @@ class DeadCells(jf.Effect):
     share: float = number_field(0.05, at_least=0, at_most=0.9)
 
     def parameters(self, setup: jf.Setup) -> Mapping[str, jf.Parameter]:
-        alive = np.full(setup.ris_profiles.shape[1], 1 - self.share)
+        alive = np.full(setup.all_profiles.shape[1], 1 - self.share)
         return {"alive": jf.Parameter(alive, np.sqrt(self.share * (1 - self.share)))}
 
     def draw(self, setup: jf.Setup, rng: np.random.Generator) -> dict[str, Array]:
-        return {"alive": np.where(rng.random(setup.ris_profiles.shape[1]) < self.share, 0.0, 1.0)}
+        return {"alive": np.where(rng.random(setup.all_profiles.shape[1]) < self.share, 0.0, 1.0)}
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
         return factors.scaled(elements=values["alive"])

@@ -12,7 +12,7 @@ from jrcup_framework.model import Array, array_field, euler_angles, rotation_mat
 
 @attrs.frozen(eq=False)
 class PoseError(jf.Effect):
-    """What the receiver is told of the BSs' and the RIS's poses is off by a fixed amount, and it does not know.
+    """What the receiver is told of the BSs' and the first RIS's poses is off by a fixed amount, and it does not know.
 
     The errors in position are added. Those in orientation are the Euler angles of a global rotation that follows the
     true one. For errors that the receiver allows for, give the scenario a `*_std` instead.

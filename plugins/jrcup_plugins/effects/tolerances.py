@@ -30,7 +30,7 @@ class ElementErrors(_Tolerances):
     """Each RIS element has an independent Gaussian error in phase and in gain, the same in every state."""
 
     def parameters(self, setup: jf.Setup) -> Mapping[str, jf.Parameter]:
-        return self._errors(setup.ris_profiles.shape[1])
+        return self._errors(setup.all_profiles.shape[1])
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
         return factors.scaled(elements=_gains(values))

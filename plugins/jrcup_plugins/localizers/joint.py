@@ -15,6 +15,7 @@ from jrcup_framework.toolkit import (
     inconsistent,
     ranked,
     scene_hypotheses,
+    unobservable,
     usable_links,
 )
 
@@ -33,9 +34,7 @@ class Joint(jf.Localizer):
     handles_several_links: ClassVar[bool] = True
 
     def objection(self, setup: jf.Setup) -> str | None:
-        unknowns = int(np.isnan(setup.priors).sum())
-        measurements = 8 * setup.bs_count * setup.ue_count
-        return _unidentifiable(unknowns, measurements) if unknowns > measurements else None
+        return unobservable(setup)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         setup = capture.setup
@@ -60,13 +59,6 @@ class Joint(jf.Localizer):
             notes.insert(0, f"no position for UE {', '.join(map(str, lost))}")
             fix = attrs.evolve(fix, status=jf.Status.UNRELIABLE)
         return attrs.evolve(fix, reason="; ".join(filter(None, [fix.reason, *notes])))
-
-
-def _unidentifiable(unknowns: int, measurements: int) -> str:
-    return (
-        f"the RIS's tilt is unknown, which makes {unknowns} unknowns for {measurements} measurements; "
-        "add a second UE or BS, or give the tilt"
-    )
 
 
 def _note(bs: int, ue: int, what: str) -> str:
@@ -103,8 +95,9 @@ def _solve(setup: jf.Setup, links: Sequence[Evidence]) -> tuple[jf.Fix, list[Evi
     """The fix and, if the links disagree, those that it fits worst."""
     problem = GeometryFit(setup, links)
     if problem.redundancy < 0:
-        unknowns = int(np.isinf(problem.start.std[problem.start.free]).sum())
-        return jf.Fix.failed(_unidentifiable(unknowns, unknowns + problem.redundancy)), []
+        heard = np.zeros((setup.bs_count, setup.ue_count, 2), bool)
+        heard[problem.map.bss, problem.map.ues] = [(link.direct_found, link.reflected_found) for link in links]
+        return jf.Fix.failed(unobservable(setup, heard) or "there are fewer measurements than unknowns"), []
     hypotheses = scene_hypotheses(problem)
     if len(links) == 1:
         return conclude(problem, hypotheses), []

@@ -53,8 +53,8 @@ class Coupled(jf.Refiner):
         # The localizer weighs the priors, so here only the tilt and the BS are held, at their nominal values.
         model = SceneModel(setup, [LinkTerm(noisy)], {}, priors=False)
         links, starts = LinkMap(setup, [pair]), []
-        for vector in (
-            np.array(peak.place) for found in free.fits for peak in RisScan(free, found, factors).peaks(curved=False)
+        for _, vector, *_ in (
+            peak for found in free.fits for peak in RisScan(free, found, factors).peaks(curved=False)
         ):
             scenes = closed_form_scenes(setup, *pair, vector, use_priors=False, wrapped=False)
             start = model.start.at(np.tile(model.start.vector, (len(scenes), 1)))
@@ -73,7 +73,7 @@ class Coupled(jf.Refiner):
 
 
 def _candidate(model: SceneModel, found: SceneFit, best: SceneFit) -> jf.ChannelEstimate:
-    (term,), (paths,), (own,), (channel,) = model.links, best.detail.links, found.detail.links, found.detail.channels
+    (term,), (paths,), (own,), ((channel,),) = model.links, best.detail.links, found.detail.links, found.detail.channels
     samples = term.model.samples
     direct, reflected, doubt = presence(samples, paths.strengths, paths.varying_nats(1))
     if Residual(term.model, paths).misfit([0, 1]).cause:

@@ -71,14 +71,15 @@ class Crlb(jf.BoundCalculator):
 
 
 def _is_plain(scenario: jf.Scenario) -> bool:
-    return not scenario.effects and scenario.realization.surface is None
+    return not scenario.effects and scenario.realization.surface is None and len(scenario.by_ris) == 1
 
 
 def _general_root(scenario: jf.Scenario) -> Array:
     """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together."""
     realization = scenario.realization
     setup, links = realization.truth, noiseless_links(scenario, realization.truth, realization.line_of_sight_signal())
-    every = np.arange(setup.bs_count * setup.ue_count * Channel.CURVED_SIZE).reshape(setup.bs_count, setup.ue_count, -1)
+    shape = setup.bs_count, setup.ue_count, setup.ris_count * Channel.CURVED_SIZE
+    every = np.arange(np.prod(shape)).reshape(shape)
     root = np.zeros((every.size, every.size))
     if links:
         values = dict(scenario.scene.parameters(setup))
@@ -96,7 +97,7 @@ def _general_root(scenario: jf.Scenario) -> Array:
 def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Array) -> list[jf.Bounds]:
     """For P scenes. `roots` is (P, L, 8, 8) for each link on its own, or (P, 1, 14 L, 14 L) for all together."""
     setup, count = scenario.realization.truth, len(roots)
-    pairs = list(np.ndindex(setup.bs_count, setup.ue_count))
+    pairs = list(np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count))
     size = roots.shape[1] * roots.shape[2] // len(pairs)
     channels, jacobian, _ = LinkMap(setup, pairs).geometry(
         scene, curved=size == Channel.CURVED_SIZE, by_rotation=turns_freely(scene)
@@ -112,9 +113,10 @@ def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Ar
     of_channels = covariance_from_root(roots, np.resize(units, roots.shape[-1]))
     if size == Channel.CURVED_SIZE:
         of_channels = np.einsum("plilj->plij", of_channels.reshape(count, len(pairs), size, len(pairs), size))
-    by_link = (count, setup.bs_count, setup.ue_count)
-    channels = channels.reshape(*by_link, -1)
-    found = bounds_from(scene.at(scene.vector[0]), covariance, channels, of_channels.reshape(*by_link, size, size))
+    # The channel's bounds are those of the first RIS's path.
+    by_link = (count, setup.bs_count, setup.ue_count, setup.ris_count)
+    channels, of_channels = channels.reshape(*by_link, -1)[:, :, :, 0], of_channels.reshape(*by_link, size, size)
+    found = bounds_from(scene.at(scene.vector[0]), covariance, channels, of_channels[:, :, :, 0])
     shows_arrival = size == Channel.CURVED_SIZE and bool(roots[0, 0, :, Channel.ARRIVAL_COSINES].any())
     counts = count_solutions(setup, channels[:, :, 0], heard[:, :, 0], shows_arrival=shows_arrival)
     return [

@@ -21,7 +21,7 @@ def count_solutions(
     waves also show the UE's direction at the RIS.
     """
     count = len(parameters)
-    if setup.ue_count > 1 or np.isnan(setup.ris_tilt).any():
+    if setup.ue_count > 1 or setup.other_riss or not setup.measurable.all() or np.isnan(setup.ris_tilt).any():
         return [(None, None)] * count
     complete = np.asarray(heard.all(2))
     found, owners = list[Array](), list[int]()

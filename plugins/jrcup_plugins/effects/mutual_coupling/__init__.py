@@ -8,6 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import attrs
+import scipy.linalg
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, PlanarArray, array_field, flag_field, number_field
@@ -53,7 +54,8 @@ class MutualCoupling(jf.Effect):
             raise jf.InputError(
                 "the coupling is given twice; keep either the channel mutual-coupling or one such effect"
             )
-        return factors.replace(scattering=self.matrix(setup.ris_array, setup.carrier))
+        blocks = [self.matrix(own.ris_array, setup.carrier) for own in setup.by_ris]
+        return factors.replace(scattering=scipy.linalg.block_diag(*blocks) if setup.other_riss else blocks[0])
 
     def matrix(self, array: PlanarArray, carrier: float) -> Array:
         """`S` (N_R, N_R)."""

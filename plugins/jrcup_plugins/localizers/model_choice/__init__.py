@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import attrs
+import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import number_field
-from jrcup_framework.toolkit import phase_reference
+from jrcup_framework.toolkit import phase_reference, too_few_measurements
 
 from .screening import crowded, has_distant_echoes, hints_at_real_waves
 
@@ -28,21 +29,33 @@ class ModelChoice(jf.Localizer):
     """
 
     handles_several_links: ClassVar[bool] = True
+    handles_several_riss: ClassVar[bool] = True
+    needs_candidates: ClassVar[bool] = False
     max_echoes: int = number_field(24, whole=True, at_least=2, at_most=100)
     _joint: jf.Localizer = attrs.field(init=False, repr=False, factory=lambda: jf.create(jf.Localizer, "joint"))
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return self._joint.objection(setup)
+        return None if self._two_paths_serve(setup) else self._fitter(0).objection(setup)
+
+    def _two_paths_serve(self, setup: jf.Setup) -> bool:
+        return not (setup.other_riss or too_few_measurements(setup) or self._joint.objection(setup))
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         setup = capture.setup
         best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in estimates if e.candidates]
         misfits = [(link, candidate) for link, candidate in best if candidate.doubt is jf.Doubt.MISFIT]
-        declared = bool(setup.effects) or (setup.ris_scattering is not None and setup.ris_scattering.any())
-        if declared or any(phase_reference(link, own) for link, own in best):
+        declared = bool(setup.effects) or np.any(setup.all_scattering)
+        if (
+            declared
+            or not (best and self._two_paths_serve(setup))
+            or any(phase_reference(link, own) for link, own in best)
+        ):
             return self._scene_fit(capture, estimates, self.max_echoes)
         if not misfits:
             plane = self._joint.localize(capture, estimates)
+            if any(own.reflected_found and not own.direct_found for _, own in best) and plane.status != jf.Status.OK:
+                # Without the direct path, the wavefront's curvature may still give the range.
+                return self._scene_fit(capture, estimates, self.max_echoes)
             if plane.solution is None or not hints_at_real_waves(setup, best, [plane.solution, *plane.alternatives]):
                 return plane
             richer = self._scene_fit(capture, estimates, 0)
@@ -59,10 +72,12 @@ class ModelChoice(jf.Localizer):
             richer = self._scene_fit(capture, estimates, self.max_echoes)
         return richer if set(richer.model) - {"echoes"} else _preferred(richer, self._plane_echoes(capture, estimates))
 
+    def _fitter(self, max_echoes: int) -> jf.Localizer:
+        return jf.create(jf.Localizer, "scene-fit", try_effects=TRIED_EFFECTS, max_echoes=max_echoes)
+
     def _scene_fit(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate], max_echoes: int) -> jf.Fix:
-        localizer = jf.create(jf.Localizer, "scene-fit", try_effects=TRIED_EFFECTS, max_echoes=max_echoes)
         try:
-            return localizer.localize(capture, estimates)
+            return self._fitter(max_echoes).localize(capture, estimates)
         except jf.EstimationError as error:
             return jf.Fix.failed(str(error))
 

@@ -5,24 +5,43 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Channel, Place, wrap
-from jrcup_framework.toolkit import GeometryFit, LinkFit, LinkTerm, PathKind, conclude, direction_scan, presence, weigh
+from jrcup_framework.toolkit import (
+    GeometryFit,
+    LinkFit,
+    LinkTerm,
+    PathKind,
+    conclude,
+    direction_scan,
+    presence,
+    unit,
+    weigh,
+)
 
 from .selection import Selection
-from .starts import Starts
+from .starts import Search, missing_paths
 
 _STRONG_ECHO, _EARLIER = 0.03, 0.1
 """An echo with this share of the line of sight's energy, this many resolution cells earlier, may be the real one."""
+_NOT_WRAPPED = 0.25
+"""Of the delay period: a path that seems to lead by more is likelier to be so late that its delay has wrapped."""
 
 
-def as_fix(starts: Starts, selection: Selection) -> jf.Fix:
-    model, best, setup = selection.model, selection.fits[0], starts.setup
+def as_fix(setup: jf.Setup, search: Search, selection: Selection) -> jf.Fix:
+    model, best = selection.model, selection.fits[0]
     doubts = [
         misfit.cause or _doubt(term, found) or ("" if best.fit.converged else jf.Doubt.NOT_CONVERGED)
         for term, found, misfit in zip(model.links, best.detail.links, selection.misfits, strict=True)
     ]
-    problem = GeometryFit(
-        setup, [link._replace(doubt=doubt) for link, doubt in zip(starts.evidence, doubts, strict=True)]
+    final, heard = (
+        {term.pair: (term, doubt) for term, doubt in zip(model.links, doubts, strict=True)},
+        search.heard.copy(),
     )
+    evidence = []
+    for link in search.evidence:
+        term, doubt = final[link.bs, link.ue]
+        evidence.append(link._replace(doubt=doubt, direct_found=term.direct and link.ris == 0))
+        heard[term.pair] = term.heard
+    problem = GeometryFit(setup, evidence)
     hypotheses = []
     for found in selection.fits:
         measured = found.measured()
@@ -31,19 +50,20 @@ def as_fix(starts: Starts, selection: Selection) -> jf.Fix:
     least = min(hypothesis.penalty for hypothesis in hypotheses)
     fix = conclude(problem, [hypothesis._replace(penalty=hypothesis.penalty - least) for hypothesis in hypotheses])
 
-    notes = [f"BS {bs}, UE {ue}: {note}" for (bs, ue), note in starts.notes.items()]
-    if (
-        lost := sorted(set(range(setup.ue_count)) - {link.ue for link in starts.evidence})
-    ) and fix.solution is not None:
-        notes.insert(0, f"no position for UE {', '.join(map(str, lost))}")
-        fix = attrs.evolve(fix, status=jf.Status.UNRELIABLE)
+    reasons = {pair: missing_paths(heard[pair]) for pair in np.ndindex(heard.shape[:2])} | search.silent
+    several = heard[..., 0].size > 1
+    notes = [f"BS {bs}, UE {ue}: " * several + reason for (bs, ue), reason in reasons.items() if reason]
+    for device, positions in (("UE", fix.ue_positions), ("RIS", fix.ris_positions)) if fix.solution else ():
+        if lost := np.flatnonzero(np.isnan(positions).any(1)).tolist():
+            notes.insert(0, f"no position for {device} {', '.join(map(str, lost))}")
+            fix = attrs.evolve(fix, status=jf.Status.UNRELIABLE)
     fitted = {
-        term.pair: [_candidate(term, found, channel, doubt)]
-        for term, found, channel, doubt in zip(
+        term.pair: [_candidate(term, found, channels[0], doubt)]
+        for term, found, channels, doubt in zip(
             model.links, best.detail.links, best.detail.channels, doubts, strict=True
         )
     }
-    coupled = setup.ris_scattering is not None and setup.ris_scattering.any()
+    coupled = np.any(setup.all_scattering)
     return attrs.evolve(
         fix,
         reason="; ".join(filter(None, [fix.reason, *notes])),
@@ -58,7 +78,7 @@ def as_fix(starts: Starts, selection: Selection) -> jf.Fix:
             for name, value in model.values_of(label, best.values).items()
         },
         refitted=[
-            jf.LinkEstimate(bs, ue, fitted.get((bs, ue), ()), starts.notes.get((bs, ue), ""))
+            jf.LinkEstimate(bs, ue, fitted.get((bs, ue), ()), reasons[bs, ue])
             for bs, ue in np.ndindex(setup.bs_count, setup.ue_count)
         ],
     )
@@ -66,44 +86,40 @@ def as_fix(starts: Starts, selection: Selection) -> jf.Fix:
 
 def _doubt(term: LinkTerm, found: LinkFit) -> str:
     samples, count, (places, kinds) = term.model.samples, term.heard.sum(), found.paths
-    for path in range(count):
-        alike = (kinds == PathKind.STATIC) == (kinds[path] == PathKind.STATIC)
-        lead = (
-            wrap(places[path, Place.DELAY] - places[:, Place.DELAY], samples.band.delay_period)
-            / samples.band.resolution
-        )
-        if (
-            alike
-            & (lead > _EARLIER)
-            & (lead < len(samples.band.used) / 4)
-            & (found.strengths > _STRONG_ECHO * found.energies[path])
-        ).any():
+    band, static, is_sight = samples.band, kinds == PathKind.STATIC, np.arange(len(kinds)) < count
+    for is_static in set(static[:count].tolist()):
+        # An echo by way of a RIS may be any RIS's, so only the earliest of their lines of sight can be judged.
+        own, echoes = (np.flatnonzero((static == is_static) & side) for side in (is_sight, ~is_sight))
+        delays = places[:, Place.DELAY]
+        leads = wrap(delays[own] - delays[echoes, None], band.delay_period)
+        earlier = (leads > _EARLIER * band.resolution) & (leads < _NOT_WRAPPED * band.delay_period)
+        if (earlier & (found.strengths[echoes, None] > _STRONG_ECHO * found.energies[own])).all(1).any():
             return jf.Doubt.EARLIER_PATH
-    strengths = np.full(2, np.inf)
-    strengths[term.heard] = found.strengths[:count]
-    direct, reflected, doubt = presence(samples, strengths, found.varying_nats(count - 1) if term.reflected else np.inf)
-    return doubt or (jf.Doubt.WEAK_DIRECT if not direct else "" if reflected else jf.Doubt.WEAK_REFLECTED)
+    direct = found.strengths[0] if term.direct else np.inf
+    # With several RISs a weak path only counts for little, while the strongest must be beyond doubt.
+    strongest = max(range(int(term.direct), count), key=lambda path: found.strengths[path], default=None)
+    reflected, varying = (
+        (np.inf, np.inf) if strongest is None else (found.strengths[strongest], found.varying_nats(strongest))
+    )
+    verdict = presence(samples, np.array([direct, reflected]), varying)
+    if verdict.doubt or (verdict.direct_found and verdict.reflected_found):
+        return verdict.doubt
+    return jf.Doubt.WEAK_REFLECTED if verdict.direct_found else jf.Doubt.WEAK_DIRECT
 
 
 def _candidate(term: LinkTerm, found: LinkFit, channel: np.ndarray, doubt: str) -> jf.ChannelEstimate:
+    """For the first RIS."""
     samples, (places, kinds) = term.model.samples, found.paths
     places, weights = places.copy(), np.sqrt(samples.pilots.power.sum(1))
     for path in np.flatnonzero(kinds == PathKind.FREE_GAINS).tolist():
-        places[path, Place.RIS_COSINES] = (
-            direction_scan(samples.weighted_ris, 2.0).peaks(unit_gains(found, path) * weights)[0].place
-        )
+        gains = unit(found.without_drift(path) * weights) * np.sqrt(found.energies[path])
+        scans = (direction_scan(own.ris_aperture, 2.0) for own in samples.setup.by_ris)
+        places[path, Place.RIS_COSINES] = max(scan.peaks(gains)[0] for scan in scans).place
+    described = found._replace(paths=found.paths._replace(places=places))
     return jf.ChannelEstimate.from_vector(
         samples.principal(channel[Channel.TWO_PATHS]),
         direct_found=term.direct,
-        reflected_found=term.reflected,
+        reflected_found=term.reflected[0],
         doubt=doubt,
-        other_paths=found._replace(paths=found.paths._replace(places=places)).described(
-            samples, range(term.heard.sum(), len(kinds))
-        ),
+        other_paths=described.described(samples, range(term.heard.sum(), len(kinds))),
     )
-
-
-def unit_gains(found: LinkFit, path: int) -> np.ndarray:
-    """An echo's gains in units of the noise, without the oscillators' phases that a static line of sight shows."""
-    drift = np.exp(-1j * np.angle(found.time[0])) if found.paths.kinds[0] == PathKind.STATIC else 1
-    return found.time[path] * drift * np.sqrt(found.energies[path]) / np.linalg.norm(found.time[path])

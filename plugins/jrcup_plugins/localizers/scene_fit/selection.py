@@ -20,7 +20,7 @@ from jrcup_framework.toolkit import (
 
 from .echoes import echoes_with_more, echoes_without_weakest
 from .effects import changed_factors, following, labelled, prior_of
-from .starts import Starts
+from .starts import Search, Starts
 
 _WITHOUT_PARAMETERS = 4.0
 """The nats that an effect without parameters must gain.
@@ -39,14 +39,16 @@ _TRIAL_ITERATIONS = 5
 """A model that has not beaten the one before in so many steps is dropped."""
 _LAST_STEP = 1.0
 """A step that promises fewer nats is left to the fit of the geometry, which need not go back to the samples."""
+_DIRECT_NATS = 15.0
+"""What a direct path that the search missed must bring. Noise does so at one place once in three million times."""
 _NONE = -1
 
 
 class Selection:
     """`fits` are the distinct scenes that may still be the answer under `model`, best first."""
 
-    def __init__(self, starts: Starts, families: Sequence[Sequence[jf.Effect]]) -> None:
-        self._starts, self._setup = starts, starts.setup
+    def __init__(self, starts: Starts, search: Search, families: Sequence[Sequence[jf.Effect]]) -> None:
+        self._starts, self._search, self._setup = starts, search, starts.setup
         declared = {name for effect in self._setup.effects for name in changed_factors(effect, self._setup)}
         changes = [changed_factors(family[0], self._setup) for family in families]
         # Oscillators add up, but there is only one wavefront.
@@ -59,22 +61,21 @@ class Selection:
         """The family whose effect was the last change to the model, and so has just proved its worth."""
         self._gains = starts.gains
         for index, own in enumerate(self._changes):
-            if starts.focused and "wavefront" in own:
+            if (search.focused or search.needs_curvature) and "wavefront" in own:
                 self._chosen[index] = 0
             while starts.drifts and "transmissions" in own and self._chosen[index] + 1 < len(self._families[index]):
                 if following(self._effects(self._chosen), self._setup, self._gains)[1] < _FOLLOWS:
                     break
                 self._chosen[index] += 1
-        self.model = SceneModel(self._setup, starts.terms, self._effects(self._chosen))
+        self.model = SceneModel(self._setup, search.terms, self._effects(self._chosen))
         self._slack = np.inf
-        self.fits = self._fitted(self.model, starts.scenes, new_effects=True, max_iterations=_TRIAL_ITERATIONS)
-        if not self.fits:
-            raise jf.EstimationError("no placement of the UE and the RIS gives the measured angles and delays")
+        self.fits = self._fitted(self.model, search.scenes, new_effects=True, max_iterations=_TRIAL_ITERATIONS)
         self._renew_noise()
 
     def run(self, max_echoes: int) -> None:
         self._restart()
         self._add_effects()
+        self._add_direct_paths()
         for _ in range(2):
             if not (max_echoes and self._add_echoes(max_echoes)):
                 break
@@ -100,7 +101,13 @@ class Selection:
         **options: Any,
     ) -> list[SceneFit]:
         phases = following(model.effects, self._setup, self._gains)[0] if new_effects and self._gains.imag.any() else {}
-        return model.best_fits([{**start, **phases} for start in starts], 2 * MARGIN + self._slack, give_up, tolerance=_LAST_STEP, **options)
+        return model.best_fits(
+            [{**start, **phases} for start in starts],
+            2 * MARGIN + self._slack,
+            give_up,
+            tolerance=_LAST_STEP,
+            **options,
+        )
 
     def _renew_noise(self) -> bool:
         """Takes the noise from the best fit's residual, and looks at what is left. Returns whether it changed."""
@@ -149,9 +156,11 @@ class Selection:
                     return
                 if changed_factors(effect, self._setup) & {"profiles", "elements", "scattering"}:
                     values = {f"{label}.{name}": value for name, value in prior.at(vector).items()}
-                    starts = [
-                        {**self.fits[0].values, **scene, **values} for scene in self._starts.search({index: vector})
-                    ]
+                    try:
+                        scenes = self._starts.search({index: vector}).scenes
+                    except jf.EstimationError:
+                        continue
+                    starts = [{**self.fits[0].values, **scene, **values} for scene in scenes]
                     self.fits = self._fitted(self.model, [found.values for found in self.fits] + starts)
                     self._renew_noise()
 
@@ -192,10 +201,25 @@ class Selection:
     def _drop_effects(self) -> None:
         """An effect that was kept while others were missing may have stood in for them."""
         for family in range(len(self._families)):
-            while family not in self._tested and self._chosen[family] != _NONE:
+            simplest = 0 if self._search.needs_curvature and "wavefront" in self._changes[family] else _NONE
+            while family not in self._tested and self._chosen[family] > simplest:
                 if not self._try({family: self._chosen[family] - 1}):
                     break
                 self._tested = set()
+
+    def _add_direct_paths(self) -> None:
+        """Once the scene is known, a direct path shows even under a RIS's path, or too weak for a search."""
+        for index, term in enumerate(self.model.links):
+            if not term.direct:
+                terms = [*self.model.links]
+                terms[index] = term._replace(direct=True)
+                model, limit = self.model.changed(links=terms), self.fits[0].cost - _DIRECT_NATS
+                fits = self._fitted(
+                    model, [found.values for found in self.fits], limit, max_iterations=_TRIAL_ITERATIONS
+                )
+                if fits[0].cost < limit:
+                    self.model, self.fits = model, fits
+                    self._renew_noise()
 
     def _with_echoes(self, echoes: Sequence[Paths]) -> None:
         terms = [term._replace(echoes=own) for term, own in zip(self.model.links, echoes, strict=True)]
@@ -223,6 +247,8 @@ class Selection:
     def _prune_echoes(self) -> None:
         while True:
             echoes = [echoes_without_weakest(*link) for link in self._per_link()]
-            if all(len(own.kinds) == len(term.echoes.kinds) for own, term in zip(echoes, self.model.links, strict=True)):
+            if all(
+                len(own.kinds) == len(term.echoes.kinds) for own, term in zip(echoes, self.model.links, strict=True)
+            ):
                 return
             self._with_echoes(echoes)

@@ -6,35 +6,28 @@ from itertools import chain
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel
+from jrcup_framework.model import Array
 from jrcup_framework.toolkit import (
-    MARGIN,
-    Evidence,
     FreeGains,
     GeometryFit,
-    LinkTerm,
-    RisScan,
     free_gain_paths,
     global_maxima,
     phase_reference,
-    presence,
     scene_hypotheses,
-    usable_links,
-    whitened,
+    too_few_measurements,
+    unobservable,
 )
 
 from .effects import changed_factors, prior_of
+from .paths import LinkPaths, link_paths
 
-_ROUGH = 0.02
-"""In main lobes: about how far a wrong model moves a path."""
-_MAX_CANDIDATES, _MAX_SCENES = 64, 48
+_MAX_SCENES = 48
 _HOPELESS = 60.0
-"""Nats against a start, at that rough accuracy, beyond which no better model could make it the answer."""
-_ECHOES = slice(2, None)
+"""Nats against a start, at its rough accuracy, beyond which no better model could make it the answer."""
 
 
 class Starts:
-    """The links that can be used, each with its noise and its strong echoes, and rough scenes that fit them."""
+    """Each link's paths with free gains, from which `search` makes rough scenes."""
 
     def __init__(
         self,
@@ -44,91 +37,86 @@ class Starts:
         max_echoes: int,
     ) -> None:
         self.setup = setup = capture.setup
-        possible = {name for effect in (*setup.effects, *chain(*families)) for name in changed_factors(effect, setup)}
+        possible = {name for effect in chain(setup.effects, *families) for name in changed_factors(effect, setup)}
         self._may_curve = "wavefront" in possible
         self.gains = np.zeros((setup.bs_count, *setup.pilots.shape[:2]), complex)
         """(B, U, G) the oscillators' phases as unit gains; 0 where nothing was heard."""
-        self.drifts = self.focused = False
-        """Whether the samples showed oscillators, and whether only curved waves found `ϑ`."""
-        self.notes = {(e.bs_index, e.ue_index): e.reason for e in estimates if not e.candidates}
+        self.drifts = False
+        self._silent: dict[tuple[int, int], str] = {}
         self._links: dict[tuple[int, int], tuple[jf.Link, list[jf.ChannelEstimate], FreeGains]] = {}
-        for estimate in (estimate for estimate in estimates if estimate.candidates):
-            pair, candidates = (estimate.bs_index, estimate.ue_index), list(estimate.candidates)
+        two_paths = not (setup.other_riss or too_few_measurements(setup))
+        for estimate in estimates:
+            pair, candidates = (estimate.bs_index, estimate.ue_index), list(estimate.candidates) if two_paths else []
             link = steady = capture.link(*pair)
-            self.gains[pair] = link.pilots.any(1)
-            if reference := phase_reference(link, candidates[0]) if "transmissions" in possible else None:
+            if (two_paths and not candidates) or not link.samples.any():
+                self._silent[pair] = estimate.reason
+                continue
+            self.gains[pair], best = link.pilots.any(1), next(iter(candidates), None)
+            if reference := phase_reference(link, best) if "transmissions" in possible else None:
                 self.gains[pair] *= np.exp(1j * reference.phases)
                 self.drifts, steady, candidates = True, reference.link, reference.candidates
-            elif candidates[0].information is None:
+            elif best is not None and best.information is None:
                 candidates = global_maxima(link)
-            free = free_gain_paths(steady, candidates[0].vector, max_echoes if candidates[0].doubt else 0)
-            self._links[pair] = link, candidates, free
-        self.terms: list[LinkTerm] = []
-        self.evidence: list[Evidence] = []
-        self.scenes = self.search({})
+            start, clean = (candidates[0].vector, not candidates[0].doubt) if candidates else (None, False)
+            self._links[pair] = link, candidates, free_gain_paths(steady, start, 0 if clean else max_echoes)
 
-    def search(self, values: dict[int, Array]) -> list[jf.Parameters]:
-        """The scenes, best first, with the declared effects at their prior means or else at `values` by their place."""
+    def search(self, values: dict[int, Array] | None = None, *, direct: bool = True) -> "Search":
+        """With the declared effects at their prior means, or else at `values` by their place.
+
+        Without `direct`, every static path counts as an echo. Raises `EstimationError` if there is no scene.
+        """
         factors = jf.Factors.of(self.setup)
         for index, effect in enumerate(self.setup.effects):
             prior = prior_of(effect, self.setup)
-            factors = effect.apply(factors, prior.at(values.get(index, prior.mean)), self.setup)
-        found = {pair: self._of_link(*link, factors) for pair, link in self._links.items()}
-        evidence = usable_links([evidence for _, evidence in found.values()])
-        if not values:
-            self.notes |= {pair: link.missing for pair, (_, link) in found.items() if not link.complete}
-            self.evidence, self.terms = evidence, [found[link.bs, link.ue][0] for link in evidence]
-        if not any(link.complete for link in evidence):
-            if values:
-                return []
-            raise jf.EstimationError("; ".join(dict.fromkeys(self.notes.values())))
-        hypotheses = sorted(scene_hypotheses(GeometryFit(self.setup, evidence)), key=lambda hypothesis: hypothesis.cost)
-        return [option.point.scene for option in hypotheses if option.cost < hypotheses[0].cost + _HOPELESS][
-            :_MAX_SCENES
-        ]
+            factors = effect.apply(factors, prior.at((values or {}).get(index, prior.mean)), self.setup)
+        found = {pair: link_paths(*link, factors, self._may_curve, direct) for pair, link in self._links.items()}
+        return Search(self.setup, found, self._silent, self._may_curve)
 
-    def _of_link(
-        self, link: jf.Link, given: Sequence[jf.ChannelEstimate], free: FreeGains, factors: jf.Factors
-    ) -> tuple[LinkTerm, Evidence]:
-        samples, coupled = whitened(link), factors.scattering is not None and factors.scattering.any()
-        model, fits = free.model_of(samples), free.fits
-        scored, strongest = [], 0.0
-        for found in fits:
-            scan = RisScan(free, found, factors)
-            peaks = scan.peaks(curved=self._may_curve)
-            self.focused |= scan.focused
-            strongest = max(strongest, peaks[0].score)
-            scored += [(found.cost + scan.energy - score, np.array(place)) for score, place in peaks]
-        vectors = [vector for _, vector in sorted(scored, key=lambda pair: pair[0])]
-        strengths = np.minimum(fits[0].strengths[:2], [np.inf, strongest])
-        direct, reflected, _ = presence(samples, strengths, np.inf)
-        if not (coupled or given[0].doubt is jf.Doubt.MISFIT):
-            # Two plane paths fit, and their own search sees further into the noise.
-            direct, reflected, vectors = (
-                given[0].direct_found,
-                given[0].reflected_found,
-                [c.vector for c in given] + vectors,
-            )
-        kept: list[Array] = []
-        for vector in vectors:
-            others = [other for other in kept if len(other) == len(vector)]
-            if len(kept) < _MAX_CANDIDATES and all(self._lobes(link, vector, other) > _ROUGH / 4 for other in others):
-                kept.append(vector)
-        spreads = samples.widths * (_ROUGH + 1 / np.sqrt(np.repeat(np.maximum(strengths, 1), [3, 5])))
-        candidates = [
-            jf.ChannelEstimate.from_vector(
-                vector,
-                information=np.diag(np.pad(spreads**-2.0, (0, len(vector) - len(spreads)))),
-                # Only the order counts: every one of them is to be fitted.
-                log_likelihood=-MARGIN / 4 * rank / len(kept),
-                direct_found=direct,
-                reflected_found=reflected,
-            )
-            for rank, vector in enumerate(kept)
-        ]
-        return LinkTerm(model, direct, reflected, fits[0].paths.take(_ECHOES)), Evidence.of(link, candidates)
 
-    def _lobes(self, link: jf.Link, first: Array, second: Array) -> float:
-        samples, offset = whitened(link), first - second
-        apart = abs(jf.model.wrap(offset[Channel.TWO_PATHS], samples.periods)) / samples.widths
-        return float(max(apart.max(), abs(offset[Channel.ARRIVAL_COSINES]).max(initial=0)))
+class Search:
+    """The links that can be used, and rough scenes that fit them, best first."""
+
+    def __init__(
+        self,
+        setup: jf.Setup,
+        found: dict[tuple[int, int], LinkPaths],
+        silent: dict[tuple[int, int], str],
+        may_curve: bool,
+    ) -> None:
+        self.silent, self.heard = silent, np.zeros((setup.bs_count, setup.ue_count, 1 + setup.ris_count), bool)
+        for pair, link in found.items():
+            self.heard[pair] = link.term.heard
+        missing = list(dict.fromkeys([*silent.values(), *(missing_paths(link.term.heard) for link in found.values())]))
+        heard = _without_lost_ues(setup, self.heard, may_curve)
+        if reason := unobservable(setup, heard, curved=may_curve) if heard.any() else "":
+            missing = [" and ".join(filter(None, missing)), reason]
+        if reason is not None or not heard[..., 1:].any():
+            raise jf.EstimationError("; ".join(filter(None, missing)))
+        used = [link for pair, link in found.items() if heard[pair].any()]
+        self.terms, self.evidence = [link.term for link in used], [own for link in used for own in link.evidence]
+        self.needs_curvature = unobservable(setup, heard) is not None
+        self.focused = any(link.focused for link in used)
+        problem = GeometryFit(setup, [link for link in self.evidence if link.measurements])
+        hypotheses = sorted(scene_hypotheses(problem), key=lambda hypothesis: hypothesis.cost)[:_MAX_SCENES]
+        self.scenes = [option.point.scene for option in hypotheses if option.cost < hypotheses[0].cost + _HOPELESS]
+        if not self.scenes:
+            raise jf.EstimationError("no placement of the UE and the RIS gives the measured angles and delays")
+
+
+def missing_paths(heard: Array) -> str:
+    """For messages, from whether a link hears the direct path and each RIS."""
+    if heard.all() or not heard.any():
+        return "" if heard.all() else "no path stands out from the noise"
+    riss = ["the RIS path"] if len(heard) == 2 else [f"the path of RIS {ris}" for ris in range(len(heard) - 1)]
+    names = [name for name, found in zip(["the direct path", *riss], heard, strict=True) if not found]
+    return f"{' and '.join(names)} {'does' if len(names) == 1 else 'do'} not stand out from the noise"
+
+
+def _without_lost_ues(setup: jf.Setup, heard: Array, curved: bool) -> Array:
+    """Better to lose the UEs that too few paths reach, from the least heard on, than to lose them all."""
+    kept = heard.copy()
+    for ue in np.argsort(heard.sum((0, 2)))[:-1]:
+        if not unobservable(setup, kept, curved=curved):
+            break
+        kept[:, ue] = False
+    return heard if unobservable(setup, kept, curved=curved) else kept

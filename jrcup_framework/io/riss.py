@@ -1,0 +1,81 @@
+"""The `ris_*` and `known_ris_*` keys of a capture, for one RIS or with a first axis for several."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.atoms import PlanarArray
+from ..model.fields import Array
+from ..model.ris import Ris
+from ..options import from_si, in_file_terms, to_si
+from .axes import Fields, Layout
+
+_TOLD: dict[str, tuple[str, Layout]] = {
+    "tilt": ("ris_tilt_deg", {"values": 2}),
+    "known_yaw": ("known_ris_yaw_deg", {}),
+    "known_position": ("known_ris_position_m", {"values": 3}),
+}
+"""Each one's key, and the axes of its value."""
+_STDS = {"tilt": "ris_tilt_std_deg", "known_yaw": "known_ris_yaw_std_deg", "known_position": "known_ris_position_std_m"}
+
+
+def read_riss(fields: Fields) -> list[Ris]:
+    lengths = [length for length in fields.shape("ris_profiles") if length != 1]
+    # A last axis of 2 more likely holds I and Q, which the message on the shape then says.
+    count = lengths[0] if len(lengths) == 3 and lengths[-1] != 2 else 1
+
+    def each(key: str, layout: Layout, *, finite: bool = True) -> Array:
+        """A value for each RIS, or one for all."""
+        values = fields.array(key, {"R": count, **layout}, {"R": 1, **layout}, finite=finite)
+        return np.broadcast_to(to_si(key, values), (count, *values.shape[1:]))
+
+    try:
+        arrays = list(map(PlanarArray, each("ris_shape", {"values": 2}), each("ris_spacing_wavelengths", {})))
+    except InputError as error:
+        raise InputError(in_file_terms(error, {"shape": "ris_shape", "spacing": "ris_spacing_wavelengths"})) from None
+    size = max(array.size for array in arrays)
+    profiles = fields.array("ris_profiles", {"R": count, "G": None, "N_R": size}, dtype=complex)
+    riss: list[dict[str, Any]] = []
+    for index, (array, own) in enumerate(zip(arrays, profiles, strict=True)):
+        if own[:, array.size :].any():
+            raise InputError(f"ris_profiles of RIS {index} is not zero past its {array.size} elements; check ris_shape")
+        riss.append({"array": array, "profiles": own[:, : array.size]})
+    if "ris_scattering" in fields:
+        matrices = fields.array("ris_scattering", {"R": count, "rows": size, "columns": size}, dtype=complex)
+        for ris, array, matrix in zip(riss, arrays, matrices, strict=True):
+            ris["scattering"] = matrix[: array.size, : array.size]
+    for name, (key, layout) in _TOLD.items():
+        values: Any = each(key, layout, finite=False) if key in fields else [None] * count
+        for ris, value in zip(riss, values, strict=True):
+            if value is not None and (name == "tilt" or not np.isnan(value).all()):
+                ris[name] = value
+        if _STDS[name] in fields:
+            by_ris = fields.shape(_STDS[name]) in ((count,), (count, 1), (1, count))
+            stds = to_si(_STDS[name], fields.stds(_STDS[name], {"R": count} if by_ris else {"R": count, **layout}))
+            for index, ris in enumerate(riss):
+                # A std beside a value of NaN has nothing to apply to, but one without any value is a slip.
+                if name in ris or key not in fields:
+                    ris[f"{name}_std"] = stds[index] if stds.ndim > len(layout) or (by_ris and stds.ndim) else stds
+    return [Ris(**ris) for ris in riss]
+
+
+def ris_variables(riss: Sequence[Ris]) -> dict[str, Any]:
+    """For several RISs."""
+    size = max(ris.array.size for ris in riss)
+    variables: dict[str, Any] = {
+        "ris_shape": [ris.array.shape for ris in riss],
+        "ris_spacing_wavelengths": [ris.array.spacing for ris in riss],
+        "ris_profiles": [np.pad(ris.profiles, [(0, 0), (0, size - ris.array.size)]) for ris in riss],
+    }
+    if any(ris.scattering is not None for ris in riss):
+        matrices = (np.zeros((1, 1)) if ris.scattering is None else ris.scattering for ris in riss)
+        variables["ris_scattering"] = [np.pad(matrix, (0, size - len(matrix))) for matrix in matrices]
+    for name, (key, layout) in _TOLD.items():
+        shape: Any = tuple(layout.values())
+        for field, own_key in ((name, key), (f"{name}_std", _STDS[name])):
+            values = np.array([np.broadcast_to(np.array(getattr(ris, field), float), shape) for ris in riss])
+            if field == "tilt" or (values.any() if field.endswith("_std") else not np.isnan(values).all()):
+                variables[own_key] = from_si(own_key, values)
+    return {key: np.array(value) for key, value in variables.items()}

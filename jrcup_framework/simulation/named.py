@@ -1,0 +1,83 @@
+"""The named scenarios, as the fields in which each differs from the defaults."""
+
+import math
+from typing import Any
+
+_THERMAL = 10 ** (-17.4) / 1000
+"""−174 dBm/Hz in W/Hz."""
+_ONE_ANTENNA = {"bs_shape": (1, 1), "fully_digital": True, "bs_orientations": [0, 0, 0]}
+_SURVEYED_RIS = {"passive_ris": True, "ris_spacing": 0.5, "known_ris_position": True, "known_yaw": True}
+_EXACT_WAVES = ["spherical-waves", "beam-squint"]
+
+NAMED: dict[str, dict[str, Any]] = {
+    # Behind the figures of the JrCUP paper.
+    "paper": {
+        "bs_positions": [0, 5.01, 3],
+        "bs_orientations": [0, 0, -math.pi / 2],
+        "ue_positions": [3, 2, 1],
+        "ris_position": [-5.01, 0, 3],
+        "clock_biases": 1e-7,
+        "direct_phase": 2.6202265327,
+        "reflected_phase": -1.7572530336,
+        "room": [[-6, -6, 0], [6, 6, 4]],
+        "beams": "paper",
+    },
+    # Keykhosravi, Keskin, Seco-Granados and Wymeersch (arXiv 2011.02391), with the UE at their r = 10 m.
+    "keykhosravi": {
+        **_ONE_ANTENNA,
+        **_SURVEYED_RIS,
+        "bs_positions": [5, 5, 0],
+        "ue_positions": [-10 / math.sqrt(2), 10 / math.sqrt(2), -10],
+        "ris_position": [0, 0, 0],
+        "ris_orientation": [0, 0, math.pi / 2],
+        "ris_shape": (64, 64),
+        "clock_biases": 1e-7,
+        "carrier": 30e9,
+        "subcarriers": 3000,
+        "subcarrier_spacing": 120e3,
+        "transmissions": 256,
+        "tx_power": 0.1 / 3000,
+        "noise_power": _THERMAL * 120e3 * 10**0.8,
+    },
+    # The places and the RIS of Zheng, Chen, Ballal, Wymeersch and Al-Naffouri (ICASSP 2023). The radio is ours.
+    "zheng": {
+        **_ONE_ANTENNA,
+        **_SURVEYED_RIS,
+        "bs_positions": [5, 0, 3],
+        "ue_positions": [-2.5, 2.5, 0],
+        "ris_position": [0, -5, 2.5],
+        "ris_orientation": [0, 0, math.pi / 2],
+        "ris_shape": (64, 64),
+        "clock_biases": 1e-7,
+        "subcarriers": 128,
+        "transmissions": 32,
+        "tx_power": 1e-3,
+        "noise_power": _THERMAL * 3.125e6 * 10**0.8,
+    },
+    "blocked-near-field": {
+        **_ONE_ANTENNA,
+        **_SURVEYED_RIS,
+        "bs_positions": [5, 3, 2.5],
+        "ue_positions": [1.7, -0.8, 1.2],
+        "ris_position": [0, 0, 2],
+        "ris_shape": (32, 32),
+        "clock_biases": 1e-7,
+        "transmissions": 64,
+        "noise_power": _THERMAL * 3.125e6 * 10**0.8,
+        "room": [[0, -4, 0], [6, 4, 3]],
+        "channel": {"name": "line-of-sight", "ue_to_bs_scale": 0},
+        "effects": _EXACT_WAVES,
+    },
+    "two-riss": {
+        "bs_positions": [0, 5.01, 3],
+        "bs_orientations": [0, 0, -math.pi / 2],
+        "ue_positions": [-2, -3, 1],
+        "ris_position": [[-5.01, 0, 3], [5, -1, 2]],
+        "ris_orientation": [[0, 0, 0], [0, 0, math.radians(170)]],
+        "ris_shape": [(15, 15), (12, 10)],
+        "ris_spacing": [0.1, 0.25],
+        "clock_biases": 1e-7,
+        "transmissions": 32,
+        "room": [[-6, -6, 0], [6, 6, 4]],
+    },
+}
