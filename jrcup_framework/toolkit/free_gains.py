@@ -30,8 +30,8 @@ _STRONG_ECHO = 1e-3
 _DISTINCT = 0.2
 """In main lobes: a peak nearer than this to a fitted path is that path's own misfit, unless it is this strong:"""
 _STRONG_CLOSE_ECHO = 0.03
-_WEAKER_RIS = 0.1
-"""On those shares: another RIS's path may be far weaker than an echo that matters."""
+_WEAKEST_RIS = 3e-4
+"""The same share for a distinct path that may be another RIS's."""
 _ALIAS_SHARE, _MAX_ALIASES = 0.02, 8
 """Of a path's energy: the other paths may make up this much of what an alias loses."""
 _DOMINANT = 10.0
@@ -72,6 +72,8 @@ def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0)
         if spare <= 0 or not len((more := _strong_echoes(model, found, static=max_echoes > 0)).kinds):
             break
         found = model.maximise(found.paths.joined(more), **_ROUGH).detail
+    if len(distinct := _without_twins(samples, found)) < len(found.gains):
+        found = model.maximise(found.paths.take(distinct), **_ROUGH).detail
     model = model.with_noise_of(found)
     best = model.maximise(_in_order(samples, found), **_ROUGH).detail
     if samples.rank == 1:
@@ -130,9 +132,17 @@ def _strong_echoes(model: LinkModel, found: LinkFit, *, static: bool) -> Paths:
     # Faulty chains look like echoes from all sides at one delay. Another RIS may really be there.
     several = bool(model.samples.setup.other_riss)
     apart = np.where(several & of_ris[:, None], lobes.max(-1), lobes[..., Place.DELAY])
-    least = np.where(((apart > _DISTINCT) | ~alike).all(1), _STRONG_ECHO, _STRONG_CLOSE_ECHO)
-    least[several & of_ris] *= _WEAKER_RIS
+    distant = np.where(several & of_ris, _WEAKEST_RIS, _STRONG_ECHO)
+    least = np.where(((apart > _DISTINCT) | ~alike).all(1), distant, _STRONG_CLOSE_ECHO)
     return echoes.take((nats > least * (alike * found.energies).max(1)) & (of_ris | static)).first_of_each_kind()
+
+
+def _without_twins(samples: WhitenedSamples, found: LinkFit) -> Array:
+    """The indices of all paths but those that stand in for a stronger RIS path's squint or curvature."""
+    (places, kinds), energies = found.paths, found.energies
+    free = kinds == PathKind.FREE_GAINS
+    twins = (lobes_apart(samples, places[:, None], places).max(-1) < _DISTINCT) & free & free[:, None]
+    return np.flatnonzero(~(twins & (energies > energies[:, None])).any(1))
 
 
 def line_of_sight_among(samples: WhitenedSamples, found: LinkFit, paths: Array) -> int:

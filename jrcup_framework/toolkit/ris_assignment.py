@@ -18,8 +18,10 @@ _UNEXPLAINED = 0.2
 """Of a path's energy: if plane waves leave more, curved ones are tried."""
 _LEAST_SHARE = 1e-3
 """Of a path's energy: what is left below that is more likely a misfit than another RIS."""
-_CHANCE = 4.0
-"""Nats beyond the log of the number of places, which the best of them reaches in noise one time in fifty."""
+_CHANCE = 5.0
+"""Nats: the best of all places reaches that in noise one time in 150."""
+_WEAKEST = 0.05
+"""Of a RIS's strongest share in any path: a weaker one is more likely a leak than its line of sight."""
 
 
 class RisPath(NamedTuple):
@@ -29,28 +31,46 @@ class RisPath(NamedTuple):
     """Whether another RIS is in the same path, whose delay and direction are then only rough."""
 
 
+class _Option(NamedTuple):
+    score: float
+    odds: float
+    """The nats against its being chance, with what the RISs leave of that path taken as noise."""
+
+
 def ris_paths(free: FreeGains, factors: Factors, *, curved: bool) -> list[RisPath | None]:
     """Each RIS's line of sight in the best fit, or None for a RIS that is not heard."""
     found, samples = free.fits[0], free.model.samples
-    options: list[dict[int, RisPath]] = [{} for _ in samples.setup.by_ris]
-    for path in np.flatnonzero(found.paths.kinds == PathKind.FREE_GAINS).tolist():
-        scans = [RisScan(free, found, factors, path, ris) for ris in range(len(options))]
-        gains = scans[0].gains
-        parts = _decomposed(scans, gains, curved=False)
-        if curved and energy(_left(gains, parts)) > len(gains) + MARGIN + _UNEXPLAINED * energy(gains):
-            parts = _decomposed(scans, gains, curved=True)
-        level = max(float(energy(_left(gains, parts))) / len(gains), 1)
-        for ris, peaks in parts.items():
-            if peaks[0].score > level * (math.log(4 * samples.setup.by_ris[ris].ris_array.size) + _CHANCE):
-                options[ris][path] = RisPath(path, peaks, len(parts) > 1)
+    riss, paths = samples.setup.by_ris, np.flatnonzero(found.paths.kinds == PathKind.FREE_GAINS).tolist()
+    scans = {path: [RisScan(free, found, factors, path, ris) for ris in range(len(riss))] for path in paths}
+    gains, parts, options = {path: scans[path][0].gains for path in paths}, {}, [dict[int, _Option]() for _ in riss]
+    for path, own in gains.items():
+        parts[path] = _decomposed(scans[path], own, curved=False)
+        if curved and energy(_left(own, parts[path])) > len(own) + MARGIN + _UNEXPLAINED * energy(own):
+            parts[path] = _decomposed(scans[path], own, curved=True)
+        left = max(float(energy(_left(own, parts[path]))), len(own))
+        for ris, (peak, *_) in parts[path].items():
+            odds = len(own) * math.log1p(peak.score / left) - math.log(4 * riss[ris].ris_array.size)
+            if odds > _CHANCE:
+                options[ris][path] = _Option(peak.score, odds)
 
-    def line_of_sight(own: dict[int, RisPath]) -> RisPath:
-        energies = found.energies.copy()
-        energies[list(own)] = [option.peaks[0].score for option in own.values()]
+    def line_of_sight(own: dict[int, _Option]) -> int:
+        scores, odds = np.array(list(own.values())).T
+        energies, plausible = found.energies.copy(), (scores > _WEAKEST * scores.max()) & (odds > odds.max() / 2)
+        energies[list(own)] = scores
         shares = found._replace(energies=energies, gains=np.sqrt(energies))
-        return own[line_of_sight_among(samples, shares, np.array(list(own)))]
+        return line_of_sight_among(samples, shares, np.array(list(own))[plausible])
 
-    return [line_of_sight(own) if own else None for own in options]
+    chosen = {ris: line_of_sight(own) for ris, own in enumerate(options) if own}
+
+    def ris_path(ris: int) -> RisPath:
+        path = chosen[ris]
+        sharing = {other: peaks for other, peaks in parts[path].items() if path in options[other]}
+        if len(sharing) < len(parts[path]):
+            scans[path][ris].gains = _left(gains[path], sharing, ris)
+            sharing[ris] = scans[path][ris].peaks(curved=curved)
+        return RisPath(path, sharing[ris], any(chosen.get(other) == path for other in sharing if other != ris))
+
+    return [ris_path(ris) if ris in chosen else None for ris in range(len(riss))]
 
 
 def _left(gains: Array, parts: dict[int, list[RisPeak]], kept: int | None = None) -> Array:

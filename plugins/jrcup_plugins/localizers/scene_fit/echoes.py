@@ -13,14 +13,23 @@ _KEPT_SHARE = 0.7
 """Of the nats that an echo had to bring: it stays while it has these, so that the search does not go in circles."""
 
 
-def _guarded(term: LinkTerm) -> range:
+def _shares(term: LinkTerm, found: LinkFit, residual: Residual, guarded: range) -> np.ndarray:
+    """Each echo's nats over those that it needs, both counted from what it would take of noise."""
+    fitted, transmissions = slice(term.heard.sum(), None), found.time.shape[1]
+    places, kinds = found.paths.take(fitted)
+    needed = [residual.threshold(kind, place[Place.DELAY], guarded) for place, kind in zip(places, kinds, strict=True)]
+    of_noise = np.where(kinds == PathKind.STATIC, 1, transmissions)
+    return (found.strengths[fitted] - of_noise) / (needed - of_noise)
+
+
+def _guarded(term: LinkTerm, found: LinkFit, residual: Residual) -> range:
     """The lines of sight, once the link is known to have echoes."""
-    return range(term.heard.sum() if len(term.echoes.kinds) else 0)
+    return range(term.heard.sum() if (_shares(term, found, residual, range(0)) > _KEPT_SHARE).any() else 0)
 
 
 def echoes_with_more(term: LinkTerm, found: LinkFit, residual: Residual) -> Paths:
     """The fitted echoes, and the strongest new one of each kind."""
-    count, more = term.heard.sum(), residual.strongest_echoes(_guarded(term))[0]
+    count, more = term.heard.sum(), residual.strongest_echoes(_guarded(term, found, residual))[0]
     own, echoes = found.paths.take(slice(count)), found.paths.take(slice(count, None))
 
     def at_same_delay(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
@@ -34,8 +43,6 @@ def echoes_with_more(term: LinkTerm, found: LinkFit, residual: Residual) -> Path
 
 def echoes_without_weakest(term: LinkTerm, found: LinkFit, residual: Residual) -> Paths:
     """The fitted echoes, less the weakest if the other paths can explain it."""
-    fitted = slice(term.heard.sum(), None)
-    echoes = found.paths.take(fitted)
-    needed = [residual.threshold(kind, place[Place.DELAY], _guarded(term)) for place, kind in zip(*echoes, strict=True)]
-    shares = found.strengths[fitted] / needed
+    echoes = found.paths.take(slice(term.heard.sum(), None))
+    shares = _shares(term, found, residual, _guarded(term, found, residual))
     return echoes.take((shares > shares.min(initial=np.inf)) | (shares >= _KEPT_SHARE))

@@ -75,6 +75,7 @@ class Selection:
     def run(self, max_echoes: int) -> None:
         self._restart()
         self._add_effects()
+        self._prune_echoes()
         self._add_direct_paths()
         for _ in range(2):
             if not (max_echoes and self._add_echoes(max_echoes)):
