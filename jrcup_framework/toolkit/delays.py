@@ -11,6 +11,7 @@ from ..model.fields import Array
 from .peaks import DELAY_SLACK, GRID_LOSS, Peak, best_peaks, vertex
 
 _NEIGHBOURS = np.arange(-1, 2)
+_MANY = 256
 _SHORT = 64
 """Up to this many subcarriers, a matrix product beats a padded FFT."""
 
@@ -36,6 +37,9 @@ def delay_peaks(band: Band, power: Array, margin: float, limit: int) -> list[Pea
     """Up to `limit` maxima of `power` (L,) over one delay period, within `margin` of the best."""
     count, top = len(power), float(power.max())
     high = np.nonzero(power >= top * (1 - 3 * GRID_LOSS) - margin)[0]
+    if len(high) > _MANY:
+        # Noise alone is flat, and then nearly every point is high.
+        high = high[np.argsort(-power[high])[:_MANY]]
     found = []
     for index, around in zip(high.tolist(), power.take(high[:, None] + _NEIGHBOURS, mode="wrap").tolist(), strict=True):
         if around[0] <= around[1] >= around[2]:

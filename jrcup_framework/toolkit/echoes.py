@@ -115,10 +115,9 @@ class Residual:
             searches.append((PathKind.FREE_GAINS, power, fit.paths.places[path, Place.BS_COSINES]))
         found, near = {}, self._cells_from(guarded, self._delays) < _HARMFUL
         for kind, power, cosines in searches:
-            peaks = delay_peaks(self._samples.band, np.maximum(power, TINY), np.inf, len(power))
-            places = np.array([peak.place[0] for peak in peaks])
-            close = places[self._cells_from(guarded, places) < _HARMFUL] if near.any() else ()
-            for delay in {*places[:1], *close[:2]}:
+            parts = [power, *[np.where(near, power, 0)] * bool(near.any())]
+            peaks = (delay_peaks(self._samples.band, np.maximum(part, TINY), 0, 1)[0] for part in parts)
+            for (delay,) in {peak.place for peak in peaks}:
                 place, nats = self._echo(kind, delay, cosines)
                 if nats > self.threshold(kind, delay, guarded):
                     found[nats] = place, kind

@@ -7,12 +7,15 @@ import numpy as np
 
 from ..model.fields import Array
 from .algebra import TINY, energy, unit
+from .delays import delay_spectrum
 from .samples import WhitenedSamples
 
 FITTED_ALONG = 2.5
 """The complex numbers that a RIS path's fit takes from the noise along its direction: a gain, a delay and `ϑ`."""
 _EDGE_ALLOWANCE = 1.1
 """On the Marchenko-Pastur edge, which a white noise's largest eigenvalue passes by a few percent."""
+_INDEPENDENT = 0.25
+"""The share of the samples that is left by half of the delays, under a window that ties each to its neighbours."""
 _SPARE_SUBCARRIERS = 2
 """Times those that the lines of sight take up: with fewer, noise cannot be told from misfit."""
 
@@ -80,14 +83,19 @@ class Noise(NamedTuple):
 
 
 def _loud_directions(samples: WhitenedSamples, residual: Array, bands: Array) -> Array:
-    """(n, loud) orthonormal columns, for a `residual` (K, G, n)."""
+    """(n, loud) orthonormal columns, for a `residual` (K, G, n).
+
+    Noise is there at every delay and a path at one, so they come from the quieter half of the delays.
+    """
     size, used = residual.shape[-1], len(samples.band.used)
     if used < _SPARE_SUBCARRIERS * len(bands) or not size:
         return np.zeros((size, 0))
     basis = np.linalg.qr((bands * np.sqrt(samples.pilots.power.mean(0))).T)[0]
-    rows, at_paths = residual.reshape(-1, size), np.tensordot(basis.conj().T, residual, 1).reshape(-1, size)
-    values, vectors = np.linalg.eigh(rows.T @ rows.conj() - at_paths.T @ at_paths.conj())
-    edge = _EDGE_ALLOWANCE * (1 + math.sqrt(size / (samples.pilots.used * (1 - len(bands) / used)))) ** 2
+    rest = residual - np.tensordot(basis, np.tensordot(basis.conj().T, residual, 1), 1)
+    spectrum = delay_spectrum(samples.band, rest * np.hanning(len(rest) + 2)[1:-1, None, None], 1)
+    quiet = spectrum[np.argsort(energy(spectrum).sum(1))[: len(spectrum) // 2]].reshape(-1, size)
+    values, vectors = np.linalg.eigh(quiet.T @ quiet.conj())
+    edge = _EDGE_ALLOWANCE * (1 + math.sqrt(size / (_INDEPENDENT * samples.pilots.used))) ** 2
     values = np.maximum(values, samples.noise_floor * samples.pilots.used)
     loud = np.zeros(size, bool)
     while (more := values > edge * values[~loud].mean()).sum() > loud.sum():
