@@ -59,7 +59,7 @@ def main():
     if not (arguments.folder / "Info_BM.txt").is_file():
         parser.error(f"{arguments.folder} holds no Info_BM.txt")
     chosen = list(scenarios(arguments.folder, arguments.seed))[:: arguments.every]
-    for name in ("ml", "multipath"):
+    for name in ("ml", "multipath", "auto"):
         pipeline, rows = jf.pipeline(name), []
         for index, scenario in enumerate(chosen):
             fix = pipeline.run(scenario.simulate(seed=[arguments.seed, index]))

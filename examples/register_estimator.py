@@ -5,46 +5,43 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.testing import check_component
+from jrcup_framework.toolkit import delay_peaks, delay_spectrum, direction_scan, energy, unit, whitened
 
 
 @jf.register("beam-scan")
 @attrs.frozen
 class BeamScan(jf.ChannelEstimator):
-    """Matched filters on a grid: first for what varies over the transmissions, then for the rest."""
+    """Matched filters: first for what varies over the transmissions, which is the RIS's path, then for the rest."""
 
-    points: int = 101
+    oversampling: int = 8
 
     def estimate(self, link):
-        channel = link.samples / link.pilots[..., None]
-        reflected, response = self.direction(link.bs, channel - channel.mean(0), reach=1)
-        gains = channel @ response.conj()
-        reflected_delay = self.delay(link, gains - gains.mean(0))
-        gains = gains @ link.band.response(reflected_delay).conj()
-        # Leave out what arrives from the RIS, and the mean gain, which the direct path leaks into.
-        away = np.eye(len(response)) - np.outer(response, response.conj())
-        beams = jf.model.Aperture(link.bs.array, away @ link.bs.weights)
-        direct, response = self.direction(beams, channel.mean(0), reach=1)
-        profiles = jf.model.Aperture(link.ris.array, link.ris.weights - link.ris.weights.mean(0))
+        samples = whitened(link)  # `values` is (K, G, r), without the pilots and in white noise.
+        at_bs, at_ris = direction_scan(samples.bs, radius=1), direction_scan(samples.ris, radius=2)
+
+        leading = np.linalg.eigh(samples.varying_covariance)[1][:, -1]
+        reflected = at_bs.peaks(leading)[0].place
+        to_ris = unit(samples.bs.response(reflected))
+        gains = (samples.values - samples.mean[:, None]) @ to_ris.conj()
+        reflected_delay = self.delay(samples.band, gains)
+        gains = samples.band.response(reflected_delay).conj() @ gains
+        # The scans allow for what was taken out: the gains' mean, and all that comes from the RIS's direction.
+        ris_cosines = at_ris.peaks(gains, masked=unit(np.ones(len(gains))), loss=1)[0].place
+
+        static = samples.mean - np.outer(samples.mean @ to_ris.conj(), to_ris)
+        direct_delay = self.delay(samples.band, static)
+        direct = at_bs.peaks(samples.band.response(direct_delay).conj() @ static, masked=to_ris, loss=1)[0].place
         return jf.ChannelEstimate(
             direct_cosines=direct,
-            direct_delay=self.delay(link, channel @ response.conj()),
+            direct_delay=direct_delay,
             reflected_cosines=reflected,
             reflected_delay=reflected_delay,
-            ris_cosines=self.direction(profiles, gains, reach=2)[0],
+            ris_cosines=ris_cosines,
         )
 
-    def direction(self, aperture, snapshots, reach):
-        steps = np.linspace(-reach, reach, self.points)
-        grid = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
-        responses = aperture.response(grid)
-        responses /= np.linalg.norm(responses, axis=1, keepdims=True) + 1e-12
-        rows = snapshots.reshape(-1, responses.shape[1])
-        best = np.vecdot(responses, responses @ (rows.conj().T @ rows)).real.argmax()
-        return grid[best], responses[best]
-
-    def delay(self, link, gains):
-        spectrum = (abs(np.fft.ifft(gains, 1024)) ** 2).sum(0)
-        return spectrum.argmax() / (1024 * link.band.spacing)
+    def delay(self, band, columns):
+        power = energy(delay_spectrum(band, columns, self.oversampling))
+        return delay_peaks(band, power, margin=0, limit=1)[0].place[0]
 
 
 if __name__ == "__main__":

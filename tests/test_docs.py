@@ -52,7 +52,10 @@ def test_every_scenario_key_is_documented():
     assert [key for key in option_keys(jf.Scenario).values() if f"`{key}`" not in text] == []
 
 
-@pytest.mark.parametrize(("script", "says"), [("compose_pipeline.py", "ok: the UE"), ("register_estimator.py", "mine")])
+@pytest.mark.parametrize(
+    ("script", "says"),
+    [("compose_pipeline.py", "ok: the UE"), ("register_estimator.py", "mine"), ("register_effect.py", "\naware: ok")],
+)
 def test_the_examples_run(script, says, tmp_path):
     result = python(ROOT / "examples" / script, cwd=tmp_path)
     assert result.returncode == 0, result.stderr

@@ -4,60 +4,45 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
+from jrcup_framework import toolkit
 
 
 @attrs.frozen
 class Music(jf.ChannelEstimator):
     """MUSIC for the two directions at the BS, then matched filters for the delays and for `ϑ`."""
 
-    grid_points: int = jf.model.number_field(81, whole=True, at_least=9)
+    oversampling: int = jf.model.number_field(8, whole=True, at_least=2)
 
     def objection(self, setup: jf.Setup) -> str | None:
-        if setup.combiners.shape[2] < 4 or not setup.pilots.all():
-            return "it needs 4 RF chains, and pilots on every subcarrier"
-        return None
+        if setup.combiners.shape[2] < 4:
+            return "it needs 4 RF chains"
+        return toolkit.too_few_measurements(setup)
 
     def estimate(self, link: jf.Link) -> jf.ChannelEstimate:
-        # Orthonormal beams make the BS's noise white.
-        left, values, right = np.linalg.svd(link.bs.weights, full_matrices=False)
-        beams = jf.model.Aperture(link.bs.array, right)
-        channel = link.samples / link.pilots[..., None] @ (left.conj() / values)
-        snapshots = channel.reshape(-1, len(values))
-        signal = np.linalg.eigh(snapshots.T @ snapshots.conj())[1][:, -2:]
-        first = self._peak(beams, signal, 1)
+        samples = toolkit.whitened(link)
+        signal = np.linalg.eigh(samples.covariance)[1][:, -2:]
+        # Starts from the strongest direction, and moves to the response that lies most within the signal subspace.
+        scan, vector = toolkit.direction_scan(samples.bs, radius=1), signal[:, -1]
+        for _ in range(20):
+            first = scan.peaks(vector)[0].place
+            response = toolkit.unit(samples.bs.response(first))
+            vector = signal @ (signal.conj().T @ response)
         # The second path is sought with the first projected out, as in RAP-MUSIC.
-        unit = beams.response(first) / np.linalg.norm(beams.response(first))
-        away = np.eye(len(unit)) - np.outer(unit, unit.conj())
-        rest = np.linalg.svd(away @ signal, full_matrices=False)[0][:, :1]
-        cosines = np.array([first, self._peak(jf.model.Aperture(beams.array, away @ right), rest, 1)])
+        rest = np.linalg.svd(signal - np.outer(response, response.conj() @ signal), full_matrices=False)[0][:, 0]
+        cosines = np.array([first, scan.peaks(rest, masked=response, loss=1)[0].place])
 
-        paths = (channel @ np.linalg.pinv(beams.response(cosines))).transpose(2, 0, 1)
-        spectra = np.fft.ifft(paths, 64 * paths.shape[2])
-        peaks = (abs(spectra) ** 2).sum(1).argmax(1)
-        delays, gains = peaks / (spectra.shape[2] * link.band.spacing), spectra[[0, 1], :, peaks]
-        direct, reflected = np.argsort(gains.std(1) / np.linalg.norm(gains, axis=1))
+        paths = np.moveaxis(samples.matched @ np.linalg.pinv(samples.bs.response(cosines)), -1, 0)
+        powers = [toolkit.energy(toolkit.delay_spectrum(samples.band, path, self.oversampling)) for path in paths]
+        delays = [toolkit.delay_peaks(samples.band, power, margin=0, limit=1)[0].place[0] for power in powers]
+        gains = np.vecdot(samples.band.response(delays)[:, None], paths.mT) / samples.pilots.power.sum(1)
+        direct, reflected = np.argsort(toolkit.unit(gains).std(1))
         return jf.ChannelEstimate(
             direct_cosines=cosines[direct],
             direct_delay=delays[direct],
             reflected_cosines=cosines[reflected],
             reflected_delay=delays[reflected],
-            ris_cosines=self._peak(link.ris, gains[reflected, :, None], 2),
+            ris_cosines=toolkit.direction_scan(samples.ris, radius=2).peaks(gains[reflected])[0].place,
         )
-
-    def _peak(self, aperture: jf.model.Aperture, subspace: np.ndarray, reach: float) -> np.ndarray:
-        """The cosines within `reach` whose response lies most within the subspace.
-
-        The grid is refined around many points, as structured beams give peaks of nearly equal height.
-        """
-        best, reach = np.zeros((1, 2)), min(reach, 0.5 / aperture.array.spacing)
-        for points, kept in ((self.grid_points, 150), (3, 100), (3, 50), (3, 20), (3, 5), (9, 1)):
-            steps = reach * (2 * np.arange(points) + 1 - points) / points
-            grid = (best[:, None] + np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)).reshape(-1, 2)
-            responses = aperture.response(grid)
-            inside = np.linalg.norm(responses @ subspace.conj(), axis=1)
-            best = grid[np.argsort(-inside / (np.linalg.norm(responses, axis=1) + 1e-9))[:kept]]
-            reach /= points
-        return best[0]
 
 
 def music() -> jf.Pipeline:

@@ -84,6 +84,6 @@ class Fields:
         return self.array(name, {"values": length}, finite=finite)
 
     def stds(self, name: str, layout: Layout) -> Array:
-        """One number, or shaped as the value, or as one of its rows. NaN, as where the value is unknown, counts as 0."""
+        """One number, or shaped as the value, or as one of its rows. NaN, as for an unknown value, counts as 0."""
         stds = self.array(name, {}, layout, dict(list(layout.items())[1:]), finite=False)
         return np.where(np.isnan(stds), 0, stds)

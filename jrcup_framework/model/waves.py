@@ -30,7 +30,7 @@ class Hop(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """The relative error that the interpolation over the band may make in a static path, and in one by way of the RIS."""
+    """The relative error that interpolation over the band may make in a static path, and in a RIS's."""
 
     static: float
     reflected: float

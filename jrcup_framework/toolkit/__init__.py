@@ -27,7 +27,7 @@ from .samples import WhitenedSamples, whitened, whitening
 from .scene_model import LinkTerm, SceneFit, SceneModel
 from .scene_search import scene_hypotheses
 from .status import assess_scene, conclude
-from .triangle import Triangle, closed_form_scenes, grating_copies, triangles
+from .triangle import Triangle, closed_form_scenes, triangles
 from .two_path_products import two_path_least_squares
 from .two_path_search import global_maxima, search_two_paths
 from .two_paths import maximise_two_paths
@@ -70,7 +70,6 @@ __all__ = [
     "free_gain_paths",
     "gather_evidence",
     "global_maxima",
-    "grating_copies",
     "inconsistent",
     "kronecker_beams",
     "line_of_sight_costs",

@@ -142,14 +142,19 @@ def _same(first: Point, second: Point) -> bool:
     return bool(offset @ offset < 1)
 
 
-def as_solution(problem: GeometryFit, scene: Parameters, covariance: Array) -> Solution:
-    """With the angles in their usual ranges, the biases within half a period of zero, and NaN for lost devices."""
-    vector, size = scene.vector.copy(), len(problem.setup.priors)
+def in_usual_ranges(scene: Parameters) -> Array:
+    """The vector with the angles in their usual ranges, and the biases within half a period of zero."""
+    vector = scene.vector.copy()
     for angles in scene.index("ris_orientations"):
         if np.isinf(scene.std[angles]).all() and abs(wrap(vector[angles][1], math.tau)) > math.pi / 2:
             vector[angles] = euler_angles(rotation_matrix(vector[angles]))
     # What the receiver was told keeps its own turn or wrap.
-    vector = scene.mean + scene.at(vector).offset(scene.mean)
+    return scene.mean + scene.at(vector).offset(scene.mean)
+
+
+def as_solution(problem: GeometryFit, scene: Parameters, covariance: Array) -> Solution:
+    """With NaN for the devices that no path reached."""
+    vector, size = in_usual_ranges(scene), len(problem.setup.priors)
     lost = ~problem.located & np.isinf(scene.std)
     if lost.any():
         vector[lost] = np.nan

@@ -9,7 +9,7 @@ def too_few_measurements(setup: Setup) -> str | None:
     """Why one link cannot measure all eight channel parameters, or None."""
     for name, array in (("BS", setup.bs_array), ("RIS", setup.ris_array)):
         if min(array.shape) < 2:
-            return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 along each axis, or use auto"
+            return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 an axis, or use auto"
     if setup.combiners.shape[2] < 2:
         return "one RF chain cannot measure a direction; it needs at least 2, or use auto"
     if len(setup.ris_profiles) < 2:

@@ -7,9 +7,10 @@ import numpy as np
 from ..model.estimates import Doubt
 from ..model.fields import Array
 from ..model.fix import Fix, Status
+from ..model.layout import LinkScene
 from ..model.scene import Solution
 from .geometry_fit import GeometryFit
-from .hypotheses import AMBIGUITY_MARGIN, Hypothesis, as_solution, inconsistent, ranked, with_link
+from .hypotheses import AMBIGUITY_MARGIN, Hypothesis, as_solution, in_usual_ranges, inconsistent, ranked, with_link
 from .peaks import MARGIN
 from .scene_search import scene_hypotheses
 
@@ -37,7 +38,7 @@ def assess_scene(problem: GeometryFit, own: Array) -> Fix:
     exact = ranked(problem, scene_hypotheses(problem)) if link.complete else []
     if not exact:
         doubt = link.missing or link.doubt or "no possible scene gives the measured angles and delays"
-        return _graded(Solution.from_vector(as_solution(problem, scene, np.eye(len(scene.vector))).vector), [], doubt)
+        return _graded(Solution.from_vector(in_usual_ranges(scene)[: LinkScene.SIZE]), [], doubt)
     offsets = [scene.offset(option.point.scene.vector) for option in exact]
     index = int(np.argmin([np.linalg.norm(offset) for offset in offsets]))
     nearest, offset = exact.pop(index), offsets[index]

@@ -29,9 +29,9 @@ class SceneFit(jf.Localizer):
     """Maximum likelihood on the samples of all links, with the capture's priors, coupling and declared effects.
 
     It takes any deployment that the samples determine. The candidates only tell it where to start, and with one
-    antenna, a linear array or several RISs it searches by itself. Each of `try_effects` is kept if the samples ask for it; an inner
-    list holds rivals from the simplest on, of which at most one is kept. Each link may get `max_echoes` echoes, whose
-    gains by way of the RIS are free in each transmission.
+    antenna, a linear array or several RISs it searches by itself. Each of `try_effects` is kept if the samples ask for
+    it; an inner list holds alternatives from the simplest on, of which at most one is kept. Each link may get
+    `max_echoes` echoes, whose gains by way of the RIS are free in each transmission.
     """
 
     handles_several_links: ClassVar[bool] = True

@@ -49,7 +49,7 @@ class _Candidates(NamedTuple):
 def link_paths(
     link: jf.Link, given: Sequence[jf.ChannelEstimate], free: FreeGains, factors: jf.Factors, curved: bool, direct: bool
 ) -> LinkPaths:
-    """`given` are the candidates of a search for two plane paths, if any. Without `direct`, all static paths are echoes."""
+    """`given` come from a search for two plane paths, if any. Without `direct`, all static paths are echoes."""
     samples, best = whitened(link), free.fits[0]
     has_static = presence(samples, best.strengths[:2], np.inf).direct_found and not _is_misfit(free)
     if link.setup.other_riss:
