@@ -15,6 +15,7 @@ import jrcup_framework as jf
 from measure import main
 from scenes import EXACT_WAVES, LOW_BAND, SMALL_RIS, WIDE_BAND, random_coupling, random_deployment, random_room
 
+# At import, so that the workers find it too.
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import elementwise
 
@@ -53,9 +54,7 @@ def show(title, draw, count):
     ok, over_bound, over_std = column["status"] == "ok", column["over_bound"], column["over_std"]
     print(f"{title}, {count} rooms: {dict(Counter(column['status'].tolist()))}")
     print(f"  ok with one solution in the room: {ok[column['single']].sum()} of {column['single'].sum()}")
-    print(
-        f"  error over bound, RMS: {_rms(over_bound[ok]):.2f} of the ok, {_rms(over_bound):.2f} of all (nearest solution)"
-    )
+    print(f"  error over bound, RMS: {_rms(over_bound[ok]):.2f} of the ok, {_rms(over_bound):.2f} of all, at best")
     print(f"  error over stated std: RMS {_rms(over_std):.2f}, {(over_std > 4).sum()} past 4")
     print(f"  models: {dict(Counter(column['model'].tolist()).most_common(5))}")
     print(f"  seconds: median {np.median(column['seconds']):.2g}, most {column['seconds'].max():.2g}")

@@ -9,18 +9,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jrcup_framework as jf
-from measure import floors, main, peak_bytes, seconds
+from measure import NOISE, floors, main, peak_bytes, seconds
+from scenes import EXACT_WAVES, ONE_ANTENNA, SURVEYED, WIDE_BAND, random_room
 
 
-def fix_cost(name, scenario, trials):
-    pipeline = jf.pipeline(name)
-    pipeline.run(scenario.simulate(seed=0))
+def fix_cost(name, scenario, trials, *, own_noise=False):
+    """In floors, or with `own_noise` in draws of this capture's noise."""
+    pipeline, first = jf.pipeline(name), scenario.simulate(seed=0)
+    pipeline.run(first)
     runs = [partial(pipeline.run, scenario.simulate(seed=seed)) for seed in range(1, trials + 1)]
-    return floors(runs)
+    return floors(runs, 2 * first.samples.size if own_noise else NOISE)
 
 
 def fixes():
-    for name in ("paper", "somp", "ml", "multipath"):
+    for name in ("paper", "somp", "ml", "multipath", "auto"):
         print(f"{name}: {fix_cost(name, jf.Scenario.paper(snr_db=10), 200):.1f} floors")
     warnings.simplefilter("ignore", jf.JrcupWarning)
     costs = [
@@ -46,10 +48,30 @@ def factory():
     from factory import scenarios
 
     captures = [scenario.simulate(seed=0) for scenario in scenarios(Path(os.environ["JRCUP_FACTORY"]))]
-    pipeline = jf.pipeline("multipath")
-    pipeline.run(captures[0])
-    costs = [floors([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]
-    print(f"multipath: median {np.median(costs):.0f}, at most {max(costs):.0f} draws of that capture's noise")
+    for name in ("multipath", "auto"):
+        (pipeline := jf.pipeline(name)).run(captures[0])
+        costs = [floors([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]
+        print(f"{name}: median {np.median(costs):.0f}, at most {max(costs):.0f} draws of that capture's noise")
+
+
+def waves():
+    for receiver in ("aware", "unaware"):
+        effects = [{"name": name, "receiver": receiver} for name in EXACT_WAVES]
+        rooms = [random_room(np.random.default_rng(seed), effects=effects, **WIDE_BAND) for seed in range(12)]
+        costs = [fix_cost("auto", room, 2, own_noise=True) for room in rooms]
+        print(f"auto, exact waves on a 32 x 32 RIS, {receiver}: median {np.median(costs):.0f}, ", end="")
+        print(f"{min(costs):.0f} to {max(costs):.0f} draws of that capture's noise")
+
+
+def deployments():
+    scenario = jf.Scenario.named("keykhosravi")
+    memory = peak_bytes(partial(jf.pipeline("auto").run, scenario.simulate(seed=0)))
+    print(f"keykhosravi: {fix_cost('auto', scenario, 5, own_noise=True):.0f} draws, {memory / 2**20:.0f} MiB")
+    for title, options in {"surveyed, one antenna": {**ONE_ANTENNA, **SURVEYED}, "of unknown pose": {}}.items():
+        for count in (1, 2, 4, 8):
+            rngs = map(np.random.default_rng, range(5))
+            rooms = [random_room(rng, count, transmissions=128, subcarriers=128, **options) for rng in rngs]
+            print(f"{count} RISs, {title}: {np.median([fix_cost('auto', room, 1) for room in rooms]):.0f} floors")
 
 
 def sizes():
@@ -102,4 +124,4 @@ if __name__ == "__main__":
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 
     with threadpool_limits(1):
-        main(__doc__, [fixes, factory, sizes, users, maps, start_up])
+        main(__doc__, [fixes, factory, waves, deployments, sizes, users, maps, start_up])

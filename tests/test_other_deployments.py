@@ -50,7 +50,7 @@ def test_each_deployment_is_at_its_bound_on_the_summed_waves(title):
         SISO,
         SISO.replace(ris_shape=(32, 1), known_ue_height=True),
         small(bs_shape=(8, 1), fully_digital=True, **SURVEYED),
-        small(known_ue_position=True, known_tilt=False),
+        small(known_ue_position=True),
         jf.Scenario.named("blocked-near-field"),
         TWO,
     ],
@@ -84,7 +84,7 @@ def test_a_rough_survey_widens_the_bound_and_the_std():
     ("changes", "message"),
     [
         ({"known_ris_position": False, "known_yaw": False, "ris_shape": (4, 4)}, "position of the UE.*whole pose"),
-        ({"ris_shape": (8, 1)}, "position of the UE.*the UE's height"),
+        ({"ris_shape": (4, 1)}, "position of the UE.*the UE's height"),
     ],
 )
 def test_a_refusal_names_what_is_unobservable_and_a_cure(changes, message):
@@ -114,8 +114,8 @@ def test_two_riss_are_the_sum_of_each_alone():
 
 
 def test_comparisons_maps_and_plots_show_every_ris(tmp_path):
-    results = jf.compare(["auto"], TWO, trials=3, redraw=["ue", "ris"], out=tmp_path)
-    assert results.trials["status"].isin(["ok", "ambiguous"]).all()
+    results = jf.compare(["auto"], TWO, trials=3, redraw=["clock", "beams"], out=tmp_path)
+    assert (results.trials["status"] == "ok").all()
     assert (results.trials["nearest_ue_position_m"] < 4 * results.trials["bound_ue_position_m"]).all()
     scenario, capture, fix = jf.load_results(tmp_path).replay(0)
     assert fix.ris_positions.shape == scenario.ris_positions.shape == (2, 3)
@@ -143,7 +143,7 @@ def assert_same(first, second):
     elif isinstance(first, tuple):
         for pair in zip(first, second, strict=True):
             assert_same(*pair)
-    elif first is None or isinstance(first, str):
+    elif first is None or isinstance(first, str | dict):
         assert first == second
     else:
         np.testing.assert_allclose(*np.broadcast_arrays(first, second), rtol=1e-12)

@@ -87,10 +87,8 @@ class Waves:
         value = np.exp(self._at_nodes(logs[:, :1])) * _centre(array, cosines)[:, None, None]
         return np.concatenate([value, value * self._at_nodes((logs[:, 1:] - logs[:, :1]) / _STEP)], 2)
 
-    def between(
-        self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False
-    ) -> tuple[Array, list[Array]]:
-        """The gains (J, N_R, N_B) from each element to each antenna, and the slopes (N_R, N_B) of their log.
+    def between(self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False) -> tuple[Array, Array]:
+        """The gains (J, N_R, N_B) from each element to each antenna, and the slopes (6, N_R, N_B) of their log.
 
         The slopes are by the hop's six numbers, at the carrier. They grow in proportion to the frequency.
         """
@@ -109,7 +107,12 @@ class Waves:
             for row in range(len(nudges))
         )
         centres = _centre(ris, hop.departure_cosines) * _centre(bs, hop.bs_cosines)
-        return np.exp(self._at_nodes(value) + np.log(centres)), [(logs - value) * (1 / _STEP) for logs in nudged]
+        slopes = np.empty((len(nudged), *value.shape), np.complex64)
+        for slope, logs in zip(slopes, nudged, strict=True):
+            slope[...] = logs - value
+        gains = self._at_nodes(value)
+        gains += np.log(centres)
+        return np.exp(gains, out=gains), np.multiply(slopes, 1 / _STEP, out=slopes)
 
 
 def _centre(array: PlanarArray, cosines: Array) -> Array:
@@ -182,7 +185,8 @@ class Surface:
         """(..., G, M) `Bᵀ Γ̃_g a`, for `a` (..., N_R) and `B` (..., N_R, M)."""
         if self.coupled or outgoing.shape[-1] >= len(self.profiles):
             return self.reflected(incident) @ outgoing
-        return self.profiles @ (incident[..., None] * outgoing)
+        ways = incident[..., None] * outgoing
+        return self.profiles.astype(ways.dtype, copy=False) @ ways
 
     def change(self, other: Factors, incident: Array) -> Array:
         """How `reflected` changes, to first order, on the way to other factors.

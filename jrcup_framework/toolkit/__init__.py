@@ -20,7 +20,7 @@ from .observability import unobservable
 from .outer_products import SplitSamples
 from .paths import LinkFit, PathKind, Paths
 from .peaks import MARGIN, Peak
-from .phase_reference import phase_reference
+from .phase_reference import phase_reference, phase_reference_among
 from .ris_assignment import ris_paths
 from .ris_scans import RisScan
 from .samples import WhitenedSamples, whitened, whitening
@@ -79,6 +79,7 @@ __all__ = [
     "noise_scale",
     "noiseless_links",
     "phase_reference",
+    "phase_reference_among",
     "presence",
     "profile_shape",
     "ranked",

@@ -131,22 +131,28 @@ class DenseLink:
 
     def products(self, live: Array, nudges: Sequence[Nudge]) -> Products:
         """With the derivatives by the `live` entries of the places, then by each nudged parameter."""
-        slopes = []
+        singles, counts = len(self._single), live.sum(1)
+        columns = np.empty((singles + counts.sum() + len(nudges), *self._data.shape), complex)
+        single, *of_paths, of_nudges = np.split(columns, np.cumsum([singles, *counts]))
+        single[...] = self._single
         for path, (signal, gains) in enumerate(zip(self._signals, self.gains, strict=True)):
-            columns = self._columns(self._bands[path], signal.slopes[live[path]])
-            columns[Place.DELAY] = self._columns(self._band_slopes[path], signal.value)
-            slopes.append(self._spread(columns, gains[:, None]))
+            slopes = self._columns(self._bands[path], signal.slopes[live[path]])
+            slopes[Place.DELAY] = self._columns(self._band_slopes[path], signal.value)
+            np.multiply(slopes, gains[:, None, None], out=of_paths[path])
         if nudges:
             total = np.sum(
                 [self._spread(value, gains[:, None]) for value, gains in zip(self._values, self.gains, strict=True)], 0
             )
-            slopes.append(np.array([self._change(nudge, total) / nudge.step for nudge in nudges]))
-        derivatives = np.concatenate(slopes)
+            for column, nudge in zip(of_nudges, nudges, strict=True):
+                column[...] = self._change(nudge, total) / nudge.step
         if self._free.any():
-            derivatives = self._without_free(derivatives)
-        rows = np.concatenate([self._single, derivatives]).reshape(-1, self._data.size)
-        conjugate = rows.conj()
-        return Products(conjugate @ rows.T, conjugate @ self._data.ravel(), np.full(len(derivatives), -1))
+            columns[singles:] = self._without_free(columns[singles:])
+        # The parameters are real, so between two derivatives only the real part counts.
+        rows = columns.reshape(len(columns), -1)
+        gram = (rows.view(float) @ rows.view(float).T).astype(complex)
+        gram[:singles] = rows[:singles].conj() @ rows.T
+        gram[:, :singles] = gram[:singles].conj().T
+        return Products(gram, (rows @ self._data.ravel().conj()).conj(), np.full(len(rows) - singles, -1))
 
     @cached_property
     def _to_antennas(self) -> Array:

@@ -16,7 +16,7 @@ from .diagnosis import noise_ceiling
 from .directions import direction_scan
 from .link_model import LinkModel
 from .paths import LinkFit, PathKind, Paths
-from .peaks import Peak
+from .peaks import Peak, best_peaks
 from .samples import WhitenedSamples
 
 _OVERSAMPLING = 2
@@ -27,6 +27,10 @@ _HARMFUL = 1.5
 """In resolution cells: an echo this near a line of sight pulls it aside."""
 _HARMLESS_ALARM = 0.05
 """Among echoes, one there costs far more if it is missed than if it is fitted in vain, so this many may be false."""
+_LOUD = 0.3
+"""The share of a direction's information that its noise takes, from which a scan must allow for it."""
+_QUIET = 0.25
+"""The share of the delays that is taken to hold no echo."""
 _VARIES = 0.03
 """A static peak with this share of its energy again in gains that vary is the mean of a RIS path."""
 
@@ -89,11 +93,18 @@ class Residual:
         return np.tensordot(self._samples.band.response(delay).conj(), self._rows, 1)
 
     def _directions(self, vector: Array, margin: float = 0.0, limit: int = 1) -> list[Peak]:
-        """For a row in units of the noise. The scan allows for the loudest direction only."""
-        whitening = self._model.noise.whitening.mean(0)
+        """For a row in units of the noise."""
+        whitening, scan = self._model.noise.whitening.mean(0), direction_scan(self._samples.bs, 1.0)
         directions, values, _ = np.linalg.svd(whitening)
-        weighted, loss = vector @ whitening.conj().T / values[0], 1 - (values[-1] / values[0]) ** 2
-        return direction_scan(self._samples.bs, 1.0).peaks(weighted, margin, limit, directions[:, -1].conj(), loss)
+        weighted, losses = vector @ whitening.conj().T / values[0], 1 - (values / values[0]) ** 2
+        peaks = scan.peaks(weighted, margin, limit, directions[:, -1].conj(), losses[-1])
+        if (losses > _LOUD).sum() < 2:
+            return peaks
+        # The scan allows for the loudest direction only, and would miss a path from another active RIS.
+        peaks += scan.peaks(np.linalg.solve(whitening.T, vector) * values[0], margin, limit)
+        places = [peak.place for peak in peaks]
+        scores = abs(unit(self._samples.bs.response(places) @ whitening) @ vector.conj()) ** 2
+        return best_peaks(list(map(Peak, scores.tolist(), places)), margin, limit)
 
     def _along(self, response: Array) -> Array:
         """(G or 1, r) a response as a unit vector in the noise."""
@@ -119,10 +130,16 @@ class Residual:
             peaks = (delay_peaks(self._samples.band, np.maximum(part, TINY), 0, 1)[0] for part in parts)
             for (delay,) in {peak.place for peak in peaks}:
                 place, nats = self._echo(kind, delay, cosines)
-                if nats > self.threshold(kind, delay, guarded):
+                needed = self.threshold(kind, delay, guarded)
+                if nats > needed and nats > needed * self._level(place[Place.BS_COSINES]):
                     found[nats] = place, kind
         order = sorted(found, reverse=True)
         return Paths.of([found[nats][0] for nats in order], [found[nats][1] for nats in order]), np.array(order)
+
+    def _level(self, cosines: Any) -> float:
+        """The noise from one direction over the model's, which misses an active RIS that is only just heard."""
+        along = np.vecdot(self._along(self._samples.bs.response(cosines)), self._spectrum)
+        return float(np.quantile(energy(along), _QUIET)) / noise_ceiling(along.shape[1], 1, 1 - _QUIET)
 
     def _echo(self, kind: PathKind, delay: float, cosines: Any) -> tuple[tuple[float, ...], float]:
         """The place and the nats of the best echo at this delay; no nats if it is of the other kind."""

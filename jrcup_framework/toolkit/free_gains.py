@@ -148,6 +148,10 @@ def _without_twins(samples: WhitenedSamples, found: LinkFit) -> Array:
 def line_of_sight_among(samples: WhitenedSamples, found: LinkFit, paths: Array) -> int:
     """The earliest strong one."""
     spreads = samples.band.resolution / np.sqrt(np.maximum(found.strengths[paths], 1))
+    # The mean of free gains may only cancel that of a static path beside it, so it does not count.
+    varying = found.time.var(1) / (np.mean(abs(found.time) ** 2, 1) + TINY)
+    shares = np.where(found.paths.kinds == PathKind.FREE_GAINS, varying + TINY, 1)
+    found = found._replace(energies=found.energies * shares, gains=found.gains * np.sqrt(shares))
     return int(paths[line_of_sight_costs(samples, found, paths, spreads).argmin()])
 
 

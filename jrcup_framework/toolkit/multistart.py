@@ -21,6 +21,8 @@ _DRAWS, _DESCENTS, _ITERATIONS = 2048, 128, 40
 """So many places are drawn, and the best of those that face the arrays are followed for so many steps."""
 _KEPT = 16
 """The most scenes that are carried on to the next devices."""
+_SETTLED = 2
+"""Devices that so many other paths have placed can be held while the next is looked for."""
 _HOPELESS = 60.0
 """Nats behind the best scene."""
 _NEAREST, _LEAST_REACH = 0.3, 10.0
@@ -37,13 +39,30 @@ def multistart_scenes(problem: GeometryFit) -> list[Parameters]:
     while True:
         part = _next_part(problem, placed, rng)
         new = _unknown(part) & ~placed
-        draws = _drawn(part, scenes[np.arange(_DRAWS) % len(scenes)], new, rng)
-        costs = _Batch(part, draws).costs
+        own = _own_part(part, new, placed)
+        draws = _drawn(own, scenes[np.arange(_DRAWS) % len(scenes)], new, rng)
+        costs = _Batch(own, draws).costs
         # Where much is measured, the best draws crowd around one solution. So half are taken as they come.
         chosen = np.union1d(np.argsort(costs)[: _DESCENTS // 2], np.flatnonzero(np.isfinite(costs))[: _DESCENTS // 2])
-        scenes, placed = _distinct(part, _descended(part, draws[chosen])), placed | new
+        batch = _descended(own, draws[chosen])
+        if own is not part:
+            batch = _descended(part, batch.vectors[_distinct(own, batch, _DESCENTS, math.inf)])
+        scenes, placed = batch.vectors[_distinct(part, batch, _KEPT, _HOPELESS)], placed | new
         if not len(scenes) or not (_unknown(problem) & ~placed).any():
             return [problem.scene(vector) for vector in scenes]
+
+
+def _own_part(part: GeometryFit, new: Array, placed: Array) -> GeometryFit:
+    """The links of the `new` entries with the placed ones held, so that a device costs the same however many there are.
+
+    While the devices are few it is the whole `part`, in which they can still correct each other.
+    """
+    links = [link for link, columns in zip(part.links, part.map.columns, strict=True) if new[columns].any()]
+    if len(part.links) - len(links) < _SETTLED:
+        return part
+    own = GeometryFit(part.setup, links)
+    own.start = own.start.holding(placed)
+    return own
 
 
 def _unknown(problem: GeometryFit) -> Array:
@@ -152,7 +171,7 @@ def _descended(problem: GeometryFit, vectors: Array) -> _Batch:
     return batch
 
 
-def _distinct(problem: GeometryFit, batch: _Batch) -> Array:
+def _distinct(problem: GeometryFit, batch: _Batch, limit: int, margin: float) -> list[int]:
     """The best scenes that differ in a place, an orientation, or, along a range that is left open, in focus."""
     scene = problem.start.at(batch.vectors)
     outside = np.array([abs(problem.outside(scene.at(vector))).max() for vector in batch.vectors])
@@ -162,11 +181,12 @@ def _distinct(problem: GeometryFit, batch: _Batch) -> Array:
     focuses = math.pi * radii**2 * SPEED_OF_LIGHT / problem.setup.carrier * curvatures
     kept: list[int] = []
     for index in np.argsort(costs).tolist():
-        if len(kept) == _KEPT or not costs[index] < costs.min() + _HOPELESS:
+        if len(kept) == limit or not costs[index] < costs.min() + margin:
             break
-        offsets = scene.at(batch.vectors[kept]).offset(batch.vectors[index])[:, scene.free]
+        offsets = scene.at(batch.vectors[kept]).offset(batch.vectors[index])
         # Within one standard deviation, only the curvature could tell them apart.
-        near = np.vecdot(offsets, offsets @ batch.informations[index]) < 1
+        near = np.vecdot(offsets[:, scene.free], offsets[:, scene.free] @ batch.informations[index]) < 1
+        near &= ~offsets[:, ~scene.free].any(1)
         if not (near & (abs(focuses[kept] - focuses[index]).max(1) < _SAME_FOCUS)).any():
             kept.append(index)
-    return batch.vectors[kept]
+    return kept

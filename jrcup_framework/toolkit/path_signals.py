@@ -78,9 +78,11 @@ class PathSignals:
         else:
             hop = Hop(departure, place[Place.BS_COSINES], place[Place.BS_CURVATURE], place[Place.ROLL])
             outgoing, log_slopes = self.waves.between(ris, bs, hop, derivatives=True)
-            leaving, reflected = outgoing @ self.outputs, surface.reflected(incident[0])
-            value, by_incident = reflected @ leaving, transfer(incident[1:], leaving)
-            by_hop = np.array([reflected @ (outgoing * slope) for slope in log_slopes]) @ self.outputs
+            leaving = outgoing @ self.outputs
+            by_node = [
+                _through(surface, *waves, log_slopes) for waves in zip(incident.swapaxes(0, 1), outgoing, strict=True)
+            ]
+            value, by_incident, by_hop = (np.stack(part, -3) @ self.outputs for part in zip(*by_node, strict=True))
             by_hop *= self.waves.nodes[:, None, None]
         slopes = np.zeros((Place.SIZE, *value.shape), complex)
         slopes[Place.BS_COSINES], slopes[Place.DELAY], slopes[Place.RIS_COSINES] = (
@@ -93,6 +95,16 @@ class PathSignals:
             slopes[Place.BS_CURVATURE], slopes[Place.ROLL] = by_hop[_HOP_CURVATURE], by_hop[_ROLL]
             slopes[Place.RIS_CURVATURE] = by_incident[_CURVATURE]
         return PathSignal(value, slopes, incident[0], leaving)
+
+
+def _through(surface: Surface, incident: Array, outgoing: Array, log_slopes: Array) -> tuple[Array, Array, Array]:
+    """At one frequency: the gains (G, N_B), and their derivatives by the incident wave's source and by the hop.
+
+    A forward difference has only single precision, so no more is spent on the derivatives.
+    """
+    reflected, single = surface.reflected(incident[0]), outgoing.astype(np.complex64)
+    by_incident = surface.transfer(incident[1:].astype(np.complex64), single)
+    return reflected @ outgoing, by_incident, reflected.astype(np.complex64) @ (single * log_slopes)
 
 
 def chain_outputs(samples: WhitenedSamples, factors: Factors) -> Array:

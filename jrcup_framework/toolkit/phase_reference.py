@@ -11,7 +11,7 @@ from ..model.capture import Link
 from ..model.estimates import ChannelEstimate
 from ..model.fields import Array
 from ..model.layout import Channel, Place
-from .algebra import TINY, energy, inverse_2x2, unit
+from .algebra import TINY, energy, regular_inverse, unit
 from .delays import delay_peaks, delay_spectrum
 from .samples import WhitenedSamples, whitened
 from .two_path_search import global_maxima
@@ -56,16 +56,25 @@ class _DirectGains(NamedTuple):
         )
 
 
-def _direct_gains(samples: WhitenedSamples, candidate: ChannelEstimate) -> _DirectGains:
-    """With the reflected path's gains free too."""
-    paths, power = candidate.vector[Channel.AT_BS].reshape(2, -1), samples.pilots.power
+def _gains(samples: WhitenedSamples, paths: Array) -> list[_DirectGains]:
+    """Of paths (P, 3) with a direction at the BS and a delay, each with a free gain in every transmission."""
+    power = samples.pilots.power
     band, space = samples.band.response(paths[:, Place.DELAY]), samples.bs.response(paths[:, Place.BS_COSINES])
     matched = np.vecdot(space[:, None], np.tensordot(band.conj(), samples.matched, 1))
     gram = np.moveaxis(band.conj()[:, None] * band @ power.T, -1, 0) * (space.conj() @ space.T)
     total = gram.sum(0)
-    if abs(total[0, 1]) ** 2 > _SAME_PATH * total.diagonal().real.prod():
-        gram *= np.eye(2)
-    return _DirectGains(np.vecdot(inverse_2x2(gram)[:, 0].conj(), matched.T), power.sum(1) / power.sum())
+    if (np.triu(abs(total) ** 2, 1) > _SAME_PATH * np.outer(*[total.diagonal().real] * 2)).any():
+        gram *= np.eye(len(paths))
+    gains = np.vecdot(regular_inverse(gram).conj(), matched.T[:, None])
+    return [_DirectGains(own, power.sum(1) / power.sum()) for own in gains.T]
+
+
+def _both_gains(samples: WhitenedSamples, candidate: ChannelEstimate) -> list[_DirectGains]:
+    return _gains(samples, candidate.vector[Channel.AT_BS].reshape(2, -1))
+
+
+def _steadiest(*options: _DirectGains) -> _DirectGains:
+    return min(options, key=lambda option: option.amplitude_variance)
 
 
 def _strongest_gains(samples: WhitenedSamples) -> _DirectGains:
@@ -84,21 +93,30 @@ def phase_reference(link: Link, best: ChannelEstimate | None) -> PhaseReference 
     """
     samples = whitened(link)
     if best is None:
-        gains = _strongest_gains(samples)
-        drifts, phases = gains.amplitude_variance < _STEADY and gains.drifts, np.angle(gains.gains)
-        return PhaseReference(phases, _without(link, phases), []) if drifts else None
-    direct = _direct_gains(samples, best)
+        return _if_drifting(link, _strongest_gains(samples))
+    direct, reflected = _both_gains(samples, best)
     if direct.amplitude_variance > _STEADY**2 and (best.doubt or not (best.direct_found and best.reflected_found)):
         guess = _constant_modulus(samples)
-        other = _direct_gains(samples, global_maxima(_without(link, guess))[0])
-        direct = min(direct, other, key=lambda option: option.amplitude_variance)
+        direct = _steadiest(direct, _both_gains(samples, global_maxima(_without(link, guess))[0])[0])
     if direct.amplitude_variance > _STEADY or not direct.drifts:
         return None
+    # A drifting direct path is often taken for the RIS's, and a weak echo for the direct one.
+    direct = _steadiest(direct, reflected)
     reference = _removed(link, direct)
     # With the reflected path now in its place, less of it leaks into the direct path's gains.
-    again = _direct_gains(samples, reference.candidates[0])
+    again = _both_gains(samples, reference.candidates[0])[0]
     better = reference.candidates[0].doubt and again.amplitude_variance < direct.amplitude_variance / 2
     return _removed(link, again) if better else reference
+
+
+def phase_reference_among(link: Link, places: Array) -> PhaseReference | None:
+    """The same from the steadiest of several paths (P, 11) that were fitted with free gains, one of them by drift."""
+    return _if_drifting(link, _steadiest(*_gains(whitened(link), places[:, Place.AT_BS])))
+
+
+def _if_drifting(link: Link, direct: _DirectGains) -> PhaseReference | None:
+    drifts, phases = direct.amplitude_variance < _STEADY and direct.drifts, np.angle(direct.gains)
+    return PhaseReference(phases, _without(link, phases), []) if drifts else None
 
 
 def _removed(link: Link, direct: _DirectGains) -> PhaseReference:

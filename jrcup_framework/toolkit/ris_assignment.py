@@ -93,10 +93,13 @@ def _decomposed(scans: list[RisScan], gains: Array, *, curved: bool) -> dict[int
         left = float(energy(_left(gains, parts)))
         if parts and left < len(gains) + MARGIN + _LEAST_SHARE * energy(gains):
             break
-        rivals = {ris: scanned(ris, bent=False) for ris in range(len(scans)) if ris not in parts}
-        for ris in sorted(rivals, key=lambda ris: -rivals[ris][0].score) if curved else ():
-            rivals[ris] = scanned(ris, bent=True)
-            if rivals[ris][0].score > (1 - _UNEXPLAINED) * left:
+        rest, scores, rivals = _left(gains, parts), {}, {}
+        for ris in set(range(len(scans))) - parts.keys():
+            scans[ris].gains = rest
+            scores[ris] = scans[ris].best_score()
+        for ris in sorted(scores, key=lambda ris: -scores[ris]):
+            rivals[ris] = scanned(ris, bent=curved)
+            if not curved or rivals[ris][0].score > (1 - _UNEXPLAINED) * left:
                 break
         best = max(rivals, key=lambda ris: rivals[ris][0].score)
         parts[best] = rivals[best]

@@ -79,6 +79,10 @@ class RisScan:
         peaks.sort(key=lambda peak: -peak.score)
         return [peak for peak in peaks if peak.score > peaks[0].score - self._slack(peaks[0].score)]
 
+    def best_score(self) -> float:
+        """That of `peaks` for plane waves, at a fraction of the cost."""
+        return (self.peaks(curved=False) if self._surface.coupled else self._plane(1))[0].score
+
     def _peak(self, score: float, place: Any, gains: Array) -> RisPeak:
         return RisPeak(score, np.array(place), self._as_measured(gains))
 
@@ -90,14 +94,16 @@ class RisScan:
     def _slack(self, best: float) -> float:
         return 2 * MARGIN + 2 * max(self.energy - best - len(self.gains), 0)
 
-    def _plane(self) -> list[RisPeak]:
+    def _plane(self, limit: int = _MAX_PEAKS) -> list[RisPeak]:
         # Rounded, so that captures of one set-up share the scan.
         weights, aperture = (self._weights / self._weights.max()).round(9), self._surface.aperture
         weighted = aperture if (weights == 1).all() else Aperture(self._array, aperture.weights * weights[:, None])
         scan, constant, loss = direction_scan(weighted, 2.0), unit(self._weights), 1 - self._static_scale**2
         gains = self.gains - (1 - self._static_scale) * constant * (constant @ self.gains)
-        margin = self._slack(scan.peaks(gains, 0, 1, constant, loss)[0].score)
-        scores, places = zip(*scan.peaks(gains, margin, _MAX_PEAKS, constant, loss), strict=True)
+        peaks = scan.peaks(gains, 0, 1, constant, loss)
+        if limit > 1:
+            peaks = scan.peaks(gains, self._slack(peaks[0].score), limit, constant, loss)
+        scores, places = zip(*peaks, strict=True)
         vectors = [(*self._at_bs, *cosines) for cosines in places]
         return list(map(self._peak, scores, vectors, aperture.response(places)))
 

@@ -45,6 +45,11 @@ class ModelChoice(jf.Localizer):
         best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in estimates if e.candidates]
         misfits = [(link, candidate) for link, candidate in best if candidate.doubt is jf.Doubt.MISFIT]
         declared = bool(setup.effects) or np.any(setup.all_scattering)
+        if setup.effects and misfits and not any(has_distant_echoes(link, own) for link, own in misfits):
+            # What the effects leave of two plane paths would else be taken for echoes at first, at a great cost.
+            alone = self._scene_fit(capture, estimates, 0)
+            if alone.status in (jf.Status.OK, jf.Status.AMBIGUOUS):
+                return alone
         if (
             declared
             or not (best and self._two_paths_serve(setup))

@@ -41,6 +41,8 @@ _LAST_STEP = 1.0
 """A step that promises fewer nats is left to the fit of the geometry, which need not go back to the samples."""
 _DIRECT_NATS = 15.0
 """What a direct path that the search missed must bring. Noise does so at one place once in three million times."""
+_FOLLOWED = 6
+"""Among echoes, scenes that trail far are followed only while they are among so many of the best."""
 _NONE = -1
 
 
@@ -226,7 +228,8 @@ class Selection:
         terms = [term._replace(echoes=own) for term, own in zip(self.model.links, echoes, strict=True)]
         places = {term.name: term.echoes.places for term in terms}
         self.model = self.model.changed(links=terms)
-        self.fits = self._fitted(self.model, [found.values | places for found in self.fits])
+        rivals = sum(found.cost < self.fits[0].cost + 2 * MARGIN for found in self.fits)
+        self.fits = self._fitted(self.model, [found.values | places for found in self.fits[: max(rivals, _FOLLOWED)]])
         self._renew_noise()
 
     def _per_link(self) -> Iterator[tuple[LinkTerm, LinkFit, Residual]]:

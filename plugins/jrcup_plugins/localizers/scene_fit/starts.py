@@ -10,9 +10,11 @@ from jrcup_framework.model import Array
 from jrcup_framework.toolkit import (
     FreeGains,
     GeometryFit,
+    PathKind,
     free_gain_paths,
     global_maxima,
     phase_reference,
+    phase_reference_among,
     scene_hypotheses,
     too_few_measurements,
     unobservable,
@@ -58,7 +60,15 @@ class Starts:
             elif best is not None and best.information is None:
                 candidates = global_maxima(link)
             start, clean = (candidates[0].vector, not candidates[0].doubt) if candidates else (None, False)
-            self._links[pair] = link, candidates, free_gain_paths(steady, start, 0 if clean else max_echoes)
+            free = free_gain_paths(steady, start, 0 if clean else max_echoes)
+            places, kinds = free.fits[0].paths
+            varying = places[kinds == PathKind.FREE_GAINS]
+            # The RISs' paths may have hidden a slight drift, which has then drawn a path of its own.
+            unsure = "transmissions" in possible and not two_paths and len(varying) > 1
+            if reference := phase_reference_among(steady, varying) if unsure else None:
+                self.gains[pair] *= np.exp(1j * reference.phases)
+                self.drifts, free = True, free_gain_paths(reference.link, None, max_echoes)
+            self._links[pair] = link, candidates, free
 
     def search(self, values: dict[int, Array] | None = None, *, direct: bool = True) -> "Search":
         """With the declared effects at their prior means, or else at `values` by their place.
