@@ -3,6 +3,9 @@
 from . import model as model
 from . import testing as testing
 from . import toolkit as toolkit
+from .calibration.procedure import calibrate as calibrate
+from .calibration.record import Calibration as Calibration
+from .calibration.record import load_calibration as load_calibration
 from .errors import EstimationError as EstimationError
 from .errors import InputError as InputError
 from .errors import JrcupWarning as JrcupWarning
@@ -47,6 +50,7 @@ from .registry import create as create
 from .registry import hookimpl as hookimpl
 from .registry import register as register
 from .registry import registered as registered
+from .reports.calibration_plot import plot_calibration as plot_calibration
 from .reports.comparison import compare as compare
 from .reports.cost_plot import cost_surface as cost_surface
 from .reports.maps import FloorMap as FloorMap

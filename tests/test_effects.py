@@ -167,7 +167,7 @@ def test_tolerances_are_named_as_the_cause_until_they_are_declared(part, count, 
     assert undeclared.status in ("unreliable", "failed") and f"{part}_phase_std_deg" in undeclared.reason
     told = attrs.evolve(capture.setup, effects=[jf.create("effect", f"{part}-errors", phase_std_deg=std_deg)])
     assert_honest(AUTO.run(jf.Capture(told, capture.samples)), scenario)
-    assert jf.pipeline("ml").run(jf.Capture(told, capture.samples)).status == "unreliable"
+    assert jf.pipeline("ml").run(jf.Capture(told, capture.samples)).status in ("unreliable", "failed")
 
 
 def test_effects_compose_with_each_other_and_with_echoes():

@@ -44,16 +44,40 @@ def _root(
 @app.command()
 def estimate(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz or .mat.")],
-    pipeline: Annotated[str, typer.Option(metavar="NAME", help="`jrcup plugins` lists them.")] = "auto",
+    pipeline: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Repeat to run several. Default: auto.")
+    ] = None,
     as_json: Json = False,
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw the scene to a .png, .pdf or .svg, numbered if several.")
     ] = None,
+    calibration: Annotated[str | None, typer.Option(metavar="FILE", help="From `jrcup calibrate`.")] = None,
 ) -> None:
     """Find the UEs and the RIS in each capture."""
     from . import estimating
 
-    raise typer.Exit(estimating.run(files, pipeline, as_json, plot))
+    raise typer.Exit(estimating.run(files, pipeline or ["auto"], as_json, plot, calibration))
+
+
+@app.command()
+def calibrate(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures of one set-up, surveyed or not.")],
+    out: Annotated[str, typer.Option(metavar="FILE", help="Gets the calibration.")],
+    learn: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="WHAT",
+            help="Repeat for each: pose, delay, chains, states, elements, profiles, band, clutter. Default: what helps.",
+        ),
+    ] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw the response and the errors to a .png, .pdf or .svg.")
+    ] = None,
+) -> None:
+    """Learn what stays fixed over many captures."""
+    from . import calibrating
+
+    calibrating.run(files, out, learn, plot)
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """`jrcup estimate`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import typer
 
 from ..errors import InputError
 from ..io.captures import load_capture
+from ..io.files import reading
+from ..model.capture import Capture
 from ..model.fix import Fix, Status
 from ..model.scene import Solution
 from ..model.setup import Setup
@@ -18,41 +21,59 @@ from .output import print_json, print_table, tell
 _ALTERNATIVES = 5
 
 
-def run(files: list[str], name: str, as_json: bool, plot: str | None) -> int:
+def run(files: list[str], names: list[str], as_json: bool, plot: str | None, calibration_file: str | None) -> int:
     """Returns the exit code: 2 if a file was bad or refused, else 1 if a component crashed on one."""
-    chosen = pipeline(name)
+    pipelines = {name: pipeline(name) for name in names}
     if plot is not None:
         from ..reports.charts import check_picture_name
 
         check_picture_name(plot)
-    code = 0
+    load, code = _loader(calibration_file), 0
     for index, file in enumerate(files, 1):
         try:
-            capture = load_capture(file)
+            capture = load(file)
         except InputError as error:
             tell(f"error: {error}")
             code = 2
             continue
-        try:
-            fix = chosen.run(capture)
-        except Exception as error:  # The other files still deserve their answers.
-            refused = isinstance(error, InputError)
-            fix = Fix.failed(str(error) if refused else f"pipeline {name} raised {type(error).__name__}: {error}")
-            tell(f"error: {file}: {fix.reason}")
-            code = max(code, 2 if refused else 1)
-            if not as_json:
-                continue
-        if as_json:
-            print_json({"file": file, "pipeline": name, **_record(fix)})
-        else:
-            _print_fix(file, name, fix, capture.setup)
-        if plot is not None:
-            from ..reports.scene_plot import plot_fix
+        for name, chosen in pipelines.items():
+            try:
+                fix = chosen.run(capture)
+            except Exception as error:  # The other files still deserve their answers.
+                refused = isinstance(error, InputError)
+                fix = Fix.failed(str(error) if refused else f"pipeline {name} raised {type(error).__name__}: {error}")
+                tell(f"error: {file}: {fix.reason}")
+                code = max(code, 2 if refused else 1)
+                if not as_json:
+                    continue
+            if as_json:
+                print_json({"file": file, "pipeline": name, **_record(fix)})
+            else:
+                _print_fix(file, name, fix, capture.setup)
+            if plot is not None:
+                from ..reports.scene_plot import plot_fix
 
-            target = Path(plot) if len(files) == 1 else Path(plot).with_stem(f"{Path(plot).stem}-{index}")
-            plot_fix(fix, capture.setup, target, title=Path(file).name)
-            tell(f"Drew {target}")
+                marks = f"-{index}" * (len(files) > 1) + f"-{name}" * (len(pipelines) > 1)
+                plot_fix(
+                    fix, capture.setup, target := Path(plot).with_stem(Path(plot).stem + marks), title=Path(file).name
+                )
+                tell(f"Drew {target}")
     return code
+
+
+def _loader(calibration_file: str | None) -> Callable[[str], Capture]:
+    if calibration_file is None:
+        return load_capture
+    from ..calibration.record import load_calibration
+
+    calibration = load_calibration(calibration_file)
+
+    def load(file: str) -> Capture:
+        capture = load_capture(file)
+        with reading(file):
+            return calibration.apply(capture)
+
+    return load
 
 
 def _position_keys(solution: Solution | None) -> dict[str, Any]:
@@ -112,7 +133,7 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
         print_table(["", "x (m)", "y (m)", "z (m)", "std (m)", "clock bias (ns)", "tilt, yaw (deg)"], rows)
         if len(fix.alternatives) > _ALTERNATIVES:
             typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
-        if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any()):
+        if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any() or setup.corrections):
             typer.echo("The tilt is assumed, and the std allows for no error in it; ris_tilt_std_deg would.")
     if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all():
         typer.echo("The pilots were taken as ones; if they were not, save them as pilots.")

@@ -13,7 +13,7 @@ from ..model.capture import Capture
 from ..model.ris import IN_SETUP
 from ..model.setup import SURVEYED, Setup
 from ..options import from_si, in_file_terms, to_si
-from . import declared, workspaces
+from . import corrections, declared, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
 from .riss import read_riss, ris_variables
@@ -50,7 +50,7 @@ _KEY_OF |= {
     "known_ue_position_std": "known_ue_position_std_m",
     "known_clock_bias_std": "known_clock_bias_std_s",
 }
-_KEYS = list(dict.fromkeys([*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS]))
+_KEYS = list(dict.fromkeys([*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, *corrections.KEYS.values()]))
 
 
 def load_capture(path: PathLike) -> Capture:
@@ -139,6 +139,7 @@ def _capture(fields: Fields) -> Capture:
         bs_orientations=np.radians(fields.array("bs_orientation_deg", {"B": bs_count, "xyz": 3})),
         bs_array=bs_array,
         other_riss=riss[1:],
+        corrections=corrections.read(fields),
         **optional,
     )
     return Capture(setup, samples)
@@ -163,7 +164,7 @@ def save_capture(capture: Capture, path: PathLike) -> None:
 
 def _variables(capture: Capture) -> dict[str, Any]:
     setup = capture.setup
-    variables: dict[str, Any] = declared.variables(setup.effects)
+    variables: dict[str, Any] = declared.variables(setup.effects) | corrections.variables(setup.corrections)
     for name, key in _KEY_OF.items():
         value = capture.samples if name == "samples" else getattr(setup, name)
         if isinstance(value, PlanarArray):
@@ -172,7 +173,8 @@ def _variables(capture: Capture) -> dict[str, Any]:
         if value is not None and (name not in SURVEYED or np.any(value)):
             variables[key] = from_si(key, value)
     variables |= ris_variables(setup.riss) if setup.other_riss else {}
-    variables["format_version"] = 1 if variables.keys() <= set(_FORMAT_1) and not setup.other_riss else FORMAT_VERSION
+    plain = not (setup.other_riss or np.ndim(setup.bs_array.spacing) or np.ndim(setup.ris_array.spacing))
+    variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else FORMAT_VERSION
     if setup.bs_count == setup.ue_count == 1:
         variables["y"] = capture.samples[0, 0]
         variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}

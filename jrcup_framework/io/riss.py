@@ -1,5 +1,6 @@
 """The `ris_*` and `known_ris_*` keys of a capture, for one RIS or with a first axis for several."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,8 +32,10 @@ def read_riss(fields: Fields) -> list[Ris]:
         values = fields.array(key, {"R": count, **layout}, {"R": 1, **layout}, finite=finite)
         return np.broadcast_to(to_si(key, values), (count, *values.shape[1:]))
 
+    by_axis = math.prod(fields.shape("ris_spacing_wavelengths")) not in (1, count)
     try:
-        arrays = list(map(PlanarArray, each("ris_shape", {"values": 2}), each("ris_spacing_wavelengths", {})))
+        spacings = each("ris_spacing_wavelengths", {"yz": 2} if by_axis else {})
+        arrays = list(map(PlanarArray, each("ris_shape", {"values": 2}), spacings))
     except InputError as error:
         raise InputError(in_file_terms(error, {"shape": "ris_shape", "spacing": "ris_spacing_wavelengths"})) from None
     size = max(array.size for array in arrays)
@@ -66,7 +69,7 @@ def ris_variables(riss: Sequence[Ris]) -> dict[str, Any]:
     size = max(ris.array.size for ris in riss)
     variables: dict[str, Any] = {
         "ris_shape": [ris.array.shape for ris in riss],
-        "ris_spacing_wavelengths": [ris.array.spacing for ris in riss],
+        "ris_spacing_wavelengths": [ris.array.spacings for ris in riss],
         "ris_profiles": [np.pad(ris.profiles, [(0, 0), (0, size - ris.array.size)]) for ris in riss],
     }
     if any(ris.scattering is not None for ris in riss):

@@ -39,7 +39,7 @@ _TO_SI = math.sqrt(1e-3)
 
 
 def planar_array(fields: Fields, shape_key: str, spacing_key: str) -> PlanarArray:
-    shape, spacing = fields.vector(shape_key, 2), fields.number(spacing_key)
+    shape, spacing = fields.vector(shape_key, 2), fields.array(spacing_key, {}, {"yz": 2})
     try:
         return PlanarArray(tuple(shape), spacing)
     except InputError as error:

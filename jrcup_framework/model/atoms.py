@@ -6,7 +6,24 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .fields import Array, ComparedByContent, array_field, counts_field, digest, number_field
+from ..errors import InputError
+from .fields import (
+    Array,
+    ComparedByContent,
+    array_field,
+    checked_array,
+    converted_field,
+    counts_field,
+    digest,
+    number_field,
+)
+
+
+def _spacing(value: Any, name: str) -> float | tuple[float, float]:
+    along_y, along_z = np.broadcast_to(checked_array(value, name, (2,) if np.ndim(value) else ()), 2).tolist()
+    if isinstance(value, bool) or min(along_y, along_z) <= 0:
+        raise InputError(f"{name} must be above 0, not {value}")
+    return along_y if along_y == along_z else (along_y, along_z)
 
 
 @attrs.frozen
@@ -14,17 +31,22 @@ class PlanarArray:
     """A uniform array in its local y-z plane, facing +x. Element `(iy, iz)` has index `iy * Nz + iz`."""
 
     shape: tuple[int, int] = counts_field()
-    spacing: float = number_field(above=0)
-    """In wavelengths."""
+    spacing: Any = converted_field(_spacing, attrs.NOTHING)
+    """In wavelengths: one number, or a pair if it differs between y and z."""
 
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
     @cached_property
+    def spacings(self) -> Array:
+        """(2,) along y and z."""
+        return np.full(2, self.spacing, float)
+
+    @cached_property
     def phase_slopes(self) -> Array:
         """(2, size) each element's phase in rad per unit of the y and the z cosine."""
-        return 2 * np.pi * self.spacing * np.indices(self.shape).reshape(2, -1)
+        return 2 * np.pi * self.spacings[:, None] * np.indices(self.shape).reshape(2, -1)
 
     @cached_property
     def offsets(self) -> Array:
@@ -40,11 +62,11 @@ class PlanarArray:
     @cached_property
     def beamwidths(self) -> Array:
         """(2,) the width of the main lobe in the y and the z cosine."""
-        return 1 / (self.spacing * np.array(self.shape))
+        return 1 / (self.spacings * self.shape)
 
     @cached_property
     def _ramp(self) -> Array:
-        return 2j * np.pi * self.spacing * np.arange(max(self.shape))
+        return 2j * np.pi * self.spacings[:, None] * np.arange(max(self.shape))
 
     def steering(self, cosines: Any) -> Array:
         """`exp(+j 2π d (iy t_y + iz t_z))` (..., size), for cosines (..., 2) towards the source."""

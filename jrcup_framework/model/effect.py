@@ -49,6 +49,9 @@ class Factors(NamedTuple):
     the ray than the arrays' centres are, their squared distance across it, and the ray's inverse length.
     """
 
+    dispersion: Array | None = None
+    """(M, G, N_R) what the profiles gain with each Legendre polynomial `P_1..P_M` over the band. Needs `frequencies`."""
+
     @classmethod
     def of(cls, setup: Setup) -> Self:
         """Before any effect."""
@@ -71,7 +74,10 @@ class Factors(NamedTuple):
         if scattering is not None:
             scattering = own.ris_scattering if scattering is setup.all_scattering else scattering[part, part]
         profiles = own.ris_profiles if self.profiles is setup.all_profiles else self.profiles[:, part]
-        return self._replace(elements=self.elements[part], profiles=profiles, scattering=scattering)
+        dispersion = None if self.dispersion is None else self.dispersion[..., part]
+        return self._replace(
+            elements=self.elements[part], profiles=profiles, scattering=scattering, dispersion=dispersion
+        )
 
     def scaled(self, **gains: Any) -> Self:
         """With factors multiplied, by name: `factors.scaled(transmissions=np.exp(1j * phases))`."""

@@ -39,6 +39,13 @@ class LinkMap:
         poses = np.hstack([scene.part(name, index) for name in ("bs_positions", "bs_orientations")])
         self._bs_columns = poses[self.bss]
         self._bs_moves = bool(scene.free[self._bs_columns].any())
+        self._additions = []
+        """Each (L, 8): where what a calibration adds to the channel parameters stands."""
+        if setup.corrections is not None:
+            self._additions = [
+                scene.index("channel_offsets")[self.bss],
+                scene.index("channel_scatter")[self.bss, self.ues],
+            ]
         # The yaw turns about the global z axis, so it alone needs no conversion.
         self._tilt_moves = bool(scene.part("ris_orientations", scene.free)[:, :2].any())
 
@@ -47,6 +54,8 @@ class LinkMap:
         reached, heard = np.zeros(len(self._setup.parameters.vector), bool), np.logical_or(direct, reflected)
         reached[self._bs_columns[heard]] = reached[self.columns[np.array(reflected)]] = True
         reached[self.columns[heard, LinkScene.UE]] = reached[self.columns[heard, LinkScene.BIAS]] = True
+        for entries in self._additions:
+            reached[entries[heard]] = True
         return reached
 
     def _ends(self, vector: Array) -> _Ends:
@@ -84,7 +93,17 @@ class LinkMap:
         jacobian = np.zeros((*own.shape[:-1], vector.shape[-1]))
         for link, places in enumerate(columns):
             jacobian[..., link, :, :][..., places] = own[..., link, :, :]
+        for entries in self._additions:
+            parameters[..., Channel.TWO_PATHS] += vector[..., entries]
+            jacobian[..., np.arange(len(entries))[:, None], np.r_[Channel.TWO_PATHS], entries] = 1
         return LinkGeometry(parameters, jacobian[..., scene.free], as_heard(self._setup, facing))
+
+
+def geometric_part(setup: Setup, bs: int, parameters: Array) -> Array:
+    """Measured channel parameters (8 or more), less the offsets that a calibration has found."""
+    if setup.corrections is None:
+        return parameters
+    return parameters - np.pad(offsets := setup.corrections.offsets[bs], (0, len(parameters) - len(offsets)))
 
 
 def as_heard(setup: Setup, facing: Array) -> Array:

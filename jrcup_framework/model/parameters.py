@@ -1,8 +1,8 @@
 """Named parameters. Each entry is known, free, or has a Gaussian prior."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -36,11 +36,18 @@ class Parameter:
     """Whether each row holds the Euler angles of an orientation."""
 
 
+class Correlation(NamedTuple):
+    """Among the priors of some parameters, whose entries follow each other in the matrix."""
+
+    names: Sequence[str]
+    matrix: Array
+
+
 class Parameters(Mapping[str, Array]):
     """Values by name. `vector` holds them all in a row, and the other flat arrays follow its order."""
 
-    def __init__(self, declared: Mapping[str, Parameter]) -> None:
-        self.declared = dict(declared)
+    def __init__(self, declared: Mapping[str, Parameter], correlation: "Correlation | None" = None) -> None:
+        self.declared, self.correlation = dict(declared), correlation
         ends = np.cumsum([parameter.value.size for parameter in declared.values()]).tolist()
         self._places = {
             name: (slice(end - parameter.value.size, end), parameter.value.shape)
@@ -62,11 +69,37 @@ class Parameters(Mapping[str, Array]):
     def _set_free(self, free: Array) -> None:
         self.free = free
         """The entries that a fit moves."""
-        self.prior_precision = 1 / self.std[free] ** 2
-        """Of the free entries; 0 where there is no prior."""
-        self.has_priors = bool(self.prior_precision.any())
+        self.prior_root = self._prior_root()[:, free] if self.correlation else self._independent_root(free)
+        """(priors, free entries): the priors' cost is half the squared norm of this times the offset from the means."""
+        self.has_priors = bool(len(self.prior_root))
+        self._prior_information: list[Array] = []
         rows = [row for name, p in self.declared.items() if p.euler for row in self.index(name).reshape(-1, 3)]
         self._any_rotation = [row for row in rows if (free[row] & np.isinf(self.std[row])).all()]
+
+    def _independent_root(self, chosen: Array) -> Array:
+        stds = self.std[chosen]
+        return np.diag(1 / stds)[np.isfinite(stds)]
+
+    def _prior_root(self) -> Array:
+        assert self.correlation is not None
+        entries = np.concatenate([self.index(name) for name in self.correlation.names], axis=None)
+        varying, correlation = self.std > 0, np.eye(len(self.std))
+        correlation[np.ix_(entries, entries)] = self.correlation.matrix
+        told = varying & np.isfinite(self.std)
+        root = np.zeros((told.sum(), len(told)))
+        root[:, varying] = np.linalg.solve(
+            np.linalg.cholesky(correlation[np.ix_(told, told)]), self._independent_root(varying)
+        )
+        return root
+
+    @property
+    def prior_information(self) -> Array:
+        """(free entries, free entries)"""
+        if not self._prior_information:
+            independent = self.correlation is None
+            root = self.prior_root
+            self._prior_information.append(np.diag(1 / self.std[self.free] ** 2) if independent else root.T @ root)
+        return self._prior_information[0]
 
     def __getitem__(self, name: str) -> Array:
         return self.part(name, self.vector)

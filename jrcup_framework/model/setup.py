@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from .atoms import Aperture, Band, PlanarArray
+from .corrections import SHARED_NAMES, Corrections
 from .coupling import CoupledSurface
 from .effect import Effect
 from .fields import (
@@ -23,7 +24,7 @@ from .fields import (
     subcarrier_spacing_field,
 )
 from .geometry import SPEED_OF_LIGHT, rotation_matrix
-from .parameters import Parameter, Parameters
+from .parameters import Correlation, Parameter, Parameters
 from .ris import IN_SETUP, Ris
 
 SURVEYED = {
@@ -84,6 +85,10 @@ class Setup:
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
     """Those that the receiver is aware of."""
     other_riss: tuple[Ris, ...] = attrs.field(default=(), converter=as_tuple)
+    first_subcarrier: float | None = number_field(None)
+    """How many subcarriers the first lies above the carrier. By default the band is centred on it."""
+    corrections: Corrections | None = None
+    """From `Calibration.apply`."""
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size
@@ -125,6 +130,8 @@ class Setup:
                 raise InputError(f"{name} must be one number, or have the shape {np.shape(value)} of {owner}")
         if not all(isinstance(ris, Ris) for ris in self.other_riss):
             raise InputError("other_riss must hold jf.Ris records")
+        if self.corrections is not None and (self.other_riss or len(self.corrections.offsets) != self.bs_count):
+            raise InputError("corrections are for one RIS, and need a row of offsets for each BS")
         _ = self.by_ris
 
     @property
@@ -213,7 +220,8 @@ class Setup:
     def subcarrier_offsets(self) -> Array:
         """(K,) each subcarrier's frequency less the carrier's, in Hz."""
         count = self.pilots.shape[2]
-        return (np.arange(count) - (count - 1) / 2) * self.subcarrier_spacing
+        first = (1 - count) / 2 if self.first_subcarrier is None else self.first_subcarrier
+        return (np.arange(count) + first) * self.subcarrier_spacing
 
     @cached_property
     def bands(self) -> tuple[Band, ...]:
@@ -222,7 +230,7 @@ class Setup:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """The scene's parameters, then `bs_positions` and `bs_orientations`, as far as the receiver knows them."""
+        """The scene's parameters, then the BSs' poses and any corrections, as far as the receiver knows them."""
 
         def told(value: Any, std: Any, shape: tuple[int, ...], **kinds: Any) -> Parameter:
             given = np.broadcast_to(np.array(value, float), shape)
@@ -235,15 +243,20 @@ class Setup:
         angles = of_riss(lambda own: [*own.ris_tilt, own.known_ris_yaw])
         angle_stds = of_riss(lambda own: [*np.broadcast_to(own.ris_tilt_std, 2), own.known_ris_yaw_std])
         clock = {"scale": 1 / SPEED_OF_LIGHT, "period": [band.delay_period for band in self.bands]}
+        declared = {
+            "ue_positions": told(self.known_ue_positions, self.known_ue_position_std, (self.ue_count, 3)),
+            "ris_positions": told(*positions, angles.shape),
+            "ris_orientations": told(angles, angle_stds, angles.shape, period=math.tau, euler=True),
+            "clock_biases": told(self.known_clock_biases, self.known_clock_bias_std, (self.ue_count,), **clock),
+            "bs_positions": Parameter(self.bs_positions, self.bs_position_std),
+            "bs_orientations": Parameter(self.bs_orientations, self.bs_orientation_std),
+        }
+        if (learnt := self.corrections) is None:
+            return Parameters(declared)
+        declared["channel_offsets"] = Parameter(learnt.offsets, learnt.offset_stds)
+        declared["channel_scatter"] = Parameter(np.zeros((self.bs_count, self.ue_count, 8)), learnt.scatter)
         return Parameters(
-            {
-                "ue_positions": told(self.known_ue_positions, self.known_ue_position_std, (self.ue_count, 3)),
-                "ris_positions": told(*positions, angles.shape),
-                "ris_orientations": told(angles, angle_stds, angles.shape, period=math.tau, euler=True),
-                "clock_biases": told(self.known_clock_biases, self.known_clock_bias_std, (self.ue_count,), **clock),
-                "bs_positions": Parameter(self.bs_positions, self.bs_position_std),
-                "bs_orientations": Parameter(self.bs_orientations, self.bs_orientation_std),
-            }
+            declared, None if learnt.correlation is None else Correlation(SHARED_NAMES, learnt.correlation)
         )
 
     @cached_property
@@ -258,8 +271,8 @@ class Setup:
     @cached_property
     def periods(self) -> Array:
         """(U, 8) what each entry of `ChannelEstimate.vector` is known modulo."""
-        bs, ris = 1 / self.bs_array.spacing, 1 / self.ris_array.spacing
-        return np.array([[bs, bs, band.delay_period] * 2 + [ris, ris] for band in self.bands])
+        bs, ris = 1 / self.bs_array.spacings, 1 / self.ris_array.spacings
+        return np.array([[*bs, band.delay_period] * 2 + [*ris] for band in self.bands])
 
     def __repr__(self) -> str:
         _, transmissions, subcarriers = self.pilots.shape

@@ -50,7 +50,8 @@ class Waves:
             # The RIS's aperture counts twice, on the way in and on the way out.
             radii = setup.bs_array.radius, setup.bs_array.radius + 2 * max(own.ris_array.radius for own in setup.by_ris)
             count = max(map(partial(_node_count, factors.frequencies), radii, accuracy))
-            self.nodes, self.interpolation = _nodes(factors.frequencies, count)
+            count += 0 if factors.dispersion is None else len(factors.dispersion)
+            self.nodes, self.interpolation = _nodes(factors.frequencies, min(count, len(factors.frequencies)))
         self.plain = factors.wavefront is None and factors.frequencies is None
 
     def _log_gain(self, along: Array, across_squared: Array, curvature: Any) -> Array:
@@ -141,16 +142,29 @@ def _nodes(frequencies: Array, count: int) -> tuple[Array, Array]:
     return middle + reach * nodes, np.linalg.solve(at_nodes.T, at_subcarriers.T)
 
 
+def band_polynomials(frequencies: Array, band: Array, order: int) -> Array:
+    """(n, order + 1) Legendre's `P_0..P_order` at n frequencies, which run from −1 to 1 over the `band`."""
+    return np.polynomial.legendre.legvander((2 * frequencies - band.max() - band.min()) / (np.ptp(band) or 1), order)
+
+
 class Surface:
     """One RIS's reflection `Γ̃_g` in each transmission."""
 
     def __init__(self, setup: Setup, factors: Factors, ris: int = 0) -> None:
-        self._whole, self._index = setup, ris
+        self._whole, self._index, self._all_factors = setup, ris, factors
         self._setup, self.factors = setup, factors = setup.by_ris[ris], factors.of_ris(setup, ris)
         self.array = setup.ris_array
         self._nominal = factors.profiles is setup.ris_profiles and bool((factors.elements == 1).all())
         self.profiles = factors.profiles if self._nominal else factors.profiles * factors.elements
         self.coupled = factors.scattering is not None and bool(factors.scattering.any())
+
+    def at(self, frequency: float) -> "Surface":
+        """At one of the `Waves.nodes`."""
+        if (whole := self._all_factors).dispersion is None or whole.frequencies is None:
+            return self
+        terms = band_polynomials(np.array([frequency]), whole.frequencies, len(whole.dispersion))[0, 1:]
+        profiles = whole.profiles + np.tensordot(terms, whole.dispersion, 1)
+        return Surface(self._whole, whole._replace(profiles=profiles, dispersion=None), self._index)
 
     @cached_property
     def aperture(self) -> Aperture:

@@ -138,7 +138,11 @@ class Realization:
                 at_ris = self._at(surface.array, rotation, incoming, _LAST_END)
                 phases = band.response(incoming.delays + bias).T * incoming.gains
                 for node, weights in enumerate(smooth):
-                    transfer = surface.transfer(at_ris[node], hop.departures[node].T).swapaxes(0, 1)
+                    transfer = (
+                        surface.at(self._waves.nodes[node])
+                        .transfer(at_ris[node], hop.departures[node].T)
+                        .swapaxes(0, 1)
+                    )
                     link += ((weights * phases) @ transfer * hop.phases) @ hop.outputs[node]
             link *= (band.pilots * factors.transmissions[bs, ue, :, None] * factors.subcarriers[bs, ue])[..., None]
         signal.flags.writeable = False

@@ -21,8 +21,8 @@ from .outer_products import SplitSamples
 from .paths import LinkFit, PathKind, Paths
 from .peaks import MARGIN, Peak
 from .phase_reference import phase_reference, phase_reference_among
-from .ris_assignment import ris_paths
 from .ris_scans import RisScan
+from .rough_paths import LinkPaths, link_paths
 from .samples import WhitenedSamples, whitened, whitening
 from .scene_model import LinkTerm, SceneFit, SceneModel
 from .scene_search import scene_hypotheses
@@ -44,6 +44,7 @@ __all__ = [
     "Linearisation",
     "LinkFit",
     "LinkModel",
+    "LinkPaths",
     "LinkTerm",
     "Noise",
     "PathKind",
@@ -73,6 +74,7 @@ __all__ = [
     "inconsistent",
     "kronecker_beams",
     "line_of_sight_costs",
+    "link_paths",
     "lobes_apart",
     "maximise_two_paths",
     "noise_ceiling",
@@ -83,7 +85,6 @@ __all__ = [
     "presence",
     "profile_shape",
     "ranked",
-    "ris_paths",
     "scene_hypotheses",
     "search_two_paths",
     "square_root",

@@ -14,6 +14,8 @@ _GRID_STEPS = (0.3, 0.45)
 """The least and most by which the response turns between grid points, in rad. Small arrays can afford the least."""
 _MAX_SPEED = 30
 """Of the usual speed: in a null the response flips at once, and needs no more points than this gives."""
+_MAX_TWINNED = 16
+"""So many of the best peaks are tried for twins. Along an axis that the weights hardly show, there are hundreds."""
 _SLOW = 0.4
 """Of the usual speed of a response: the most at which its curve may fold."""
 
@@ -60,15 +62,17 @@ class DirectionScan:
         self._aperture, self._weights = aperture, aperture.weights / abs(aperture.weights).max()
         self._shape = array.shape
         beams = self._weights.reshape(-1, *array.shape)
-        reach = min(radius, 0.5 / array.spacing)
+        reaches = np.minimum(radius, 0.5 / array.spacings)
         by_axis = [beams.transpose(0, 2, 1).reshape(-1, array.shape[0]), beams.reshape(-1, array.shape[1])]
-        (y, folds_y), (z, folds_z) = (_axis_grid(rows.conj().T @ rows, array.spacing, reach) for rows in by_axis)
-        self._folds, self._period = (folds_y, folds_z), 1 / array.spacing
+        (y, folds_y), (z, folds_z) = map(
+            _axis_grid, [rows.conj().T @ rows for rows in by_axis], array.spacings, reaches
+        )
+        self._folds, self._periods = (folds_y, folds_z), (1 / array.spacings).tolist()
         self._axis_lists = y.tolist(), z.tolist()
-        phase = 2j * np.pi * array.spacing
+        phase_y, phase_z = 2j * np.pi * array.spacings
         # Single precision is enough to find the peaks, which are then refined in double.
-        self._along_y = np.exp(phase * y[:, None] * np.arange(array.shape[0])).astype(np.complex64)
-        self._along_z = np.exp(phase * np.arange(array.shape[1])[:, None] * z).astype(np.complex64)
+        self._along_y = np.exp(phase_y * y[:, None] * np.arange(array.shape[0])).astype(np.complex64)
+        self._along_z = np.exp(phase_z * np.arange(array.shape[1])[:, None] * z).astype(np.complex64)
         self._norms = sum((self._power(beam) for beam in beams), np.zeros(1, np.float32))
         self._floor = 1e-10 * self._norms.max()
         visible = np.hypot(y[:, None], z) <= radius + max(np.diff(y).max(), np.diff(z).max())
@@ -117,11 +121,11 @@ class DirectionScan:
         searches = [_PeakSearch(*start[1:]) for start in sorted(starts)[: 2 * limit]]
         probes = np.array([vector, vector if masked is None else masked]).T
         self._refine(searches, probes, loss)
-        twins = [twin for search in searches for twin in search.twins(*self._folds)]
+        twins = [twin for search in searches[:_MAX_TWINNED] for twin in search.twins(*self._folds)]
         self._refine(twins, probes, loss)
         distinct: list[_PeakSearch] = []
         for search in sorted(searches + twins, key=lambda search: search.peak, reverse=True):
-            if not any(search.meets(other, self._period) for other in distinct):
+            if not any(search.meets(other, *self._periods) for other in distinct):
                 distinct.append(search)
         return best_peaks([search.peak for search in distinct], margin, limit)
 
@@ -150,10 +154,10 @@ class _PeakSearch:
         )
         return [_PeakSearch(y, z, *self._reach) for y in ys for z in zs][1:]
 
-    def meets(self, other: "_PeakSearch", period: float) -> bool:
+    def meets(self, other: "_PeakSearch", period_y: float, period_z: float) -> bool:
         return (
-            abs(math.remainder(self.y - other.y, period)) < 0.02 * self._reach[0]
-            and abs(math.remainder(self.z - other.z, period)) < 0.02 * self._reach[1]
+            abs(math.remainder(self.y - other.y, period_y)) < 0.02 * self._reach[0]
+            and abs(math.remainder(self.z - other.z, period_z)) < 0.02 * self._reach[1]
         )
 
     def advance(self, gram: list[list[complex]], matched: list[list[complex]], loss: float) -> bool:

@@ -138,7 +138,7 @@ def gather_evidence(capture: Capture, estimate: LinkEstimate) -> Evidence:
     candidates = [_with_information(link, candidate) for candidate in estimate.candidates]
     candidates.sort(key=lambda candidate: -candidate.log_likelihood)
     evidence, top = Evidence.of(link, candidates), candidates[0].log_likelihood
-    if capture.setup.effects:
+    if capture.setup.effects or (capture.setup.corrections and capture.setup.corrections.misfit):
         return evidence._replace(doubt=Doubt.UNMODELLED)
     unchecked = all(candidate.information is None for candidate in estimate.candidates)
     if not (others := _overlooked(link, candidates) if unchecked else []):

@@ -88,9 +88,10 @@ def fit(
     def evaluated(parameters: Parameters) -> tuple[Fit, Model | None]:
         cost, ascent, information, detail, surrogate = model(parameters)
         if parameters.has_priors:
-            offset, precision = parameters.offset(parameters.mean)[parameters.free], parameters.prior_precision
-            cost, ascent = cost + float(precision @ offset**2) / 2, ascent - precision * offset
-            information = information + np.diag(precision)
+            offset = parameters.offset(parameters.mean)[parameters.free]
+            pull = parameters.prior_information @ offset
+            cost, ascent = cost + float(pull @ offset) / 2, ascent - pull
+            information = information + parameters.prior_information
         return Fit(parameters, cost, ascent, information, detail), surrogate
 
     def newton(point: Fit, damping: float) -> tuple[Array, float]:

@@ -64,13 +64,11 @@ class GeometryFit:
         self.periods = np.full((len(links), Channel.CURVED_SIZE), math.tau)
         self.periods[:, Channel.TWO_PATHS] = [setup.by_ris[link.ris].periods[link.ue] for link in links]
         self.periods[:, Channel.ARRIVAL_COSINES] = self.periods[:, Channel.RIS_COSINES]
-        precision = self.start.prior_precision
-        self._prior_rows = np.diag(np.sqrt(precision))[precision > 0]
 
     @cached_property
     def redundancy(self) -> int:
         """Measurements and priors beyond the unknowns."""
-        return sum(link.measurements for link in self.links) + len(self._prior_rows) - int(self.start.free.sum())
+        return sum(link.measurements for link in self.links) + len(self.start.prior_root) - int(self.start.free.sum())
 
     @cached_property
     def has_closed_form(self) -> bool:
@@ -98,8 +96,8 @@ class GeometryFit:
         residual = (roots @ misses.reshape(*blocks, 1)).ravel() + offset
         jacobian = (roots @ geometry.jacobian[:, :size].reshape(*blocks, -1)).reshape(len(residual), -1)
         if scene.has_priors:
-            residual = np.concatenate([residual, -self._prior_rows @ scene.offset(scene.mean)[scene.free]])
-            jacobian = np.concatenate([jacobian, self._prior_rows])
+            residual = np.concatenate([residual, -scene.prior_root @ scene.offset(scene.mean)[scene.free]])
+            jacobian = np.concatenate([jacobian, scene.prior_root])
         return Point(scene, residual, jacobian, geometry.parameters, geometry.facing)
 
     def best_candidates(self, point: Point) -> tuple[int, ...]:

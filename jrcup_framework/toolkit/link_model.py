@@ -89,7 +89,7 @@ class LinkModel:
         return fit(model, start, widths=np.broadcast_to(self.samples.place_widths, live.shape)[live], **options)
 
     def with_noise_of(self, found: LinkFit, factors: Factors | None = None) -> "LinkModel":
-        """This model with the noise that a fit leaves. Its first path by way of the RIS gives the RIS's direction."""
+        """This model with the noise that a fit leaves. Its first RIS paths give the RISs' directions."""
         samples, (places, kinds) = self.samples, found.paths
         setup, path, noise_gains = samples.setup, int((kinds != PathKind.STATIC).argmax()), None
         surface = Surface(setup, self.nominal if factors is None else factors, int(places[path, Place.RIS_INDEX]))
@@ -100,8 +100,14 @@ class LinkModel:
         fitted = (kinds == PathKind.FREE_GAINS).sum() * len(setup.ris_profiles)
         fitted += (kinds == PathKind.REFLECTED).sum() * FITTED_ALONG
         bands = np.concatenate(samples.band.derivatives(places[[0, path], Place.DELAY]))
-        residual, to_ris = found.residual(samples), found.space[path]
-        noise = Noise.estimate(samples, residual, to_ris, bands, fitted=fitted, noise_gains=noise_gains)
+        of_riss = [path, *np.flatnonzero(kinds != PathKind.STATIC)[1 : setup.ris_count]]
+        residual, to_riss = found.residual(samples), found.space[of_riss]
+        misfit = 0.0
+        if setup.corrections is not None:
+            # It may all lie at the path's own delay, where only the G gains share it.
+            signal = abs(found.time[path]) ** 2 @ samples.pilots.power.sum(1) * energy(found.space[path])
+            misfit = setup.corrections.misfit * float(signal) / len(setup.ris_profiles)
+        noise = Noise.estimate(samples, residual, to_riss, bands, fitted=fitted, noise_gains=noise_gains, misfit=misfit)
         return LinkModel(samples, noise, self.split)
 
 

@@ -27,6 +27,8 @@ _HOPELESS = 60.0
 """Nats behind the best scene."""
 _NEAREST, _LEAST_REACH = 0.3, 10.0
 """In m. Without a room, devices are drawn from this near a known one up to three times the deployment's size."""
+_WRAP_NATS = 9.0
+"""A UE that is a whole delay period from the RIS must fit by so much better than a nearer one."""
 _SAME_FOCUS = 1.0
 """In rad at a RIS's corner: a fit to the samples finds the curvature from so far off."""
 _BEHIND = -0.1
@@ -134,9 +136,10 @@ class _Batch:
     def __init__(self, problem: GeometryFit, vectors: Array) -> None:
         scene, count = problem.start.at(vectors), len(vectors)
         implied, jacobians, facing = problem.map.geometry(scene)
-        offsets, precision = scene.offset(scene.mean)[:, scene.free], scene.prior_precision
-        self.vectors, self.costs, self.ascents = vectors, offsets**2 @ precision / 2, -precision * offsets
-        self.informations = np.tile(np.diag(precision), (count, 1, 1))
+        offsets = scene.offset(scene.mean)[:, scene.free]
+        self.vectors, self.ascents = vectors, -offsets @ scene.prior_information
+        self.costs = -np.vecdot(offsets, self.ascents) / 2
+        self.informations = np.tile(scene.prior_information, (count, 1, 1))
         for index, (link, periods) in enumerate(zip(problem.links, problem.periods, strict=True)):
             own, size = implied[:, index], link.vectors.shape[1]
             costs = link.penalties + link.misfits(own, periods) / 2
@@ -177,6 +180,10 @@ def _distinct(problem: GeometryFit, batch: _Batch, limit: int, margin: float) ->
     outside = np.array([abs(problem.outside(scene.at(vector))).max() for vector in batch.vectors])
     costs = batch.costs + np.minimum(outside, 1)
     curvatures = problem.map.geometry(scene, curved=True).parameters[..., Channel.INCOMING_CURVATURE]
+    # As in the closed form, only a room can ask for a delay that has wrapped.
+    wrapped = (curvatures * SPEED_OF_LIGHT * problem.periods[:, Channel.REFLECTED_DELAY] < 1).any(1)
+    if problem.setup.room is None and costs[~wrapped].min(initial=np.inf) < costs.min() + _WRAP_NATS:
+        costs[wrapped] = np.inf
     radii = np.array([problem.setup.by_ris[link.ris].ris_array.radius * link.reflected_found for link in problem.links])
     focuses = math.pi * radii**2 * SPEED_OF_LIGHT / problem.setup.carrier * curvatures
     kept: list[int] = []

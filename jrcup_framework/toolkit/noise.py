@@ -40,38 +40,51 @@ class Noise(NamedTuple):
         cls,
         samples: WhitenedSamples,
         residual: Array,
-        to_ris: Array,
+        to_riss: Array,
         bands: Array,
         *,
         fitted: float = 0.0,
         noise_gains: Array | None = None,
+        misfit: float = 0.0,
     ) -> "Noise":
         """From a fit's `residual` (K, G, r).
 
-        The level along the response `to_ris` (r,) is estimated on its own, and any other direction's if it stands out.
+        The levels along the responses `to_riss` (R, r) are estimated, and any other direction's if it stands out.
 
         Args:
             bands: (n, K) where the lines of sight lie over the band. What stands out only there is their misfit.
-            fitted: The complex numbers that the fit took from the noise along `to_ris`.
+            fitted: The complex numbers that the fit took from the noise along the first RIS's direction.
             noise_gains: (G,) how a coupled RIS amplifies its noise in each transmission. NaN for unknown.
+            misfit: A level to add along the first RIS's direction, for what the model is known to miss.
         """
         rank, counts = samples.rank, (samples.pilots.power > 0).sum(1)
-        total, direction = samples.pilots.used, unit(to_ris)
-        towards, others = np.outer(direction, direction.conj()), np.linalg.svd(direction[:, None])[0][:, 1:]
+        total, direction, count = samples.pilots.used, unit(to_riss[0]), max(min(len(to_riss), rank - 1), 1)
+        towards = np.outer(direction, direction.conj())
+        known, others = np.split(np.linalg.qr(to_riss[:count].T, "complete")[0], [count], 1)
         rows = residual.reshape(-1, rank)
         whole, loud = rows.T @ rows.conj(), _loud_directions(samples, residual @ others.conj(), bands)
         vectors, across = others @ loud, samples.noise_floor
         values = np.vecdot(vectors.T, (whole @ vectors).T).real / total
-        if quiet := rank - 1 - len(values):
+        if quiet := rank - count - len(values):
             across = max((np.vdot(others, whole @ others).real / total - values.sum()) / quiet, across)
+        if count > 1:
+            # Their directions overlap, so the noise is correlated among them.
+            levels, axes = np.linalg.eigh(known.conj().T @ whole @ known / total)
+            values, vectors, towards = np.append(values, levels), np.hstack([vectors, known @ axes]), 0 * towards
         energies, counts = energy((residual @ direction.conj()).T), counts * max(1 - fitted / total, 0.25)
         along = np.full(1, max(energies.sum() / counts.sum(), across))
         if noise_gains is not None:
             along = _levels(energies, counts + TINY, across, noise_gains)
+        along = along + misfit
         # (I + Σ (level / across − 1) v vᴴ)^(−1/2), for orthogonal directions v.
         louder = (vectors * (np.sqrt(across / np.maximum(values, across)) - 1)) @ vectors.conj().T
         matrices = np.eye(rank) + louder + (np.sqrt(across / along) - 1)[:, None, None] * towards
         return cls(matrices.conj() / math.sqrt(across))
+
+    def is_near(self, other: "Noise", tolerance: float) -> bool:
+        """Whether the two differ in amplitude by less than this share, in every direction."""
+        ratios = np.linalg.svd(np.linalg.solve(self.whitening, other.whitening), compute_uv=False)
+        return bool(abs(ratios - 1).max() <= tolerance)
 
     def whiten(self, rows: Array) -> Array:
         """For (..., G, r), where an axis G of length 1 stands for every transmission."""

@@ -1,5 +1,6 @@
 """Each path's signal over transmissions and outputs, at the frequencies of `Waves`, under any effects."""
 
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,16 @@ class PathSignals:
 
     def _reflected(self, place: Array) -> PathSignal:
         surface = self.surface(place)
-        ris, bs, transfer = surface.array, self._setup.bs_array, surface.transfer
+        ris, bs, surfaces = surface.array, self._setup.bs_array, [surface.at(node) for node in self.waves.nodes]
+
+        def transfer(incident: Array, outgoing: Array) -> Array:
+            """`Surface.transfer` for (..., J, N_R) and (..., J, N_R, 1)."""
+            if surfaces[0] is surface:
+                return surface.transfer(incident, outgoing)
+            return np.stack(
+                [own.transfer(incident[..., j, :], outgoing[..., j, :, :]) for j, own in enumerate(surfaces)], -3
+            )
+
         arrival = place[Place.ARRIVAL_COSINES]
         departure, incident = (
             place[Place.RIS_COSINES] - arrival,
@@ -79,9 +89,7 @@ class PathSignals:
             hop = Hop(departure, place[Place.BS_COSINES], place[Place.BS_CURVATURE], place[Place.ROLL])
             outgoing, log_slopes = self.waves.between(ris, bs, hop, derivatives=True)
             leaving = outgoing @ self.outputs
-            by_node = [
-                _through(surface, *waves, log_slopes) for waves in zip(incident.swapaxes(0, 1), outgoing, strict=True)
-            ]
+            by_node = map(_through, surfaces, incident.swapaxes(0, 1), outgoing, repeat(log_slopes))
             value, by_incident, by_hop = (np.stack(part, -3) @ self.outputs for part in zip(*by_node, strict=True))
             by_hop *= self.waves.nodes[:, None, None]
         slopes = np.zeros((Place.SIZE, *value.shape), complex)

@@ -125,7 +125,7 @@ class RisScan:
             power = abs(scipy.fft.fft2(flattened.reshape(-1, *array.shape), padded)).reshape(len(some), -1)
             bins = np.transpose(np.unravel_index(power.argmax(1), padded))
             starts += zip(
-                power.max(1).tolist(), np.hstack([wrap(bins / padded, 1) / array.spacing, some]).tolist(), strict=True
+                power.max(1).tolist(), np.hstack([wrap(bins / padded, 1) / array.spacings, some]).tolist(), strict=True
             )
 
         def response(points: Array) -> Array:

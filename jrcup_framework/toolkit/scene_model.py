@@ -133,7 +133,7 @@ class SceneModel:
         for link in links:
             stds = np.where(link.model.live(link.echoes, factors), np.inf, 0)
             declared[link.name] = Parameter(link.echoes.places, stds, link.model.samples.place_widths)
-        start = Parameters(declared)
+        start = Parameters(declared, setup.parameters.correlation)
         self.start = start.holding(np.pad(~reached, (0, len(start.vector) - scene_size)))
         index, free = np.arange(len(start.vector)), self.start.free
         self._effect_entries, self._others = (

@@ -65,7 +65,7 @@ def ris_poses(problem: GeometryFit) -> Iterator[Array]:
 
 def _readings(setup: Setup, link: Evidence) -> list[tuple[float, Triangle, list[tuple[float, float]]]]:
     return [
-        (penalty, triangle, grating_copies(vector[Channel.RIS_COSINES], setup.ris_array.spacing, 2))
+        (penalty, triangle, grating_copies(vector[Channel.RIS_COSINES], setup.ris_array.spacings, 2))
         for vector, penalty in zip(link.vectors[:_SEED_CANDIDATES], link.penalties, strict=False)
         for triangle in triangles(setup, link.bs, link.ue, vector)
     ]
@@ -172,6 +172,8 @@ class Placer:
         implied = link_geometry(
             setup.bs_positions, setup.bs_rotations, for_each_bs, ris, rotation_matrix(orientation), biases[:, None]
         ).parameters
+        if setup.corrections is not None:
+            implied[..., Channel.TWO_PATHS] += setup.corrections.offsets
         scores = np.zeros(len(options))
         for link, periods in zip(problem.links, problem.periods, strict=True):
             own = owners == link.ue

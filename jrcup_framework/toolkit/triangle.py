@@ -14,6 +14,7 @@ import numpy as np
 from ..model.fields import Array
 from ..model.geometry import SPEED_OF_LIGHT, rotation_matrix, unit_vector
 from ..model.layout import Channel
+from ..model.links import geometric_part
 from ..model.setup import Setup
 
 _EDGE = 0.03
@@ -22,12 +23,12 @@ _MAX_WRAPS = 8
 """Of the delay difference. A room that allows more is far too large for its subcarrier spacing."""
 
 
-def grating_copies(cosines: Array, spacing: float, radius: float) -> list[tuple[float, float]]:
-    """All cosines within `radius` that an array of this spacing cannot tell from the given ones."""
-    period, reach = 1 / spacing, radius + _EDGE
+def grating_copies(cosines: Array, spacings: Array, radius: float) -> list[tuple[float, float]]:
+    """All cosines within `radius` that an array of these spacings cannot tell from the given ones."""
+    reach = radius + _EDGE
     axes = [
         [value + period * n for n in range(math.ceil((-reach - value) / period), int((reach - value) // period) + 1)]
-        for value in cosines.tolist()
+        for value, period in zip(cosines.tolist(), (1 / spacings).tolist(), strict=True)
     ]
     return [copy for copy in product(*axes) if math.hypot(*copy) <= reach] or [(cosines[0], cosines[1])]
 
@@ -115,7 +116,8 @@ def _in_front(y: float, z: float) -> tuple[float, float]:
 
 def triangles(setup: Setup, bs: int, ue: int, parameters: Array, *, wrapped: bool = True) -> Iterator[Triangle]:
     """Each reading of the parameters: the BS's grating lobes, and if `wrapped` the delay wraps that fit the room."""
-    position, spacing = setup.bs_positions[bs], setup.bs_array.spacing
+    position, spacing = setup.bs_positions[bs], setup.bs_array.spacings
+    parameters = geometric_part(setup, bs, parameters)
     period = setup.bands[ue].delay_period * SPEED_OF_LIGHT
     excess = (parameters[Channel.REFLECTED_DELAY] - parameters[Channel.DIRECT_DELAY]) * SPEED_OF_LIGHT % period
     longest = 0.0 if setup.room is None else 2 * math.hypot(*abs(setup.room - position).max(0))
@@ -142,10 +144,10 @@ def closed_form_scenes(
     fixes, which exists in blind areas too.
     """
     roll, pitch, tilt = assumed_tilt(setup)
-    found = []
+    found, ris_cosines = [], geometric_part(setup, bs, parameters)[Channel.RIS_COSINES]
     for triangle in triangles(setup, bs, ue, parameters, wrapped=wrapped):
         told = [triangle.beta_at(reach) for reach in _told_ranges(setup, ue, triangle)] if use_priors else []
-        for cosines in grating_copies(parameters[Channel.RIS_COSINES], setup.ris_array.spacing, 2):
+        for cosines in grating_copies(ris_cosines, setup.ris_array.spacings, 2):
             betas = triangle.betas(cosines, tilt) + told
             if use_priors and setup.known_ris_yaw is not None:
                 rotation = rotation_matrix([roll, pitch, setup.known_ris_yaw])

@@ -23,6 +23,7 @@ from .channels.rays import RayList
 from .channels.scatterers import Scatterers
 from .effects.beam_squint import BeamSquint
 from .effects.cell_amplitude import CellAmplitude
+from .effects.cell_dispersion import CellDispersion
 from .effects.cell_states import CellStates
 from .effects.coupling_strength import CouplingStrength
 from .effects.dead_cells import DeadCells
@@ -95,6 +96,7 @@ def jrcup_effects() -> dict[str, type]:
         "few-bit-phases": FewBitPhases,
         "cell-amplitude": CellAmplitude,
         "cell-states": CellStates,
+        "cell-dispersion": CellDispersion,
         "dead-cells": DeadCells,
         "element-errors": ElementErrors,
         "chain-errors": ChainErrors,

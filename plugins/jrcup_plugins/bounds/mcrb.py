@@ -72,7 +72,7 @@ def _sandwich(found: SceneFit) -> Array:
     if np.isinf(covariance).any():
         return covariance
     # In these coordinates the information is the identity, which keeps the differences well scaled.
-    axes, priors = np.linalg.inv(square_root(found.fit.information)), np.diag(parameters.prior_precision)
+    axes, priors = np.linalg.inv(square_root(found.fit.information)), parameters.prior_information
     before, after = ([found.model(parameters.moved(sign * _STEP * axis)).ascent for axis in axes.T] for sign in (-1, 1))
     hessian = (np.subtract(before, after) / (2 * _STEP) + axes.T @ priors) @ axes
     response = axes @ np.linalg.solve((hessian + hessian.T) / 2, axes.T)

@@ -79,7 +79,7 @@ def _totals(power: Array) -> Array:
 
 def _leaders(scores: Array, cosines: Array, aperture: Aperture, reach: float) -> list[tuple[float, int]]:
     """The shortfall and index of the best atom, and of up to two in other lobes that may be as good."""
-    width = 1 / (aperture.array.spacing * max(aperture.array.shape))
+    width = aperture.array.beamwidths.min()
     grid_loss = min(0.3, 16 * (reach / width) ** 2 / len(scores))
     shortfalls = 1 - scores / max(scores.max(), 1e-300)
     close = np.flatnonzero(shortfalls <= shortfalls.min() + grid_loss)
@@ -99,7 +99,7 @@ def _steps(side: int) -> Array:
 @lru_cache(maxsize=8)
 def _patterns(ris: Aperture, side: int) -> tuple[Array, Array]:
     """The RIS's dictionary: even values of `ϑ` (D, 2), and their unit atoms (D, G)."""
-    cosines = np.stack(np.meshgrid(_steps(side), _steps(side)), -1) * min(2, 0.5 / ris.array.spacing)
+    cosines = np.stack(np.meshgrid(_steps(side), _steps(side)), -1) * np.minimum(2, 0.5 / ris.array.spacings)
     atoms = np.concatenate([ris.response(row) for row in cosines])
     return cosines.reshape(-1, 2), atoms / np.sqrt(energy(atoms) + 1e-300)[:, None]
 
@@ -115,10 +115,10 @@ class _Directions:
         azimuth, elevation = np.meshgrid(_steps(side) * np.pi / 2, _steps(side) * np.pi / 2)
         along_y, along_z = np.sin(azimuth) * np.cos(elevation), np.sin(elevation)
         self.cosines = np.stack([along_y, along_z], -1).reshape(-1, 2)
-        self._bs, (rows, columns), phase = bs, bs.array.shape, 2j * np.pi * bs.array.spacing
+        self._bs, (rows, columns), (phase_y, phase_z) = bs, bs.array.shape, 2j * np.pi * bs.array.spacings
         # The terms for negative offsets along y are the conjugates of those for positive ones.
-        self._by_y = (np.exp(-phase * along_y[..., None] * np.arange(rows)) * [1, *[2] * (rows - 1)]).view(float)
-        self._by_z = np.exp(phase * along_z[:, :1] * np.arange(1 - columns, columns))
+        self._by_y = (np.exp(-phase_y * along_y[..., None] * np.arange(rows)) * [1, *[2] * (rows - 1)]).view(float)
+        self._by_z = np.exp(phase_z * along_z[:, :1] * np.arange(1 - columns, columns))
         self._spectra = np.fft.fft2(bs.weights.reshape(-1, rows, columns), (2 * rows - 1, 2 * columns - 1))
         norms = self._form(np.eye(len(bs.weights)))
         self._norms = np.where(norms > 1e-10 * norms.max(), norms, np.inf)

@@ -10,6 +10,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import (
     SPEED_OF_LIGHT,
     Array,
+    Channel,
     LinkScene,
     array_field,
     number_field,
@@ -125,6 +126,8 @@ class _Surface:
     """The cost `f(yaw, bias)` for one candidate."""
 
     def __init__(self, setup: jf.Setup, estimate: jf.ChannelEstimate) -> None:
+        if setup.corrections is not None:
+            estimate = jf.ChannelEstimate.from_vector(estimate.vector[Channel.TWO_PATHS] - setup.corrections.offsets[0])
         self.setup, self._measured = setup, estimate.ris_cosines
         self.period = setup.bands[0].delay_period * SPEED_OF_LIGHT
         to_ue, to_ris = unit_vector([estimate.direct_cosines, estimate.reflected_cosines]) @ setup.bs_rotations[0].T
@@ -148,7 +151,7 @@ class _Surface:
         cost = np.zeros((len(ue_ranges), len(yaws)))
         for axis, measured in enumerate(self._measured, 1):
             miss = to_ue @ frames[:, :, axis].T + (departure[:, axis] - measured)
-            cost += wrap(miss, 1 / self.setup.ris_array.spacing) ** 2
+            cost += wrap(miss, 1 / self.setup.ris_array.spacings[axis - 1]) ** 2
         allowed = ue_ranges > 0
         if self.room is not None:
             allowed &= ((np.minimum(ue, ris) >= self.room[0]) & (np.maximum(ue, ris) <= self.room[1])).all(1)

@@ -102,7 +102,7 @@ def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Ar
     channels, jacobian, _ = LinkMap(setup, pairs).geometry(
         scene, curved=size == Channel.CURVED_SIZE, by_rotation=turns_freely(scene)
     )
-    free, priors = scene.free, np.diag(np.sqrt(scene.prior_precision))[scene.prior_precision > 0]
+    free, priors = scene.free, scene.prior_root
     stacked = (roots @ jacobian[:, :, :size].reshape(*roots.shape[:3], -1)).reshape(count, len(pairs) * size, -1)
     stacked = np.concatenate([stacked, np.broadcast_to(priors, (count, *priors.shape))], 1)
     covariance = np.zeros((count, len(free), len(free)))

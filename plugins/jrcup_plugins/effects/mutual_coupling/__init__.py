@@ -69,12 +69,12 @@ class MutualCoupling(jf.Effect):
                     f"scattering has shape {self.scattering.shape}, but the RIS has {array.size} elements"
                 )
             return self.scattering
-        spacing = self.spacing or array.spacing
+        across, spacing = (self.spacing or own for own in array.spacings.tolist())
         if spacing < 2 * self.half_length:
             message = f"wires {2 * self.half_length:.3g} λ long overlap at a spacing of {spacing:g} λ"
             warnings.warn(message, jf.JrcupWarning, stacklevel=3)
         return scattering_matrix(
-            array.shape, spacing, self.half_length, self.radius, self.reference_impedance, self.matched
+            array.shape, (across, spacing), self.half_length, self.radius, self.reference_impedance, self.matched
         )
 
 

@@ -30,10 +30,15 @@ def impedance(across: Array, along: Array, half_length: float, radius: float) ->
 
 @lru_cache(maxsize=8)
 def scattering_matrix(
-    shape: tuple[int, int], spacing: float, half_length: float, radius: float, reference: float, matched: bool
+    shape: tuple[int, int],
+    spacings: tuple[float, float],
+    half_length: float,
+    radius: float,
+    reference: float,
+    matched: bool,
 ) -> Array:
     """`S = (Z + Z0 I)⁻¹ (Z − Z0 I)` of a grid of wires. `matched` makes each self-impedance Z0."""
-    across, along = spacing * np.indices(shape)
+    across, along = np.reshape(spacings, (2, 1, 1)) * np.indices(shape)
     by_offset = impedance(across, along, half_length, radius)
     if matched:
         by_offset[0, 0] = reference

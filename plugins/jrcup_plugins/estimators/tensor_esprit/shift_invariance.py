@@ -61,10 +61,9 @@ def axis_solvers(aperture: Aperture) -> tuple[AxisSolver, AxisSolver]:
         first, second = matrix[:, column] / matrix[row, column], matrix[row]
         if np.linalg.norm(np.outer(first, second) - matrix) <= _TOLERANCE * np.linalg.norm(matrix):
             try:
-                spacing = aperture.array.spacing
-                return _axis_solver(first.reshape(-1, along_y), spacing), _axis_solver(
-                    second.reshape(-1, along_z), spacing
-                )
+                factors = first.reshape(-1, along_y), second.reshape(-1, along_z)
+                for_y, for_z = map(_axis_solver, factors, aperture.array.spacings)
+                return for_y, for_z
             except StructureError as error:
                 problem = error
     raise problem

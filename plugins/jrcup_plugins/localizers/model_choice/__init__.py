@@ -44,8 +44,10 @@ class ModelChoice(jf.Localizer):
         setup = capture.setup
         best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in estimates if e.candidates]
         misfits = [(link, candidate) for link, candidate in best if candidate.doubt is jf.Doubt.MISFIT]
-        declared = bool(setup.effects) or np.any(setup.all_scattering)
-        if setup.effects and misfits and not any(has_distant_echoes(link, own) for link, own in misfits):
+        declared = setup.effects or np.any(setup.all_scattering) or (setup.corrections and setup.corrections.misfit)
+        if ((setup.effects and misfits) or (declared and setup.corrections)) and not any(
+            has_distant_echoes(link, own) for link, own in misfits
+        ):
             # What the effects leave of two plane paths would else be taken for echoes at first, at a great cost.
             alone = self._scene_fit(capture, estimates, 0)
             if alone.status in (jf.Status.OK, jf.Status.AMBIGUOUS):

@@ -27,6 +27,11 @@ _WITHOUT_PARAMETERS = 4.0
 
 Where it is absent its gain is normal with mean −D and variance 2D, so whatever D is, it passes one time in 400.
 """
+_WAVES, _REFUTED = {"wavefront", "frequencies"}, 2.0
+"""Real waves have both curvature and squint. Once one is found, the other stays unless it loses this many nats.
+
+Most of what it does may be taken up by the position, so it can bias a fix by more than the residual shows.
+"""
 _SAME_NOISE = 0.015
 """The relative change of the noise's amplitude that is not worth a new fit."""
 _FOLLOWS = 0.1
@@ -118,10 +123,7 @@ class Selection:
         changed = False
         for term, found in zip(self.model.links, detail.links, strict=True):
             renewed = term.model.with_noise_of(found, detail.factors)
-            ratios = np.linalg.svd(
-                np.linalg.solve(term.model.noise.whitening, renewed.noise.whitening), compute_uv=False
-            )
-            changed |= bool(abs(ratios - 1).max() > _SAME_NOISE)
+            changed |= not term.model.noise.is_near(renewed.noise, _SAME_NOISE)
             terms.append(term._replace(model=renewed))
         if changed or not self.fits[0].fit.converged:
             self.model = self.model.changed(links=terms)
@@ -177,6 +179,10 @@ class Selection:
         chosen = [changes.get(family, index) for family, index in enumerate(self._chosen)]
         model = self.model.changed(effects=self._effects(chosen))
         needed = -self._needed(self.model, model) if chosen > self._chosen else self._needed(model, self.model)
+        waves = [family for family, own in enumerate(self._changes) if own <= _WAVES]
+        others = [family for family in waves if family not in changes and chosen[family] != _NONE]
+        if others and all(family in waves and _NONE in (chosen[family], self._chosen[family]) for family in changes):
+            needed = _REFUTED if chosen > self._chosen else -_REFUTED
         starts, limit = [found.values for found in self.fits], self.fits[0].cost + needed
         drifts = any("transmissions" in self._changes[family] for family in changes)
         fits = self._fitted(model, starts, limit, new_effects=drifts, max_iterations=_TRIAL_ITERATIONS)

@@ -10,9 +10,11 @@ from jrcup_framework.model import Array
 from jrcup_framework.toolkit import (
     FreeGains,
     GeometryFit,
+    LinkPaths,
     PathKind,
     free_gain_paths,
     global_maxima,
+    link_paths,
     phase_reference,
     phase_reference_among,
     scene_hypotheses,
@@ -21,7 +23,6 @@ from jrcup_framework.toolkit import (
 )
 
 from .effects import changed_factors, prior_of
-from .paths import LinkPaths, link_paths
 
 _MAX_SCENES = 48
 _HOPELESS = 60.0

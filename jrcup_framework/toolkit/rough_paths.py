@@ -6,21 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel, Place, wrap
-from jrcup_framework.toolkit import (
-    MARGIN,
-    Evidence,
-    FreeGains,
-    LinkTerm,
-    PathKind,
-    Residual,
-    RisScan,
-    lobes_apart,
-    presence,
-    ris_paths,
-    whitened,
-)
+from ..model.capture import Link
+from ..model.effect import Factors
+from ..model.estimates import ChannelEstimate, Doubt
+from ..model.fields import Array
+from ..model.geometry import wrap
+from ..model.layout import Channel, Place
+from .diagnosis import presence
+from .echoes import Residual, lobes_apart
+from .evidence import Evidence
+from .free_gains import FreeGains
+from .paths import PathKind
+from .peaks import MARGIN
+from .ris_assignment import ris_paths
+from .ris_scans import RisScan
+from .samples import whitened
+from .scene_model import LinkTerm
 
 _ROUGH, _ROUGH_IF_SHARED = 0.02, 0.2
 """In main lobes: about how far a wrong model moves a path, and how far another RIS in the same path does."""
@@ -47,7 +48,7 @@ class _Candidates(NamedTuple):
 
 
 def link_paths(
-    link: jf.Link, given: Sequence[jf.ChannelEstimate], free: FreeGains, factors: jf.Factors, curved: bool, direct: bool
+    link: Link, given: Sequence[ChannelEstimate], free: FreeGains, factors: Factors, curved: bool, direct: bool
 ) -> LinkPaths:
     """`given` come from a search for two plane paths, if any. Without `direct`, all static paths are echoes."""
     samples, best = whitened(link), free.fits[0]
@@ -57,7 +58,7 @@ def link_paths(
     else:
         riss, taken, focused = _of_one_ris(free, factors, curved)
         coupled = factors.scattering is not None and factors.scattering.any()
-        if given and not (coupled or given[0].doubt is jf.Doubt.MISFIT):
+        if given and not (coupled or given[0].doubt is Doubt.MISFIT):
             # Two plane paths fit, and their own search sees further into the noise.
             has_static, strength = given[0].direct_found, max(best.strengths[_REFLECTED], 1) * given[0].reflected_found
             riss = [_Candidates([candidate.vector for candidate in given] + riss[0].vectors, strength)]
@@ -76,7 +77,7 @@ def _is_misfit(free: FreeGains) -> bool:
     return bool((best.strengths[_DIRECT] < _LEFT_OF_IT * of_ris * free.static_scale**2).any())
 
 
-def _of_one_ris(free: FreeGains, factors: jf.Factors, curved: bool) -> tuple[list[_Candidates], list[int], bool]:
+def _of_one_ris(free: FreeGains, factors: Factors, curved: bool) -> tuple[list[_Candidates], list[int], bool]:
     scored = []
     for found in free.fits:
         scan = RisScan(free, found, factors)
@@ -87,7 +88,7 @@ def _of_one_ris(free: FreeGains, factors: jf.Factors, curved: bool) -> tuple[lis
     return [_Candidates([peak.vector for peak in peaks], strength * heard)], [_REFLECTED], peaks[0].focused
 
 
-def _of_several_riss(free: FreeGains, factors: jf.Factors, curved: bool) -> tuple[list[_Candidates], list[int], bool]:
+def _of_several_riss(free: FreeGains, factors: Factors, curved: bool) -> tuple[list[_Candidates], list[int], bool]:
     best, found, riss = free.fits[0], ris_paths(free, factors, curved=curved), []
     residual = Residual(free.model, best) if free.model.samples.rank > 1 else None
 
@@ -113,7 +114,7 @@ def _of_several_riss(free: FreeGains, factors: jf.Factors, curved: bool) -> tupl
     return riss, [own.path for own in paths], any(own.peaks[0].focused for own in paths)
 
 
-def _evidence(link: jf.Link, ris: int, candidates: _Candidates, direct_strength: float) -> Evidence:
+def _evidence(link: Link, ris: int, candidates: _Candidates, direct_strength: float) -> Evidence:
     own, widths = link.setup.by_ris[ris], whitened(link).widths.copy()
     widths[Channel.RIS_COSINES] = own.ris_array.beamwidths
     lobes = np.full(len(widths), np.inf)
@@ -133,7 +134,7 @@ def _evidence(link: jf.Link, ris: int, candidates: _Candidates, direct_strength:
         if len(kept) < _MAX_CANDIDATES and all(differ(vector, other) for other in kept):
             kept.append(vector)
     estimates = [
-        jf.ChannelEstimate.from_vector(
+        ChannelEstimate.from_vector(
             vector,
             information=np.diag(np.pad(precisions, (0, len(vector) - len(precisions)))),
             # Only the order counts: every one of them is to be fitted.

@@ -1,0 +1,156 @@
+"""Calibrations in simulated rooms: their accuracy against the joint bound, their honesty, and their cost."""
+
+import os
+import warnings
+from collections import Counter
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import jrcup_framework as jf
+from measure import main, peak_bytes, seconds
+from scenes import random_room
+
+FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 700_000))
+SHARE = float(os.environ.get("JRCUP_TRIAL_SHARE", 1))
+LATER = 10
+
+
+def with_ue_anywhere(scenario, rng, count):
+    """The scenario with its UE at each of `count` places in the room that face both arrays, 2 m or more from them."""
+    found = []
+    while len(found) < count:
+        place = rng.uniform([0, 0, 0.5], [12, 12, 3.5])
+        try:
+            moved = scenario.replace(ue_positions=place, clock_biases=rng.uniform(-1e-7, 1e-7))
+        except jf.InputError:
+            continue
+        apart = min(np.linalg.norm(place - device) for device in (scenario.ris_position, *scenario.bs_positions))
+        if apart > 2 and moved.scene.links(moved.setup).facing.min() > 0.2:
+            found.append(moved)
+    return found
+
+
+def together(scenarios):
+    """One scenario with all their UEs, whose bound is the joint one."""
+    places, biases = ([getattr(own, name)[0] for own in scenarios] for name in ("ue_positions", "clock_biases"))
+    return scenarios[0].replace(ue_positions=places, clock_biases=biases)
+
+
+def room(rng):
+    while (scenario := random_room(rng)).scene.links(scenario.setup).facing.min() < 0.3:
+        pass
+    return scenario
+
+
+def later_fixes(calibration, scenarios, rng):
+    fixes = [jf.pipeline("auto").run(calibration.apply(own.simulate(seed=rng))) for own in scenarios]
+    errors = [
+        np.nan if fix.solution is None else np.linalg.norm(fix.ue_positions - own.ue_positions)
+        for fix, own in zip(fixes, scenarios, strict=True)
+    ]
+    over_std = [error / fix.ue_position_std[0] for error, fix in zip(errors, fixes, strict=True) if fix.status == "ok"]
+    return np.array(errors), {"statuses": [fix.status.value for fix in fixes], "later error over stated std": over_std}
+
+
+def unsurveyed_trial(seed):
+    rng = np.random.default_rng(seed)
+    tilted = (base := room(rng)).replace(
+        ris_orientation=base.ris_orientation + np.append(rng.uniform(-0.15, 0.15, 2), 0), known_tilt=False
+    )
+    used, later = with_ue_anywhere(tilted, rng, 30), with_ue_anywhere(tilted, rng, LATER)
+    calibration, bounds = jf.calibrate(own.simulate(seed=rng) for own in used), together(used).bounds()
+    errors, row = later_fixes(calibration, later, rng)
+    turned = jf.model.rotation_matrix(calibration.ris_orientation).T @ jf.model.rotation_matrix(tilted.ris_orientation)
+    return row | {
+        "learnt": [calibration.learnt],
+        "left out": [len(calibration.left_out)],
+        "RIS position over joint bound": [
+            np.linalg.norm(calibration.ris_position - tilted.ris_position) / bounds.ris_position
+        ],
+        "RIS orientation over joint bound": [np.linalg.norm(turned - np.eye(3)) / np.sqrt(2) / bounds.ris_orientation],
+        "later error over bound": errors / [together([own, *used]).bounds().ue_positions[0] for own in later],
+    }
+
+
+def faulty_room(rng):
+    """With fixed errors of 10° on the chains and the elements, of which the receiver is not told."""
+    errors = {"chain-errors": (1, 16), "element-errors": 225}
+    effects = [
+        {"name": name, "receiver": "unaware", "values": {"phases_rad": np.radians(10) * rng.standard_normal(shape)}}
+        for name, shape in errors.items()
+    ]
+    return room(rng).replace(effects=effects)
+
+
+def surveyed_captures(scenario, rng, count):
+    return [own.replace(known_ue_position=True).simulate(seed=rng) for own in with_ue_anywhere(scenario, rng, count)]
+
+
+def phase_error_deg(gains, phases, array):
+    """The RMS of what is missed, beyond a common phase and a slope."""
+    missed = np.angle((ratio := np.ravel(1 if gains is None else gains) * np.exp(-1j * phases.ravel())) / ratio.mean())
+    plane = np.vstack([np.ones(array.size), array.phase_slopes]).T
+    return np.degrees((missed - plane @ np.linalg.lstsq(plane, missed)[0]).std())
+
+
+def surveyed_trial(seed):
+    scenario = faulty_room(rng := np.random.default_rng(seed))
+    calibration, later = jf.calibrate(surveyed_captures(scenario, rng, 30)), with_ue_anywhere(scenario, rng, LATER)
+    errors, row = later_fixes(calibration, later, rng)
+    chains, elements = (effect.values["phases_rad"] for effect in scenario.effects)
+    setup = scenario.setup
+    known = {"effects": (), "known_ris_position": True, "known_yaw": True}
+    return row | {
+        "learnt": [calibration.learnt],
+        "left out": [len(calibration.left_out)],
+        "chain phases missed, deg": [phase_error_deg(calibration.chain_gains, chains, setup.bs_array)],
+        "element phases missed, deg": [phase_error_deg(calibration.element_gains, elements, setup.ris_array)],
+        "later error over the bound of perfect, surveyed hardware": errors
+        / [own.replace(**known).bounds().ue_positions[0] for own in later],
+    }
+
+
+def _guarded(trial, seed):
+    warnings.simplefilter("ignore", jf.JrcupWarning)
+    try:
+        return trial(seed)
+    except jf.InputError as error:
+        return {"refused": [f"{seed}: {error}"]}
+
+
+def show(trial, count):
+    rows = Parallel(2)(delayed(_guarded)(trial, FIRST_SEED + seed) for seed in range(max(round(count * SHARE), 2)))
+    print(f"{len(rows)} rooms")
+    for name in dict.fromkeys(name for row in rows for name in row):
+        values = [value for row in rows for value in row.get(name, ())]
+        if isinstance(values[0], float):
+            print(f"  {name}: RMS {np.sqrt(np.nanmean(np.square(values))):.3g}, largest {np.nanmax(values):.3g}")
+        else:
+            print(f"  {name}: {dict(Counter(values))}", flush=True)
+
+
+def unsurveyed():
+    show(unsurveyed_trial, 100)
+
+
+def surveyed():
+    show(surveyed_trial, 30)
+
+
+def growth():
+    scenario, first = faulty_room(rng := np.random.default_rng(FIRST_SEED)), None
+    for count in (50, 150, 500):
+        captures = surveyed_captures(scenario, rng, count)
+        costs = np.array(
+            [measure(lambda captures=captures: jf.calibrate(captures)) for measure in (seconds, peak_bytes)]
+        )
+        first = costs if first is None else first
+        print(
+            f"{count} captures: {costs[0]:.0f} s and {costs[1] / 2**20:.0f} MiB; x {(costs / first).round(1)}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(__doc__, [unsurveyed, surveyed, growth])

@@ -1,0 +1,1 @@
+"""Learning what stays fixed over many captures."""

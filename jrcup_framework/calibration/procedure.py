@@ -1,0 +1,272 @@
+"""`calibrate`: from captures to a calibration that is checked at places that it left out."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..errors import EstimationError, InputError, unknown_name
+from ..io.captures import load_capture
+from ..io.files import PathLike
+from ..model.capture import Capture
+from ..model.corrections import SHARED_NAMES, Corrections
+from ..model.fields import Array
+from ..model.geometry import rotation_matrix, wrap
+from ..model.parameters import Parameters
+from ..pipeline import pipeline
+from .hardware import Hardware
+from .observations import Track
+from .record import Calibration, HeldOut, difference, identity
+from .rounds import Rounds, Steps
+from .starts import Rough, is_cluttered, rough_paths, rough_poses, same_pose, spread, track_of
+
+PARTS = ("pose", "delay", "chains", "states", "elements", "profiles", "band", "clutter")
+_LEAST_CAPTURES = 3
+_MAX_CHECKED, _SAME_HEIGHT = 100, 0.01
+_AMBIGUITY = 9.0
+"""In nats, as for a fix."""
+_BLIND_ANGLE, _BLIND_SHARE = 0.2, 0.2
+"""In rad, and as a share of the RIS's range: a std above this says that the captures do not show that entry."""
+
+
+def calibrate(
+    captures: Iterable[Capture | PathLike], *, learn: Collection[str] | None = None, progress: bool = False
+) -> Calibration:
+    """Learns what stays fixed over captures of one set-up. Those with `known_ue_positions` are surveyed.
+
+    Args:
+        captures: Or their files.
+        learn: Some of "delay", "chains", "states", "elements", "profiles", "band" and "clutter". By default each is
+            learnt if it helps at captures that were left out. A "pose" that is not exact is always learnt.
+        progress: Shows a bar.
+    """
+    named = None if learn is None else {learn} if isinstance(learn, str) else set(learn)
+    for name in sorted((named or set()) - set(PARTS)):
+        raise unknown_name("part to learn", name, PARTS)
+    left_out: dict[str, str] = {}
+    with _steps(progress) as steps:
+        loaded = _loaded(captures)
+        without_static = is_cluttered(list(loaded.values())) if named is None else "clutter" in named
+        hardware, roughs = Hardware(without_static=without_static), []
+        for name in steps(list(loaded), "Paths"):
+            try:
+                roughs.append(rough_paths(name, loaded[name], hardware))
+            except EstimationError as error:
+                left_out[name] = str(error)
+        _require_enough(len(roughs), left_out)
+        rounds = _from_best_pose(roughs, hardware, named, steps, left_out)
+        for index in np.flatnonzero(rounds.excluded).tolist():
+            left_out[rounds.tracks[index].name] = _disagreement(rounds, index)
+        _require_enough(int((~rounds.excluded).sum()), left_out)
+        whole = _calibration(rounds, rounds.hardware, rounds.shared.fit.parameters, left_out)
+        return attrs.evolve(whole, held_out=_held_out(rounds, steps))
+
+
+@contextmanager
+def _steps(shown: bool) -> Iterator[Steps]:
+    if not shown:
+        yield lambda items, _: items
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    columns = "{task.description}", BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, transient=True) as bar:
+        task = bar.add_task("Reading")
+
+        def steps(items: Sequence[Any], title: str) -> Iterator[Any]:
+            for done, item in enumerate(items):
+                bar.update(task, description=title, total=len(items), completed=done)
+                yield item
+
+        yield steps
+
+
+def _loaded(captures: Iterable[Capture | PathLike]) -> dict[str, Capture]:
+    if isinstance(captures, Capture | str | os.PathLike):
+        raise InputError(f"calibrate needs a list of at least {_LEAST_CAPTURES} captures or files")
+    loaded: dict[str, Capture] = {}
+    for index, given in enumerate(captures):
+        if not isinstance(given, Capture | str | os.PathLike):
+            raise InputError(f"calibrate needs captures or their files, not a {type(given).__name__}")
+        name = f"capture {index}" if isinstance(given, Capture) else os.fspath(given)
+        if name in loaded:
+            raise InputError(f"{name} is given twice, which would overstate what is known")
+        loaded[name] = capture = given if isinstance(given, Capture) else load_capture(given)
+        if capture.setup.other_riss or capture.setup.corrections:
+            raise InputError(f"{name}: calibrate takes captures of one RIS, to which no calibration was applied")
+        first = next(iter(loaded))
+        if reason := difference(_fixed(loaded[first]), _fixed(capture)):
+            raise InputError(f"{name} is of another set-up than {first}: {reason}")
+    _require_enough(len(loaded), {})
+    return loaded
+
+
+def _fixed(capture: Capture) -> dict[str, Array]:
+    setup = capture.setup
+    told = np.nan_to_num(np.where(np.isinf(setup.parameters.std), np.nan, setup.parameters.mean), nan=-1e-3)
+    pose = {"known_ris_position_m": "ris_positions", "the RIS's told tilt and yaw": "ris_orientations"}
+    return identity(setup, with_profiles=False, with_band=False) | {
+        key: setup.parameters.part(name, told) for key, name in pose.items()
+    }
+
+
+def _require_enough(count: int, left_out: dict[str, str]) -> None:
+    if count < _LEAST_CAPTURES:
+        reasons = "".join(f"; {name}: {reason}" for name, reason in list(left_out.items())[:3])
+        raise InputError(f"a calibration needs at least {_LEAST_CAPTURES} usable captures, not {count}{reasons}")
+
+
+def _from_best_pose(
+    roughs: Sequence[Rough], hardware: Hardware, named: set[str] | None, steps: Steps, left_out: dict[str, str]
+) -> Rounds:
+    """Runs the rounds from the pose that fits best. Rough paths may leave several, which a first fit then judges."""
+    options = []
+    for pose in rough_poses(roughs, with_delay=named is None or "delay" in named):
+        tracks, lost = list[Track](), {}
+        for rough in steps(roughs, "Places"):
+            try:
+                tracks.append(track_of(rough, pose))
+            except EstimationError as error:
+                lost[rough.name] = str(error)
+        _require_enough(len(tracks), left_out | lost)
+        options.append((rounds := Rounds(tracks, hardware, named, steps), lost))
+        rounds.begin()
+    if len(options) > 1:
+        costs = [rounds.first_cost() + _AMBIGUITY * len(lost) for rounds, lost in options]
+        (best, _), *others = options = [
+            options[index] for index in np.argsort(costs) if costs[index] < min(costs) + _AMBIGUITY
+        ]
+        for other, _ in others:
+            if not same_pose(*(dict(own.shared.fit.parameters) for own in (best, other))):
+                places = " and ".join(
+                    str(own.shared.fit.parameters["ris_positions"][0].round(2).tolist()) for own in (best, other)
+                )
+                raise InputError(
+                    f"two poses fit, with the RIS at {places} m; move the UE about, survey a place, or give room_m"
+                )
+    rounds, lost = options[0]
+    left_out |= lost
+    rounds.run()
+    return rounds
+
+
+def _disagreement(rounds: Rounds, index: int) -> str:
+    told = rounds.tracks[index].capture.setup.known_ue_positions is not None
+    cause = (
+        "its RIS path does not follow the profiles as the others' do"
+        if rounds.unlike[index]
+        else f"its angles and delays are {rounds.shared.deviations[index]:.0f} std from what the others imply"
+    )
+    return cause + "; check its known_ue_position_m" * told
+
+
+def _calibration(rounds: Rounds, hardware: Hardware, shared: Parameters, left_out: dict[str, str]) -> Calibration:
+    covariance, setup = rounds.shared.fit.covariance, rounds.setup
+    stds, limits = np.sqrt(covariance.diagonal()), np.full(len(covariance), np.inf)
+    limits[shared.index("ris_positions")] = _BLIND_SHARE * np.linalg.norm(
+        shared["ris_positions"] - shared["bs_positions"][0]
+    )
+    limits[shared.index("ris_orientations")] = _BLIND_ANGLE
+    blind = (stds > limits) & np.isinf(shared.std)
+    varying = (stds > 0) & ~blind
+    correlation = np.eye(len(stds))
+    own = np.ix_(varying, varying)
+    # Short of 1 by a little more than rounding, so that the matrix keeps its Cholesky factor.
+    correlation[own] += (covariance[own] / np.outer(stds[varying], stds[varying]) - correlation[own]) * (1 - 1e-12)
+    values, errors = (shared.at(np.where(blind, np.nan, flat)) for flat in (shared.vector, stds))
+    used = [track for track, excluded in zip(rounds.tracks, rounds.excluded, strict=True) if not excluded]
+    places = np.concatenate([track.scene["ue_positions"] for track in used]) - shared["ris_positions"]
+    parts = [part.name for part in rounds.response.parts] if rounds.response else []
+    terms = hardware.profile_terms
+    learnt = {
+        "pose": any(np.nan_to_num(errors[name]).any() for name in SHARED_NAMES[:-1]),
+        "delay": bool(rounds.delays),
+        "chains": hardware.chain_gains is not None,
+        **dict.fromkeys(parts, True),
+        "band": terms is not None and len(terms) > 1,
+        "clutter": hardware.without_static,
+    }
+    return Calibration(
+        learnt=[name for name in PARTS if learnt.get(name)],
+        ris_position=values["ris_positions"][0],
+        ris_orientation=wrap(values["ris_orientations"][0], 2 * np.pi),
+        ris_pose_stds=np.array([errors[name][0] for name in ("ris_positions", "ris_orientations")]),
+        bs_poses=np.array([values[name] for name in ("bs_positions", "bs_orientations")]),
+        bs_pose_stds=np.array([errors[name] for name in ("bs_positions", "bs_orientations")]),
+        hardware=hardware,
+        corrections=Corrections(
+            offsets=values["channel_offsets"],
+            offset_stds=errors["channel_offsets"],
+            correlation=correlation,
+            scatter=rounds.shared.scatter,
+            misfit=rounds.misfit,
+            places=places @ rotation_matrix(shared["ris_orientations"][0]),
+            local=terms is not None,
+        ),
+        chain_std=rounds.chain_std,
+        element_std=np.sqrt(rounds.element_variance / 2),
+        captures=len(used),
+        left_out=left_out,
+        notes=list(_notes(rounds, values, used)),
+        belongs_to=identity(setup, with_profiles=terms is not None, with_band=learnt["band"]),
+    )
+
+
+def _notes(rounds: Rounds, values: Parameters, used: Sequence[Track]) -> Iterator[str]:
+    entries = ["x", "y", "z", "angle about x", "angle about y", "yaw"]
+    pose = np.concatenate([values["ris_positions"], values["ris_orientations"]], axis=None)
+    if blind := [entry for entry, value in zip(entries, pose, strict=True) if np.isnan(value)]:
+        yield f"the RIS's {', '.join(blind)}; move the UE over more of the room, or survey some places"
+    if not any(_is_surveyed(track) for track in used):
+        yield "a shift or turn of the whole room against the BS, and the error at known places; they need surveyed captures"
+
+
+def _is_surveyed(track: Track) -> bool:
+    told = track.capture.setup.known_ue_positions
+    return told is not None and bool(np.isfinite(told).all())
+
+
+def _held_out(rounds: Rounds, steps: Steps) -> HeldOut | None:
+    """Locates surveyed captures as a user would, each with the response and the poses of the other folds."""
+    surveyed = [
+        index for index, track in enumerate(rounds.tracks) if _is_surveyed(track) and not rounds.excluded[index]
+    ]
+    if not surveyed:
+        return None
+    folds = {
+        fold: _calibration(
+            rounds, rounds.hardware_of(fold), rounds.shared.without(np.flatnonzero(rounds.folds == fold)), {}
+        )
+        for fold in set(rounds.folds.tolist())
+    }
+
+    def located(index: int, with_height: bool) -> tuple[str, Array, Array]:
+        capture = rounds.tracks[index].capture
+        told, nowhere = np.asarray(capture.setup.known_ue_positions), np.full((capture.setup.ue_count, 3), np.nan)
+        setup = attrs.evolve(capture.setup, known_ue_positions=told * [np.nan, np.nan, 1 if with_height else np.nan])
+        try:
+            fix = pipeline("auto").run(folds[rounds.folds[index]].apply(Capture(setup, capture.samples)))
+        except InputError:
+            return "failed", nowhere, nowhere[:, 0]
+        return (
+            (fix.status.value, fix.ue_positions, fix.ue_position_std)
+            if fix.solution
+            else ("failed", nowhere, nowhere[:, 0])
+        )
+
+    probes = [surveyed[index] for index in spread(len(surveyed), 5)[1:-1] or [0]]
+    free, held = (sum(located(index, given)[0] == "ok" for index in probes) for given in (False, True))
+    level = np.ptp([rounds.tracks[index].scene["ue_positions"][0, 2] for index in surveyed]) < _SAME_HEIGHT
+    # A response that was learnt at one height holds only there.
+    with_height = bool((level and rounds.hardware.profile_terms is not None) or (held and not free))
+    names, rows = list[str](), list[tuple]()
+    for index in steps([surveyed[index] for index in spread(len(surveyed), _MAX_CHECKED)], "Held-out places"):
+        track, (status, found, stds) = rounds.tracks[index], located(index, with_height)
+        names += [track.name] * len(found)
+        rows += zip([status] * len(found), np.asarray(track.capture.setup.known_ue_positions), found, stds, strict=True)
+    columns: Any = zip(("statuses", "surveyed", "found", "stds"), zip(*rows, strict=True), strict=True)
+    return HeldOut(names=names, with_height=with_height, **dict(columns))

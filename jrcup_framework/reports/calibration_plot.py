@@ -1,0 +1,113 @@
+"""The response that a calibration has learnt, and its errors at the places that it left out."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..calibration.record import Calibration, HeldOut
+from ..io.files import PathLike
+from ..model.atoms import PlanarArray
+from ..model.fields import Array
+from ..model.geometry import rotation_matrix
+from .charts import Chart, panels, style
+
+_FLOOR_DB = -30
+
+
+def plot_calibration(calibration: Calibration, path: PathLike | None = None) -> Chart:
+    """A panel for each part that was learnt. The chart's numbers are the held-out places. `path` also saves it."""
+    hardware, checked, drawers = calibration.hardware, calibration.held_out, [_places]
+    drawers += [_errors] * (checked is not None)
+    drawers += [_chains] * (hardware.chain_gains is not None) + [_states] * (hardware.states is not None)
+    drawers += [_elements] * (hardware.element_gains is not None)
+    if hardware.profile_terms is not None:
+        drawers += [partial(_patterns, real=False), partial(_patterns, real=True)]
+    figure, axes = panels(len(drawers), (5, 3.6))
+    for draw, panel in zip(drawers, axes, strict=True):
+        draw(panel, calibration)
+    chart = Chart(figure, pd.DataFrame() if checked is None else _table(checked))
+    if path is not None:
+        chart.save(path)
+    return chart
+
+
+def _table(checked: HeldOut) -> pd.DataFrame:
+    columns: dict[str, Any] = {"capture": checked.names, "status": checked.statuses}
+    for name, places in (("surveyed", checked.surveyed), ("found", checked.found)):
+        columns |= {f"{name}_{axis}_m": values for axis, values in zip("xyz", places.T, strict=True)}
+    return pd.DataFrame(columns | {"error_m": checked.errors, "std_m": checked.stds})
+
+
+def _places(panel: Any, own: Calibration) -> None:
+    places = own.corrections.places @ rotation_matrix(np.nan_to_num(own.ris_orientation)).T + own.ris_position
+    panel.plot(*places.T[:2], "o", mfc="none", color="grey", label="captures")
+    if own.held_out is not None:
+        panel.plot(*own.held_out.found.T[:2], ".", color=style(0)["color"], label="found when left out")
+    panel.plot(*own.bs_poses[0].T[:2], "k^", label="BS")
+    panel.plot(*own.ris_position[:2], "ks", label="RIS")
+    panel.set(title="Places", xlabel="x (m)", ylabel="y (m)")
+    panel.set_aspect("equal", "datalim")
+    panel.legend(fontsize="small")
+
+
+def _errors(panel: Any, own: Calibration) -> None:
+    assert own.held_out is not None
+    errors, ok = own.held_out.errors, np.array(own.held_out.statuses) == "ok"
+    panel.semilogy(own.held_out.stds, "_", color="k", label="stated std")
+    for index, (name, chosen) in enumerate({"error, ok": ok, "error, not ok": ~ok}.items()):
+        if chosen.any():
+            panel.plot(np.flatnonzero(chosen), errors[chosen], linestyle="", markersize=4, label=name, **style(index))
+    failed = f" ({count} failed)" if (count := np.isinf(errors).sum()) else ""
+    panel.set(title=f"At places that were left out{failed}", xlabel="place", ylabel="m")
+    panel.legend(fontsize="small")
+
+
+def _chains(panel: Any, own: Calibration) -> None:
+    assert own.chain_gains is not None
+    phases = np.angle(own.chain_gains / own.chain_gains.mean(1, keepdims=True), deg=True).ravel()
+    panel.errorbar(range(len(phases)), phases, np.degrees(own.chain_std), linestyle="", **style(0))
+    panel.set(title="RF chains", xlabel="chain", ylabel="phase error (deg)")
+
+
+def _states(panel: Any, own: Calibration) -> None:
+    assert own.hardware.states is not None
+    states = own.hardware.states
+    panel.plot(states.real, states.imag, color="grey", linewidth=0.8)
+    for index, (name, values) in enumerate(zip(("nominal", "learnt"), states, strict=True)):
+        panel.plot(values.real, values.imag, linestyle="", label=name, **style(index))
+    panel.set(title="Cell states, up to a common gain", xlabel="real part", ylabel="imaginary part")
+    panel.set_aspect("equal", "datalim")
+    panel.legend(fontsize="small")
+
+
+def _elements(panel: Any, own: Calibration) -> None:
+    assert own.element_gains is not None
+    phases = np.angle(own.element_gains / own.element_gains.mean(), deg=True).reshape(own.belongs_to["ris_shape"])
+    image = panel.imshow(phases.T, origin="lower", cmap="RdBu_r", vmin=-abs(phases).max(), vmax=abs(phases).max())
+    panel.figure.colorbar(image, label="phase error (deg)")
+    panel.set(title="RIS elements", xlabel="along y", ylabel="along z")
+    panel.grid(False)
+
+
+def _patterns(panel: Any, own: Calibration, *, real: bool) -> None:
+    """Over the calibrated places' cosines along y, at their median along z."""
+    told = own.belongs_to
+    array, profiles = PlanarArray(tuple(told["ris_shape"]), told["ris_spacing_wavelengths"]), told["ris_profiles"]
+    profiles = own.hardware.reflections(profiles)[0] if real else profiles
+    to_bs = (own.bs_poses[0, 0] - own.ris_position) @ rotation_matrix(own.ris_orientation)
+    seen, departure = (_cosines(place) for place in (own.corrections.places, to_bs))
+    along_y = np.linspace(seen[:, 0].min(), seen[:, 0].max(), 300)
+    steering = array.steering(np.column_stack(np.broadcast_arrays(along_y, np.median(seen[:, 1]))) + departure)
+    gains = abs((profiles - profiles.mean(0) * own.hardware.without_static) @ steering.T) + 1e-100
+    image = panel.pcolormesh(
+        along_y, range(len(gains)), 20 * np.log10(gains / gains.max()), vmin=_FLOOR_DB, rasterized=True
+    )
+    panel.figure.colorbar(image, label="gain (dB)")
+    panel.set(title=f"{'Learnt' if real else 'Nominal'} response", xlabel="the UE's cosine along y", ylabel="profile")
+    panel.grid(False)
+
+
+def _cosines(places: Any) -> Array:
+    return (places / np.linalg.norm(places, axis=-1, keepdims=True))[..., 1:]
