@@ -1,6 +1,5 @@
 """Calibrations in simulated rooms: their accuracy against the joint bound, their honesty, and their cost."""
 
-import os
 import warnings
 from collections import Counter
 
@@ -8,11 +7,9 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import jrcup_framework as jf
-from measure import main, peak_bytes, seconds
+from measure import FIRST_SEED, SHARE, main, peak_bytes, seconds
 from scenes import random_room
 
-FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 700_000))
-SHARE = float(os.environ.get("JRCUP_TRIAL_SHARE", 1))
 LATER = 10
 
 

@@ -1,6 +1,5 @@
 """`auto` in random rooms with real waves, real hardware and rough surveys. The numbers do not depend on the machine."""
 
-import os
 import sys
 import warnings
 from collections import Counter
@@ -12,16 +11,21 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import jrcup_framework as jf
-from measure import main
-from scenes import EXACT_WAVES, LOW_BAND, SMALL_RIS, WIDE_BAND, random_coupling, random_deployment, random_room
+from measure import FIRST_SEED, SHARE, main
+from scenes import (
+    EXACT_WAVES,
+    LOW_BAND,
+    SMALL_RIS,
+    WIDE_BAND,
+    random_coupling,
+    random_deployment,
+    random_room,
+    with_echoes,
+)
 
 # At import, so that the workers find it too.
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import elementwise
-
-FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 700_000))
-"""Other seeds than those that the algorithms were developed on."""
-SHARE = float(os.environ.get("JRCUP_TRIAL_SHARE", 1))
 
 
 def _trial(draw, seed):
@@ -94,12 +98,6 @@ def with_tolerances(rng, chains=(0, 0), elements=(0, 0)):
     ]
     errors = {"chains": elementwise.errors(rng, 16, *chains), "elements": elementwise.errors(rng, 225, *elements)}
     return summed(random_room(rng, effects=declared), rng, declared, curved=False, squint=False, **errors)
-
-
-def with_echoes(scenario, count):
-    places = np.vstack([scenario.ue_positions, scenario.bs_positions, scenario.ris_position])
-    box = [places.min(0) - 2, places.max(0) + 2]
-    return scenario.replace(channel={"name": "scatterers", "count": count, "box": box, "base": scenario.channel})
 
 
 def everything(rng):

@@ -1,11 +1,15 @@
 """Times as multiples of a floor that is measured in between them, so that the machine's mood cancels."""
 
 import argparse
+import os
 import time
 import tracemalloc
 
 import numpy as np
 
+FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 700_000))
+"""Other seeds than those that the algorithms were developed on."""
+SHARE = float(os.environ.get("JRCUP_TRIAL_SHARE", 1))
 NOISE = 14_400
 """The normal numbers in one capture of the paper's scenario."""
 

@@ -83,9 +83,7 @@ def random_deployment(rng, more_ues=False, second_bs=False, known_tilt=True, **f
 def random_echoes(rng):
     """At 25 dB, with one to four scatterers a hop, up to 2 m beyond what the devices span."""
     scenario = random_scenario(rng, snr_db=25)
-    places = np.vstack([scenario.ue_positions, scenario.bs_positions, scenario.ris_position])
-    box = [places.min(0) - 2, places.max(0) + 2]
-    return scenario.replace(channel={"name": "scatterers", "count": int(rng.integers(1, 5)), "box": box})
+    return with_echoes(scenario, int(rng.integers(1, 5)))
 
 
 def random_coupling(rng):
@@ -150,3 +148,9 @@ def random_room(rng, ris_count=1, blocked=False, near=None, attempts=None, **fix
             return scenario
         attempts = attempts and attempts - 1
     return None
+
+
+def with_echoes(scenario, count):
+    places = np.vstack([scenario.ue_positions, scenario.bs_positions, scenario.ris_position])
+    box = [places.min(0) - 2, places.max(0) + 2]
+    return scenario.replace(channel={"name": "scatterers", "count": count, "box": box, "base": scenario.channel})

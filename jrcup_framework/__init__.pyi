@@ -18,6 +18,7 @@ from .interfaces import Localizer as Localizer
 from .interfaces import Refiner as Refiner
 from .io.captures import load_capture as load_capture
 from .io.captures import save_capture as save_capture
+from .io.checking import check_capture as check_capture
 from .io.rays import load_rays as load_rays
 from .io.scenarios import load_scenario as load_scenario
 from .io.touchstone import load_touchstone as load_touchstone

@@ -6,16 +6,15 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import attrs
-import numpy as np
 
 from .errors import EstimationError, InputError, UnsupportedSetupError
 from .interfaces import ChannelEstimator, Localizer, PipelineComponent, Refiner
 from .model.capture import Capture, Link
 from .model.estimates import ChannelEstimate, LinkEstimate
-from .model.fix import Fix, Stage, Status
-from .model.geometry import rotation_matrix
+from .model.fix import Fix, Stage
 from .model.setup import Setup
 from .registry import PIPELINE, REGISTRY, create
+from .toolkit.caveats import with_caveats
 
 
 @attrs.frozen
@@ -72,7 +71,7 @@ class Pipeline:
                     seconds[index] += time.perf_counter() - start
                     outputs[index].append(estimate)
         start = time.perf_counter()
-        fix = _within_calibration(self._localize(capture, tuple(outputs[-2])), setup)
+        fix = with_caveats(self._localize(capture, tuple(outputs[-2])), capture)
         seconds[-1] = time.perf_counter() - start
         return attrs.evolve(fix, stages=map(Stage, names, seconds, map(tuple, outputs)))
 
@@ -88,17 +87,6 @@ class Pipeline:
         if fix.solution is not None and len(fix.ue_positions) != capture.setup.ue_count:
             raise TypeError(f"{self.stage_names[-1]} must return a position for each of {capture.setup.ue_count} UEs")
         return fix
-
-
-def _within_calibration(fix: Fix, setup: Setup) -> Fix:
-    """Says so if a UE is outside the calibrated region. Only a response that holds locally makes that a doubt."""
-    if (learnt := setup.corrections) is None or fix.solution is None:
-        return fix
-    places = (fix.ue_positions - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
-    if all(learnt.covers(place, setup.ris_array.beamwidths) for place in places if np.isfinite(place).all()):
-        return fix
-    reason = "; ".join(filter(None, [fix.reason, "the UE is outside the calibrated region"]))
-    return attrs.evolve(fix, reason=reason, status=Status.UNRELIABLE if learnt.local else fix.status)
 
 
 def as_candidates(name: str, output: object) -> tuple[ChannelEstimate, ...]:

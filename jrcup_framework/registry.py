@@ -98,6 +98,11 @@ class Registry:
             # pluggy's own loader would let one broken entry point stop the rest.
             try:
                 found = [_entry(name, factory, source) for name, factory in _offers(point)]
+                # A module may instead register its components itself, as it is imported.
+                if not found and not any(
+                    own.origin.startswith(point.module.partition(".")[0] + ".") for own in self._entries.values()
+                ):
+                    raise InputError("it offers nothing; give it the hook jrcup_components or jrcup_pipelines")
             except (Exception, SystemExit) as error:
                 self.problems.append(
                     f"plugin {point.name!r} of {source} was not loaded: {type(error).__name__}: {error}"
@@ -139,9 +144,16 @@ def _offers(point: metadata.EntryPoint) -> list[tuple[str, Any]]:
     plugin = point.load()
     if isinstance(plugin, type) and issubclass(plugin, Component):
         return [(point.name, plugin)]
+    if inspect.isfunction(plugin):
+        raise InputError(
+            f"its entry point names the function {plugin.__name__}; name the module {point.module} instead"
+        )
     manager = pluggy.PluginManager("jrcup")
     manager.add_hookspecs(_Hooks)
-    manager.register(plugin() if isinstance(plugin, type) else plugin)
+    manager.register(plugin := plugin() if isinstance(plugin, type) else plugin)
+    for name in ("jrcup_components", "jrcup_pipelines"):
+        if hasattr(plugin, name) and manager.parse_hookimpl_opts(plugin, name) is None:
+            raise InputError(f"{name} is not marked as a hook; put @jf.hookimpl before it")
     manager.check_pending()
     tables = manager.hook.jrcup_components() + manager.hook.jrcup_pipelines()
     return [offer for table in tables for offer in table.items()]

@@ -76,7 +76,12 @@ class Hardware:
             terms -= (shares @ terms)[:, None]
         added = [create(Effect, name) for name in self.waves if not (name == "beam-squint" and len(terms) > 1)]
         added += [create(Effect, "cell-dispersion", terms=terms[1:])] if len(terms) > 1 else []
-        return Capture(attrs.evolve(setup, ris_profiles=terms[0], effects=[*effects, *added], **changes), samples)
+        return Capture(
+            attrs.evolve(setup, ris_profiles=terms[0], effects=[*effects, *added], **changes),
+            samples,
+            left_out=capture.left_out,
+            doubts=capture.doubts,
+        )
 
 
 def kept_effects(setup: Setup, replaced: set[str]) -> tuple[Effect, ...]:

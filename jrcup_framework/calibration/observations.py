@@ -28,7 +28,7 @@ CHAIN_PRIOR = 0.5
 """In rad, and in nepers: wider than the error of any chain that works."""
 DB_PER_NEPER = 20 / np.log(10)
 TOLERANCES = {"chain-errors", "element-errors"}
-_NOISE_ROUNDS, _SAME_NOISE = 5, 0.05
+_NOISE_ROUNDS, _ITERATIONS, _SAME_NOISE = 4, 5, 0.05
 
 
 class LinkState(NamedTuple):
@@ -94,7 +94,7 @@ def observe(track: Track, hardware: Hardware, misfit: float, *, own_chains: bool
         terms.append(LinkTerm(model, link.direct, (link.reflected,), link.echoes))
         values["channel_scatter"][link.bs, link.ue] = wrap(link.channel - own, setup.periods[link.ue])
     for _ in range(_NOISE_ROUNDS):
-        found = SceneModel(setup, terms, labelled).fit(values, tolerance=0.05)
+        found = SceneModel(setup, terms, labelled).fit(values, tolerance=0.1, max_iterations=_ITERATIONS)
         renewed = [
             term.model.with_noise_of(link, found.detail.factors)
             for term, link in zip(terms, found.detail.links, strict=True)

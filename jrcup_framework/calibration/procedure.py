@@ -15,17 +15,20 @@ from ..model.capture import Capture
 from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.fields import Array
 from ..model.geometry import rotation_matrix, wrap
+from ..model.layout import Channel
 from ..model.parameters import Parameters
 from ..pipeline import pipeline
 from .hardware import Hardware
 from .observations import Track
 from .record import Calibration, HeldOut, difference, identity
 from .rounds import Rounds, Steps
-from .starts import Rough, is_cluttered, rough_paths, rough_poses, same_pose, spread, track_of
+from .starts import Rough, is_cluttered, rough_chains, rough_paths, rough_poses, same_pose, spread, track_of
 
 PARTS = ("pose", "delay", "chains", "states", "elements", "profiles", "band", "clutter")
 _LEAST_CAPTURES = 3
 _MAX_CHECKED, _SAME_HEIGHT = 100, 0.01
+_LOST_DIRECT = 0.25
+"""In main lobes: a path that scatters by more is often another one."""
 _AMBIGUITY = 9.0
 """In nats, as for a fix."""
 _BLIND_ANGLE, _BLIND_SHARE = 0.2, 0.2
@@ -49,8 +52,10 @@ def calibrate(
     left_out: dict[str, str] = {}
     with _steps(progress) as steps:
         loaded = _loaded(captures)
-        without_static = is_cluttered(list(loaded.values())) if named is None else "clutter" in named
-        hardware, roughs = Hardware(without_static=without_static), []
+        chains = rough_chains(list(loaded.values())) if named is None or "chains" in named else None
+        hardware, roughs = Hardware(chain_gains=chains), []
+        if is_cluttered(list(loaded.values()), hardware) if named is None else "clutter" in named:
+            hardware = attrs.evolve(hardware, without_static=True)
         for name in steps(list(loaded), "Paths"):
             try:
                 roughs.append(rough_paths(name, loaded[name], hardware))
@@ -124,7 +129,7 @@ def _from_best_pose(
     roughs: Sequence[Rough], hardware: Hardware, named: set[str] | None, steps: Steps, left_out: dict[str, str]
 ) -> Rounds:
     """Runs the rounds from the pose that fits best. Rough paths may leave several, which a first fit then judges."""
-    options = []
+    options: list[tuple[Rounds, dict[str, str]]] = []
     for pose in rough_poses(roughs, with_delay=named is None or "delay" in named):
         tracks, lost = list[Track](), {}
         for rough in steps(roughs, "Places"):
@@ -134,7 +139,7 @@ def _from_best_pose(
                 lost[rough.name] = str(error)
         _require_enough(len(tracks), left_out | lost)
         options.append((rounds := Rounds(tracks, hardware, named, steps), lost))
-        rounds.begin()
+        rounds.begin(options[0][0] if len(options) > 1 else None)
     if len(options) > 1:
         costs = [rounds.first_cost() + _AMBIGUITY * len(lost) for rounds, lost in options]
         (best, _), *others = options = [
@@ -221,6 +226,8 @@ def _notes(rounds: Rounds, values: Parameters, used: Sequence[Track]) -> Iterato
     pose = np.concatenate([values["ris_positions"], values["ris_orientations"]], axis=None)
     if blind := [entry for entry, value in zip(entries, pose, strict=True) if np.isnan(value)]:
         yield f"the RIS's {', '.join(blind)}; move the UE over more of the room, or survey some places"
+    if (rounds.shared.scatter[Channel.DIRECT_COSINES] > _LOST_DIRECT * rounds.setup.bs_array.beamwidths).any():
+        yield "the direct path, which echoes often outshine; with known_clock_bias_s the RIS's path can do without it"
     if not any(_is_surveyed(track) for track in used):
         yield "a shift or turn of the whole room against the BS, and the error at known places; they need surveyed captures"
 

@@ -66,8 +66,15 @@ class Rounds:
         self._coupled = self.setup.ris_scattering is not None and bool(self.setup.ris_scattering.any())
         self._declared = {REGISTRY.name_of(effect) for effect in self.setup.effects}
 
-    def begin(self) -> None:
-        """A first fit, and the misfit of the nominal response, without which the next fit would trust it too far."""
+    def begin(self, other: "Rounds | None" = None) -> None:
+        """A first fit, and the misfit of the nominal response, without which the next fit would trust it too far.
+
+        What does not depend on the pose is taken from the `other` rounds, which began from another.
+        """
+        if other is not None:
+            self.hardware, self.misfit, self.chain_std = other.hardware, other.misfit, other.chain_std
+            self._links = self.measure()
+            return
         self.misfit = _FIRST_MISFIT
         self._choose_waves()
         self._learn_chains()

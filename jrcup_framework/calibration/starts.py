@@ -16,6 +16,8 @@ from ..model.geometry import SPEED_OF_LIGHT, rotation_matrix
 from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.setup import Setup
+from ..toolkit.algebra import energy, unit
+from ..toolkit.delays import delay_spectrum
 from ..toolkit.evidence import Evidence
 from ..toolkit.free_gains import free_gain_paths
 from ..toolkit.geometry_fit import GeometryFit
@@ -33,6 +35,8 @@ from .observations import LinkState, Track, pinned
 _MAX_ECHOES = 4
 _CLUTTER = 0.01
 """Of the strongest static path's energy: further static paths with more pull it aside by more than they are worth."""
+_INCOHERENT, _COHERENT = 0.7, 0.9
+"""A path's match with its response, for phase errors of about 50° and of 25°."""
 _LIKELY_DELAY = 1 / SPEED_OF_LIGHT
 """What cables and cells add: about a metre."""
 _TOGETHER, _GROUPS, _JUDGES = 5, 3, 12
@@ -57,7 +61,34 @@ def spread(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
-def is_cluttered(captures: Sequence[Capture]) -> bool:
+def rough_chains(captures: Sequence[Capture]) -> Array | None:
+    """(B, N) the chains' gains from the direct paths of surveyed captures, if without them no direction would be found."""
+    setup = captures[0].setup
+    placed = [
+        own
+        for own in captures
+        if np.isfinite(own.setup.parameters.part("ue_positions", own.setup.parameters.std)).all()
+    ]
+    if not placed or setup.combiners.shape[2] == 1:
+        return None
+    gains = np.ones(setup.combiners.shape[::2], complex)
+    for bs in range(setup.bs_count):
+        seen, expected = [], []
+        for capture in (placed[index] for index in spread(len(placed), _JUDGES)):
+            link, own = capture.link(bs), capture.setup
+            rows = (link.samples * link.pilots.conj()[..., None]).swapaxes(0, 1)
+            spectrum = delay_spectrum(link.band, rows, 2)
+            seen.append(np.linalg.svd(spectrum[energy(spectrum).sum(1).argmax()], full_matrices=False)[2][0])
+            cosines = LinkMap(own, [(bs, 0)]).geometry(own.parameters).parameters[0, Channel.DIRECT_COSINES]
+            expected.append(unit(link.bs.response(cosines)))
+        matches = np.conj(expected) * seen
+        found = np.exp(1j * np.angle(np.linalg.svd(matches)[2][0]))
+        if np.median(abs(matches.sum(1))) < _INCOHERENT and np.median(abs(matches @ found.conj())) > _COHERENT:
+            gains[bs] = found
+    return gains if (gains != 1).any() else None
+
+
+def is_cluttered(captures: Sequence[Capture], hardware: Hardware) -> bool:
     """Whether most have several static paths, while the RIS's path alone could place a UE."""
     setup = captures[0].setup
     # Only a RIS that cannot show the height is taken to be told it.
@@ -71,7 +102,7 @@ def is_cluttered(captures: Sequence[Capture]) -> bool:
     votes = []
     for index in spread(len(captures), _JUDGES):
         try:
-            best = free_gain_paths(captures[index].link(), None, _MAX_ECHOES).fits[0]
+            best = free_gain_paths(hardware.corrected(captures[index]).link(), None, _MAX_ECHOES).fits[0]
         except EstimationError:
             continue
         static = np.sort(best.strengths[best.paths.kinds == PathKind.STATIC])

@@ -60,6 +60,17 @@ def estimate(
 
 
 @app.command()
+def check(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz or .mat.")],
+    as_json: Json = False,
+) -> None:
+    """Say what was read, and which slip would explain a bad fit."""
+    from . import checking
+
+    raise typer.Exit(checking.run(files, as_json))
+
+
+@app.command()
 def calibrate(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures of one set-up, surveyed or not.")],
     out: Annotated[str, typer.Option(metavar="FILE", help="Gets the calibration.")],

@@ -48,6 +48,8 @@ def run(files: list[str], names: list[str], as_json: bool, plot: str | None, cal
                     continue
             if as_json:
                 print_json({"file": file, "pipeline": name, **_record(fix)})
+                if fix.status in (Status.UNRELIABLE, Status.FAILED):
+                    tell(f"{file}: {fix.status.value}; jrcup check tries the known slips")
             else:
                 _print_fix(file, name, fix, capture.setup)
             if plot is not None:
@@ -137,6 +139,8 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
             typer.echo("The tilt is assumed, and the std allows for no error in it; ris_tilt_std_deg would.")
     if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all():
         typer.echo("The pilots were taken as ones; if they were not, save them as pilots.")
+    if fix.status in (Status.UNRELIABLE, Status.FAILED):
+        typer.echo(f"jrcup check {file} says what was read, and tries the known slips.")
     typer.echo()
 
 

@@ -1,23 +1,24 @@
 """Capture files: formats 1 and 2 in `.npz` or `.mat`, and workspaces of the paper's MATLAB code."""
 
-import difflib
 import warnings
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
 from ..errors import InputError, JrcupWarning
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
+from ..model.fields import Array
 from ..model.ris import IN_SETUP
 from ..model.setup import SURVEYED, Setup
 from ..options import from_si, in_file_terms, to_si
-from . import corrections, declared, workspaces
+from . import corrections, declared, subcarriers, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
 from .riss import read_riss, ris_variables
-from .units import warn_of_units
+from .units import Suspicion, suspect_units, unread_keys
 from .variables import read_variables
 
 FORMAT_VERSION = 2
@@ -50,7 +51,9 @@ _KEY_OF |= {
     "known_ue_position_std": "known_ue_position_std_m",
     "known_clock_bias_std": "known_clock_bias_std_s",
 }
-_KEYS = list(dict.fromkeys([*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, *corrections.KEYS.values()]))
+_KEYS = list(
+    dict.fromkeys([*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, subcarriers.KEY, *corrections.KEYS.values()])
+)
 
 
 def load_capture(path: PathLike) -> Capture:
@@ -63,11 +66,8 @@ def load_capture(path: PathLike) -> Capture:
         if "sp" in names and "ris_profiles" not in names:
             return workspaces.capture(fields)
         # Other variables are welcome, but a misspelt optional one would change the result in silence.
-        slips = [
-            f"{name!r} is not read; did you mean {match[0]!r}?"
-            for name in names
-            if name not in _KEYS and not name.startswith("true_") and (match := _near_keys(name, names))
-        ]
+        unread = unread_keys(names, _KEYS)
+        slips = [f"{name!r} is not read; did you mean {key!r}?" for name, key in unread.items()]
         if "y" not in names:
             raise InputError(
                 f"y is missing among its variables ({', '.join(names[:8]) or 'none'}); save each key as a variable of "
@@ -77,17 +77,36 @@ def load_capture(path: PathLike) -> Capture:
             capture = _capture(fields)
         except InputError as error:
             raise InputError(" ".join([in_file_terms(error, _KEY_OF), *(f"({slip})" for slip in slips)])) from None
-    if capture.samples.any() and not capture.samples.imag.any():
-        raise InputError(f"{path}: y is real; give complex baseband samples, I + jQ")
-    for slip in slips:
-        warnings.warn(f"{path}: {slip}", JrcupWarning, stacklevel=2)
-    warn_of_units(path, capture.setup)
-    return capture
+        # A fix would else be off without a trace, as the tilt is 0 unless it is given.
+        suspicions = [
+            Suspicion(slip, key == "ris_tilt_deg" and _is_tilted(file, name))
+            for slip, (name, key) in zip(slips, unread.items(), strict=True)
+        ]
+    suspicions += suspect_units(capture.setup)
+    for suspicion in suspicions:
+        warnings.warn(f"{path}: {suspicion.text}", JrcupWarning, stacklevel=2)
+    doubts = [suspicion.text for suspicion in suspicions if suspicion.grave]
+    return attrs.evolve(capture, doubts=doubts) if doubts else capture
 
 
-def _near_keys(name: str, present: list[str]) -> list[str]:
-    absent = [key for key in _KEYS if key not in present]
-    return difflib.get_close_matches(name.lower(), absent, 1, 0.8)
+def _is_tilted(file: Path, name: str) -> bool:
+    try:
+        angles = Fields(read_variables(file, [name]).values)
+        return bool(angles.array(name, {"R": None, "angles": 3}, {"R": None, "angles": 2}, finite=False)[:, :2].any())
+    except InputError:
+        return False
+
+
+def load_truth(path: PathLike) -> dict[str, Array]:
+    """The `ue_positions` and `ris_positions` (devices, 3) that a capture's file gives as true, if it does."""
+    keys = {"true_ue_position_m": "ue_positions", "true_ris_position_m": "ris_positions"}
+    with reading(path) as file:
+        fields = Fields(read_variables(file, keys).values)
+        return {
+            name: fields.array(key, {"devices": None, "xyz": 3}, finite=False)
+            for key, name in keys.items()
+            if key in fields
+        }
 
 
 def _capture(fields: Fields) -> Capture:
@@ -103,16 +122,20 @@ def _capture(fields: Fields) -> Capture:
     chains = elements if combiners is None else combiners.shape[2]
     axes = {"B": bs_count, "U": None, "G": len(riss[0].profiles), "K": None, "N": chains}
     try:
-        samples = fields.array("y", axes, dtype=complex)
+        samples = fields.array("y", axes, dtype=complex, finite=False)
     except InputError as error:
         hint = " (without combiner, N is the number of elements)" if combiners is None else ""
         raise InputError(f"{error}{hint}") from None
-    _, ue_count, transmissions, subcarriers, _ = samples.shape
+    if np.nan_to_num(samples.real).any() and not np.nan_to_num(samples.imag).any():
+        raise InputError("y is real; give complex baseband values, I + jQ, and not I and Q interleaved or their size")
+    _, ue_count, transmissions, columns, _ = samples.shape
     check_size("combiner", (bs_count, elements, chains))
     pilots = np.ones(1)
     if "pilots" in fields:
-        layouts = [{"U": count, "G": transmissions, "K": subcarriers} for count in (1, ue_count)]
-        pilots = fields.array("pilots", *layouts, dtype=complex)
+        layouts = [{"U": count, "G": transmissions, "K": columns} for count in (1, ue_count)]
+        pilots = fields.array("pilots", *layouts, dtype=complex, finite=False)
+    pilots = np.broadcast_to(np.where(np.isnan(pilots), 0, pilots), samples.shape[1:4])
+    samples, pilots, first_subcarrier = subcarriers.on_grid(fields, samples, pilots)
 
     optional: dict[str, Any] = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()}
     if "room_m" in fields:
@@ -133,7 +156,8 @@ def _capture(fields: Fields) -> Capture:
         effects=declared.effects(fields),
         carrier=fields.number("carrier_hz"),
         subcarrier_spacing=fields.number("subcarrier_spacing_hz"),
-        pilots=np.broadcast_to(pilots, samples.shape[1:4]),
+        pilots=pilots,
+        first_subcarrier=first_subcarrier,
         combiners=np.broadcast_to(np.eye(elements) if combiners is None else combiners, (bs_count, elements, chains)),
         bs_positions=positions,
         bs_orientations=np.radians(fields.array("bs_orientation_deg", {"B": bs_count, "xyz": 3})),
@@ -172,6 +196,8 @@ def _variables(capture: Capture) -> dict[str, Any]:
             value = value.shape
         if value is not None and (name not in SURVEYED or np.any(value)):
             variables[key] = from_si(key, value)
+    if setup.first_subcarrier is not None:
+        variables[subcarriers.KEY] = setup.first_subcarrier + np.arange(setup.pilots.shape[2])
     variables |= ris_variables(setup.riss) if setup.other_riss else {}
     plain = not (setup.other_riss or np.ndim(setup.bs_array.spacing) or np.ndim(setup.ris_array.spacing))
     variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else FORMAT_VERSION

@@ -83,12 +83,12 @@ def _read_mat(path: Path, wanted: Collection[str]) -> Variables:
     tops = {name.partition(".")[0] for name in wanted}
     with path.open("rb") as file:
         _check_whole(file, path.stat().st_size)
-        listing = scipy.io.whosmat(file)
-        for name, shape, _ in listing:
-            if name in tops:
-                check_size(name, shape)
-        file.seek(0)
-        loaded = scipy.io.loadmat(file, variable_names=sorted(tops))
+        # One variable at a time, as `whosmat` fails on MATLAB's strings, tables, dates and other objects.
+        parts = dict(scipy.io.matlab.varmats_from_mat(file))
+    loaded = {}
+    for name in tops & parts.keys():
+        check_size(name, scipy.io.whosmat(parts[name])[0][1])
+        loaded[name] = scipy.io.loadmat(parts[name])[name]
     values: dict[str, Any] = {}
     for name in tops & loaded.keys():
         value = loaded[name]
@@ -101,7 +101,7 @@ def _read_mat(path: Path, wanted: Collection[str]) -> Variables:
         check_size(name, value.shape)
         if scipy.sparse.issparse(value):
             values[name] = value.toarray()
-    return Variables(values, [name for name, _, _ in listing])
+    return Variables(values, [name for name in parts if name not in ("", "None")])
 
 
 def _check_whole(file: Any, size: int) -> None:

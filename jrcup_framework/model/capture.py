@@ -3,17 +3,19 @@
 from weakref import WeakValueDictionary
 
 import attrs
+import numpy as np
 
 from ..errors import InputError
 from .atoms import Aperture, Band
-from .fields import Array, checked_array, converted_field
+from .fields import Array, as_tuple, checked_array, converted_field
+from .missing import without_missing
 from .setup import Setup
 
 
 def _samples(value: Array, name: str) -> Array:
     if getattr(value, "ndim", None) == 3:
-        return checked_array(value, name, ("G", "K", "N"), complex)[None, None]
-    return checked_array(value, name, ("B", "U", "G", "K", "N"), complex)
+        return checked_array(value, name, ("G", "K", "N"), complex, finite=False)[None, None]
+    return checked_array(value, name, ("B", "U", "G", "K", "N"), complex, finite=False)
 
 
 @attrs.frozen(eq=False)
@@ -56,10 +58,17 @@ _LINKS: WeakValueDictionary[tuple[int, ...], Link] = WeakValueDictionary()
 
 @attrs.frozen(eq=False)
 class Capture:
-    """One burst of pilots: samples (B, U, G, K, N), or (G, K, N) for one link, and their set-up."""
+    """One burst of pilots: samples (B, U, G, K, N), or (G, K, N) for one link, and their set-up.
+
+    Packets, subcarriers and RF chains that hold only zeros, and any NaN, are left out of `setup`.
+    """
 
     setup: Setup = attrs.field(validator=attrs.validators.instance_of(Setup))
     samples: Array = converted_field(_samples, attrs.NOTHING)
+    left_out: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
+    """Those, in words."""
+    doubts: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
+    """Near-certain slips in its file, which the samples cannot show. With any, no fix is `ok`."""
 
     def __attrs_post_init__(self) -> None:
         wanted = (self.setup.bs_count, *self.setup.pilots.shape, self.setup.combiners.shape[2])
@@ -69,6 +78,13 @@ class Capture:
                 f"samples has shape {self.samples.shape}, but the set-up asks for (B, U, G, K, N) = {wanted}"
                 + ("; its axes look swapped" if swapped else "")
             )
+        if self.samples.all() and np.isfinite(self.samples).all():
+            return
+        if np.isinf(self.samples).any():
+            raise InputError("samples holds infinity; give finite numbers, or NaN for what is missing")
+        setup, samples, left_out = without_missing(self.setup, self.samples)
+        for name, value in {"setup": setup, "samples": samples, "left_out": self.left_out + left_out}.items():
+            object.__setattr__(self, name, value)
 
     def link(self, bs_index: int = 0, ue_index: int = 0) -> Link:
         """The same object for as long as anyone holds it, so that what is prepared for it is shared."""

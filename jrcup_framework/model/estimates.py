@@ -38,6 +38,10 @@ class Doubt(enum.StrEnum):
         "the RIS's path does not follow its profiles, which suggests errors in the cells, mutual coupling or wrong "
         "profiles; element_phase_std_deg and element_gain_std_db declare the first"
     )
+    ALIGNED_ECHOES = (
+        "several echoes come the very same way as a line of sight, which suggests a wrong order or spacing of the "
+        "subcarriers, wrong pilots or an uncalibrated filter"
+    )
     UNMODELLED = "the capture declares an effect that this pipeline does not allow for; use auto"
 
 

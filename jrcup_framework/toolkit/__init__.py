@@ -15,7 +15,7 @@ from .information import CHANNEL_UNITS, covariance_from_root, square_root, witho
 from .kronecker import kronecker_beams, profile_shape
 from .link_model import LinkModel
 from .noise import Noise
-from .objections import too_few_measurements, unknown_tilt
+from .objections import too_few_measurements, too_many_lobes, unknown_tilt
 from .observability import unobservable
 from .outer_products import SplitSamples
 from .paths import LinkFit, PathKind, Paths
@@ -26,6 +26,7 @@ from .rough_paths import LinkPaths, link_paths
 from .samples import WhitenedSamples, whitened, whitening
 from .scene_model import LinkTerm, SceneFit, SceneModel
 from .scene_search import scene_hypotheses
+from .slips import implausible_echoes, slip_doubt
 from .status import assess_scene, conclude
 from .triangle import Triangle, closed_form_scenes, triangles
 from .two_path_products import two_path_least_squares
@@ -71,6 +72,7 @@ __all__ = [
     "free_gain_paths",
     "gather_evidence",
     "global_maxima",
+    "implausible_echoes",
     "inconsistent",
     "kronecker_beams",
     "line_of_sight_costs",
@@ -87,8 +89,10 @@ __all__ = [
     "ranked",
     "scene_hypotheses",
     "search_two_paths",
+    "slip_doubt",
     "square_root",
     "too_few_measurements",
+    "too_many_lobes",
     "triangles",
     "turns_freely",
     "two_path_least_squares",

@@ -4,6 +4,9 @@ import numpy as np
 
 from ..model.setup import Setup
 
+_MAX_LOBES = 5000
+"""Combinations of the two directions at the BS and the one at the RIS. Each costs a fraction of a millisecond."""
+
 
 def too_few_measurements(setup: Setup) -> str | None:
     """Why one link cannot measure all eight channel parameters, or None."""
@@ -17,6 +20,18 @@ def too_few_measurements(setup: Setup) -> str | None:
     if min(len(band.used) for band in setup.bands) < 2:
         return "one subcarrier cannot measure a delay; it needs pilots on at least 2"
     return None
+
+
+def too_many_lobes(setup: Setup) -> str | None:
+    """Why the grating lobes are more than can be followed, or None."""
+    bs, riss = setup.bs_array, [own.ris_array for own in setup.by_ris]
+    at_bs, *at_riss = (np.maximum(2 * own.spacings, 1)[np.array(own.shape) > 1].prod() for own in (bs, *riss))
+    if at_bs**2 * 4 * max(at_riss) <= _MAX_LOBES:
+        return None
+    return (
+        f"spacings of {bs.spacing} and {riss[0].spacing} wavelengths at the BS and the RIS give thousands of grating "
+        "lobes; if they are in millimetres, give them in wavelengths"
+    )
 
 
 def unknown_tilt(setup: Setup) -> str | None:

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import attrs
 
 import jrcup_framework as jf
-from jrcup_framework.toolkit import GeometryFit, conclude, gather_evidence, scene_hypotheses, unknown_tilt
+from jrcup_framework.toolkit import (
+    GeometryFit,
+    conclude,
+    gather_evidence,
+    scene_hypotheses,
+    too_many_lobes,
+    unknown_tilt,
+)
 
 
 @attrs.frozen
@@ -16,7 +23,7 @@ class ClosedForm(jf.Localizer):
     """
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return unknown_tilt(setup)
+        return unknown_tilt(setup) or too_many_lobes(setup)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         link = gather_evidence(capture, estimates[0])

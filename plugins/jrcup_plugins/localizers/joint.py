@@ -15,6 +15,7 @@ from jrcup_framework.toolkit import (
     inconsistent,
     ranked,
     scene_hypotheses,
+    too_many_lobes,
     unobservable,
     usable_links,
 )
@@ -34,7 +35,7 @@ class Joint(jf.Localizer):
     handles_several_links: ClassVar[bool] = True
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return unobservable(setup)
+        return too_many_lobes(setup) or unobservable(setup)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         setup = capture.setup

@@ -1,7 +1,10 @@
 """The paper's least-squares refinement."""
 
+import os
+import sys
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,8 +13,22 @@ import jrcup_framework as jf
 from jrcup_framework.model import Array, Channel, number_field
 from jrcup_framework.toolkit import WhitenedSamples, too_few_measurements, two_path_least_squares
 
+_TRUE = ("y", "yes", "t", "true", "on", "1")
+"""As JAX reads its environment."""
 _ROUNDING = 1e-14
 """Of the samples' energy: no step can be seen to gain less."""
+
+
+@cache
+def _pymanopt() -> Any:
+    """Importing it switches JAX to 64 bits, if that is installed. This puts the user's setting back."""
+    jax = sys.modules.get("jax")
+    before = jax.config.jax_enable_x64 if jax else os.environ.get("JAX_ENABLE_X64", "0").lower() in _TRUE
+    import pymanopt
+
+    if jax := sys.modules.get("jax"):
+        jax.config.update("jax_enable_x64", before)
+    return pymanopt
 
 
 @attrs.frozen
@@ -41,7 +58,7 @@ class TrustRegionLs(jf.Refiner):
         ]
 
     def _minimise(self, samples: WhitenedSamples, start: Array) -> tuple[float, Array, bool]:
-        import pymanopt
+        pymanopt = _pymanopt()
 
         # pymanopt's radius and tolerance are absolute: count in beamwidths, and in the weaker path's energy.
         widths, first = samples.widths, two_path_least_squares(samples, start)

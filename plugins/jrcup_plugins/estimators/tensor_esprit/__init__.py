@@ -1,5 +1,8 @@
 """The paper's Algorithm 1."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import attrs
 import numpy as np
 
@@ -75,11 +78,27 @@ class TensorEsprit(jf.ChannelEstimator):
             return start
         try:
             # parafac may change what it is given.
-            copy = CPTensor((np.ones(2), [factor.copy() for factor in start]))
-            factors = parafac(tensor, 2, n_iter_max=self.cp_iterations, init=copy, tol=1e-8).factors
+            with _numpy_backend():
+                copy = CPTensor((np.ones(2), [factor.copy() for factor in start]))
+                factors = parafac(tensor, 2, n_iter_max=self.cp_iterations, init=copy, tol=1e-8).factors
         except np.linalg.LinAlgError:
             return start
         return factors if np.isfinite(np.concatenate(factors)).all() else start
+
+
+@contextmanager
+def _numpy_backend() -> Iterator[None]:
+    """For this thread alone. tensorly's own context would leave the thread's back end as every thread's default."""
+    import tensorly
+
+    if (before := tensorly.get_backend()) == "numpy":
+        yield
+        return
+    tensorly.set_backend("numpy", local_threadsafe=True)
+    try:
+        yield
+    finally:
+        tensorly.set_backend(before, local_threadsafe=True)
 
 
 def _neighbours(used: Array) -> tuple[Array, int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import number_field
-from jrcup_framework.toolkit import phase_reference, too_few_measurements
+from jrcup_framework.toolkit import phase_reference, slip_doubt, too_few_measurements
 
 from .screening import crowded, has_distant_echoes, hints_at_real_waves
 
@@ -41,6 +41,18 @@ class ModelChoice(jf.Localizer):
         return not (setup.other_riss or too_few_measurements(setup) or self._joint.objection(setup))
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
+        links = [(capture.link(e.bs_index, e.ue_index), e.candidates) for e in estimates]
+        suspects = (link for link, own in links if not own or own[0].doubt or not own[0].reflected_found)
+        # Coupling and a calibrated response leave far more of a plane wave than the test for slips expects.
+        tested = not (np.any(capture.setup.all_scattering) or capture.setup.corrections)
+        if not (slip := next(filter(None, map(slip_doubt, suspects)), "") if tested else ""):
+            return self._simplest(capture, estimates)
+        # Echoes would only mimic the slip, at great cost.
+        serves = self._two_paths_serve(capture.setup) and any(own for _, own in links)
+        fix = self._joint.localize(capture, estimates) if serves else jf.Fix.failed(slip)
+        return attrs.evolve(fix, status=jf.Status.UNRELIABLE if fix.solution else fix.status, reason=slip)
+
+    def _simplest(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         setup = capture.setup
         best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in estimates if e.candidates]
         misfits = [(link, candidate) for link, candidate in best if candidate.doubt is jf.Doubt.MISFIT]

@@ -9,7 +9,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Channel, number_field
-from jrcup_framework.toolkit import unobservable
+from jrcup_framework.toolkit import too_many_lobes, unobservable
 
 from .effects import changed_factors
 from .outcome import as_fix
@@ -43,6 +43,8 @@ class SceneFit(jf.Localizer):
     def objection(self, setup: jf.Setup) -> str | None:
         if not setup.measurable[Channel.DIRECT_DELAY] or len(setup.ris_profiles) < 2:
             return "it needs pilots on 2 subcarriers to measure a delay, and 2 profiles to tell a RIS's path"
+        if reason := too_many_lobes(setup):
+            return reason
         effects = chain(setup.effects, *self.try_effects)
         return unobservable(setup) and unobservable(
             setup, curved=any("wavefront" in changed_factors(effect, setup) for effect in effects)
@@ -67,4 +69,4 @@ class SceneFit(jf.Localizer):
     def _fix(self, starts: Starts, search: Search) -> jf.Fix:
         selection = Selection(starts, search, self.try_effects)
         selection.run(self.max_echoes)
-        return as_fix(starts.setup, search, selection)
+        return as_fix(starts.capture, search, selection)

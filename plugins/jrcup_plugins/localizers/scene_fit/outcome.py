@@ -12,6 +12,7 @@ from jrcup_framework.toolkit import (
     PathKind,
     conclude,
     direction_scan,
+    implausible_echoes,
     presence,
     unit,
     weigh,
@@ -26,11 +27,17 @@ _NOT_WRAPPED = 0.25
 """Of the delay period: a path that seems to lead by more is likelier to be so late that its delay has wrapped."""
 
 
-def as_fix(setup: jf.Setup, search: Search, selection: Selection) -> jf.Fix:
-    model, best = selection.model, selection.fits[0]
+def as_fix(capture: jf.Capture, search: Search, selection: Selection) -> jf.Fix:
+    setup, model, best = capture.setup, selection.model, selection.fits[0]
+    candidates = list(map(_candidate, model.links, best.detail.links, best.detail.channels[:, 0]))
     doubts = [
-        misfit.cause or _doubt(term, found) or ("" if best.fit.converged else jf.Doubt.NOT_CONVERGED)
-        for term, found, misfit in zip(model.links, best.detail.links, selection.misfits, strict=True)
+        misfit.cause
+        or _doubt(term, found)
+        or implausible_echoes(capture.link(*term.pair), candidate)
+        or ("" if best.fit.converged else jf.Doubt.NOT_CONVERGED)
+        for term, found, misfit, candidate in zip(
+            model.links, best.detail.links, selection.misfits, candidates, strict=True
+        )
     ]
     final, heard = (
         {term.pair: (term, doubt) for term, doubt in zip(model.links, doubts, strict=True)},
@@ -58,10 +65,8 @@ def as_fix(setup: jf.Setup, search: Search, selection: Selection) -> jf.Fix:
             notes.insert(0, f"no position for {device} {', '.join(map(str, lost))}")
             fix = attrs.evolve(fix, status=jf.Status.UNRELIABLE)
     fitted = {
-        term.pair: [_candidate(term, found, channels[0], doubt)]
-        for term, found, channels, doubt in zip(
-            model.links, best.detail.links, best.detail.channels, doubts, strict=True
-        )
+        term.pair: [attrs.evolve(candidate, doubt=doubt)]
+        for term, candidate, doubt in zip(model.links, candidates, doubts, strict=True)
     }
     coupled = np.any(setup.all_scattering)
     return attrs.evolve(
@@ -107,7 +112,7 @@ def _doubt(term: LinkTerm, found: LinkFit) -> str:
     return jf.Doubt.WEAK_REFLECTED if verdict.direct_found else jf.Doubt.WEAK_DIRECT
 
 
-def _candidate(term: LinkTerm, found: LinkFit, channel: np.ndarray, doubt: str) -> jf.ChannelEstimate:
+def _candidate(term: LinkTerm, found: LinkFit, channel: np.ndarray) -> jf.ChannelEstimate:
     """For the first RIS."""
     samples, (places, kinds) = term.model.samples, found.paths
     places, weights = places.copy(), np.sqrt(samples.pilots.power.sum(1))
@@ -120,6 +125,5 @@ def _candidate(term: LinkTerm, found: LinkFit, channel: np.ndarray, doubt: str) 
         samples.principal(channel[Channel.TWO_PATHS]),
         direct_found=term.direct,
         reflected_found=term.reflected[0],
-        doubt=doubt,
         other_paths=described.described(samples, range(term.heard.sum(), len(kinds))),
     )

@@ -39,7 +39,7 @@ class Starts:
         families: Sequence[Sequence[jf.Effect]],
         max_echoes: int,
     ) -> None:
-        self.setup = setup = capture.setup
+        self.capture, self.setup = capture, (setup := capture.setup)
         possible = {name for effect in chain(setup.effects, *families) for name in changed_factors(effect, setup)}
         self._may_curve = "wavefront" in possible
         self.gains = np.zeros((setup.bs_count, *setup.pilots.shape[:2]), complex)

@@ -9,11 +9,19 @@ import scipy.linalg
 
 import jrcup_framework as jf
 from jrcup_framework.model import Channel, number_field
-from jrcup_framework.toolkit import MARGIN, Paths, SplitSamples, maximise_two_paths, too_few_measurements, whitened
+from jrcup_framework.toolkit import (
+    MARGIN,
+    Paths,
+    SplitSamples,
+    implausible_echoes,
+    maximise_two_paths,
+    slip_doubt,
+    too_few_measurements,
+    whitened,
+)
 
 from .line_of_sight import doubt_about, lines_of_sight
 from .pursuit import KINDS, Pursuit
-from .swapped import swapped_shape
 
 _MAX_CANDIDATES = 256
 
@@ -38,7 +46,7 @@ class Multipath(jf.Refiner):
             candidates = maximise_two_paths(samples, [candidate.vector[Channel.TWO_PATHS] for candidate in candidates])
         if candidates[0].doubt is not jf.Doubt.MISFIT:
             return list(candidates)
-        if slip := swapped_shape(link, candidates[0]):
+        if slip := slip_doubt(link):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         start = Paths.lines_of_sight(candidates[0].vector[Channel.TWO_PATHS])
         pursuit = Pursuit(SplitSamples(samples, condense=True), start)
@@ -49,7 +57,7 @@ class Multipath(jf.Refiner):
         pairs = sorted(product(directs, reflections), key=lambda pair: pair[0].cost + pair[1].cost)
         least = pairs[0][0].cost + pairs[0][1].cost
         doubt = doubt_about(pursuit, *pairs[0])
-        return [
+        found = [
             jf.ChannelEstimate.from_vector(
                 samples.principal(np.concatenate([direct.place, reflection.place])),
                 information=scipy.linalg.block_diag(direct.information, reflection.information),
@@ -60,3 +68,5 @@ class Multipath(jf.Refiner):
             for direct, reflection in pairs[:_MAX_CANDIDATES]
             if direct.cost + reflection.cost < least + 3 * MARGIN
         ]
+        doubt = "" if doubt else implausible_echoes(link, found[0])
+        return [attrs.evolve(candidate, doubt=doubt) for candidate in found] if doubt else found

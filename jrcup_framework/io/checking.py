@@ -1,0 +1,237 @@
+"""`check_capture`: what was read, and which slip would explain a bad fit."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..errors import InputError, JrcupWarning
+from ..model.capture import Capture
+from ..model.fields import Array
+from ..model.fix import Fix, Status
+from ..model.geometry import SPEED_OF_LIGHT
+from ..model.missing import listed
+from ..model.setup import Setup
+from ..pipeline import pipeline
+from ..registry import REGISTRY
+from ..toolkit.readings import Reading, Slip, known_slips
+from ..toolkit.slips import likely_slip
+from .captures import load_capture, load_truth
+from .files import PathLike
+
+_MAX_SLIPS = 3
+_AGREES, _SURVEY_ERROR = 5.0, 0.02
+"""A fix agrees with a known place within so many stds, plus this share of its range for the survey's own error."""
+_SAME_PLACE = 1e-3
+"""In m."""
+
+
+@attrs.frozen(eq=False)
+class OtherReading:
+    """The capture as it would be without a slip, and its fix."""
+
+    slip: str
+    remedy: str
+    fix: Fix
+    error: float | None = None
+    """In m, from the known place; None without one."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Check:
+    """What `check_capture` found. `print` shows it."""
+
+    file: str
+    read: tuple[str, ...]
+    """The set-up in words and units."""
+    warnings: tuple[str, ...]
+    fix: Fix
+    """Of the capture as it stands, without any surveyed place of the UE that it can do without."""
+    error: float | None
+    slips: tuple[OtherReading, ...]
+    """Those that the samples or a known place show. Each fix is with those before it mended too."""
+    equal_readings: tuple[OtherReading, ...]
+    """Those that fit as well, and that no known place rules out."""
+
+    def __str__(self) -> str:
+        lines = [self.file, *(f"  {line}" for line in self.read), *(f"Warning: {text}" for text in self.warnings)]
+        lines.append(f"As it stands: {_outcome(self.fix, self.error)}")
+        for own in self.slips:
+            lines += [f"Slip: {own.slip}. Remedy: {own.remedy}.", f"  Then: {_outcome(own.fix, own.error)}"]
+        if not self.slips:
+            lines.append(
+                "No known slip would explain the samples"
+                + " or the known place" * (self.error is not None)
+                + " better."
+            )
+        if self.equal_readings:
+            lines.append("These readings fit equally well. A known_ue_position_m or true_ue_position_m would tell:")
+            lines += [f"  if {own.slip}: {_outcome(own.fix, own.error, brief=True)}" for own in self.equal_readings]
+            lines.append(
+                "  A device behind an array, which the model excludes, also looks like its mirror image in front."
+            )
+        return "\n".join(lines)
+
+
+def _outcome(fix: Fix, error: float | None, *, brief: bool = False) -> str:
+    parts = [fix.status.value]
+    if fix.solution is not None:
+        parts.append(f"UE at {fix.ue_positions[0].round(3).tolist()} m")
+        parts += [] if error is None else [f"{error:.3g} m from the known place"]
+    return ", ".join(parts) + f" ({fix.reason})" * bool(fix.reason and not brief)
+
+
+def check_capture(capture: Capture | PathLike) -> Check:
+    """Tries the known slips on a capture or its file, and changes neither. A file that cannot be read raises."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JrcupWarning)
+        name, truth = ("capture", {}) if isinstance(capture, Capture) else (str(capture), load_truth(capture))
+        given = capture if isinstance(capture, Capture) else load_capture(capture)
+    notes = [str(own.message).removeprefix(f"{name}: ") for own in caught if own.category is JrcupWarning]
+    current, truth = _unsurveyed(given, truth)
+    fix = first = _located(current)
+    slips = []
+    for _ in range(_MAX_SLIPS):
+        links = (current.link(*pair) for pair in np.ndindex(current.samples.shape[:2]))
+        if (slip := next(filter(None, map(likely_slip, links)), None)) is None:
+            break
+        fix = _located(current := slip.mended(current))
+        slips.append(OtherReading(slip.name, slip.remedy, fix, _error(fix, truth)))
+
+    others = [] if _agrees(fix, truth, current.setup) else list(_equal_readings(current, fix, truth))
+    agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
+    if truth:
+        slips, others = slips + agreeing[:1], agreeing[1:]
+    elif fix.status not in (Status.OK, Status.AMBIGUOUS):
+        others.sort(key=lambda own: own.fix.status != Status.OK)
+    return Check(
+        file=name,
+        read=tuple(_described(given)),
+        warnings=tuple(notes),
+        fix=first,
+        error=_error(first, truth),
+        slips=tuple(slips),
+        equal_readings=tuple(others),
+    )
+
+
+def _unsurveyed(capture: Capture, truth: dict[str, Array]) -> tuple[Capture, dict[str, Array]]:
+    """A surveyed place can judge the readings only if the fit has not used it. The height stays, if it must."""
+    setup = capture.setup
+    if setup.known_ue_positions is not None and np.isfinite(setup.known_ue_positions).all():
+        for told in (None, setup.known_ue_positions * [np.nan, np.nan, 1]):
+            freed = attrs.evolve(setup, known_ue_positions=told, known_ue_position_std=np.zeros(()))
+            if not pipeline("auto").objection(freed):
+                return attrs.evolve(capture, setup=freed), {"ue_positions": setup.known_ue_positions} | truth
+    return capture, truth
+
+
+def _located(capture: Capture) -> Fix:
+    try:
+        return pipeline("auto").run(capture)
+    except InputError as error:
+        return Fix.failed(str(error))
+
+
+def _error(fix: Fix, truth: dict[str, Array]) -> float | None:
+    """The largest distance of a device from its known place, in the solution that comes nearest."""
+    if not truth or fix.solution is None:
+        return None
+
+    def distance(solution: Any) -> float:
+        pairs = ((getattr(solution, name), places) for name, places in truth.items())
+        return max(
+            (
+                float(np.nanmax(np.linalg.norm(found - places, axis=1), initial=0))
+                for found, places in pairs
+                if found.shape == places.shape
+            ),
+            default=math.inf,
+        )
+
+    return min(map(distance, (fix.solution, *fix.alternatives)))
+
+
+def _agrees(fix: Fix, truth: dict[str, Array], setup: Setup) -> bool:
+    if (error := _error(fix, truth)) is None:
+        return False
+    reach = np.linalg.norm(fix.ue_positions[0] - setup.bs_positions[0])
+    std = np.nanmax([*fix.ue_position_std, *fix.ris_position_stds])
+    return bool(error < min(_AGREES * std, reach / 4) + _SURVEY_ERROR * reach)
+
+
+def _unit_slips(setup: Setup) -> Iterator[Slip]:
+    def scaled(reading: Reading, **factors: float) -> Reading:
+        return reading.changed(**{name: getattr(reading.setup, name) * factor for name, factor in factors.items()})
+
+    if 0 < np.nanmax(abs(setup.ris_tilt), initial=0) < math.radians(1):
+        yield Slip("ris_tilt_deg is in radians", "give degrees", lambda own: scaled(own, ris_tilt=180 / math.pi))
+    if 0 < abs(setup.bs_orientations).max() < math.radians(7):
+        yield Slip(
+            "bs_orientation_deg is in radians", "give degrees", lambda own: scaled(own, bs_orientations=180 / math.pi)
+        )
+    if abs(setup.bs_positions).max() > 100:
+        yield Slip("bs_position_m is in millimetres", "give metres", lambda own: scaled(own, bs_positions=1e-3))
+
+
+def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iterator[OtherReading]:
+    """Among the slips that the fit of one link cannot show: those that give another place, and are in no more doubt."""
+    seen = [] if fix.solution is None else [fix.ue_positions]
+    trusted = (Status.OK, Status.AMBIGUOUS)
+    for slip in [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]:
+        try:
+            other = _located(slip.mended(capture))
+        except InputError:
+            continue
+        if other.solution is None or (other.status not in trusted and (fix.status in trusted or not truth)):
+            continue
+        if truth or all(np.nanmax(abs(other.ue_positions - place)) > _SAME_PLACE for place in seen):
+            seen.append(other.ue_positions)
+            yield OtherReading(slip.name, slip.remedy, other, _error(other, truth))
+
+
+def _described(capture: Capture) -> Iterator[str]:
+    setup, wavelength = capture.setup, SPEED_OF_LIGHT / capture.setup.carrier
+    bss, ues, transmissions, subcarriers, chains = capture.samples.shape
+    yield f"{bss} BS, {ues} UE, {transmissions} transmissions, {subcarriers} subcarriers, {chains} RF chains"
+    low, high = (setup.carrier + setup.subcarrier_offsets[[0, -1]]) / 1e9
+    yield f"Band: {low:.6g} to {high:.6g} GHz, rising in steps of {setup.subcarrier_spacing / 1e3:g} kHz"
+    for ue, band in enumerate(setup.bands):
+        unused = [
+            listed(noun, np.flatnonzero(gaps))
+            for noun, gaps in (("subcarrier", ~band.pilots.any(0)), ("transmission", ~band.pilots.any(1)))
+            if gaps.any()
+        ]
+        yield (
+            f"Pilots{f' of UE {ue}' * (ues > 1)}: {'all alike' if np.ptp(band.pilots[band.pilots != 0]) == 0 else 'as given'}"
+            + "".join(f", none on {text}" for text in unused)
+            + f"; they resolve {band.resolution * SPEED_OF_LIGHT:.3g} m of path, modulo {band.delay_period * SPEED_OF_LIGHT:.3g} m"
+        )
+
+    def array(own: Any) -> str:
+        spacings = " × ".join(
+            dict.fromkeys(f"{spacing:g} λ = {1e3 * spacing * wavelength:.3g} mm" for spacing in own.spacings)
+        )
+        return f"{own.shape[0]} along y × {own.shape[1]} along z, {spacings} apart"
+
+    for position, angles, combiner in zip(setup.bs_positions, setup.bs_orientations, setup.combiners, strict=True):
+        digital = combiner.shape[0] == combiner.shape[1] and not (combiner - np.diag(combiner.diagonal())).any()
+        yield f"BS at {position.tolist()} m, turned by {np.degrees(angles).round(4).tolist()}° about x, y and z: {array(setup.bs_array)}, {'digital' if digital else 'behind a combiner'}"
+    for ris in setup.riss:
+        place = "at an unknown place" if ris.known_position is None else f"at {ris.known_position.tolist()} m"
+        yaw = "unknown" if ris.known_yaw is None else f"{math.degrees(ris.known_yaw):g}°"
+        tilt = "unknown" if np.isnan(ris.tilt).all() else f"{np.degrees(ris.tilt).round(4).tolist()}°"
+        yield f"RIS {place}, tilt {tilt}, yaw {yaw}: {array(ris.array)}, reflecting with sizes up to {abs(ris.profiles).max():.3g}"
+    told = {
+        "Room (m)": setup.room,
+        "Known UE position (m)": setup.known_ue_positions,
+        "Known clock bias (s)": setup.known_clock_biases,
+    }
+    yield from (f"{name}: {values.tolist()}" for name, values in told.items() if values is not None)
+    if setup.effects:
+        yield f"Declared: {', '.join(map(REGISTRY.name_of, setup.effects))}"
+    if capture.left_out:
+        yield f"Left out, as zero or NaN: {'; '.join(capture.left_out)}"
