@@ -71,9 +71,9 @@ class Pipeline:
                     seconds[index] += time.perf_counter() - start
                     outputs[index].append(estimate)
         start = time.perf_counter()
-        fix = with_caveats(self._localize(capture, tuple(outputs[-2])), capture)
+        fix = self._localize(capture, tuple(outputs[-2]))
         seconds[-1] = time.perf_counter() - start
-        return attrs.evolve(fix, stages=map(Stage, names, seconds, map(tuple, outputs)))
+        return with_caveats(attrs.evolve(fix, stages=map(Stage, names, seconds, map(tuple, outputs))), capture)
 
     def _localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
         if self.localizer.needs_candidates and not any(estimate.candidates for estimate in estimates):

@@ -88,7 +88,7 @@ def test_optional_keys_may_be_left_out(tmp_path):
     [
         (lambda v: v | {"y": v["y"].transpose(1, 0, 2)[..., :12].transpose(0, 2, 1)}, "y has shape.*swapped"),
         (lambda v: v | {"ris_profiles": v["ris_profiles"].T}, "ris_profiles has shape.*swapped"),
-        (lambda v: v | {"y": v["y"] * np.nan}, "y holds NaN"),
+        (lambda v: v | {"y": v["y"] + np.inf}, "y holds infinity"),
         (lambda v: v | {"y": v["y"].real}, "y is real"),
         (lambda v: {"run": v}, "y is missing among its variables .run."),
         (lambda v: v | {"known_clock_bias_s": 100}, "looks like ns"),

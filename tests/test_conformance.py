@@ -22,6 +22,7 @@ def test_every_built_in_conforms(entry):
         "fixed": {"combiner": beams.combiners, "ris_profiles": beams.ris_profiles},
         "optimized": DESIGN | {"iterations": 5},
         "cell-states": {"measured": [0.9, 0.1 + 0.6j, -0.7, -0.2 - 0.8j]},
+        "cell-dispersion": {"terms": 0.2j * scenario.setup.ris_profiles[None] ** 2 / abs(scenario.setup.ris_profiles)},
         "element-errors": {"phase_std_deg": 10, "gain_std_db": 1},
         "chain-errors": {"phase_std_deg": 2, "gain_std_db": 0.2},
         "coupling-strength": {"std": 0.2},

@@ -90,24 +90,3 @@ def test_best_of_keeps_the_lowest_residual():
 
     best = jf.create("estimator", "best-of", estimators=[Off(0.01), "tensor-esprit", Off(0.001), Off(0.005)])
     assert best.estimate(scenario.simulate(30, seed=0).link()).vector == pytest.approx(truth * 1.001, abs=0)
-
-
-def touchstone(path, matrices):
-    lines = ["# GHz S RI R 50"]
-    for frequency, matrix in matrices.items():
-        rows = [" ".join(f"{value.real} {value.imag}" for value in row) for row in matrix]
-        lines.append(f"{frequency} " + "\n".join(rows))
-    path.write_text("\n".join(lines))
-    return path
-
-
-def test_touchstone_files_are_interpolated_and_checked(tmp_path):
-    pytest.importorskip("skrf")
-    low, high = np.random.default_rng(0).standard_normal((2, 4, 8)).view(complex) / 100
-    file = touchstone(tmp_path / "ris.s4p", {27: low, 31: high})
-    scenario = small(ris_shape=(2, 2), passive_ris=True, channel={"name": "mutual-coupling", "file": file})
-    assert scenario.setup.ris_scattering == pytest.approx(0.75 * low + 0.25 * high)
-    with pytest.raises(jf.InputError, match="4 ports, but the RIS has 6"):
-        scenario.replace(ris_shape=(3, 2)).simulate()
-    with pytest.raises(jf.InputError, match="27 to 31 GHz, which misses the carrier of 60"):
-        scenario.replace(carrier=60e9).simulate()

@@ -28,13 +28,13 @@ def restored_registry():
     REGISTRY.entries().update(before)
 
 
-def installed(folder, **modules):
+def installed(folder, target="", **modules):
     """The environment of a process that finds each module as a distribution with an entry point."""
     for name, source in modules.items():
         (folder / f"{name}.py").write_text(source)
         (info := folder / f"{name}-1.dist-info").mkdir()
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1\n")
-        (info / "entry_points.txt").write_text(f"[jrcup]\n{name} = {name}\n")
+        (info / "entry_points.txt").write_text(f"[jrcup]\n{name} = {name}{target}\n")
     return os.environ | {"PYTHONPATH": str(folder)}
 
 
@@ -77,3 +77,17 @@ def test_installed_plugins_that_clash_are_an_error(tmp_path):
     environment = installed(tmp_path, one="NAME = 'mine'" + PLUGIN, other="NAME = 'mine'" + PLUGIN)
     result = python("-c", "import jrcup_framework as jf; jf.create('estimator', 'mine')", env=environment)
     assert "InputError" in result.stderr and "one.Mine" in result.stderr and "other.Mine" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "message"),
+    [
+        ("NAME = 'mine'" + PLUGIN.replace("@jf.hookimpl", ""), "", "put @jf.hookimpl before it"),
+        ("NAME = 'mine'" + PLUGIN, ":jrcup_components", "name the module mine instead"),
+        ("", "", "it offers nothing"),
+    ],
+    ids=["unmarked hook", "entry point of the hook", "empty module"],
+)
+def test_a_mistake_in_a_plugin_is_reported(tmp_path, source, target, message):
+    result = jrcup("plugins", env=installed(tmp_path, target, mine=source))
+    assert result.returncode == 0 and message in result.stderr

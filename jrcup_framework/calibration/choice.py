@@ -17,7 +17,7 @@ from .statistics import improves
 
 _ORDERS: tuple[int, ...] = (0, 1, 2, 3, 5, MAX_ORDER)
 _WORTH_AN_ORDER = 0.8
-"""A higher order must cut the misfit to this share, as it makes every later fix slower."""
+"""A response to each profile, and each higher order of it, must cut the median residual to this share."""
 _BY_CHANCE = 4.0
 """Standard deviations of the residual's energy."""
 _UNLIKE, _LOST = 8.0, 0.25
@@ -109,7 +109,8 @@ class CrossValidation:
             for order in (order for order in orders if order < len(self._links[0].data) or order == orders[0]):
                 option = self._on_top(below, [Part(name, order)])
                 before, after = best.residuals[self._used], option.residuals[self._used]
-                worthwhile = best is below or np.median(after / before) < _WORTH_AN_ORDER
+                # A response to each profile holds only near the calibrated places, so it must be worth that.
+                worthwhile = name != "profiles" or np.median(after / before) < _WORTH_AN_ORDER
                 if (asked and best is below) or (worthwhile and improves(before, after)):
                     best, misses = option, 0
                 else:
@@ -119,5 +120,7 @@ class CrossValidation:
         if named is None and len(best.parts) > 1 and best.parts[-1].name == "profiles":
             # A response to each profile can stand for the others, whose values may then mean nothing.
             alone = self._on_top(None, best.parts[-1:])
-            return best if improves(alone.residuals[self._used], best.residuals[self._used]) else alone
+            return (
+                alone if np.log(best.residuals / alone.residuals)[self._used].mean() > np.log(_WORTH_AN_ORDER) else best
+            )
         return best

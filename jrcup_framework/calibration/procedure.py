@@ -226,10 +226,14 @@ def _notes(rounds: Rounds, values: Parameters, used: Sequence[Track]) -> Iterato
     pose = np.concatenate([values["ris_positions"], values["ris_orientations"]], axis=None)
     if blind := [entry for entry, value in zip(entries, pose, strict=True) if np.isnan(value)]:
         yield f"the RIS's {', '.join(blind)}; move the UE over more of the room, or survey some places"
-    if (rounds.shared.scatter[Channel.DIRECT_COSINES] > _LOST_DIRECT * rounds.setup.bs_array.beamwidths).any():
+    if _loses_direct_path(rounds):
         yield "the direct path, which echoes often outshine; with known_clock_bias_s the RIS's path can do without it"
     if not any(_is_surveyed(track) for track in used):
         yield "a shift or turn of the whole room against the BS, and the error at known places; they need surveyed captures"
+
+
+def _loses_direct_path(rounds: Rounds) -> bool:
+    return bool((rounds.shared.scatter[Channel.DIRECT_COSINES] > _LOST_DIRECT * rounds.setup.bs_array.beamwidths).any())
 
 
 def _is_surveyed(track: Track) -> bool:
@@ -242,7 +246,7 @@ def _held_out(rounds: Rounds, steps: Steps) -> HeldOut | None:
     surveyed = [
         index for index, track in enumerate(rounds.tracks) if _is_surveyed(track) and not rounds.excluded[index]
     ]
-    if not surveyed:
+    if not surveyed or _loses_direct_path(rounds):
         return None
     folds = {
         fold: _calibration(

@@ -2,11 +2,13 @@
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import bdtrc, ndtr
 
 from ..model.fields import Array
 
 _SIGNIFICANT = 3.5
 """Standard errors. Chance passes that one time in 4,000."""
+_NO_GAIN = 1e-6
 _MEDIAN_OF_SQUARE, _MEDIAN_ERROR = 0.455, 1.65
 """For a normal number: the median of its square, and that median's relative standard error over the mean's."""
 
@@ -14,7 +16,9 @@ _MEDIAN_OF_SQUARE, _MEDIAN_ERROR = 0.455, 1.65
 def improves(before: Array, after: Array) -> bool:
     """Whether the residual energies of held-out captures fall by more than chance. Each capture counts alike."""
     gains = np.log(before / after)
-    return bool(gains.mean() > _SIGNIFICANT * gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-6)
+    # The gains of strong and weak captures differ widely, and then their signs say more than their mean.
+    by_signs = bdtrc(np.count_nonzero(gains > _NO_GAIN) - 1, len(gains), 0.5) < ndtr(-_SIGNIFICANT)
+    return bool(by_signs or gains.mean() > _SIGNIFICANT * gains.std(ddof=1) / np.sqrt(len(gains)) + _NO_GAIN)
 
 
 def excess_variance(errors: Array, variances: Array, *, robust: bool) -> tuple[float, float]:

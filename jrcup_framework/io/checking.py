@@ -18,7 +18,7 @@ from ..model.setup import Setup
 from ..pipeline import pipeline
 from ..registry import REGISTRY
 from ..toolkit.readings import Reading, Slip, known_slips
-from ..toolkit.slips import likely_slip
+from ..toolkit.slips import UNCALIBRATED_CHAINS, likely_slip
 from .captures import load_capture, load_truth
 from .files import PathLike
 
@@ -98,10 +98,14 @@ def check_capture(capture: Capture | PathLike) -> Check:
         links = (current.link(*pair) for pair in np.ndindex(current.samples.shape[:2]))
         if (slip := next(filter(None, map(likely_slip, links)), None)) is None:
             break
+        if slip is UNCALIBRATED_CHAINS:
+            slips.append(OtherReading(slip.name, slip.remedy, fix := Fix.failed("one capture cannot mend that")))
+            break
         fix = _located(current := slip.mended(current))
         slips.append(OtherReading(slip.name, slip.remedy, fix, _error(fix, truth)))
 
-    others = [] if _agrees(fix, truth, current.setup) else list(_equal_readings(current, fix, truth))
+    settled = slip is UNCALIBRATED_CHAINS or _agrees(fix, truth, current.setup)
+    others = [] if settled else list(_equal_readings(current, fix, truth))
     agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
     if truth:
         slips, others = slips + agreeing[:1], agreeing[1:]

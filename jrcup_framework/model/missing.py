@@ -23,7 +23,8 @@ class Present(NamedTuple):
 
 def without_missing(setup: Setup, samples: Array) -> Present:
     """For samples (B, U, G, K, N). A link that holds nothing at all is blocked, and is left to the pipeline."""
-    lost = np.isnan(samples)
+    if (lost := np.isnan(samples)).all():
+        raise InputError("samples holds NaN throughout; give the values that were received")
     empty, used = lost | (samples == 0), setup.pilots != 0
     silent = (empty | ~used[..., None]).all((2, 3, 4))
     counted = (~silent[:, :, None, None] & used)[..., None]
@@ -67,7 +68,7 @@ def _described(cells: Array, used: Array, dead: Array) -> Iterator[str]:
         for noun, chosen in (("transmission", transmissions), ("subcarrier", subcarriers)):
             if chosen.any():
                 yield listed(noun, np.flatnonzero(chosen)) + whose
-        if rest := (own & ~transmissions[:, None] & ~subcarriers).sum():
+        if rest := int((own & ~transmissions[:, None] & ~subcarriers).sum()):
             yield f"the samples of {rest} single pilot{'s' * (rest > 1)}{whose}"
     for bs, chains in enumerate(dead):
         if chains.any():

@@ -17,13 +17,14 @@ _LATE = 0.75
 def with_caveats(fix: Fix, capture: Capture) -> Fix:
     setup, doubts = capture.setup, list(capture.doubts)
     notes = [f"left out, as zero or NaN: {', '.join(capture.left_out)}"] if capture.left_out else []
+    unchecked = setup.room is None and setup.known_ris_position is None
+    if (unchecked or fix.status in (Status.UNRELIABLE, Status.FAILED)) and _seems_to_lead(fix, setup):
+        doubts.append(
+            "the RIS's path seems to arrive before the direct one, which suggests a reversed subcarrier order or "
+            "the other sign convention, with all conjugated" + "; give room_m if it is really so long" * unchecked
+        )
     if fix.solution is not None:
         notes += _combs(setup)
-        if setup.room is None and _seems_to_lead(fix, setup):
-            doubts.append(
-                "the RIS's path seems to arrive before the direct one, which suggests a reversed subcarrier order or "
-                "the other sign convention, with all conjugated; give room_m if it is really so long"
-            )
         if (learnt := setup.corrections) is not None:
             places = (fix.ue_positions - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
             if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
@@ -45,12 +46,10 @@ def _combs(setup: Setup) -> Iterator[str]:
 
 
 def _seems_to_lead(fix: Fix, setup: Setup) -> bool:
-    bs, ues, ris = setup.bs_positions[:, None], fix.ue_positions, fix.ris_position
-    via_ris, direct = (
-        np.linalg.norm(ues - ris, axis=1) + np.linalg.norm(bs - ris, axis=2),
-        np.linalg.norm(ues - bs, axis=2),
-    )
-    return bool(
-        (via_ris - direct > _LATE * SPEED_OF_LIGHT / setup.subcarrier_spacing).all()
-        and setup.known_ris_position is None
-    )
+    excesses = [
+        (best.reflected_delay - best.direct_delay) % setup.bands[link.ue_index].delay_period
+        for link in fix.estimates
+        for best in link.candidates[:1]
+        if best.direct_found and best.reflected_found and not best.doubt
+    ]
+    return bool(excesses) and min(excesses) * setup.subcarrier_spacing > _LATE

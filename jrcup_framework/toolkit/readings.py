@@ -43,6 +43,8 @@ class Slip(NamedTuple):
     """Empty for one that the fit of a single link cannot show."""
     conjugates: bool = False
     """Whether it conjugates the samples."""
+    subtle: bool = False
+    """Whether it may spoil only a little of a plane wave."""
 
     def mended(self, capture: Capture) -> Capture:
         return Capture(*self.read(Reading(capture.setup, capture.samples)))
@@ -220,29 +222,15 @@ def _element_slips(setup: Setup) -> Iterator[Slip]:
             shows = {axis for array, axis in own if "fastest" in layout and array.shape[0] != array.shape[1]}
             whose = " and the ".join(f"{side}'s" for side in sides)
             remedy = "use the element order iy * Nz + iz, with both rising along the array's own axes"
+            if shows and len(sides) == 1:
+                remedy += f". Their order is right only if {sides[0].lower()}_shape is {own[0][0].shape[::-1]}"
             yield Slip(
                 f"the {whose} elements are numbered {layout}",
                 remedy,
                 partial(_renumbered, sides, layout),
                 frozenset(shows),
+                subtle=True,
             )
-    remedy = "swap it, so that it counts along y and then along z"
-    if len(set(setup.bs_array.shape)) > 1:
-        swapped = attrs.evolve(setup.bs_array, shape=setup.bs_array.shape[::-1])
-        yield Slip(
-            f"bs_shape is {swapped.shape}",
-            f"{remedy}, or check the element order",
-            lambda own: own.changed(bs_array=swapped),
-            frozenset({Axis.ANTENNAS}),
-        )
-    if len(set(setup.ris_array.shape)) > 1:
-        swap = partial(_each_ris, lambda profiles, array: (profiles, attrs.evolve(array, shape=array.shape[::-1])))
-        yield Slip(
-            f"ris_shape is {setup.ris_array.shape[::-1]}",
-            f"{remedy}, or check the element order",
-            swap,
-            frozenset({Axis.PROFILES}),
-        )
 
 
 def known_slips(setup: Setup) -> list[Slip]:

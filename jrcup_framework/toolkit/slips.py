@@ -8,6 +8,7 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ..errors import EstimationError
@@ -19,8 +20,11 @@ from ..model.layout import Channel
 from .algebra import TINY, energy, unit
 from .delays import delay_peaks, delay_spectrum
 from .directions import direction_scan
+from .objections import too_few_measurements
+from .peaks import MARGIN
 from .readings import Axis, Reading, Slip, known_slips
 from .samples import whitened
+from .two_path_search import global_maxima
 
 _NATS = 30.0
 """What a reading must gain. The best of a hundred readings gains a third of that in noise."""
@@ -28,11 +32,21 @@ _MENDED = {Axis.BAND: 0.5, Axis.PROFILES: 0.4, Axis.ANTENNAS: 0.4}
 """The share of the misfit that the right reading may leave, for the echoes that are really there."""
 _SPOILT = 0.25
 """Of the energy: a wrong pattern over the profiles or antennas leaves more, and real waves and tolerances leave less."""
+_SCRAMBLED, _ONE_DELAY, _STRONG = 0.3, 0.1, 1.0
+"""Echoes hardly take the first share from both paths' directions while they leave only the second off their delays.
+The RIS's path shows its direction from that SNR in a sample."""
 _BY_CHANCE, _TRIES = 1e-3, 2000
 """How often the best of so many readings and directions may match a few gains that well by luck."""
 _SAME_WAY, _OWN_DELAY = 0.15, 0.3
 """In main lobes."""
 _MANY_ALIGNED = 3
+
+
+UNCALIBRATED_CHAINS = Slip(
+    "the RF chains are uncalibrated, each with a phase of its own, or combiner is wrong",
+    "learn the chains with jrcup calibrate from a few surveyed captures",
+    lambda reading: reading,
+)
 
 
 class _Factor(NamedTuple):
@@ -72,6 +86,10 @@ class _View:
             curvature = float(energy(slope) + np.vdot(value, bend).real)
             delay -= np.vdot(value, slope).real / curvature if curvature < 0 else 0
         return delay, self.band.response(delay).conj() @ matched
+
+    def ris_snr(self, noise: float) -> float:
+        """Of the RIS's path, over the noise in all the samples."""
+        return float(energy(self._peaks[1][1])) / noise / self._sent.size
 
     @cached_property
     def noise(self) -> float:
@@ -119,9 +137,27 @@ class _View:
 def likely_slip(link: Link) -> Slip | None:
     """The known slip that mends most of what the strongest paths leave, if one does so beyond doubt."""
     try:
-        samples = whitened(link)
+        found = _by_factors(link)
+        return _by_two_paths(link) or found if found in (None, UNCALIBRATED_CHAINS) else found
     except EstimationError:
         return None
+
+
+def _by_two_paths(link: Link) -> Slip | None:
+    """A transposed array may spoil any of the paths a little. It is rare enough to afford the whole search."""
+    setup, given = link.setup, None
+    if setup.other_riss or too_few_measurements(setup):
+        return None
+    for slip in (slip for slip in known_slips(setup) if slip.subtle and slip.shows_in):
+        given = given or global_maxima(link)[0]
+        other = global_maxima(attrs.evolve(link, setup=slip.read(Reading(setup, link.samples)).setup))[0]
+        if not other.doubt and other.reflected_found and other.log_likelihood > given.log_likelihood + MARGIN:
+            return slip
+    return None
+
+
+def _by_factors(link: Link) -> Slip | None:
+    samples = whitened(link)
     leading = np.array([np.linalg.eigh(own)[1][:, -1] for own in (samples.covariance, samples.varying_covariance)]).T
     transform = np.eye(samples.rank) if samples.transform is None else samples.transform
     given = Reading(link.setup, link.samples @ (transform @ leading.conj()) / samples.scale)
@@ -129,13 +165,9 @@ def likely_slip(link: Link) -> Slip | None:
     view = _View(given, link, arrivals)
     noise = max(view.noise, samples.noise_floor)
     before = {axis: view.factor(axis, noise) for axis in Axis}
-    spoilt = {
-        axis
-        for axis, own in before.items()
-        if own.left > max(_NATS * noise, _SPOILT * own.whole * (axis is not Axis.BAND))
-    }
-    found = []
-    for slip in known_slips(link.setup):
+    least = {axis: max(_NATS * noise, _SPOILT * own.whole * (axis is not Axis.BAND)) for axis, own in before.items()}
+    spoilt, found = {axis for axis, own in before.items() if own.left > least[axis]}, []
+    for slip in known_slips(link.setup) if spoilt else ():
         if not (axes := slip.shows_in & spoilt):
             continue
         other = _View(slip.read(given), link, arrivals.conj() if slip.conjugates else arrivals)
@@ -145,6 +177,15 @@ def likely_slip(link: Link) -> Slip | None:
                 math.log(before[axis].left / before[axis].whole * own.whole / own.left) for axis, own in after.items()
             )
             found.append((gain, other.excess_delay > 0, slip))
+    if not found and Axis.ANTENNAS in spoilt and not link.setup.effects:
+        band, antennas = before[Axis.BAND], before[Axis.ANTENNAS]
+        of_ris = (
+            direction_scan(link.bs, 1.0).peaks(100 * unit(leading[:, 1] @ np.linalg.pinv(transform)))[0].score / 100**2
+        )
+        one_path = band.left < _ONE_DELAY * band.whole and view.ris_snr(noise) > _STRONG
+        return (
+            UNCALIBRATED_CHAINS if one_path and min(antennas.left / antennas.whole, 1 - of_ris) > _SCRAMBLED else None
+        )
     # Readings that are each other's mirror image gain the same. In the right one the RIS's path comes later.
     best = max((gain for gain, *_ in found), default=0)
     return max((own for own in found if own[0] > best - 0.01), key=lambda own: own[1], default=(0, 0, None))[2]

@@ -46,6 +46,8 @@ _LAST_STEP = 1.0
 """A step that promises fewer nats is left to the fit of the geometry, which need not go back to the samples."""
 _DIRECT_NATS = 15.0
 """What a direct path that the search missed must bring. Noise does so at one place once in three million times."""
+_BEFORE_ECHOES = 0.02
+"""While echoes are left, any effect explains a little of them. One that explains less than this waits for them."""
 _FOLLOWED = 6
 """Among echoes, scenes that trail far are followed only while they are among so many of the best."""
 _NONE = -1
@@ -81,13 +83,15 @@ class Selection:
 
     def run(self, max_echoes: int) -> None:
         self._restart()
-        self._add_effects()
+        cautious = bool(max_echoes) and any(misfit.cause is jf.Doubt.ECHOES for misfit in self.misfits)
+        self._add_effects(_BEFORE_ECHOES * cautious)
         self._prune_echoes()
         self._add_direct_paths()
         for _ in range(2):
-            if not (max_echoes and self._add_echoes(max_echoes)):
+            if not (max_echoes and (self._add_echoes(max_echoes) or cautious)):
                 break
             self._add_effects()
+            cautious = False
         self._drop_effects()
         self._prune_echoes()
         # Noiseless samples lower the noise with every fit.
@@ -174,8 +178,8 @@ class Selection:
         extra = int(richer.start.free.sum() - simpler.start.free.sum())
         return noise_ceiling(extra / 2, 1) if extra > 0 else _WITHOUT_PARAMETERS
 
-    def _try(self, changes: Mapping[int, int]) -> bool:
-        """Moves families to others of their effects, or to none, if the samples prefer that."""
+    def _try(self, changes: Mapping[int, int], share: float = 0.0) -> bool:
+        """Moves families to others of their effects, or to none, if the samples prefer that by that `share` of the misfit."""
         chosen = [changes.get(family, index) for family, index in enumerate(self._chosen)]
         model = self.model.changed(effects=self._effects(chosen))
         needed = -self._needed(self.model, model) if chosen > self._chosen else self._needed(model, self.model)
@@ -183,7 +187,7 @@ class Selection:
         others = [family for family in waves if family not in changes and chosen[family] != _NONE]
         if others and all(family in waves and _NONE in (chosen[family], self._chosen[family]) for family in changes):
             needed = _REFUTED if chosen > self._chosen else -_REFUTED
-        starts, limit = [found.values for found in self.fits], self.fits[0].cost + needed
+        starts, limit = [found.values for found in self.fits], self.fits[0].cost + needed - share * self._slack
         drifts = any("transmissions" in self._changes[family] for family in changes)
         fits = self._fitted(model, starts, limit, new_effects=drifts, max_iterations=_TRIAL_ITERATIONS)
         if not fits or fits[0].cost > limit:
@@ -193,19 +197,19 @@ class Selection:
         self._renew_noise()
         return True
 
-    def _add_effects(self) -> None:
+    def _add_effects(self, share: float = 0.0) -> None:
         """The simplest effect of every family first, as each is judged best with the others' misfit gone."""
         fixed = [[not prior_of(effect, self._setup).free.any() for effect in family] for family in self._families]
         # Effects without parameters cannot overfit, and real waves bring them all at once.
         together = {family: 0 for family, own in enumerate(fixed) if own[0] and self._chosen[family] == _NONE}
         if self._slack and len(together) > 1:
-            self._try(together)
+            self._try(together, share)
         for index in range(max(map(len, self._families), default=0)):
             for family, effects in enumerate(self._families):
                 if self._chosen[family] < index < len(effects):
                     hinted = self._chosen[family] == index - 1 if fixed[family][index] else self._starts.drifts
                     if hinted or self._slack:
-                        self._try({family: index})
+                        self._try({family: index}, share)
 
     def _drop_effects(self) -> None:
         """An effect that was kept while others were missing may have stood in for them."""
