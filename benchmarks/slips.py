@@ -1,4 +1,4 @@
-"""Captures with a slip each, in random rooms: how often a fix is wrong and `ok`, and how often a clean one is blamed."""
+"""Slips in random rooms: how often a fix is wrong and `ok`, and how often a clean capture is blamed."""
 
 import warnings
 from collections import Counter

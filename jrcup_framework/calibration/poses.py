@@ -125,7 +125,7 @@ def shared_parameters(setup: Setup, offset_stds: Array, values: Mapping[str, Arr
 
 
 def fit_shared(sightings: Sequence[Sighting], start: Parameters, excluded: Array, *, robust: bool) -> SharedFit:
-    """Alternates between the fit and the scatter. Unless `robust`, the scatter is an RMS over all but the `excluded`."""
+    """Alternates between the fit and the scatter. Unless `robust`, that is an RMS over all but the `excluded`."""
     scatter, weights = np.zeros(8), 1.0 * ~excluded
 
     def model(shared: Parameters) -> Linearisation:

@@ -229,7 +229,7 @@ def _notes(rounds: Rounds, values: Parameters, used: Sequence[Track]) -> Iterato
     if _loses_direct_path(rounds):
         yield "the direct path, which echoes often outshine; with known_clock_bias_s the RIS's path can do without it"
     if not any(_is_surveyed(track) for track in used):
-        yield "a shift or turn of the whole room against the BS, and the error at known places; they need surveyed captures"
+        yield "a shift or turn of the whole room against the BS, and the real error; they need surveyed captures"
 
 
 def _loses_direct_path(rounds: Rounds) -> bool:

@@ -62,7 +62,7 @@ def spread(count: int, most: int) -> list[int]:
 
 
 def rough_chains(captures: Sequence[Capture]) -> Array | None:
-    """(B, N) the chains' gains from the direct paths of surveyed captures, if without them no direction would be found."""
+    """(B, N) the chains' gains from surveyed direct paths, if without them no direction would be found."""
     setup = captures[0].setup
     placed = [
         own
@@ -93,7 +93,8 @@ def is_cluttered(captures: Sequence[Capture], hardware: Hardware) -> bool:
     setup = captures[0].setup
     # Only a RIS that cannot show the height is taken to be told it.
     heights = None if min(setup.ris_array.shape) > 1 else np.tile([np.nan, np.nan, 0], (setup.ue_count, 1))
-    told = pinned(setup, setup.parameters, ues=False) | {"known_ue_positions": heights, "known_ue_position_std": 0.0}
+    told = pinned(setup, setup.parameters, ues=False)
+    told.update(known_ue_positions=heights, known_ue_position_std=0.0)
     later = attrs.evolve(setup, **told)
     used = setup.pilots != 0
     regular = (used == used.any(2, keepdims=True) * used.any(1, keepdims=True)).all()

@@ -78,7 +78,7 @@ def _learnt(own: Calibration) -> Iterator[str]:
 
 def _checked(own: Calibration) -> Iterator[str]:
     if own.corrections.misfit:
-        yield f"The response misses {100 * own.corrections.misfit:.2g}% of the RIS path's energy at places that were left out"
+        yield f"The response misses {100 * own.corrections.misfit:.2g}% of the RIS path's energy at left-out places"
     for name, (entries, unit, symbol) in _QUANTITIES.items():
         if scatter := np.linalg.norm(own.corrections.scatter[entries]):
             yield f"Scatter of {name} beyond that and the noise: {scatter * unit:.2g}{symbol}"

@@ -78,7 +78,7 @@ def calibrate(
         list[str] | None,
         typer.Option(
             metavar="WHAT",
-            help="Repeat for each: pose, delay, chains, states, elements, profiles, band, clutter. Default: what helps.",
+            help="Any of: pose, delay, chains, states, elements, profiles, band, clutter. Default: what helps.",
         ),
     ] = None,
     plot: Annotated[

@@ -209,11 +209,11 @@ def _described(capture: Capture) -> Iterator[str]:
             for noun, gaps in (("subcarrier", ~band.pilots.any(0)), ("transmission", ~band.pilots.any(1)))
             if gaps.any()
         ]
-        yield (
-            f"Pilots{f' of UE {ue}' * (ues > 1)}: {'all alike' if np.ptp(band.pilots[band.pilots != 0]) == 0 else 'as given'}"
-            + "".join(f", none on {text}" for text in unused)
-            + f"; they resolve {band.resolution * SPEED_OF_LIGHT:.3g} m of path, modulo {band.delay_period * SPEED_OF_LIGHT:.3g} m"
-        )
+        whose = f" of UE {ue}" * (ues > 1)
+        values = "all alike" if np.ptp(band.pilots[band.pilots != 0]) == 0 else "as given"
+        resolution, period = band.resolution * SPEED_OF_LIGHT, band.delay_period * SPEED_OF_LIGHT
+        gaps = "".join(f", none on {text}" for text in unused)
+        yield f"Pilots{whose}: {values}{gaps}; they resolve {resolution:.3g} m of path, modulo {period:.3g} m"
 
     def array(own: Any) -> str:
         spacings = " × ".join(
@@ -223,12 +223,15 @@ def _described(capture: Capture) -> Iterator[str]:
 
     for position, angles, combiner in zip(setup.bs_positions, setup.bs_orientations, setup.combiners, strict=True):
         digital = combiner.shape[0] == combiner.shape[1] and not (combiner - np.diag(combiner.diagonal())).any()
-        yield f"BS at {position.tolist()} m, turned by {np.degrees(angles).round(4).tolist()}° about x, y and z: {array(setup.bs_array)}, {'digital' if digital else 'behind a combiner'}"
+        yield (
+            f"BS at {position.tolist()} m, turned by {np.degrees(angles).round(4).tolist()}° about x, y and z: "
+            f"{array(setup.bs_array)}, {'digital' if digital else 'behind a combiner'}"
+        )
     for ris in setup.riss:
         place = "at an unknown place" if ris.known_position is None else f"at {ris.known_position.tolist()} m"
         yaw = "unknown" if ris.known_yaw is None else f"{math.degrees(ris.known_yaw):g}°"
         tilt = "unknown" if np.isnan(ris.tilt).all() else f"{np.degrees(ris.tilt).round(4).tolist()}°"
-        yield f"RIS {place}, tilt {tilt}, yaw {yaw}: {array(ris.array)}, reflecting with sizes up to {abs(ris.profiles).max():.3g}"
+        yield f"RIS {place}, tilt {tilt}, yaw {yaw}: {array(ris.array)}, with gains up to {abs(ris.profiles).max():.3g}"
     told = {
         "Room (m)": setup.room,
         "Known UE position (m)": setup.known_ue_positions,

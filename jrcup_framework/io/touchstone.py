@@ -37,9 +37,7 @@ def load_touchstone(path: PathLike, carrier: float, ports: int) -> Array:
         options, sections = _sections(read_text(file))
         stated = _numbers(sections.get("number of ports", named[1] if named else str(ports)))
         if stated.tolist() != [ports]:
-            raise InputError(
-                f"it has {' '.join(f'{n:g}' for n in stated)} ports, but the RIS has {ports} elements; they must be equal"
-            )
+            raise InputError(f"it has {stated.sum():g} ports, but the RIS has {ports} elements; they must be equal")
         frequencies, matrices = _network(options, sections, ports)
         order = np.argsort(frequencies)
         low, high = frequencies[order[[0, -1]]]
@@ -58,8 +56,8 @@ def load_touchstone(path: PathLike, carrier: float, ports: int) -> Array:
         )
     sizes = np.minimum(abs(below), abs(above))
     if (worst := abs(turns[sizes >= _MATTERS * sizes.max()]).max()) > _COARSE:
-        message = f"{path}: the sweep is too coarse: S turns by {np.degrees(worst):.0f}° between the two frequencies around the carrier; export more points"
-        warnings.warn(message, JrcupWarning, stacklevel=2)
+        message = f"{path}: the sweep is too coarse: S turns by {np.degrees(worst):.0f}° in the step around the carrier"
+        warnings.warn(f"{message}; export more frequencies", JrcupWarning, stacklevel=2)
     return found
 
 
@@ -117,7 +115,7 @@ def _network(options: _Options, sections: dict[str, str], ports: int) -> tuple[A
     count, rest = divmod(len(values), length)
     if rest or _numbers(sections.get("number of frequencies", str(count))).tolist() != [count]:
         raise InputError(
-            f"this is not a whole Touchstone file of {ports} ports, as numbers are missing or left over; export it again"
+            f"this is not a whole Touchstone file of {ports} ports, by its count of numbers; export it again"
         )
     table = values.reshape(count, length)
     first, second = table[:, 1::2], table[:, 2::2]

@@ -59,7 +59,8 @@ def suspect_units(setup: Setup, angles: Mapping[str, Any] | None = None) -> Iter
             np.ptp(sizes[sizes > 0]) > 0.3 * sizes.max() or sizes.max() in (90, 180)
         ):
             yield Suspicion(
-                "ris_profiles is real, and looks like phases in degrees or radians, or like state numbers; give the complex reflections exp(j phase)"
+                "ris_profiles is real, and looks like phases in degrees or radians, or like state numbers; "
+                "give the complex reflections exp(j phase)"
             )
 
 
@@ -94,7 +95,7 @@ def _spacings(setup: Setup) -> Iterator[Suspicion]:
             continue
         for unit, size in (("metres", 1), ("millimetres", 1e-3), ("centimetres", 1e-2)):
             if least <= (meant := given[0] * size / wavelength) <= most / 2:
-                text = f"{side}_spacing_wavelengths is {given[0]:g}, which looks like {unit}; in wavelengths that is {meant:.3g}"
+                text = f"{side}_spacing_wavelengths is {given[0]:g}, which looks like {unit}; that is {meant:.3g} λ"
                 yield Suspicion(text, grave=True)
                 break
 
@@ -109,7 +110,7 @@ def unread_keys(names: Collection[str], keys: Collection[str]) -> dict[str, str]
     by_stem = {stem(key): key for key in absent if key != "y"}
     if "ris_tilt_deg" in absent:
         by_stem["ris_orientation"] = "ris_tilt_deg"
-    found = {}
+    found: dict[str, str] = {}
     for name in names:
         if name not in keys and not name.startswith("true_"):
             near = (

@@ -50,7 +50,7 @@ class Factors(NamedTuple):
     """
 
     dispersion: Array | None = None
-    """(M, G, N_R) what the profiles gain with each Legendre polynomial `P_1..P_M` over the band. Needs `frequencies`."""
+    """(M, G, N_R) what the profiles gain with each Legendre polynomial `P_1..P_M` over the `frequencies`."""
 
     @classmethod
     def of(cls, setup: Setup) -> Self:

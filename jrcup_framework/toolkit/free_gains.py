@@ -81,13 +81,25 @@ def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0)
     residual, fits = Residual(model, best), [best]
     aliases = (residual.aliases(path, _ALIAS_SHARE, MARGIN, _MAX_ALIASES) for path in (DIRECT, REFLECTED))
     slack = 2 * MARGIN + residual.misfit([DIRECT, REFLECTED]).nats
-    for cosines in list(product(*aliases))[: _MAX_ALIASES**2 // 2]:
-        places = best.paths.places.copy()
+
+    def stands(cosines: Any) -> bool:
+        """Fits the two paths from these directions, and keeps a new fit that could still be the right one."""
+        places, limit = best.paths.places.copy(), min(fit.cost for fit in fits) + slack
         places[[DIRECT, REFLECTED], Place.BS_COSINES] = cosines
-        if _is_new(samples, places, fits):
-            limit = min(fit.cost for fit in fits) + slack
-            other = model.maximise(best.paths._replace(places=places), give_up=limit, **_ROUGH).detail
-            fits += [other] * (other.cost < limit and _is_new(samples, other.paths.places, fits))
+        if not _is_new(samples, places, fits):
+            return True
+        other = model.maximise(best.paths._replace(places=places), give_up=limit, **_ROUGH).detail
+        fits.extend([other] * (other.cost < limit and _is_new(samples, other.paths.places, fits)))
+        return other.cost < limit
+
+    # Each path's aliases on their own first, as few of them stand.
+    (to_ue, to_ris), (of_direct, of_reflected) = best.paths.places[[DIRECT, REFLECTED], Place.BS_COSINES], aliases
+    standing = (
+        [own for own in of_direct if stands([own, to_ris])],
+        [own for own in of_reflected if stands([to_ue, own])],
+    )
+    for cosines in list(product(*standing))[: _MAX_ALIASES**2 // 2]:
+        stands(cosines)
     fits.sort(key=lambda fit: fit.cost)
     return FreeGains(model, [fit for fit in fits if fit.cost < fits[0].cost + slack], static_scale)
 

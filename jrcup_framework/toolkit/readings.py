@@ -74,10 +74,10 @@ def _conjugated(parts: set[str], reading: Reading) -> Reading:
 
 
 def _each_ris(change: Callable[[Array, PlanarArray], tuple[Array, PlanarArray]], reading: Reading) -> Reading:
+    changed = (change(ris.profiles, ris.array) for ris in reading.setup.riss)
     riss = [
-        attrs.evolve(ris, **dict(zip(("profiles", "array"), change(ris.profiles, ris.array), strict=True)))
-        for ris in reading.setup.riss
-    ]  # type: ignore[arg-type]
+        attrs.evolve(ris, profiles=own[0], array=own[1]) for ris, own in zip(reading.setup.riss, changed, strict=True)
+    ]
     return Reading(reading.setup.with_riss(riss), reading.samples)
 
 

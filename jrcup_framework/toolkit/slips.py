@@ -6,7 +6,7 @@ the antennas, and the right reading makes that factor whole again.
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -31,7 +31,7 @@ _NATS = 30.0
 _MENDED = {Axis.BAND: 0.5, Axis.PROFILES: 0.4, Axis.ANTENNAS: 0.4}
 """The share of the misfit that the right reading may leave, for the echoes that are really there."""
 _SPOILT = 0.25
-"""Of the energy: a wrong pattern over the profiles or antennas leaves more, and real waves and tolerances leave less."""
+"""Of the energy: a wrong pattern over the profiles or antennas leaves more, and real hardware leaves less."""
 _SCRAMBLED, _ONE_DELAY, _STRONG = 0.3, 0.1, 1.0
 """Echoes hardly take the first share from both paths' directions while they leave only the second off their delays.
 The RIS's path shows its direction from that SNR in a sample."""
@@ -57,7 +57,7 @@ class _Factor(NamedTuple):
 
 
 class _View:
-    """One reading of a link's two strongest combinations of chains, (G, K, 2): all that arrives, and all that varies."""
+    """One reading of a link's two strongest combinations of chains, (G, K, 2): what arrives, and what varies."""
 
     def __init__(self, reading: Reading, link: Link, arrivals: Array) -> None:
         self._setup, self._bs, self._arrivals = reading.setup, link.bs_index, arrivals
@@ -100,6 +100,7 @@ class _View:
         )
 
     def factor(self, axis: Axis, noise: float) -> _Factor:
+        dimensions: Any
         if axis is Axis.BAND:
             whole, dimensions = (
                 sum(float(energy(values.ravel())) for values, _ in self._parts),

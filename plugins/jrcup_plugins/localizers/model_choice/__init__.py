@@ -1,6 +1,6 @@
 """The localizer of the pipeline `auto`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import attrs
@@ -41,16 +41,20 @@ class ModelChoice(jf.Localizer):
         return not (setup.other_riss or too_few_measurements(setup) or self._joint.objection(setup))
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
-        links = [(capture.link(e.bs_index, e.ue_index), e.candidates) for e in estimates]
-        suspects = (link for link, own in links if not own or own[0].doubt or not own[0].reflected_found)
         # Coupling and a calibrated response leave far more of a plane wave than the test for slips expects.
-        tested = not (np.any(capture.setup.all_scattering) or capture.setup.corrections)
-        if not (slip := next(filter(None, map(slip_doubt, suspects)), "") if tested else ""):
+        if np.any(capture.setup.all_scattering) or capture.setup.corrections:
             return self._simplest(capture, estimates)
-        # Echoes would only mimic the slip, at great cost.
-        serves = self._two_paths_serve(capture.setup) and any(own for _, own in links)
-        fix = self._joint.localize(capture, estimates) if serves else jf.Fix.failed(slip)
-        return attrs.evolve(fix, status=jf.Status.UNRELIABLE if fix.solution else fix.status, reason=slip)
+        links = [(capture.link(e.bs_index, e.ue_index), e.candidates) for e in estimates]
+        if self._two_paths_serve(capture.setup) and any(own for _, own in links):
+            # Echoes would only mimic a slip, at great cost.
+            slip = _slip(link for link, own in links if not own or own[0].doubt or not own[0].reflected_found)
+            fix = (self._joint.localize if slip else self._simplest)(capture, estimates)
+        else:
+            fix = self._simplest(capture, estimates)
+            slip = "" if fix.status == jf.Status.OK and "echoes" not in fix.model else _slip(link for link, _ in links)
+        return (
+            attrs.evolve(fix, status=jf.Status.UNRELIABLE if fix.solution else fix.status, reason=slip) if slip else fix
+        )
 
     def _simplest(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         setup = capture.setup
@@ -111,6 +115,10 @@ class ModelChoice(jf.Localizer):
         ]
         echoes = any(candidate.other_paths for e in refined for candidate in e.candidates[:1])
         return attrs.evolve(self._joint.localize(capture, refined), model=["echoes"] * echoes, refitted=refined)
+
+
+def _slip(links: Iterable[jf.Link]) -> str:
+    return next(filter(None, map(slip_doubt, links)), "")
 
 
 def _doubts(fix: jf.Fix) -> list[str]:

@@ -179,7 +179,7 @@ class Selection:
         return noise_ceiling(extra / 2, 1) if extra > 0 else _WITHOUT_PARAMETERS
 
     def _try(self, changes: Mapping[int, int], share: float = 0.0) -> bool:
-        """Moves families to others of their effects, or to none, if the samples prefer that by that `share` of the misfit."""
+        """Moves families to others of their effects, or to none, if that also gains this `share` of the misfit."""
         chosen = [changes.get(family, index) for family, index in enumerate(self._chosen)]
         model = self.model.changed(effects=self._effects(chosen))
         needed = -self._needed(self.model, model) if chosen > self._chosen else self._needed(model, self.model)
