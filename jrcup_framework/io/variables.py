@@ -1,9 +1,10 @@
 """Named arrays from `.npz` and MATLAB files, told apart by content. Nothing is ever unpickled."""
 
+import io
 import math
 import warnings
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,14 +82,16 @@ def _read_mat(path: Path, wanted: Collection[str]) -> Variables:
     import scipy.sparse
 
     tops = {name.partition(".")[0] for name in wanted}
-    with path.open("rb") as file:
-        _check_whole(file, path.stat().st_size)
-        # One variable at a time, as `whosmat` fails on MATLAB's strings, tables, dates and other objects.
-        parts = dict(scipy.io.matlab.varmats_from_mat(file))
-    loaded = {}
-    for name in tops & parts.keys():
-        check_size(name, scipy.io.whosmat(parts[name])[0][1])
-        loaded[name] = scipy.io.loadmat(parts[name])[name]
+    loaded, names = {}, []
+    for part in _each_variable(path):
+        try:
+            ((name, shape, _),) = scipy.io.whosmat(part)
+        except TypeError:  # As it does for MATLAB's strings, tables, dates and other objects.
+            continue
+        names.append(name)
+        if name in tops:
+            check_size(name, shape)
+            loaded[name] = scipy.io.loadmat(part)[name]
     values: dict[str, Any] = {}
     for name in tops & loaded.keys():
         value = loaded[name]
@@ -101,18 +104,18 @@ def _read_mat(path: Path, wanted: Collection[str]) -> Variables:
         check_size(name, value.shape)
         if scipy.sparse.issparse(value):
             values[name] = value.toarray()
-    return Variables(values, [name for name in parts if name not in ("", "None")])
+    return Variables(values, [name for name in names if name not in ("None", "__function_workspace__")])
 
 
-def _check_whole(file: Any, size: int) -> None:
-    """Walks the variables' lengths, as a file cut short could otherwise lose an optional one in silence."""
-    order, position = "little" if file.read(128)[126:] == b"IM" else "big", 128
-    while position < size:
-        file.seek(position + 4)
-        position += 8 + int.from_bytes(file.read(4), order)  # type: ignore[arg-type]
-    if position > size:
-        raise ValueError("it ends inside a variable")
-    file.seek(0)
+def _each_variable(path: Path) -> Iterator[io.BytesIO]:
+    """As a file of its own. A file that is cut short raises, as it could else lose an optional variable in silence."""
+    with path.open("rb") as file:
+        header, size = file.read(128), path.stat().st_size
+        while tag := file.read(8):
+            length = int.from_bytes(tag[4:], "little" if header[126:] == b"IM" else "big")
+            if len(tag) < 8 or file.tell() + length > size:
+                raise ValueError("it ends inside a variable")
+            yield io.BytesIO(header + tag + file.read(length))
 
 
 def _read_mat73(path: Path, wanted: Collection[str]) -> Variables:

@@ -7,6 +7,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import Array, Channel, LinkMap, euler_axes, wrap
 from jrcup_framework.toolkit import SceneFit, SceneModel, bounds_from, noiseless_links, square_root, turns_freely
 
+_NO_MINIMUM = "the receiver's model fits the signal nowhere near the truth, so there is no mcrb"
 _STEP = 0.01
 """In standard deviations: over such a step the gradient is linear, and its change still far above rounding."""
 
@@ -40,7 +41,7 @@ class Mcrb(jf.BoundCalculator):
         }
         found = SceneModel(setup, links, effects).fit(start, tolerance=1e-9, max_iterations=200)
         if not found.fit.converged:
-            raise jf.InputError("the receiver's model fits the signal nowhere near the truth, so there is no mcrb")
+            raise jf.InputError(_NO_MINIMUM)
         size, pairs = len(truth.vector), list(np.ndindex(setup.bs_count, setup.ue_count))
         pseudo_true = setup.parameters.at(found.fit.parameters.vector[:size])
         spread, bias = _sandwich(found)[:size, :size], pseudo_true.offset(truth.vector)
@@ -50,6 +51,8 @@ class Mcrb(jf.BoundCalculator):
         misses, free = channels - true_channels, pseudo_true.free
         misses[:, Channel.TWO_PATHS] = wrap(misses[:, Channel.TWO_PATHS], np.tile(setup.periods, (setup.bs_count, 1)))
         of_channels = jacobian @ np.nan_to_num(spread[np.ix_(free, free)], posinf=0) @ jacobian.mT
+        if min(spread.diagonal().min(), of_channels.diagonal(axis1=1, axis2=2).min()) < 0:
+            raise jf.InputError(_NO_MINIMUM)
 
         def bounds(scene: Array, channel: Array) -> jf.Bounds:
             if turns_freely(truth) and np.isfinite(scene).all():
