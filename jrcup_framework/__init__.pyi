@@ -60,5 +60,6 @@ from .reports.results import Results as Results
 from .reports.results import load_results as load_results
 from .reports.scene_plot import plot_fix as plot_fix
 from .simulation.scenario import Scenario as Scenario
+from .studies.datasets import dataset as dataset
 
 __version__: str

@@ -1,20 +1,23 @@
 """Estimator, refiners and localizer in a row."""
 
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
 import attrs
 
-from .errors import EstimationError, InputError, UnsupportedSetupError
+from .errors import EstimationError, InputError, JrcupWarning, UnsupportedSetupError
 from .interfaces import ChannelEstimator, Localizer, PipelineComponent, Refiner
 from .model.capture import Capture, Link
 from .model.estimates import ChannelEstimate, LinkEstimate
 from .model.fix import Fix, Stage
 from .model.setup import Setup
+from .options import changed, option_keys
 from .registry import PIPELINE, REGISTRY, create
 from .toolkit.caveats import with_caveats
+from .toolkit.succession import has_stale_information, replaces
 
 
 @attrs.frozen
@@ -32,6 +35,30 @@ class Pipeline:
     @cached_property
     def stage_names(self) -> tuple[str, ...]:
         return tuple(REGISTRY.name_of(component) for component in self.components)
+
+    def with_options(self, options: Mapping[str, Any]) -> Self:
+        """A copy with options such as `{"grid-search.refinements": 1}`. Those that it has no place for are passed over.
+
+        Before the dot stands a component's name, or a kind for those of its components that have the option.
+        """
+        components = list(self.components)
+        for key, value in options.items():
+            for index in self.places_of(key):
+                components[index] = changed(components[index], {key.partition(".")[2]: value})
+        estimator, *refiners, localizer = components
+        return type(self)(estimator, tuple(refiners), localizer)  # type: ignore[arg-type]
+
+    def places_of(self, key: str) -> list[int]:
+        """The stages that such a key names."""
+        owner, option, *_ = *key.split("."), ""
+        return [
+            index
+            for index, (name, own) in enumerate(zip(self.stage_names, self.components, strict=True))
+            if option
+            and (
+                owner == name or (owner == own.kind and any(option in pair for pair in option_keys(type(own)).items()))
+            )
+        ]
 
     def objection(self, setup: Setup) -> str | None:
         """Why this pipeline cannot work with the set-up, or None if it can."""
@@ -73,7 +100,13 @@ class Pipeline:
         start = time.perf_counter()
         fix = self._localize(capture, tuple(outputs[-2]))
         seconds[-1] = time.perf_counter() - start
-        return with_caveats(attrs.evolve(fix, stages=map(Stage, names, seconds, map(tuple, outputs))), capture)
+        found = [*outputs[1:-1], fix.refitted or outputs[-2]]
+        replaced = [False, *(_replaced(setup, *pair) for pair in zip(outputs, found, strict=False))]
+        stages = [
+            Stage(name, own, tuple(estimates), replaced=anew)
+            for name, own, estimates, anew in zip(names, seconds, outputs, replaced, strict=True)
+        ]
+        return with_caveats(attrs.evolve(fix, stages=stages), capture)
 
     def _localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
         if self.localizer.needs_candidates and not any(estimate.candidates for estimate in estimates):
@@ -89,6 +122,12 @@ class Pipeline:
         return fix
 
 
+def _replaced(setup: Setup, given: Sequence[LinkEstimate], found: Sequence[LinkEstimate]) -> bool:
+    return any(
+        replaces(setup, old.ue_index, old.candidates, new.candidates) for old, new in zip(given, found, strict=False)
+    )
+
+
 def as_candidates(name: str, output: object) -> tuple[ChannelEstimate, ...]:
     """What an estimator or refiner returned, as a tuple."""
     candidates = tuple(output) if isinstance(output, list | tuple) else (output,)
@@ -102,6 +141,12 @@ def _attempt(name: str, link: Link, call: Callable[[], object]) -> LinkEstimate:
         candidates = as_candidates(name, call())
     except EstimationError as error:
         return LinkEstimate(link.bs_index, link.ue_index, (), str(error) or f"{name} found no candidate")
+    if any(stale := [has_stale_information(link.setup, link.ue_index, own) for own in candidates]):
+        message = f"{name} moved a candidate but kept its information, which is dropped; state it anew, or give None"
+        warnings.warn(message, JrcupWarning, stacklevel=3)
+        candidates = tuple(
+            attrs.evolve(own, information=None) if old else own for own, old in zip(candidates, stale, strict=True)
+        )
     return LinkEstimate(link.bs_index, link.ue_index, candidates, "" if candidates else f"{name} found no candidate")
 
 

@@ -26,9 +26,12 @@ from .model.propagation import Propagation
 from .options import changed
 from .pipeline import as_candidates, pipeline
 from .simulation.scenario import Scenario
-from .studies.fingerprint import Fingerprint
+from .studies.fingerprint import fingerprint
 from .studies.payload import pickled
+from .toolkit.objections import too_few_measurements
 from .toolkit.samples import whitened
+from .toolkit.succession import has_stale_information
+from .toolkit.two_path_search import global_maxima
 
 __all__ = ["check_component"]
 T = TypeVar("T")
@@ -101,20 +104,20 @@ def _well_behaved(component: Any, method: str, arguments: Callable[[], tuple]) -
     def call(instance: Any) -> Any:
         given = arguments()
         inputs = [value for value in given if not isinstance(value, np.random.Generator)]
-        before = str(Fingerprint(inputs))
+        before = fingerprint(inputs)
         output = getattr(instance, method)(*given)
-        _require(str(Fingerprint(inputs)) == before, f"{method} changes its input")
+        _require(fingerprint(inputs) == before, f"{method} changes its input")
         return output
 
-    state = str(Fingerprint(component))
+    state = fingerprint(component)
     first = call(component)
-    _require(str(Fingerprint(component)) == state, f"{method} keeps state between calls")
-    _require(str(Fingerprint(call(component))) == str(Fingerprint(first)), f"{method} is not repeatable")
+    _require(fingerprint(component) == state, f"{method} keeps state between calls")
+    _require(fingerprint(call(component)) == fingerprint(first), f"{method} is not repeatable")
     try:
         copy = cloudpickle.loads(pickled(component))
     except Exception as error:
         raise AssertionError(f"it is not picklable, so it cannot go to workers: {error}") from None
-    _require(str(Fingerprint(call(copy))) == str(Fingerprint(first)), "a pickled copy gives another output")
+    _require(fingerprint(call(copy)) == fingerprint(first), "a pickled copy gives another output")
     return first
 
 
@@ -147,6 +150,14 @@ def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> N
 
     for candidate in as_candidates("it", _well_behaved(component, method, lambda: arguments(noisy))):
         _check_matrix(candidate.information, "information")
+    fitted = (
+        (noisy.link(), global_maxima(noisy.link()))
+        if method == "refine" and not too_few_measurements(noisy.setup)
+        else None
+    )
+    for candidate in as_candidates("it", getattr(component, method)(*(fitted or arguments(noisy)))):
+        problem = "it moves a candidate but keeps its old information, which is then stale; state it anew, or give None"
+        _require(not has_stale_information(noisy.setup, 0, candidate), problem)
     for scale in (1, 1e6):
         found = as_candidates("it", getattr(component, method)(*arguments(Capture(clean.setup, scale * clean.samples))))
         _require(found, "it finds nothing in noiseless data")

@@ -85,6 +85,6 @@ def test_map_writes_pictures_and_numbers(tmp_path):
 def test_bad_input_gets_one_message_and_exit_2(tmp_path, arguments, message):
     (tmp_path / "file").write_text("hello")
     result = jrcup(*arguments.split(), cwd=tmp_path)
-    (error,) = [line for line in result.stderr.splitlines() if not line.startswith("Leaving out")]
+    (error,) = [line for line in result.stderr.splitlines() if not line.startswith(("Leaving out", "The paper's"))]
     assert (result.returncode, result.stdout) == (2, "")
     assert message in error

@@ -48,7 +48,8 @@ class First(jf.ChannelEstimator):
         note("first", self.log)
         time.sleep(0.01)
         best = first_of(jf.create("estimator", "matched-search").estimate(link))
-        return attrs.evolve(best, direct_delay=best.direct_delay + SHIFT + beside.offset())
+        extra = getattr(beside, "off" + "set")() + float(open(self.log + ".weights").read())
+        return attrs.evolve(best, direct_delay=best.direct_delay + SHIFT + extra, information=None)
 
 class Second(jf.ChannelEstimator):
     log = os.path.abspath("log")
@@ -70,6 +71,7 @@ class Study:
     def __init__(self, folder):
         self.folder = folder
         (folder / "study.py").write_text(SCRIPT)
+        (folder / "log.weights").write_text("0.0")
         (folder / "beside.py").write_text("TWO = 2\ndef offset():\n    return 0.0\n")
 
     def arguments(self, options):
@@ -128,7 +130,7 @@ def test_a_killed_run_resumes(study, reference):
     wait_for(lambda: len(list(study.folder.glob("out/chunks/*/*.parquet"))) >= 4)
     os.killpg(process.pid, signal.SIGKILL)
     assert process.wait() == -signal.SIGKILL
-    assert 0 < study.run(trials=80)[0] <= 140
+    assert 0 < study.run(trials=80)[0] <= 140 + AGAIN
     pd.testing.assert_frame_equal(study.numbers("out"), reference, check_exact=True)
 
 
@@ -159,32 +161,40 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(study, refer
     pd.testing.assert_frame_equal(study.numbers("out"), reference, check_exact=True)
 
 
+AGAIN = 4
+"""At two points, two stored trials of each run again."""
+
+
 def test_only_what_is_new_is_computed(study):
     assert study.run(only=["first"]) == (20, 0)
-    assert study.run() == (0, 20)
-    assert study.run(trials=13) == (6, 6)
-    assert study.run(trials=13, sweep={"snr_db": [0, 10, 20.0]}) == (13, 13)
+    assert study.run() == (AGAIN, 20)
+    assert study.run(trials=13) == (6 + AGAIN, 6 + AGAIN)
+    assert study.run(trials=13, sweep={"snr_db": [0, 10, 20.0]}) == (13 + 2, 13 + 2)
     assert not (study.folder / "out/previous").exists()
     damaged = next(study.folder.glob("out/chunks/*/10-13.parquet"))
     damaged.write_bytes(damaged.read_bytes()[:99])
-    assert sum(study.run(trials=13, sweep={"snr_db": [0, 10, 20]})) == 3
+    assert sum(study.run(trials=13, sweep={"snr_db": [0, 10, 20]})) == 3 + 2 * 3
     assert "damaged" in study.result.stderr
 
 
 def test_editing_an_estimator_recomputes_its_rows_and_no_others(study):
     study.run()
     study.edit("study.py", "import attrs\n", "import attrs\n# A comment moves every line.\n")
-    assert study.run() == (0, 0)
+    assert study.run() == (AGAIN, AGAIN)
     study.edit("study.py", "[:2]", "[:1]")
-    assert study.run() == (0, 20)
+    assert study.run() == (AGAIN, 20)
     assert "previous" in study.result.stderr
     assert len(study.numbers("out/previous/1")) == 40
-    for change in [
-        ("study.py", "SHIFT = 0.0", "SHIFT = 1e-12"),
-        ("beside.py", "0.0", "1e-12"),
-        ("study.py", "(3,", "(4,"),
-    ]:
-        study.edit(*change)
-        assert study.run() == (20, 0), change
+    study.edit("study.py", "(3,", "(4,")
+    assert study.run() == (20, AGAIN)
+    assert study.run(fresh=True) == (20, 20)
     assert study.run(seed=1) == (20, 20)
-    assert study.run(sweep={"snr_db": [10, 20], "ris_power_dbm": [0]}) == (20, 20)
+
+
+@pytest.mark.parametrize("file", ["study.py", "beside.py", "log.weights"], ids=["constant", "by getattr", "weights"])
+def test_rows_that_no_longer_come_out_the_same_are_not_reused(study, file):
+    study.run(only=["first"])
+    study.edit(file, *(("SHIFT = 0.0", "SHIFT = 1e-12") if file == "study.py" else ("0.0", "1e-12")))
+    assert study.run(only=["first"]) == (AGAIN + 20, 0)
+    assert "no longer gives its stored rows" in study.result.stderr
+    assert not study.numbers("out").equals(study.numbers("out/previous/1"))

@@ -76,10 +76,8 @@ def observe(track: Track, hardware: Hardware, misfit: float, *, own_chains: bool
     With `own_chains` the chains' gains are parameters too. Once `hardware` has them, they are not moved from there.
     """
     plain = track.capture.setup
-    at_bs, none = [*plain.bs_array.beamwidths, plain.bands[0].resolution], np.zeros((plain.bs_count, 8))
-    free = Corrections(
-        offsets=none, offset_stds=none, scatter=np.r_[at_bs, at_bs, plain.ris_array.beamwidths], misfit=misfit
-    )
+    none = np.zeros((plain.bs_count, 8))
+    free = Corrections(offsets=none, offset_stds=none, scatter=plain.main_lobes[0], misfit=misfit)
     effects = kept_effects(plain, TOLERANCES)
     capture = hardware.corrected(track.capture, effects, **pinned(plain, track.scene), corrections=free)
     setup = capture.setup

@@ -25,6 +25,9 @@ _SCENARIO_HELP = (
 Scenario = Annotated[str | None, typer.Argument(metavar="[SCENARIO]", help=_SCENARIO_HELP, show_default=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 Snr = Annotated[float | None, typer.Option(metavar="DB", help="Scale the noise to this SNR in dB.")]
+Redraw = Annotated[
+    list[str] | None, typer.Option(metavar="WHAT", help="Draw anew each time: beams, ue, ris, clock, phases, scene.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds all randomness.")]
 
 
@@ -101,24 +104,35 @@ def compare(
         str | None, typer.Option(metavar="DB,DB", help="As --snr=-10,0,10. Default: the scenario's snr_db, or 0,10,20.")
     ] = None,
     sweep: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=A,B", help="Also sweep a scenario key, as ris_power_dbm=-10,0.")
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B", help="As ris_power_dbm=-10,0 or somp.dictionary_size=256,4096."),
     ] = None,
     beams: Annotated[
         list[str] | None, typer.Option(metavar="PIPELINE=DESIGN", help="Give a pipeline its own beams and bound.")
     ] = None,
-    redraw: Annotated[
-        list[str] | None, typer.Option(metavar="WHAT", help="Draw anew for each trial: beams, ue, ris, clock, phases.")
-    ] = None,
+    redraw: Redraw = None,
     trials: Annotated[int, typer.Option(min=1, help="For each point.")] = 100,
     seed: Seed = 0,
     workers: Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one a core, up to 4.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     out: Annotated[str, typer.Option(metavar="DIR", help="A run into the same folder resumes.")] = "jrcup-results",
+    bound: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeat for each. Default: crlb.")] = None,
+    captures: Annotated[
+        list[str] | None, typer.Option(metavar="FILE_OR_FOLDER", help="Recorded captures with true_* keys. Repeats.")
+    ] = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no stored row.")] = False,
 ) -> None:
-    """Compare pipelines head to head, and write a report."""
+    """Compare pipelines head to head, and write a report. Alone, it shows the paper's scene among echoes."""
     from . import comparing
 
-    options = {"trials": trials, "seed": seed, "workers": workers, "scheduler": scheduler, "redraw": redraw or ()}
+    options: dict[str, Any] = {
+        "trials": trials,
+        "seed": seed,
+        "workers": workers,
+        "scheduler": scheduler,
+        "redraw": redraw or (),
+    }
+    options |= {"bounds": bound, "captures": captures, "fresh": fresh}
     comparing.run(scenario, pipeline or [], snr, sweep or [], beams or [], out, options)
 
 
@@ -137,15 +151,23 @@ def bound(
 
 @app.command()
 def simulate(
-    out: Annotated[str, typer.Option(metavar="FILE", help="Ends in .npz or .mat.")],
+    out: Annotated[str, typer.Option(metavar="FILE", help="Ends in .npz or .mat. With --count, a folder.")],
     scenario: Scenario = None,
     snr: Snr = None,
     seed: Seed = 0,
+    count: Annotated[int | None, typer.Option(min=1, help="Write so many captures, each with its truth.")] = None,
+    redraw: Redraw = None,
+    workers: Annotated[int, typer.Option(min=1, help="Local processes.")] = 1,
 ) -> None:
-    """Write a simulated capture."""
+    """Write a simulated capture, or a labelled data set."""
     from . import scenarios
 
-    scenarios.simulate(scenario, out, snr, seed)
+    if count is not None:
+        scenarios.write_dataset(scenario, out, snr, count, redraw=redraw or (), seed=seed, workers=workers)
+    elif redraw:
+        raise InputError("--redraw is for a data set; give --count too")
+    else:
+        scenarios.simulate(scenario, out, snr, seed)
 
 
 @app.command("map")

@@ -16,6 +16,10 @@ from ..simulation.scenario import Scenario
 from .output import print_table, tell
 from .scenarios import chosen_scenario, numbers
 
+_FIRST_CHANNEL, _FIRST_SNRS = {"name": "scatterers", "count": 2, "cross_section_m2": 0.1}, [5.0, 20.0, 35.0]
+_ALIKE = ("somp", "multipath")
+"""In that scene they mostly give the rows of `paper` and of `auto`."""
+
 
 def run(
     path: str | None,
@@ -26,14 +30,20 @@ def run(
     out: str,
     options: dict[str, Any],
 ) -> None:
-    scenario = chosen_scenario(path)
     sweep: dict[str, list[Any]] = {}
     for key, values in [*map(_sweep, sweeps), *([] if snr is None else [("snr_db", numbers(snr, "--snr"))])]:
         sweep.setdefault(key, []).extend(values)
-    if not sweep:
-        sweep["snr_db"] = [0.0, 10.0, 20.0] if scenario.snr_db is None else [scenario.snr_db]
     designs = dict(_pair(text, "--beams", "somp=random-unstructured") for text in beams)
-    names = names or _suited(scenario, designs)
+    scenario = None if options["captures"] and path is None else chosen_scenario(path)
+    if scenario is None:
+        names = names or ["auto"]
+    elif not (path or names or sweep or designs or options["redraw"] or options["bounds"]):
+        scenario, sweep = scenario.replace(channel=_FIRST_CHANNEL), {"snr_db": _FIRST_SNRS}
+        names = [name for name in _suited(scenario, {}, quiet=True) if name not in _ALIKE]
+        tell("The paper's scene with two weak scatterers. `jrcup compare paper` has none, and every pipeline.")
+    else:
+        sweep = sweep or {"snr_db": [0.0, 10.0, 20.0] if scenario.snr_db is None else [scenario.snr_db]}
+        names = names or _suited(scenario, designs)
     options["workers"] = options["workers"] or min(joblib.cpu_count(), 4)
     results = compare(names, scenario, sweep=sweep, beams=designs, out=out, progress=True, **options)
     header, rows = headline_table(results)
@@ -43,14 +53,14 @@ def run(
     tell(f"Report: {Path(out) / 'report.html'}")
 
 
-def _suited(scenario: Scenario, designs: dict[str, str]) -> list[str]:
+def _suited(scenario: Scenario, designs: dict[str, str], *, quiet: bool = False) -> list[str]:
     names = []
     for entry in registered("pipeline"):
         own = scenario.replace(beams=designs[entry.name]) if entry.name in designs else scenario
-        if reason := pipeline(entry.name).objection(own.setup):
-            tell(f"Leaving out {entry.name}: {reason.partition(';')[0].rpartition('set-up: ')[2]}")
-        else:
+        if not (reason := pipeline(entry.name).objection(own.setup)):
             names.append(entry.name)
+        elif not quiet:
+            tell(f"Leaving out {entry.name}: {reason.partition(';')[0].rpartition('set-up: ')[2]}")
     return names
 
 
@@ -64,7 +74,8 @@ def _pair(text: str, option: str, example: str) -> tuple[str, str]:
 def _sweep(text: str) -> tuple[str, list[Any]]:
     key, values = _pair(text, "--sweep", "ris_power_dbm=-10,0")
     keys = option_keys(Scenario).values()
-    if key.partition(".")[0] not in keys:
+    components = {word for entry in registered() for word in (entry.name, entry.kind)} if "." in key else set()
+    if key.partition(".")[0] not in {*keys, *components}:
         raise unknown_name("--sweep key", key, keys)
     try:
         return key, tomllib.loads(f"values = [{values}]")["values"]

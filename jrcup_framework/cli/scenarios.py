@@ -1,6 +1,7 @@
 """`jrcup bound`, `jrcup simulate` and `jrcup map`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import typer
@@ -70,6 +71,20 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
 def simulate(path: str | None, out: str, snr_db: float | None, seed: int) -> None:
     save_capture(chosen_scenario(path, snr_db).simulate(seed=seed), out)
     tell(f"Wrote {out}")
+
+
+def write_dataset(path: str | None, out: str, snr_db: float | None, count: int, **options: Any) -> None:
+    from rich.console import Console
+    from rich.progress import track
+
+    from ..studies.datasets import dataset
+
+    if any(Path(out).glob("*.npz")) or any(Path(out).glob("*.mat")):
+        raise InputError(f"{out} already holds captures, which would mix with the new ones; choose an empty folder")
+    examples, console = dataset(chosen_scenario(path, snr_db), count, **options), Console(stderr=True)
+    for index, (capture, truth) in enumerate(track(examples, "Captures", count, console=console, transient=True)):
+        save_capture(capture, Path(out) / f"{index:06}.npz", truth=truth)
+    tell(f"Wrote {count} captures to {out}")
 
 
 def floor_map(

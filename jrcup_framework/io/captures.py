@@ -10,14 +10,15 @@ import numpy as np
 from ..errors import InputError, JrcupWarning
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
-from ..model.fields import Array
 from ..model.ris import IN_SETUP
+from ..model.scene import Scene
 from ..model.setup import SURVEYED, Setup
 from ..options import from_si, in_file_terms, to_si
 from . import corrections, declared, subcarriers, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
 from .riss import read_riss, ris_variables
+from .truth import variables as true_variables
 from .units import Suspicion, suspect_units, unread_keys
 from .variables import read_variables
 
@@ -97,18 +98,6 @@ def _is_tilted(file: Path, name: str) -> bool:
         return False
 
 
-def load_truth(path: PathLike) -> dict[str, Array]:
-    """The `ue_positions` and `ris_positions` (devices, 3) that a capture's file gives as true, if it does."""
-    keys = {"true_ue_position_m": "ue_positions", "true_ris_position_m": "ris_positions"}
-    with reading(path) as file:
-        fields = Fields(read_variables(file, keys).values)
-        return {
-            name: fields.array(key, {"devices": None, "xyz": 3}, finite=False)
-            for key, name in keys.items()
-            if key in fields
-        }
-
-
 def _capture(fields: Fields) -> Capture:
     positions = fields.array("bs_position_m", {"B": None, "xyz": 3})
     if (fields.vector("bs_shape", 2) == 1).all():
@@ -169,12 +158,17 @@ def _capture(fields: Fields) -> Capture:
     return Capture(setup, samples)
 
 
-def save_capture(capture: Capture, path: PathLike) -> None:
-    """Writes `.npz` or `.mat` by the name's ending: format 1 if that holds it all, and else format 2."""
+def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None) -> None:
+    """Writes `.npz` or `.mat` by the name's ending: format 1 if that holds it all, and else format 2.
+
+    `truth`, such as `scenario.scene`, goes into the `true_*` keys, which only `compare` and `check_capture` read.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise InputError(f"{path}: a capture's name must end in .npz or .mat")
     variables = _variables(capture)
+    if truth is not None:
+        variables |= true_variables(truth, capture.setup) | {"format_version": FORMAT_VERSION}
     with writing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npz":
             np.savez(file, **variables)

@@ -19,8 +19,9 @@ from ..pipeline import pipeline
 from ..registry import REGISTRY
 from ..toolkit.readings import Reading, Slip, known_slips
 from ..toolkit.slips import UNCALIBRATED_CHAINS, likely_slip
-from .captures import load_capture, load_truth
+from .captures import load_capture
 from .files import PathLike
+from .truth import load_truth
 
 _MAX_SLIPS = 3
 _AGREES, _SURVEY_ERROR = 5.0, 0.02
@@ -88,8 +89,9 @@ def check_capture(capture: Capture | PathLike) -> Check:
     """Tries the known slips on a capture or its file, and changes neither. A file that cannot be read raises."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JrcupWarning)
-        name, truth = ("capture", {}) if isinstance(capture, Capture) else (str(capture), load_truth(capture))
-        given = capture if isinstance(capture, Capture) else load_capture(capture)
+        name, given = ("capture", capture) if isinstance(capture, Capture) else (str(capture), load_capture(capture))
+    scene = None if isinstance(capture, Capture) else load_truth(capture, given.setup)
+    truth = {} if scene is None else {"ue_positions": scene.ue_positions, "ris_positions": scene.ris_positions}
     notes = [str(own.message).removeprefix(f"{name}: ") for own in caught if own.category is JrcupWarning]
     current, truth = _unsurveyed(given, truth)
     fix = first = _located(current)

@@ -1,14 +1,22 @@
 """What the estimators and refiners say about one link."""
 
 import enum
+import weakref
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from ..errors import InputError
-from .fields import Array, array_field, as_tuple, number_field
+from .fields import Array, array_field, as_tuple, checked_array, converted_field, number_field
 from .layout import Channel
+
+_STATED_FOR: dict[int, tuple[weakref.ref, Array]] = {}
+"""By the address of each living information matrix. A copy of a candidate shares its matrix, and so finds this."""
+
+
+def _information(value: Any, name: str) -> Array:
+    return value if id(value) in _STATED_FOR else checked_array(value, name, ("n", "n"))
 
 
 class Doubt(enum.StrEnum):
@@ -74,8 +82,8 @@ class ChannelEstimate:
     """`ϑ`: the sum of the cosines of the UE and the BS, seen from the RIS."""
     arrival_cosines: Array | None = array_field((2,), None)
     """Of the UE alone, seen from the RIS. Only mutual coupling tells them apart from the sum."""
-    information: Array | None = array_field(("n", "n"), None)
-    """The inverse covariance of `vector`."""
+    information: Array | None = converted_field(_information, None)
+    """The inverse covariance of `vector`. Whoever moves a candidate must state it anew, or set it to None."""
     log_likelihood: float = number_field(0.0)
     """In nats, up to a constant shared by the candidates of one link."""
     direct_found: bool = True
@@ -89,6 +97,13 @@ class ChannelEstimate:
         size = 8 if self.arrival_cosines is None else 10
         if self.information is not None and self.information.shape != (size, size):
             raise InputError(f"information must have shape ({size}, {size}), not {self.information.shape}")
+        if self.information is not None and (key := id(self.information)) not in _STATED_FOR:
+            _STATED_FOR[key] = weakref.ref(self.information, lambda _, known=_STATED_FOR: known.pop(key)), self.vector  # type: ignore[misc]
+
+    @property
+    def information_at(self) -> Array | None:
+        """The `vector` that `information` was first stated for."""
+        return _STATED_FOR.get(id(self.information), (None, None))[1]
 
     @property
     def vector(self) -> Array:

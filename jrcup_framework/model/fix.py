@@ -37,6 +37,8 @@ class Stage:
     seconds: float
     estimates: tuple[LinkEstimate, ...] = ()
     """Empty for the localizer, whose output is the fix."""
+    replaced: bool = attrs.field(default=False, kw_only=True)
+    """Whether on some link it searched by itself, and ended over a main lobe from all that it was given."""
 
 
 def _from_solution(name: str) -> Any:

@@ -274,6 +274,12 @@ class Setup:
         bs, ris = 1 / self.bs_array.spacings, 1 / self.ris_array.spacings
         return np.array([[*bs, band.delay_period] * 2 + [*ris] for band in self.bands])
 
+    @cached_property
+    def main_lobes(self) -> Array:
+        """(U, 8) the main lobe's width in each of those entries."""
+        bs, ris = self.bs_array.beamwidths, self.ris_array.beamwidths
+        return np.array([[*bs, band.resolution] * 2 + [*ris] for band in self.bands])
+
     def __repr__(self) -> str:
         _, transmissions, subcarriers = self.pilots.shape
         sizes = " + ".join(str(own.ris_array.shape) for own in self.by_ris)

@@ -1,6 +1,6 @@
 """The head-to-head comparison: a study, and its report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..io.files import PathLike
@@ -8,6 +8,7 @@ from ..pipeline import Pipeline
 from ..simulation.scenario import Scenario
 from ..studies.redraw import Redraw, checked
 from ..studies.running import run_study
+from ..studies.sources import capture_files
 from ..studies.study import Study
 from .results import Results
 
@@ -26,33 +27,44 @@ def compare(
     out: PathLike | None = None,
     report: bool = True,
     progress: bool = False,
+    bounds: Mapping[str, Any] | Sequence[Any] | None = None,
+    captures: PathLike | Iterable[PathLike] | None = None,
+    fresh: bool = False,
 ) -> Results:
     """Runs every pipeline on the same captures, `trials` times at each point of the sweep.
 
     Args:
         pipelines: By name. A value is a built pipeline or a registered name.
         scenario: The paper's by default.
-        sweep: Values for anything that `Scenario.replace` takes. Several keys form a grid.
-        seed: With the swept values and the trial's number, it fixes each capture.
+        sweep: Values for anything that `Scenario.replace` takes, or for an option of a pipeline's component, as
+            "grid-search.refinements". Several keys form a grid.
+        seed: With the trial's number it fixes the scene, the channel and the noise, alike at every point.
         beams: A beam design for some pipelines, by their name. Each then has its own captures and bound.
         redraw: What changes from trial to trial besides the noise: "beams", "ue", "ris", "clock",
             "phases", "scene" for the last four, or a function `(scenario, rng) -> scenario`.
         workers: Local processes.
         scheduler: A Dask scheduler's address, a cluster or a client, to run there instead.
-        out: A folder for the report. Rows stored there are reused while their scenario and code stand.
+        out: A folder for the report. Rows stored there are reused while their scenario and code stand,
+            and a few of them come out the same again.
         report: Without it, `out` gets the rows but no summary, figures or report.
         progress: Shows a bar on standard error.
+        bounds: By name, each a `BoundCalculator` or a registered one. The first is `bound`; by default `crlb`.
+        captures: Files with `true_*` keys, or folders of them, in place of a scenario. Each file is a trial.
+        fresh: Reuses no stored row.
     """
+    files = () if captures is None else capture_files(captures)
     study = Study(
         pipelines=pipelines,
-        scenario=Scenario.paper() if scenario is None else scenario,
+        scenario=Scenario.paper() if scenario is None and not files else scenario,
+        captures=files,
+        bounds=bounds or {},
         sweep={} if sweep is None else sweep,
         beams=beams or {},
         redraw=checked(redraw or ()),
-        trials=trials,
+        trials=len(files) or trials,
         seed=seed,
     )
-    results = Results(*run_study(study, workers, scheduler, out, progress), study)
+    results = Results(*run_study(study, workers, scheduler, out, progress=progress, fresh=fresh), study)
     if out is not None:
         results.save(out, report=report)
     return results

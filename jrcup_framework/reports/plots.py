@@ -1,4 +1,4 @@
-"""The three plots of a comparison."""
+"""The plots of a comparison's errors."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -97,6 +97,8 @@ def rmse(results: "Results", quantity: str, against: str | None) -> Chart:
     ticks = list(summary[against].unique())
     figure, shown = _panels(summary, [column for column in swept if column != against])
     bounds: dict[str, Line2D] = {}
+    named = {name: f"bound_{name}" for name in results.description["bounds"]}
+    columns = named or ({} if results.description["captures"] else {"bound": "bound"})
     for panel, cells in shown:
         for index, (labels, rows) in enumerate(groups(cells, ["pipeline"])):
             rows = rows.sort_values(against) if numeric else rows
@@ -112,9 +114,12 @@ def rmse(results: "Results", quantity: str, against: str | None) -> Chart:
                 "color": style(index)["color"] if own else "black",
             }
             marker = "" if numeric and len(rows) > 1 else "_"
-            (drawn,) = panel.plot(places, _positive(rows["bound"]), marker=marker, markersize=24, **dashed)
-            bounds[plain(f"bound for {labels['pipeline']}") if own else "bound"] = drawn
-        _log_scale(panel, "y", cells[["rmse", "bound"]])
+            for order, (name, column) in enumerate(columns.items()):
+                dashes = {"linestyle": ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))[order % 4]} if numeric else {}
+                sign = "_1234"[order % 5] if marker else ""
+                (drawn,) = panel.plot(places, _positive(rows[column]), marker=sign, markersize=24, **dashed | dashes)
+                bounds[plain(f"{name} for {labels['pipeline']}" if own else name)] = drawn
+        _log_scale(panel, "y", cells[["rmse", *columns.values()]])
         panel.set(xlabel="SNR (dB)" if against == "snr_db" else plain(against), ylabel=f"RMSE of {TITLES[quantity]}")
         if not numeric:
             panel.set_xticks(range(len(ticks)), [plain(label(tick)) for tick in ticks], rotation=20, ha="right")
@@ -122,7 +127,9 @@ def rmse(results: "Results", quantity: str, against: str | None) -> Chart:
         elif min(ticks) > 0 and max(ticks) >= 50 * min(ticks) and not against.endswith(("_db", "_dbm")):
             panel.set_xscale("log")
     _legend(figure, summary, bounds, lambda index: style(index) | {"markerfacecolor": "none"})
-    return Chart(figure, _wide(summary, swept, ["rmse", "rmse_low", "rmse_high", "bound", "failure_rate"]))
+    return Chart(
+        figure, _wide(summary, swept, ["rmse", "rmse_low", "rmse_high", "bound", "failure_rate", *named.values()])
+    )
 
 
 def _wide(summary: pd.DataFrame, swept: list[str], columns: list[str]) -> pd.DataFrame:

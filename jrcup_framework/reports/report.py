@@ -25,9 +25,15 @@ if TYPE_CHECKING:
 def write_report(results: "Results", out: PathLike) -> None:
     description, folder = results.description, Path(out)
     tables.write_csv(results.summary(), folder / "summary.csv")
-    turn = "ris_yaw_deg" if description["scenario"]["known_tilt"] else "ris_orientation_deg"
+    with writing(folder / "summary.tex") as temporary:
+        temporary.write_text(results.to_latex(), "utf-8")
+    known = [name for name in QUANTITIES if name in set(results.summary()["quantity"])]
+    turn = "ris_yaw_deg" if (description["scenario"] or {}).get("known_tilt") else "ris_orientation_deg"
     charts = {"rmse_ue_position_m": results.plot_rmse(), "cdf": results.plot_cdf(), "time": results.plot_time()}
-    charts |= {f"rmse_{name}": results.plot_rmse(name) for name in ("ris_position_m", turn, "clock_bias_s")}
+    charts |= {
+        f"rmse_{name}": results.plot_rmse(name) for name in ("ris_position_m", turn, "clock_bias_s") if name in known
+    }
+    charts["std"] = results.plot_std()
     pictures = {}
     for name, chart in charts.items():
         chart.save(folder / name)
@@ -39,7 +45,8 @@ def write_report(results: "Results", out: PathLike) -> None:
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         description=description,
         headline=tables.headline_table(results),
-        others={TITLES[quantity]: tables.headline_table(results, quantity) for quantity in QUANTITIES[1:]},
+        others={TITLES[quantity]: tables.headline_table(results, quantity) for quantity in known[1:]},
+        cautions=tables.cautions(results),
         paired=tables.paired_table(results, pairs),
         reasons=_reasons(results),
         pictures=pictures,
@@ -84,7 +91,7 @@ def _pipelines(description: Mapping[str, Any]) -> tables.Table:
 
 def _scenario(description: Mapping[str, Any]) -> tables.Table:
     keys, rows = option_keys(Scenario), []
-    for name, value in description["scenario"].items():
+    for name, value in (description["scenario"] or {}).items():
         key = keys.get(name, name)
         if name in description["sweep"] or key in description["sweep"]:
             rows.append([key, "swept"])

@@ -9,11 +9,12 @@ import attrs
 import pandas as pd
 
 from ..io.files import PathLike
+from ..model.bounds import QUANTITIES
 from ..pipeline import Pipeline
 from ..studies import folder, summaries
 from ..studies.replay import Replay, replay
 from ..studies.study import Study, column_of
-from .tables import headline_table, remarks
+from .tables import headline_table, latex, remarks
 
 if TYPE_CHECKING:
     from .charts import Chart
@@ -36,7 +37,12 @@ class Results:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summaries.summarise(self.trials, self.swept, None)
+        summary = summaries.summarise(self.trials, self.swept, None, list(self.description["bounds"]))
+        if not self.description["captures"]:
+            return summary
+        # Where the files give no truth, there is no error, and that is no failure.
+        known = [name for name in QUANTITIES if name == "ue_position_m" or self.trials[f"error_{name}"].notna().any()]
+        return summary[summary["quantity"].isin(known)].reset_index(drop=True)
 
     def summary(self, stage: int | None = None) -> pd.DataFrame:
         """One row for each pipeline, point and quantity.
@@ -44,7 +50,11 @@ class Results:
         `rmse` and its 95% bootstrap interval cover the answered trials; `median` and `p90` count failures
         as infinite. With `stage` (0 is the estimator), the channel parameters' errors after that stage.
         """
-        return self._summary.copy() if stage is None else summaries.summarise(self.trials, self.swept, stage)
+        return (
+            self._summary.copy()
+            if stage is None
+            else summaries.summarise(self.trials, self.swept, stage, list(self.description["bounds"]))
+        )
 
     def paired(self, first: str, second: str, quantity: str = "ue_position_m") -> pd.DataFrame:
         """Two pipelines trial by trial, at each point, with 95% bootstrap intervals.
@@ -79,6 +89,17 @@ class Results:
         from . import plots
 
         return plots.time(self, quantity)
+
+    def plot_std(self) -> "Chart":
+        """The UE's real error against the std that each pipeline stated."""
+        from .std_plot import stated_std
+
+        return stated_std(self)
+
+    def to_latex(self, quantity: str = "ue_position_m") -> str:
+        """The summary of one quantity as a `tabular` that needs no package."""
+        summaries.check_quantity(quantity)
+        return latex(headline_table(self, quantity))
 
     def save(self, out: PathLike, *, report: bool = True) -> None:
         """Writes the rows, and the report with its summary and figures. Other results there are moved aside."""

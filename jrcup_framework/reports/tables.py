@@ -8,11 +8,20 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..io.files import PathLike, writing
+from ..model.bounds import QUANTITIES
+from ..studies.running import held_snr_warning
+from ..studies.trials import bound_columns
 
 if TYPE_CHECKING:
     from .results import Results
 
 Table = tuple[list[str], list[list[str]]]
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {"\\": r"$\backslash$", "~": r"\~{}", "^": r"\^{}", "<": "$<$", ">": "$>$", "|": "$|$", "…": r"\dots{}"}
+    | {'"': "''", "`": r"\`{}", "λ": r"$\lambda$", "ϑ": r"$\vartheta$", "°": r"$^\circ$", "−": "$-$"}
+)
+_OFTEN_REPLACED = 0.1
 
 
 def number(value: float) -> str:
@@ -34,19 +43,40 @@ def headline_table(results: "Results", quantity: str = "ue_position_m") -> Table
     summary = results.summary()
     summary = summary[summary["quantity"] == quantity]
     name = "UE RMSE (m)" if quantity == "ue_position_m" else "RMSE"
-    header = ["pipeline", *results.swept, name, "95% interval", "bound", "ratio", "median", "90%", "failed", "ok", "ms"]
-    return header, [
+    bounds = {"bound": "bound", "ratio": "ratio"} if not results.description["captures"] else {}
+    if named := results.description["bounds"]:
+        bounds = {f"{kind}_{own}": title for own in named for kind, title in (("bound", own), ("ratio", f"over {own}"))}
+    header = ["pipeline", *results.swept, name, "95% interval", *bounds.values(), "median", "90%", "failed", "ok", "ms"]
+    return [*header, "estimator (lobes)", "replaced"], [
         [
             row["pipeline"],
             *(label(row[column]) for column in results.swept),
             number(row["rmse"]),
             _span(row, "rmse"),
-            *(number(row[column]) for column in ("bound", "ratio", "median", "p90")),
+            *(number(row[column]) for column in (*bounds, "median", "p90")),
             *(share(row[column], row["trials"]) for column in ("failures", "ok")),
             number(row["median_seconds"] * 1e3),
+            number(row["estimator_error_lobes"]),
+            "–" if math.isnan(row["replaced"]) else share(round(row["replaced"] * row["trials"]), row["trials"]),
         ]
         for row in summary.to_dict("records")
     ]
+
+
+def latex(table: Table) -> str:
+    def line(cells: Sequence[str]) -> str:
+        # The braces keep a `[` or a `*` from being read as an argument of the line break before it.
+        return (
+            " & ".join(
+                "{" + " ".join(cell.split()).translate(_LATEX).replace("--", "-{}-").replace("–", "--") + "}"
+                for cell in cells
+            )
+            + r" \\"
+        )
+
+    header, rows = table
+    start = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
+    return "\n".join([start, r"\hline", line(header), r"\hline", *map(line, rows), r"\hline", r"\end{tabular}", ""])
 
 
 def reason_counts(results: "Results") -> Iterator[tuple[str, str, pd.Series]]:
@@ -63,9 +93,26 @@ def remarks(results: "Results") -> list[str]:
     if (summary.loc[summary["quantity"] == "ue_position_m", "ratio"] < 1).any():
         spread = 1.96 / math.sqrt(2 * results.description["trials"])
         notes.append(f"By chance, a ratio from this many trials is off by up to about {spread:.0%}, also below 1.")
+    notes += cautions(results)
     for name, status, counts in reason_counts(results):
         why = "reason" if len(counts) == 1 else f"reason for {counts.iloc[0]}"
         notes.append(f"{name}: {counts.sum()} {status}; {why}: {counts.index[0]:.120}")
+    return notes
+
+
+def cautions(results: "Results") -> list[str]:
+    """What would mislead a reader who saw only the RMSEs."""
+    notes = [held_snr_warning(cancelled)] if (cancelled := results.description["cancelled_gains"]) else []
+    for name, replaced in results.summary().groupby("pipeline", sort=False)["replaced"].mean().items():
+        if replaced > _OFTEN_REPLACED:
+            notes.append(
+                f"{name}: in {replaced:.0%} of the trials a later stage replaced what it was given, "
+                "so its estimator does not earn that RMSE"
+            )
+    names = list(results.description["bounds"])
+    for name, column in zip(names, bound_columns(names)[:: len(QUANTITIES)], strict=False):
+        if missing := results.trials[column].isna().sum():
+            notes.append(f"{name}: no bound in {missing} rows, which its RMS leaves out")
     return notes
 
 

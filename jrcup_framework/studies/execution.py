@@ -1,12 +1,14 @@
 """Runs chunks in this process, on local workers or on a Dask cluster, yielding each as it finishes."""
 
 import contextlib
+import numbers
 import os
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from itertools import islice
 from typing import Any, TypeAlias
 
 from ..errors import InputError, JrcupWarning
@@ -14,6 +16,24 @@ from .payload import Payload, pack, unpack
 from .trials import Chunk, PointRunner
 
 Finished: TypeAlias = Iterator[tuple[Chunk, dict[str, dict[str, Any]]]]
+
+
+def check_workers(workers: Any) -> None:
+    if not isinstance(workers, numbers.Integral) or workers < 1:
+        raise InputError(f"workers must be a whole number from 1, not {workers!r}")
+
+
+def in_order(runner: Any, tasks: Iterable[Any], workers: int) -> Iterator[Any]:
+    """`runner.run(task)` for each. Workers get a few at a time, so that they cannot outrun a slow reader."""
+    if workers == 1:
+        yield from map(runner.run, tasks)
+        return
+    from joblib import delayed
+
+    payload, pending = pack(runner), iter(tasks)
+    with _parallel(workers, "list") as parallel:
+        while some := list(islice(pending, 2 * workers)):
+            yield from (found for _, found in parallel(delayed(_run)(payload, task, os.getpid()) for task in some))
 
 
 def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: int, scheduler: Any) -> Finished:
@@ -45,11 +65,17 @@ def _leave_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_joblib(payloads: dict[int, Payload], chunks: Sequence[Chunk], workers: int) -> Finished:
-    from joblib import Parallel, delayed, parallel_config
+def _parallel(workers: int, return_as: str) -> Any:
+    from joblib import Parallel, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1):
-        parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
+        return Parallel(workers, return_as=return_as, batch_size=1)
+
+
+def _on_joblib(payloads: dict[int, Payload], chunks: Sequence[Chunk], workers: int) -> Finished:
+    from joblib import delayed
+
+    parallel = _parallel(workers, "generator_unordered")
     yield from parallel(delayed(_run)(payloads[chunk.point], chunk, os.getpid()) for chunk in chunks)
 
 

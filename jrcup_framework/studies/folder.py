@@ -14,12 +14,18 @@ from ..errors import InputError, JrcupWarning
 from ..io.files import PathLike, check_version, reading, writing
 from ..model.bounds import QUANTITIES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ROWS = "trials.parquet"
 _GROUP = 8192
 """Rows are written this many at a time, so that no second copy of them all is made."""
-_CHARTS = ("cdf", "time", *(f"rmse_{quantity}" for quantity in QUANTITIES))
-_OUTPUTS = ("summary.csv", "report.html", *(f"{c}.{end}" for c in _CHARTS for end in ("png", "pdf", "csv")), _ROWS)
+_CHARTS = ("cdf", "time", "std", *(f"rmse_{quantity}" for quantity in QUANTITIES))
+_OUTPUTS = (
+    "summary.csv",
+    "summary.tex",
+    "report.html",
+    *(f"{c}.{end}" for c in _CHARTS for end in ("png", "pdf", "csv")),
+    _ROWS,
+)
 
 
 def _opened(file: Path) -> tuple[pq.ParquetFile, dict[str, Any]]:
@@ -30,7 +36,9 @@ def _opened(file: Path) -> tuple[pq.ParquetFile, dict[str, Any]]:
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
         raise InputError("this is not a whole trials.parquet of a comparison; run the comparison again") from None
     check_version(description.pop("format_version", None), FORMAT_VERSION)
-    return parquet, description
+    # What format 2 added. In format 1 each point had seeds of its own, which its rows still give.
+    added = {"captures": 0, "bounds": {}, "cancelled_gains": [], "scenario_keys": list(description.get("sweep", ()))}
+    return parquet, added | description
 
 
 def read_rows(path: PathLike) -> tuple[pd.DataFrame, dict[str, Any]]:

@@ -11,9 +11,7 @@ import cloudpickle
 
 from ..errors import InputError
 from ..registry import REGISTRY
-from .fingerprint import Fingerprint
 from .origins import installation_digest, is_users
-from .trials import PointRunner
 
 Payload: TypeAlias = tuple[str, bytes]
 
@@ -34,7 +32,13 @@ def _register_all(dispatcher: Any, registry: dict[type, Callable[..., Any]]) -> 
 
 
 class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, names: set[str]) -> None:
+        super().__init__(file)
+        self._names = names
+
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):
+            self._names.update(value.co_names)
         if isinstance(value, functools.cached_property):
             return _cached_property, (value.func, value.attrname)
         if hasattr(type(value), "cache_info") and is_users(value.__module__):
@@ -46,26 +50,50 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def pickled(value: Any) -> bytes:
+def pickled(value: Any, names: set[str] | None = None) -> bytes:
+    """`names` gets those that the pickled functions mention."""
     buffer = io.BytesIO()
-    _Pickler(buffer).dump(value)
+    _Pickler(buffer, set() if names is None else names).dump(value)
     return buffer.getvalue()
 
 
-def pack(runner: PointRunner) -> Payload:
-    found = Fingerprint(runner.scenario, runner.pipelines, runner.beams, runner.redraw)
-    names = found.modules & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
+def _travels(value: Any) -> bool:
+    try:
+        return bool(pickled(value))
+    except Exception:
+        return False
+
+
+def _with_imports(runner: Any, modules: dict[str, types.ModuleType]) -> bytes:
+    """With the user's registered components, and those of their modules that a function may import when it runs."""
+    entries = [own for own in REGISTRY.entries().values() if is_users(own.factory.__module__) and _travels(own)]
+    imported: dict[str, types.ModuleType] = {}
+    while True:
+        data = pickled((runner, entries, imported), names := set[str]())
+        more = {name: own for name, own in modules.items() if name in names - imported.keys() and _travels(own)}
+        if not more:
+            return data
+        imported |= more
+
+
+def pack(runner: Any) -> Payload:
+    own = {
+        name: module
+        for name, module in list(sys.modules.items())
+        if getattr(module, "__file__", None) and is_users(name)
+    }
+    own = {name: module for name, module in own.items() if module.__name__ == name != "__main__"}
     failure = None
-    for modules in ([sys.modules[name] for name in names], []):
-        for module in modules:
+    for modules in (own, {}):
+        added = [modules[name] for name in modules.keys() - cloudpickle.list_registry_pickle_by_value()]
+        for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:
-            imported = {name: sys.modules[name] for name in found.imported}
-            return installation_digest(), pickled((runner, found.entries, imported))
+            return installation_digest(), _with_imports(runner, modules)
         except Exception as error:  # By reference, a module may still be importable there.
             failure = error
         finally:
-            for module in modules:
+            for module in added:
                 cloudpickle.unregister_pickle_by_value(module)
     raise InputError(
         f"a component cannot be sent to workers ({failure}); check_component finds which, or use one worker"
@@ -73,7 +101,7 @@ def pack(runner: PointRunner) -> Payload:
 
 
 @functools.lru_cache(maxsize=1)
-def unpack(payload: Payload) -> PointRunner:
+def unpack(payload: Payload) -> Any:
     if payload[0] != installation_digest():
         raise InputError("a worker runs another version of jrcup-framework; install the same one and restart it")
     runner, entries, imported = cloudpickle.loads(payload[1])

@@ -14,17 +14,18 @@ from ..pipeline import Pipeline, PipelineBuilder
 from ..registry import create
 from ..simulation.scenario import Scenario
 from .scoring import Truth
+from .sources import Recorded, Simulated
 from .study import Study, points_of
-from .trials import PointRunner
 
 
 class Replay(NamedTuple):
-    scenario: Scenario
+    scenario: Scenario | None
+    """None for a recorded capture."""
     capture: Capture
     fix: Fix
 
 
-def _stored_runner(description: Mapping[str, Any], index: int, name: str) -> PointRunner:
+def _stored_source(description: Mapping[str, Any], index: int, name: str) -> Simulated:
     parts = {key: description[key] for key in ("scenario", "sweep", "beams", "redraw")}
     if holds_objects(parts):
         raise InputError(
@@ -32,9 +33,10 @@ def _stored_runner(description: Mapping[str, Any], index: int, name: str) -> Poi
             "call compare again with the same folder, which reuses the rows, and replay from its results"
         )
     parts = from_plain(parts)
-    scenario = Scenario(**parts["scenario"]).replace(**points_of(parts["sweep"])[index].changes)
+    changes = points_of(parts["sweep"])[index].changes
+    scenario = Scenario(**parts["scenario"]).replace(**{key: changes[key] for key in description["scenario_keys"]})
     beams = {name: create(BeamDesign, parts["beams"][name])} if name in parts["beams"] else {}
-    return PointRunner(scenario, {}, beams, parts["redraw"])
+    return Simulated(scenario, beams, parts["redraw"])
 
 
 def _stored_pipeline(plain: Mapping[str, Any], name: str) -> Pipeline:
@@ -59,16 +61,20 @@ def replay(
     if wanted not in labels or name not in description["rivals"]:
         raise InputError("this row is not from these results")
     index = labels.index(wanted)
-    if study is None:
-        runner, rival = _stored_runner(description, index, name), pipeline
-        rival = rival or _stored_pipeline(description["rivals"][name], name)
+    runner = None if study is None else study.runner(points_of(study.sweep)[index])
+    if pipeline is not None or runner is not None:
+        chosen = pipeline or runner.pipelines[name]  # type: ignore[union-attr]
     else:
-        scenario = study.scenario.replace(**points_of(study.sweep)[index].changes)
-        runner, rival = PointRunner(scenario, {}, study.beams, study.redraw), pipeline or study.pipelines[name]
-    scenario = runner.scenario_for(name, seed)
-    capture = scenario.simulate(seed=seed)
-    fix = rival.run(capture)
-    now, stored = Truth(scenario).score(fix)[0], row["error_ue_position_m"]
+        options = points_of(from_plain(description["sweep"]))[index].changes
+        chosen = _stored_pipeline(description["rivals"][name], name).with_options(options)
+    if description["captures"]:
+        scenario, (capture, truth, _) = None, Recorded([row["file"]]).draw(None, 0)
+    else:
+        source: Any = _stored_source(description, index, name) if runner is None else runner.source
+        scenario = source.scenario_for(source.owner(name), seed)
+        capture, truth = scenario.simulate(seed=seed), Truth(scenario.scene, scenario.realization.truth)
+    fix = chosen.run(capture)
+    now, stored = truth.score(fix)[0], row["error_ue_position_m"]
     same = math.isclose(now, stored, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(now) and math.isnan(stored))
     recorded = description["rivals"][name]
     own = pipeline is None or (to_plain(pipeline) == recorded and not holds_objects(recorded))

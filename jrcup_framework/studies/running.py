@@ -2,8 +2,9 @@
 
 import contextlib
 import platform
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 from typing import Any
 
@@ -11,80 +12,114 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..errors import InputError, UnsupportedSetupError
+from ..errors import JrcupWarning, UnsupportedSetupError
 from ..io.files import PathLike, writing
-from .execution import execute
-from .fingerprint import Fingerprint
+from .execution import check_workers, execute
+from .fingerprint import fingerprint
 from .origins import library_versions
-from .store import store_chunk, stored_chunks
-from .study import Study, points_of, trial_seeds
+from .sources import Simulated, first_seed
+from .store import Store
+from .study import Study, points_of
 from .trial_table import TrialTable
 from .trials import Chunk, PointRunner
 
+_RUN_AGAIN = 3
+"""Of each pipeline's stored trials, and at least one at each point, before the rest is trusted."""
+
 
 def run_study(
-    study: Study, workers: int, scheduler: Any, out: PathLike | None, progress: bool
+    study: Study, workers: int, scheduler: Any, out: PathLike | None, *, progress: bool, fresh: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The rows, computing only those that `out` does not hold, and the study's description. See `compare`."""
-    if not isinstance(workers, int | np.integer) or workers < 1:
-        raise InputError(f"workers must be a whole number from 1, not {workers!r}")
-    points = points_of(study.sweep)
-    runners = [
-        PointRunner(study.scenario.replace(**p.changes), study.pipelines, study.beams, study.redraw) for p in points
-    ]
-    seeds = [trial_seeds(study.seed, point, study.trials) for point in points]
-    _refuse_unsuited(study, runners, [int(each[0]) for each in seeds])
+    check_workers(workers)
+    points, start = points_of(study.sweep), 0 if study.captures else first_seed(study.seed)
+    runners, seeds = [study.runner(point) for point in points], range(start, start + study.trials)
+    _refuse_unsuited(runners, start)
+    if cancelled := study.cancelled_gains():
+        warnings.warn(held_snr_warning(cancelled), JrcupWarning, stacklevel=3)
     keys = {
-        (index, name): str(Fingerprint(runner.scenario, rival, study.beams.get(name), study.redraw, seeds[index][0]))
+        (index, name): fingerprint(runner.source.identity(name), pipeline, runner.bound_names, start)
         for index, runner in enumerate(runners)
-        for name, rival in study.pipelines.items()
+        for name, pipeline in runner.pipelines.items()
     }
-    table = TrialTable(study, points)
+    table, stores = TrialTable(study, points, runners[0]), {}
     if out is not None:
         # Better to learn now than after the first chunk that the folder cannot be written.
         with writing(Path(out) / "chunks" / ".gitignore") as marker:
             marker.write_text("*\n")
-        for (index, name), key in keys.items():
-            for columns in stored_chunks(Path(out), key, study.trials):
+        stores = {cell: Store(Path(out), key, runners[0].source.stamp) for cell, key in keys.items()}
+        for (index, name), store in stores.items():
+            for columns in () if fresh else store.chunks(study.trials):
                 table.add(index, name, columns)
+        again = execute(runners, list(_checks(study, len(points), seeds, table)), workers, scheduler)
+        stale = {name for chunk, rows in again for name in rows if not table.matches(chunk.point, name, rows[name])}
+        for name in sorted(stale):
+            message = f"{name} no longer gives its stored rows, so all its trials run again"
+            warnings.warn(message, JrcupWarning, stacklevel=3)
+            table.forget(name)
+        for (_, name), store in stores.items():
+            if fresh or name in stale:
+                store.discard()
 
     size = int(np.clip(study.trials * len(points) // (16 * workers), 10, 100))
-    chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds[index], table, size)]
+    chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds, table, size)]
     total = len(keys) * study.trials
     with _progress(progress, total - sum(len(c.seeds) * len(c.pipelines) for c in chunks), total) as advance:
         for chunk, rows in execute(runners, chunks, workers, scheduler):
             for name, columns in rows.items():
                 table.add(chunk.point, name, columns)
-                if out is not None:
-                    store_chunk(Path(out), keys[chunk.point, name], columns)
+                if stores:
+                    stores[chunk.point, name].add(columns)
                 advance(len(chunk.seeds))
 
-    versions = {"jrcup-framework": __version__, "python": platform.python_version()}
-    description = study.describe() | {
+    identities = [store.identity for store in stores.values()] or keys.values()
+    inputs, versions = (
+        runners[0].source.stamp(0, study.trials),
+        {"jrcup-framework": __version__, "python": platform.python_version()},
+    )
+    return table.frame(), study.describe() | {
         "versions": versions | library_versions(),
-        "fingerprints": list(keys.values()),
+        "fingerprints": [identity + inputs for identity in identities],
     }
-    return table.frame(), description
 
 
-def _refuse_unsuited(study: Study, runners: Sequence[PointRunner], seeds: Sequence[int]) -> None:
+def held_snr_warning(cancelled: Sequence[str]) -> str:
+    return (
+        f"snr_db scales the noise to hold the SNR, which cancels the gain from {' and '.join(cancelled)}; "
+        "to see that gain, leave snr_db out and give noise_power_w"
+    )
+
+
+def _refuse_unsuited(runners: Sequence[PointRunner], seed: int) -> None:
     """A pipeline that suits some of the points runs, and has failed rows at the others."""
-    for name, rival in study.pipelines.items():
-        setups = [runner.scenario_for(name, seed).setup for runner, seed in zip(runners, seeds, strict=True)]
+    sources = [runner.source for runner in runners if isinstance(runner.source, Simulated)]
+    for name in runners[0].pipelines if sources else ():
+        setups = [source.scenario_for(source.owner(name), seed).setup for source in sources]
         try:
-            reasons = [rival.objection(setup) for setup in setups]
+            reasons = [runner.pipelines[name].objection(setup) for runner, setup in zip(runners, setups, strict=True)]
         except Exception:  # It will raise again in each trial, which keeps the message.
             continue
         if all(reasons):
             raise UnsupportedSetupError(f"pipeline {name!r}: {reasons[0]}")
 
 
-def _lacking(study: Study, point: int, seeds: np.ndarray, table: TrialTable, size: int) -> Iterator[Chunk]:
-    missing, first = table.missing(point), int(seeds[0])
+def _checks(study: Study, points: int, seeds: Sequence[int], table: TrialTable) -> Iterator[Chunk]:
+    """A few stored trials of each pipeline, spread over the points."""
+    count = -(-_RUN_AGAIN // points)
+    for point, name in product(range(points), study.pipelines):
+        stored = table.stored(point, name)
+        for index in sorted(
+            {len(stored) * (point + points * own) // (points * count) for own in range(count)} if len(stored) else ()
+        ):
+            yield Chunk(point, (name,), int(stored[index]), [seeds[stored[index]]])
+
+
+def _lacking(study: Study, point: int, seeds: Sequence[int], table: TrialTable, size: int) -> Iterator[Chunk]:
+    missing = table.missing(point)
     for (_, lacks), group in groupby(range(study.trials), lambda trial: (trial // size, missing[trial].tolist())):
         start, *rest = group
         if names := tuple(name for name, lacking in zip(study.pipelines, lacks, strict=True) if lacking):
-            yield Chunk(point, names, start, range(first + start, first + start + 1 + len(rest)))
+            yield Chunk(point, names, start, seeds[start : start + 1 + len(rest)])
 
 
 @contextlib.contextmanager

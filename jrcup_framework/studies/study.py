@@ -1,23 +1,30 @@
 """What a comparison runs: pipelines, the points of a sweep, and each trial's seed."""
 
-import hashlib
 import json
+import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
 import attrs
-import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..interfaces import BeamDesign
+from ..interfaces import BeamDesign, BoundCalculator
 from ..io.plain import holds_objects, to_plain
 from ..model.fields import number_field
 from ..pipeline import Pipeline, pipeline
-from ..registry import create
+from ..registry import REGISTRY, create
 from ..simulation.scenario import Scenario
 from .redraw import Redraw, check_against
+from .sources import Recorded, Simulated
+from .trials import PointRunner
+
+_GAINS = re.compile(
+    r"(tx|ris|noise|ris_noise)_power(_dbm|_w)?|(bs|rf|ris)_shape|passive_ris|fully_digital|beams(\..*)?|channel\..*_scale"
+)
+"""The keys whose main effect is a gain in SNR."""
 
 
 class Point(NamedTuple):
@@ -26,17 +33,6 @@ class Point(NamedTuple):
     changes: dict[str, Any]
     labels: dict[str, Any]
     """What stands for each value in the tables, by column: the number itself, or else text."""
-
-    def identity(self) -> str:
-        """The same in any sweep that holds these values, so that adding points keeps the seeds."""
-        values = {key: float(v) if _is_number(v) else to_plain(v) for key, v in self.changes.items()}
-        return json.dumps(values, sort_keys=True)
-
-
-def trial_seeds(seed: int, point: Point, trials: int) -> np.ndarray:
-    """Consecutive seeds from a hashed start, under 2⁵³ so that they survive as floats."""
-    start = hashlib.sha256(f"{seed} {point.identity()}".encode()).digest()
-    return (int.from_bytes(start[:8]) >> 12) + np.arange(trials)
 
 
 def _is_number(value: Any) -> bool:
@@ -109,12 +105,28 @@ def _designs(given: Any) -> dict[str, BeamDesign]:
     return {name: create(BeamDesign, design) for name, design in given.items()}
 
 
+def _bounds(given: Any) -> dict[str, BoundCalculator]:
+    listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    pairs = listed.items() if isinstance(listed, Mapping) else [(None, bound) for bound in listed]
+    bounds = {}
+    for name, bound in pairs:
+        made = create(BoundCalculator, bound)
+        name = REGISTRY.name_of(made) if name is None else name
+        if not isinstance(name, str) or not name.strip() or name in bounds:
+            raise InputError('each bound needs a name of its own, as in {"crlb": "crlb", "mine": Mine()}')
+        bounds[name] = made
+    return bounds
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Study:
     """The checked arguments of `compare`."""
 
     pipelines: dict[str, Pipeline] = attrs.field(converter=_pipelines)
-    scenario: Scenario
+    scenario: Scenario | None
+    """None for a study of `captures`."""
+    captures: tuple[str, ...] = ()
+    bounds: dict[str, BoundCalculator] = attrs.field(factory=dict, converter=_bounds)
     sweep: dict[str, list[Any]] = attrs.field(converter=_sweep)
     beams: dict[str, BeamDesign] = attrs.field(converter=_designs)
     redraw: tuple[Redraw, ...]
@@ -122,6 +134,16 @@ class Study:
     seed: int = number_field(whole=True, at_least=0)
 
     def __attrs_post_init__(self) -> None:
+        if self.captures:
+            used = {"scenario": self.scenario, "beams": self.beams, "redraw": self.redraw, "bounds": self.bounds}
+            for name in [
+                *(name for name, value in used.items() if value),
+                *(f"a sweep over {key}" for key in self.scenario_keys),
+            ]:
+                raise InputError(
+                    f"recorded captures cannot be changed and have no bound, so {name} does not apply; drop it"
+                )
+            return
         if not isinstance(self.scenario, Scenario):
             raise InputError(f"scenario must be a Scenario, as from load_scenario, not {self.scenario!r:.60}")
         for name in self.beams.keys() - self.pipelines.keys():
@@ -130,7 +152,34 @@ class Study:
             raise InputError("the beams are swept, so no pipeline can have its own; drop one of the two")
         check_against(self.redraw, self.scenario, list(self.sweep))
 
+    @property
+    def scenario_keys(self) -> list[str]:
+        """The swept keys that are not options of a pipeline's component."""
+        return [key for key in self.sweep if not any(own.places_of(key) for own in self.pipelines.values())]
+
+    def runner(self, point: Point) -> PointRunner:
+        pipelines = {name: own.with_options(point.changes) for name, own in self.pipelines.items()}
+        if self.scenario is None:
+            return PointRunner(Recorded(self.captures), pipelines, [])
+        scenario = self.scenario.replace(**{key: point.changes[key] for key in self.scenario_keys})
+        bounds = list(self.bounds.values()) or [create(BoundCalculator, "crlb")]
+        return PointRunner(Simulated(scenario, self.beams, self.redraw, bounds), pipelines, list(self.bounds))
+
+    def cancelled_gains(self) -> list[str]:
+        """What would change the SNR, were that not held."""
+        if (
+            self.scenario is None
+            or (self.scenario.snr_db is None and "snr_db" not in self.sweep)
+            or self.scenario.snr_db == math.inf
+        ):
+            return []
+        keys = [key for key in self.scenario_keys if len(self.sweep[key]) > 1 and _GAINS.fullmatch(key)]
+        return keys + ["the pipelines' own beams"] * bool(self.beams and len(self.pipelines) > 1)
+
     def describe(self) -> dict[str, Any]:
-        """As plain data, from which `Results.replay` builds it again. Format 1 calls the pipelines rivals."""
-        fields = attrs.asdict(self, recurse=False)
-        return to_plain({"rivals": fields.pop("pipelines"), **fields})
+        """As plain data, from which `Results.replay` builds it again. The files call the pipelines rivals."""
+        fields = attrs.asdict(self, recurse=False) | {
+            "captures": len(self.captures),
+            "scenario_keys": self.scenario_keys,
+        }
+        return to_plain({"rivals": fields.pop("pipelines"), **fields, "cancelled_gains": self.cancelled_gains()})

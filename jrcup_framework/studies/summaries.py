@@ -28,7 +28,9 @@ def check_quantity(quantity: str) -> None:
         raise unknown_name("quantity", quantity, QUANTITIES)
 
 
-def summarise(trials: pd.DataFrame, swept: Sequence[str], stage: int | None) -> pd.DataFrame:
+def summarise(
+    trials: pd.DataFrame, swept: Sequence[str], stage: int | None, bounds: Sequence[str] = ()
+) -> pd.DataFrame:
     quantities, prefix = (QUANTITIES, "") if stage is None else (CHANNEL_QUANTITIES, f"stage{stage}_")
     columns = [f"{prefix}error_{quantity}" for quantity in quantities]
     if columns[0] not in trials:
@@ -39,9 +41,18 @@ def summarise(trials: pd.DataFrame, swept: Sequence[str], stage: int | None) -> 
             continue
         errors, statuses = [rows[column].to_numpy(float) for column in columns], rows["status"].value_counts()
         mean, resampled = statistics.means(errors, statistics.squares)
+        # Results in format 1 lack these columns.
+        stages = rows.reindex(columns=["replaced", "estimator_error_lobes"])
+        credit = {
+            "replaced": stages["replaced"].sum(min_count=1) / len(rows),
+            "estimator_error_lobes": stages["estimator_error_lobes"].quantile(0.5),
+        }
         for index, quantity in enumerate(quantities):
             column, rmse = errors[index], np.sqrt(mean[index])
-            bound = np.sqrt((rows[f"bound_{quantity}"] ** 2).mean())
+            bound, *further = (
+                np.sqrt((rows[f"bound_{own}{quantity}"] ** 2).mean())
+                for own in ["", *(f"{name}_" for name in bounds[1:])]
+            )
             low, high = statistics.interval(np.sqrt(resampled[:, index]))
             records.append(
                 labels
@@ -59,6 +70,12 @@ def summarise(trials: pd.DataFrame, swept: Sequence[str], stage: int | None) -> 
                     "p90": statistics.percentile(column, 0.9),
                     **{name: int(statuses.get(name, 0)) for name in ("ok", "ambiguous", "unreliable")},
                     "median_seconds": rows[f"{prefix}seconds"].astype(float).quantile(0.5),
+                    **credit,
+                }
+                | {f"bound_{name}": own for name, own in zip(bounds, [bound, *further], strict=False)}
+                | {
+                    f"ratio_{name}": float(statistics.ratio(rmse, own))
+                    for name, own in zip(bounds, [bound, *further], strict=False)
                 }
             )
     return pd.DataFrame(records)

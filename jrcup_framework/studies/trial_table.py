@@ -8,29 +8,49 @@ import numpy as np
 import pandas as pd
 
 from .study import Point, Study
-from .trials import number_columns
+from .trials import PointRunner
 
 
 class TrialTable:
     """Ordered by point, pipeline and trial."""
 
-    def __init__(self, study: Study, points: Sequence[Point]) -> None:
-        self._points, self._names = points, list(study.pipelines)
+    def __init__(self, study: Study, points: Sequence[Point], runner: PointRunner) -> None:
+        self._points, self._names, self._files = points, list(study.pipelines), study.captures
         shape = (len(points), len(self._names), study.trials)
         self._codes: dict[str, dict[str, int]] = {"status": {}, "reason": {}}
         """These columns hold a number for each text."""
-        numbers = dict.fromkeys(name for rival in study.pipelines.values() for name in number_columns(rival))
+        numbers = dict.fromkeys(column for name in self._names for column in runner.number_columns(name))
         self._columns = {name: np.full(shape, -1, np.int64) for name in ("trial", "seed")}
         self._columns |= {name: np.zeros(shape, np.int32) for name in self._codes}
         self._columns |= {name: np.full(shape, np.nan) for name in numbers}
 
-    def add(self, point: int, rival: str, columns: Mapping[str, Any]) -> None:
-        """`columns` are one rival's from `PointRunner.run`."""
-        places = point, self._names.index(rival), columns["trial"]
+    def add(self, point: int, pipeline: str, columns: Mapping[str, Any]) -> None:
+        """`columns` are one pipeline's from `PointRunner.run`."""
+        places = point, self._names.index(pipeline), columns["trial"]
         for name, values in columns.items():
             codes = self._codes.get(name)
             coded = values if codes is None else [codes.setdefault(text, len(codes)) for text in values]
             self._columns[name][places] = coded
+
+    def matches(self, point: int, pipeline: str, columns: Mapping[str, Any]) -> bool:
+        """Whether rows that were computed again are those that it holds, but for their times and for rounding."""
+        places = point, self._names.index(pipeline), columns["trial"]
+        numbers = (name for name in columns if name not in self._codes and not name.endswith("seconds"))
+        statuses = [self._codes["status"].get(status) for status in columns["status"]]
+        return statuses == self._columns["status"][places].tolist() and all(
+            np.allclose(self._columns[name][places], columns[name], rtol=1e-9, atol=0, equal_nan=True)
+            for name in numbers
+        )
+
+    def stored(self, point: int, pipeline: str) -> np.ndarray:
+        """The trials that have a row with a position, as a failed one shows little; else those that have any."""
+        place = point, self._names.index(pipeline)
+        held = self._columns["trial"][place] >= 0
+        answered = held & ~np.isnan(self._columns["error_ue_position_m"][place])
+        return np.flatnonzero(answered if answered.any() else held)
+
+    def forget(self, pipeline: str) -> None:
+        self._columns["trial"][:, self._names.index(pipeline)] = -1
 
     def missing(self, point: int) -> np.ndarray:
         """(trials, pipelines) True where there is no row yet."""
@@ -42,4 +62,6 @@ class TrialTable:
         columns = {name: cells[name].array.repeat(self._columns["trial"].shape[2]) for name in cells}
         columns |= {name: column.ravel() for name, column in self._columns.items()}
         columns |= {name: pd.Series(list(codes)).array.take(columns[name]) for name, codes in self._codes.items()}
+        if self._files:
+            columns["file"] = pd.Series(self._files).array.take(columns["trial"])
         return pd.DataFrame(columns, copy=False)

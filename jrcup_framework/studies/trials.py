@@ -8,13 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..interfaces import BeamDesign
 from ..model.bounds import QUANTITIES
-from ..model.capture import Capture
 from ..pipeline import Pipeline
-from ..simulation.scenario import Scenario
-from .redraw import Redraw, redrawn
-from .scoring import Truth, score_columns
+from .scoring import score_columns
+from .sources import Draw, Recorded, Simulated
 
 _Row: TypeAlias = tuple[str, str, list[float]]
 """Status, reason and numbers."""
@@ -29,98 +26,73 @@ class Chunk(NamedTuple):
     seeds: Sequence[int]
 
 
-class _PreparedScenario:
-    """A scenario with what its trials share."""
+class PointRunner(NamedTuple):
+    """Runs the pipelines at one point of the sweep."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.truth = scenario, Truth(scenario)
-        self._bounds = None if scenario.has_random_channel else _bounds(scenario)
-
-    def draw(self, seed: int) -> "_Draw":
-        if self._bounds is not None:
-            return _Draw(self.scenario.simulate(seed=seed), self.truth, self._bounds)
-        # The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again.
-        rng = np.random.default_rng(seed)
-        drawn = self.scenario.drawn(rng)
-        return _Draw(drawn.simulate(seed=rng), self.truth, _bounds(drawn))
-
-
-class _Draw(NamedTuple):
-    capture: Capture
-    truth: Truth
-    bounds: list[float]
-
-
-def _bounds(scenario: Scenario) -> list[float]:
-    return [0.0] * len(QUANTITIES) if scenario.snr_db == math.inf else list(scenario.bounds().to_dict().values())
-
-
-class PointRunner:
-    """Runs the pipelines at one point of the sweep. Those without beams of their own get the very same capture."""
-
-    def __init__(
-        self,
-        scenario: Scenario,
-        pipelines: Mapping[str, Pipeline],
-        beams: Mapping[str, BeamDesign],
-        redraw: Sequence[Redraw],
-    ) -> None:
-        self.scenario, self.pipelines, self.beams, self.redraw = scenario, pipelines, beams, redraw
-        self._prepared: dict[str | None, _PreparedScenario] = {}
-
-    def scenario_for(self, name: str, seed: int) -> Scenario:
-        scenario = redrawn(self.scenario, self.redraw, seed) if self.redraw else self.scenario
-        return scenario.replace(beams=self.beams[name]) if name in self.beams else scenario
+    source: Simulated | Recorded
+    pipelines: Mapping[str, Pipeline]
+    bound_names: Sequence[str]
 
     def run(self, chunk: Chunk) -> dict[str, dict[str, Any]]:
         """Each pipeline's rows, by column."""
         rows: dict[str, list[_Row]] = {name: [] for name in chunk.pipelines}
         _keep_heap()
-        # One thread also makes the numbers the same wherever they are computed.
-        with _thread_pools().limit(limits=1):
+        with on_one_thread():
             for seed in chunk.seeds:
-                prepared, draws = {} if self.redraw else self._prepared, {}
+                draws: dict[str | None, Draw] = {}
                 for name in chunk.pipelines:
-                    owner = name if name in self.beams else None
                     try:
-                        if owner not in prepared:
-                            prepared[owner] = _PreparedScenario(self.scenario_for(name, seed))
-                        if owner not in draws:
-                            draws[owner] = prepared[owner].draw(seed)
+                        if (owner := self.source.owner(name)) not in draws:
+                            draws[owner] = self.source.draw(owner, seed)
                     except Exception as error:
-                        rows[name].append(_failure(self.pipelines[name], error, "no capture: ", math.nan, None))
+                        rows[name].append(self._failure(name, error, "no capture: ", math.nan, None))
                     else:
-                        rows[name].append(_trial(self.pipelines[name], draws[owner]))
-        return {name: _columns(self.pipelines[name], chunk, found) for name, found in rows.items()}
+                        rows[name].append(self._trial(name, draws[owner]))
+        return {name: self._columns(name, chunk, found) for name, found in rows.items()}
+
+    def _trial(self, name: str, draw: Draw) -> _Row:
+        start = time.perf_counter()
+        try:
+            fix = self.pipelines[name].run(draw.capture)
+            return fix.status.value, str(fix.reason), draw.truth.score(fix) + draw.bounds
+        except (Exception, SystemExit) as error:
+            return self._failure(name, error, "", time.perf_counter() - start, draw.bounds)
+
+    def _failure(self, name: str, error: BaseException, where: str, seconds: float, bounds: list[float] | None) -> _Row:
+        scores = [
+            seconds if column == "seconds" else math.nan
+            for column in score_columns(len(self.pipelines[name].components))
+        ]
+        return (
+            "failed",
+            f"{where}{type(error).__name__}: {error}",
+            scores + (bounds or [math.nan] * len(bound_columns(self.bound_names))),
+        )
+
+    def _columns(self, name: str, chunk: Chunk, rows: list[_Row]) -> dict[str, Any]:
+        statuses, reasons, scores = zip(*rows, strict=True)
+        return {
+            "trial": chunk.start + np.arange(len(rows)),
+            "seed": np.array(chunk.seeds),
+            "status": list(statuses),
+            "reason": [reason.encode(errors="replace").decode() for reason in reasons],
+            **dict(zip(self.number_columns(name), np.array(scores, float).T.copy(), strict=True)),
+        }
+
+    def number_columns(self, name: str) -> list[str]:
+        return score_columns(len(self.pipelines[name].components)) + bound_columns(self.bound_names)
 
 
-def _trial(pipeline: Pipeline, draw: _Draw) -> _Row:
-    start = time.perf_counter()
-    try:
-        fix = pipeline.run(draw.capture)
-        return fix.status.value, str(fix.reason), draw.truth.score(fix) + draw.bounds
-    except (Exception, SystemExit) as error:
-        return _failure(pipeline, error, "", time.perf_counter() - start, draw.bounds)
+def bound_columns(names: Sequence[str]) -> list[str]:
+    """The first bound has no name in them, so that a script finds it whichever it is."""
+    return [
+        f"bound_{prefix}{quantity}" for prefix in ["", *(f"{name}_" for name in names[1:])] for quantity in QUANTITIES
+    ]
 
 
-def _failure(pipeline: Pipeline, error: BaseException, where: str, seconds: float, bounds: list[float] | None) -> _Row:
-    scores = [seconds if name == "seconds" else math.nan for name in score_columns(len(pipeline.components))]
-    return "failed", f"{where}{type(error).__name__}: {error}", scores + (bounds or [math.nan] * len(QUANTITIES))
-
-
-def number_columns(pipeline: Pipeline) -> list[str]:
-    return score_columns(len(pipeline.components)) + [f"bound_{quantity}" for quantity in QUANTITIES]
-
-
-def _columns(pipeline: Pipeline, chunk: Chunk, rows: list[_Row]) -> dict[str, Any]:
-    statuses, reasons, scores = zip(*rows, strict=True)
-    return {
-        "trial": chunk.start + np.arange(len(rows)),
-        "seed": np.array(chunk.seeds),
-        "status": list(statuses),
-        "reason": [reason.encode(errors="replace").decode() for reason in reasons],
-        **dict(zip(number_columns(pipeline), np.array(scores, float).T.copy(), strict=True)),
-    }
+def on_one_thread() -> Any:
+    """A context that also makes the numbers the same wherever they are computed."""
+    return _thread_pools().limit(limits=1)
 
 
 @cache

@@ -55,7 +55,8 @@ def ris_paths(free: FreeGains, factors: Factors, *, curved: bool) -> list[RisPat
 
     def line_of_sight(own: dict[int, _Option]) -> int:
         scores, odds = np.array(list(own.values())).T
-        energies, plausible = found.energies.copy(), (scores > _WEAKEST * scores.max()) & (odds > odds.max() / 2)
+        energies, likely = found.energies.copy(), odds >= min(odds.max(), odds.max() / 2)
+        plausible = likely & (scores >= _WEAKEST * scores[likely].max())
         energies[list(own)] = scores
         shares = found._replace(energies=energies, gains=np.sqrt(energies))
         return line_of_sight_among(samples, shares, np.array(list(own))[plausible])

@@ -93,7 +93,8 @@ class WhitenedSamples:
     def __init__(self, link: Link, *, whiten: bool = True) -> None:
         self.setup, self.bs_index, self.ue_index = link.setup, link.bs_index, link.ue_index
         self.ris, self.band, self.pilots = link.ris, link.band, pilot_power(link.band)
-        self.periods = link.setup.periods[link.ue_index]
+        self.periods, self.widths = link.setup.periods[link.ue_index], link.setup.main_lobes[link.ue_index]
+        """(8,) of each entry of `ChannelEstimate.vector`: its period, and the width of its main lobe."""
         self.transform, self.bs = Whitening(None, link.bs)
         if whiten:
             self.transform, self.bs = whitening(link.bs, _is_single(link.samples[0, self.band.used[0]]))
@@ -142,14 +143,8 @@ class WhitenedSamples:
         return _weighted_profiles(self.ris, self.band)
 
     @cached_property
-    def widths(self) -> Array:
-        """(8,) the width of the main lobe in each entry of `ChannelEstimate.vector`."""
-        at_bs = [*self.bs.array.beamwidths, self.band.resolution]
-        return np.array([*at_bs, *at_bs, *self.ris.array.beamwidths])
-
-    @cached_property
     def place_widths(self) -> Array:
-        """(11,) the same for a path's `Place`. A curvature of 1/m or a roll of a radian is as large as any."""
+        """(11,) the `widths` for a path's `Place`. A curvature of 1/m or a roll of a radian is as large as any."""
         widths = np.ones(Place.SIZE)
         widths[Place.PLANE], widths[Place.ARRIVAL_COSINES] = self.widths[Channel.REFLECTED], self.ris.array.beamwidths
         return widths

@@ -1,0 +1,53 @@
+"""The `true_*` keys of a capture's file. They never reach a `Capture`."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..errors import InputError
+from ..model.fields import Array, array_field
+from ..model.scene import Scene
+from ..model.setup import Setup
+from ..options import from_si, to_si
+from .axes import Fields
+from .files import PathLike, reading
+from .variables import read_variables
+
+_KEYS = {
+    "ue_positions": "true_ue_position_m",
+    "ris_positions": "true_ris_position_m",
+    "ris_orientations": "true_ris_orientation_deg",
+    "clock_biases": "true_clock_bias_s",
+}
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class _PartlyKnown(Scene):
+    ris_position: Array = array_field((3,), finite=False)
+    ris_orientation: Array = array_field((3,), finite=False)
+    clock_biases: Array = array_field(("U",), finite=False)
+
+
+def load_truth(path: PathLike, setup: Setup) -> Scene | None:
+    """With NaN for what the file leaves out. None without the UEs' positions."""
+    with reading(path) as file:
+        fields, parts = Fields(read_variables(file, _KEYS.values()).values), []
+        if _KEYS["ue_positions"] not in fields:
+            return None
+        for name, key in _KEYS.items():
+            shape = setup.parameters[name].shape
+            layout = dict(zip(("U" if name in ("ue_positions", "clock_biases") else "R", "xyz"), shape, strict=False))
+            layouts = [layout, {}] if name == "clock_biases" else [layout]
+            given = to_si(key, fields.array(key, *layouts, finite=False)) if key in fields else np.nan
+            parts.append(np.broadcast_to(given, shape))
+        if not np.isfinite(parts[0]).all():
+            raise InputError("true_ue_position_m holds NaN or infinity; give every UE's position")
+        return _PartlyKnown.from_vector(np.concatenate(parts, axis=None), ris_count=setup.ris_count)
+
+
+def variables(truth: Scene, setup: Setup) -> dict[str, Any]:
+    if not isinstance(truth, Scene) or len(truth.vector) != len(setup.priors):
+        raise InputError("truth must be a Scene with this capture's UEs and RISs, such as scenario.scene")
+    values = {key: from_si(key, getattr(truth, name)) for name, key in _KEYS.items()}
+    return {key: value[0] if len(value) == 1 else value for key, value in values.items()}

@@ -1,0 +1,140 @@
+"""Where a study's captures come from, each with its truth and its bounds: a scenario, or files."""
+
+import hashlib
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, JrcupWarning
+from ..interfaces import BeamDesign, BoundCalculator
+from ..io.captures import load_capture
+from ..io.truth import load_truth
+from ..model.bounds import QUANTITIES
+from ..model.capture import Capture
+from ..simulation.scenario import Scenario
+from .redraw import Redraw, redrawn
+from .scoring import Truth
+
+
+class Draw(NamedTuple):
+    capture: Capture
+    truth: Truth
+    bounds: list[float]
+    """The `QUANTITIES` of each bound in turn."""
+
+
+def first_seed(seed: int) -> int:
+    """Trial n has this seed plus n, at every point of a sweep. It is under 2⁵³, so that it survives as a float."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {{}}".encode()).digest()[:8]) >> 12
+
+
+class Simulated:
+    """Pipelines without beams of their own get the very same capture."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        beams: Mapping[str, BeamDesign],
+        redraw: Sequence[Redraw],
+        bounds: Sequence[BoundCalculator] = (),
+    ) -> None:
+        self.scenario, self.beams, self.redraw, self.bounds = scenario, beams, redraw, bounds
+        self._fixed: dict[str | None, tuple[Scenario, Truth, list[float] | None]] = {}
+
+    def owner(self, name: str) -> str | None:
+        """Whose capture a pipeline gets."""
+        return name if name in self.beams else None
+
+    def scenario_for(self, owner: str | None, seed: int) -> Scenario:
+        scenario = redrawn(self.scenario, self.redraw, seed) if self.redraw else self.scenario
+        return scenario if owner is None else scenario.replace(beams=self.beams[owner])
+
+    def draw(self, owner: str | None, seed: int) -> Draw:
+        if owner not in (prepared := {} if self.redraw else self._fixed):
+            scenario = self.scenario_for(owner, seed)
+            truth = Truth(scenario.scene, scenario.realization.truth)
+            prepared[owner] = scenario, truth, None if scenario.has_random_channel else self._bounds(scenario)
+        scenario, truth, bounds = prepared[owner]
+        # The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again.
+        drawn = scenario.drawn(rng := np.random.default_rng(seed))
+        return Draw(drawn.simulate(seed=rng), truth, self._bounds(drawn) if bounds is None else bounds)
+
+    def _bounds(self, scenario: Scenario) -> list[float]:
+        """NaN for a bound that says that it does not exist here."""
+        values: list[float] = []
+        for bound in self.bounds:
+            try:
+                values += (
+                    [0.0] * len(QUANTITIES)
+                    if scenario.snr_db == math.inf
+                    else scenario.bounds(None, bound).to_dict().values()
+                )
+            except InputError:
+                values += [math.nan] * len(QUANTITIES)
+        return values
+
+    def identity(self, name: str) -> tuple[Any, ...]:
+        """All that a pipeline's captures and bounds depend on, but for the seed."""
+        return self.scenario, self.beams.get(name), self.redraw, self.bounds
+
+    def stamp(self, start: int, stop: int) -> str:
+        return ""
+
+
+class Recorded:
+    """Files with `true_*` keys. A trial's seed is its file's index, and there is no bound."""
+
+    def __init__(self, files: Sequence[str]) -> None:
+        self.files = files
+
+    def owner(self, name: str) -> None:
+        return None
+
+    def draw(self, owner: str | None, seed: int) -> Draw:
+        with warnings.catch_warnings():
+            # Grave ones reach the row's reason. The others would come once for each of thousands of files.
+            warnings.simplefilter("default" if seed == 0 else "ignore", JrcupWarning)
+            capture = load_capture(file := self.files[seed])
+        if (scene := load_truth(file, capture.setup)) is None:
+            raise InputError(f"{file}: true_ue_position_m is missing, so there is nothing to compare with")
+        return Draw(capture, Truth(scene, capture.setup), [math.nan] * len(QUANTITIES))
+
+    def identity(self, name: str) -> tuple[Any, ...]:
+        return ("recorded",)
+
+    def stamp(self, start: int, stop: int) -> str:
+        """Changes when one of these files is replaced, or written to."""
+        states = [
+            (file, Path(file).is_file() and ((own := os.stat(file)).st_size, own.st_mtime_ns))
+            for file in self.files[start:stop]
+        ]
+        return "-" + hashlib.sha256(ascii(states).encode()).hexdigest()[:12]
+
+
+def capture_files(given: Any) -> tuple[str, ...]:
+    """Files as they are given, and of each folder its `.npz` and `.mat` files, with numbers in their order."""
+    files: list[str] = []
+    for item in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        if not isinstance(item, str | os.PathLike):
+            raise InputError(
+                f"captures must be files or folders, not a {type(item).__name__}; save_capture takes truth="
+            )
+        if not Path(item).is_dir():
+            files.append(os.path.abspath(item))
+            continue
+        names = [name for name in os.listdir(item) if name.lower().endswith((".npz", ".mat")) and name[0] != "."]
+        if not names:
+            raise InputError(f"{item} holds no .npz or .mat file")
+        names.sort(key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
+        files += [os.path.abspath(os.path.join(item, name)) for name in names]
+    if not any(map(os.path.exists, files)):
+        raise InputError(
+            f"{files[0]}: no such file or folder" if files else "captures is empty; give files or a folder"
+        )
+    return tuple(dict.fromkeys(files))
