@@ -59,6 +59,7 @@ def unsurveyed_trial(seed):
     calibration, bounds = jf.calibrate(own.simulate(seed=rng) for own in used), together(used).bounds()
     errors, row = later_fixes(calibration, later, rng)
     turned = jf.model.rotation_matrix(calibration.ris_orientation).T @ jf.model.rotation_matrix(tilted.ris_orientation)
+    over_bound = errors / [together([own, *used]).bounds().ue_positions[0] for own in later]
     return row | {
         "learnt": [calibration.learnt],
         "left out": [len(calibration.left_out)],
@@ -66,7 +67,8 @@ def unsurveyed_trial(seed):
             np.linalg.norm(calibration.ris_position - tilted.ris_position) / bounds.ris_position
         ],
         "RIS orientation over joint bound": [np.linalg.norm(turned - np.eye(3)) / np.sqrt(2) / bounds.ris_orientation],
-        "later error over bound": errors / [together([own, *used]).bounds().ue_positions[0] for own in later],
+        "later error over bound": over_bound,
+        "of those that are ok": over_bound[np.array(row["statuses"]) == "ok"],
     }
 
 
@@ -122,7 +124,8 @@ def show(trial, count):
     for name in dict.fromkeys(name for row in rows for name in row):
         values = [value for row in rows for value in row.get(name, ())]
         if isinstance(values[0], float):
-            print(f"  {name}: RMS {np.sqrt(np.nanmean(np.square(values))):.3g}, largest {np.nanmax(values):.3g}")
+            rms, largest = np.sqrt(np.nanmean(np.square(values))), np.nanmax(values)
+            print(f"  {name}: RMS {rms:.3g}, median {np.nanmedian(values):.3g}, largest {largest:.3g}")
         else:
             print(f"  {name}: {dict(Counter(values))}", flush=True)
 

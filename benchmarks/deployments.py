@@ -55,7 +55,10 @@ def blind_place(rng, **changes):
 
 SECOND_RIS = {"ris_position": [[-5.01, 0, 3], [5, -1, 2]], "ris_orientation_deg": [[0, 0, 0], [0, 0, 170]]}
 CASES = {
-    "each": {title: (partial(deployed, **options), 300) for title, options in DEPLOYMENTS.items()},
+    **{
+        name: {title: (partial(deployed, **options), 300)}
+        for name, (title, options) in zip(("surveyed", "near", "unknown", "blocked"), DEPLOYMENTS.items(), strict=True)
+    },
     "blind": {
         "The paper's blind place with a second RIS": (partial(blind_place, **SECOND_RIS), 300),
         "There with a surveyed RIS": (partial(blind_place, **SURVEYED), 300),

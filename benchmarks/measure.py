@@ -1,4 +1,4 @@
-"""Times as multiples of a floor that is measured in between them, so that the machine's mood cancels."""
+"""Times as multiples of a draw of noise that is timed in between them, so that the machine's mood cancels."""
 
 import argparse
 import os
@@ -20,14 +20,14 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def floors(works, numbers=NOISE):
+def draws(works, numbers=NOISE):
     """The median over `works` of each one's time over that of drawing `numbers` normal numbers."""
     rng = np.random.default_rng(0)
 
-    def floor():
+    def draw():
         return np.median([seconds(lambda: rng.standard_normal(numbers)) for _ in range(5)])
 
-    return float(np.median([seconds(work) / floor() for work in works]))
+    return float(np.median([seconds(work) / draw() for work in works]))
 
 
 def peak_bytes(work):

@@ -9,31 +9,31 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jrcup_framework as jf
-from measure import NOISE, floors, main, peak_bytes, seconds
+from measure import NOISE, draws, main, peak_bytes, seconds
 from scenes import EXACT_WAVES, ONE_ANTENNA, SURVEYED, WIDE_BAND, random_room
 
 
 def fix_cost(name, scenario, trials, *, own_noise=False):
-    """In floors, or with `own_noise` in draws of this capture's noise."""
+    """In draws of the noise of the paper's capture, or with `own_noise` of this one."""
     pipeline, first = jf.pipeline(name), scenario.simulate(seed=0)
     pipeline.run(first)
     runs = [partial(pipeline.run, scenario.simulate(seed=seed)) for seed in range(1, trials + 1)]
-    return floors(runs, 2 * first.samples.size if own_noise else NOISE)
+    return draws(runs, 2 * first.samples.size if own_noise else NOISE)
 
 
 def fixes():
     for name in ("paper", "somp", "ml", "multipath", "auto"):
-        print(f"{name}: {fix_cost(name, jf.Scenario.paper(snr_db=10), 200):.1f} floors")
+        print(f"{name}: {fix_cost(name, jf.Scenario.paper(snr_db=10), 200):.1f} draws")
     warnings.simplefilter("ignore", jf.JrcupWarning)
     costs = [
         fix_cost("coupling-aware", jf.Scenario.paper(snr_db=30, ris_power_dbm=power, channel=channel), 20)
         for channel in [{"name": "mutual-coupling", "spacing": spacing} for spacing in (0.1, 0.2, 0.5)]
         for power in (-20, -10, 0)
     ]
-    print(f"coupling-aware: {min(costs):.0f} to {max(costs):.0f} floors")
+    print(f"coupling-aware: {min(costs):.0f} to {max(costs):.0f} draws")
     for beams in ("paper", "random-unstructured"):
         scenario = jf.Scenario.paper(snr_db=30, beams=beams, channel={"name": "scatterers", "count": 18})
-        print(f"multipath among 18 scatterers, {beams} beams: {fix_cost('multipath', scenario, 10):.0f} floors")
+        print(f"multipath among 18 scatterers, {beams} beams: {fix_cost('multipath', scenario, 10):.0f} draws")
 
 
 def factory():
@@ -50,7 +50,7 @@ def factory():
     captures = [scenario.simulate(seed=0) for scenario in scenarios(Path(os.environ["JRCUP_FACTORY"]))]
     for name in ("multipath", "auto"):
         (pipeline := jf.pipeline(name)).run(captures[0])
-        costs = [floors([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]
+        costs = [draws([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]
         print(f"{name}: median {np.median(costs):.0f}, at most {max(costs):.0f} draws of that capture's noise")
 
 
@@ -71,7 +71,7 @@ def deployments():
         for count in (1, 2, 4, 8):
             rngs = map(np.random.default_rng, range(5))
             rooms = [random_room(rng, count, transmissions=128, subcarriers=128, **options) for rng in rngs]
-            print(f"{count} RISs, {title}: {np.median([fix_cost('auto', room, 1) for room in rooms]):.0f} floors")
+            print(f"{count} RISs, {title}: {np.median([fix_cost('auto', room, 1) for room in rooms]):.0f} draws")
 
 
 def sizes():
@@ -104,12 +104,12 @@ def users():
         scenario = jf.Scenario.paper(snr_db=20, beams="random-unstructured", ue_positions=places[:count])
         cost = fix_cost("ml", scenario, 20)
         single = single or cost
-        print(f"{count} UEs: {cost:.0f} floors, {cost / count / single:.2f} of one UE's for each")
+        print(f"{count} UEs: {cost:.0f} draws, {cost / count / single:.2f} of one UE's for each")
 
 
 def maps():
-    cost = floors([partial(jf.floor_map, jf.Scenario.paper(), points=100)] * 3)
-    print(f"a point of a 100 x 100 map: {cost / 100**2:.2f} floors")
+    cost = draws([partial(jf.floor_map, jf.Scenario.paper(), points=100)] * 3)
+    print(f"a point of a 100 x 100 map: {cost / 100**2:.2f} draws")
 
 
 def start_up():

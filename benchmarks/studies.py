@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import jrcup_framework as jf
-from measure import floors, main, seconds
+from measure import draws, main, seconds
 
 SCENARIO = jf.Scenario.paper(snr_db=10)
 SCENE = SCENARIO.scene
@@ -48,7 +48,7 @@ def overhead():
             jf.compare(IDLE, SCENARIO, trials=2000, out=out, report=False)
 
     for name, work in [("in memory", partial(jf.compare, IDLE, SCENARIO, trials=2000)), ("stored", stored)]:
-        print(f"a trial of a pipeline that does nothing, {name}: {floors([work] * 5) / 2000:.1f} floors")
+        print(f"a trial of a pipeline that does nothing, {name}: {draws([work] * 5) / 2000:.1f} draws")
 
 
 def workers():

@@ -36,8 +36,9 @@ _WAVES = {"wavefront": "spherical-waves", "frequencies": "beam-squint"}
 _WAVE_JUDGES, _WAVE_NATS = 6, 4.0
 _DELAY_STD = 30 / SPEED_OF_LIGHT
 """Longer than any cable."""
-_DELAY_NATS = 4.0
-"""What an extra delay must gain at held-out captures. It does so by chance one time in 600."""
+_DELAY_NATS = 7.0
+"""What an extra delay must gain at held-out captures. Chance does so one time in 16,000. It must be so rare because a
+free delay takes the scale from unsurveyed captures, which can cost the pose a factor of twenty."""
 _TRUSTED = 10.0
 """A squared misfit beyond this counts only by its logarithm."""
 _OUTLIER, _FINE_OUTLIER, _REAL_MISFIT = 10.0, 25.0, 1e-3
