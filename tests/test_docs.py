@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -43,8 +44,14 @@ def test_the_components_page_matches_the_registry():
     for entry in (entry for entry in jf.registered() if entry.origin.startswith("jrcup-framework")):
         keys = {} if entry.kind == "pipeline" else option_keys(entry.factory)
         stages = jf.pipeline(entry.name).stage_names if entry.kind == "pipeline" else ()
-        registered[entry.kind[:4], entry.name] = {*keys, *keys.values(), *stages}
+        common = {"receiver", "values"} if entry.kind == "effect" else set()
+        registered[entry.kind[:4], entry.name] = {*keys, *keys.values(), *stages} - common
     assert documented == registered
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs/scripts/reference.py"))
+    assert script["page"]() == script["PAGE"].read_text("utf-8"), "run python docs/scripts/reference.py"
 
 
 def test_every_scenario_key_is_documented():

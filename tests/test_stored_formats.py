@@ -22,6 +22,33 @@ def test_capture_format_1(name):
     assert jf.pipeline("coupling-aware").run(capture).ue_positions[0] == pytest.approx([3, 2, 1], abs=1e-3)
 
 
+@pytest.mark.parametrize("name", ["capture_2.npz", "capture_2.mat"])
+def test_capture_format_2(name):
+    setup = (capture := jf.load_capture(STORED / name)).setup
+    assert capture.samples.shape == (1, 1, 24, 8, 9)
+    assert [ris.array.shape for ris in setup.riss] == [(5, 4), (4, 4)]
+    assert setup.bs_position_std == pytest.approx(1e-4)
+    offset, chains = setup.effects
+    assert (offset.std, chains.phase_std) == pytest.approx((math.radians(2), math.radians(0.01)))
+
+
+def test_calibration_format_1():
+    calibration = jf.load_calibration(STORED / "calibration_1.npz")
+    assert (calibration.learnt, calibration.captures) == (("pose",), 4)
+    assert calibration.ris_position == pytest.approx([-5.01, 0, 3], abs=2e-3)
+    radio = {"subcarriers": 8, "subcarrier_spacing": 12.5e6, "transmissions": 12, "beams": "random-unstructured"}
+    arrays = {"bs_shape": (3, 3), "fully_digital": True, "ris_shape": (5, 4), "ris_spacing": 0.4}
+    capture = jf.Scenario.paper(**radio, **arrays, known_tilt=False).simulate(50, seed=9)
+    assert jf.pipeline("auto").run(calibration.apply(capture)).ue_positions[0] == pytest.approx([3, 2, 1], abs=0.01)
+
+
+def test_results_format_2():
+    results = jf.load_results(STORED / "results_2.parquet")
+    first = results.summary().iloc[0]
+    assert (first["bound_ideal"], first["bound_ignoring"]) == pytest.approx((0.00933, 0.010133), rel=1e-3)
+    assert results.replay(2).fix.model == ("frequency-offset",)
+
+
 def test_scenario_and_ray_format_1():
     scenario = jf.load_scenario(STORED / "scenario_1.toml")
     assert (scenario.tx_power, scenario.subcarriers, scenario.bs_shape) == (pytest.approx(0.1), 24, (6, 4))
