@@ -135,7 +135,7 @@ def unsurveyed():
 
 
 def surveyed():
-    show(surveyed_trial, 30)
+    show(surveyed_trial, 12)
 
 
 def growth():

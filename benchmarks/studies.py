@@ -3,6 +3,7 @@
 import resource
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -42,6 +43,19 @@ def memory():
         print(f"from 2,000 to {trials:,} trials, the peak grows by {peak:.0f} MiB and the rows by {rows:.0f} MiB")
 
 
+def captures():
+    """Run it alone, as the peak is that of the whole process."""
+    peaks = []
+    with tempfile.TemporaryDirectory() as folder:
+        jf.save_capture(SCENARIO.simulate(seed=0), first := Path(folder, "0.npz"), truth=SCENE)
+        for start, count in [(1, 1000), (1000, 10_000)]:
+            for index in range(start, count):
+                Path(folder, f"{index}.npz").hardlink_to(first)
+            jf.compare(IDLE, captures=folder, out=Path(folder, f"out{count}"))
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print(f"10,000 files over 1,000: {peaks[1] / peaks[0]:.2f} x the peak memory")
+
+
 def overhead():
     def stored():
         with tempfile.TemporaryDirectory() as out:
@@ -60,4 +74,4 @@ def workers():
 
 
 if __name__ == "__main__":
-    main(__doc__, [memory, overhead, workers])
+    main(__doc__, [captures, memory, overhead, workers])

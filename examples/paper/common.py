@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -29,9 +30,11 @@ class Run:
 
     def compare(self, name, pipelines, scenario, **options):
         trials, out = 3 if self.quick else 500, self.out / "studies" / name
-        return jf.compare(
-            pipelines, scenario, trials=trials, workers=self.workers, out=out, report=False, progress=True, **options
-        )
+        options |= {"trials": trials, "workers": self.workers, "out": out, "report": False, "progress": True}
+        with warnings.catch_warnings():
+            # The paper holds the SNR across beams and powers, and so must its figures.
+            warnings.filterwarnings("ignore", "snr_db scales the noise", jf.JrcupWarning)
+            return jf.compare(pipelines, scenario, **options)
 
     def floor_map(self, scenario):
         return jf.floor_map(scenario, points=16 if self.quick else 100, area=FLOOR)
