@@ -273,7 +273,7 @@ def _held_out(rounds: Rounds, steps: Steps) -> HeldOut | None:
     free, held = (sum(located(index, given)[0] == "ok" for index in probes) for given in (False, True))
     level = np.ptp([rounds.tracks[index].scene["ue_positions"][0, 2] for index in surveyed]) < _SAME_HEIGHT
     # A response that was learnt at one height holds only there.
-    with_height = bool((level and rounds.hardware.profile_terms is not None) or (held and not free))
+    with_height = bool((level and rounds.hardware.profile_terms is not None) or (not free and (held or level)))
     names, rows = list[str](), list[tuple]()
     for index in steps([surveyed[index] for index in spread(len(surveyed), _MAX_CHECKED)], "Held-out places"):
         track, (status, found, stds) = rounds.tracks[index], located(index, with_height)
