@@ -1,13 +1,15 @@
 """Calibrations in simulated rooms: their accuracy against the joint bound, their honesty, and their cost."""
 
+import time
 import warnings
 from collections import Counter
+from functools import partial
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import jrcup_framework as jf
-from measure import FIRST_SEED, SHARE, main, peak_bytes, seconds
+from measure import FIRST_SEED, SHARE, main, peak_bytes
 from scenes import random_room
 
 LATER = 10
@@ -139,17 +141,13 @@ def surveyed():
 
 
 def growth():
-    scenario, first = faulty_room(rng := np.random.default_rng(FIRST_SEED)), None
-    for count in (50, 150, 500):
-        captures = surveyed_captures(scenario, rng, count)
-        costs = np.array(
-            [measure(lambda captures=captures: jf.calibrate(captures)) for measure in (seconds, peak_bytes)]
-        )
-        first = costs if first is None else first
-        print(
-            f"{count} captures: {costs[0]:.0f} s and {costs[1] / 2**20:.0f} MiB; x {(costs / first).round(1)}",
-            flush=True,
-        )
+    """The time is taken while the memory is traced, which slows both runs alike."""
+    scenario, costs = faulty_room(rng := np.random.default_rng(FIRST_SEED)), []
+    for count in (50, 500):
+        captures, start = surveyed_captures(scenario, rng, count), time.perf_counter()
+        peak = peak_bytes(partial(jf.calibrate, captures))
+        costs.append(np.array([time.perf_counter() - start, peak / 2**20]))
+        print(f"{count} captures: {costs[-1].round()} s and MiB; x {(costs[-1] / costs[0]).round(1)}", flush=True)
 
 
 if __name__ == "__main__":
