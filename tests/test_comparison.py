@@ -95,7 +95,8 @@ def test_errors_are_wrapped_and_given_for_each_stage():
 def test_any_trial_replays_even_from_a_file(tmp_path):
     sweep = {"ris_shape": [(6, 4), (5, 5)], "channel.ue_to_bs_scale": [0.5], "ris_power_dbm": [0, 7]}
     options = {"sweep": sweep, "beams": {"own": "dft"}, "redraw": ["ue", "beams"], "out": tmp_path, "report": False}
-    live = jf.compare({"ml": "ml", "own": "ml"}, small(snr_db=20), trials=3, **options)
+    with pytest.warns(jf.JrcupWarning, match="cancels the gain"):
+        live = jf.compare({"ml": "ml", "own": "ml"}, small(snr_db=20), trials=3, **options)
     loaded = jf.load_results(tmp_path)
     pd.testing.assert_frame_equal(live.trials, loaded.trials)
     places = set()
