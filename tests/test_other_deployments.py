@@ -9,7 +9,7 @@ import pytest
 
 import elementwise
 import jrcup_framework as jf
-from deployments import DEPLOYMENTS, SECOND_RIS
+from deployments import DEPLOYMENTS, SECOND_RIS, deployed
 from helpers import jrcup, json_lines, small, ue_error
 from scenes import EXACT_WAVES, SURVEYED, random_room
 
@@ -42,6 +42,13 @@ def test_each_deployment_is_at_its_bound_on_the_summed_waves(title):
         assert ue_error(fix, scenario) < 3.5 * fix.ue_position_std[0]
         assert fix.ue_position_std == pytest.approx(scenario.bounds().ue_positions, rel=0.2)
         assert fix.estimates[0].candidates[0].direct_found != DEPLOYMENTS[title].get("blocked", False)
+
+
+def test_a_riss_strongest_path_need_not_be_its_likeliest():
+    options = DEPLOYMENTS["Two surveyed RISs, one antenna, no direct path"]
+    scenario, capture = deployed(np.random.default_rng(700_107), **options)
+    fix = AUTO.run(capture)
+    assert fix.status != "ok" or ue_error(fix, scenario) < 4 * fix.ue_position_std[0]
 
 
 @pytest.mark.parametrize(
