@@ -9,6 +9,8 @@ import jrcup_framework as jf
 import openris
 from calibration import phase_error_deg, room, surveyed_captures, together, with_ue_anywhere
 from helpers import jrcup, json_lines, ue_error
+from jrcup_framework.calibration.chains import pool_chains
+from jrcup_framework.calibration.observations import ChainErrors
 from scenes import ONE_ANTENNA, SURVEYED
 
 AUTO = jf.pipeline("auto")
@@ -76,6 +78,14 @@ def test_chains_with_any_phases_are_learnt():
     scenario = ROOM.replace(effects=[unaware("chain-errors", values={"phases_rad": phases})])
     (gains,) = jf.calibrate(surveyed_captures(scenario, rng, 6)).chain_gains
     assert gains / gains[0] == pytest.approx(np.exp(1j * (phases - phases[0])), abs=0.01)
+
+
+def test_a_faintly_measured_slope_does_not_turn_the_chains():
+    slope, bend = np.array([-3, -1, 1, 3]) / 2, np.array([1, -1, -1, 1]) / 10
+    information = np.zeros((8, 8))
+    information[:4, :4] = 1e12 * np.outer(bend, bend) + 1e4 * np.outer(slope, slope)
+    captures = [ChainErrors(information @ np.pad(bend + slope, (0, 4)), information)] * 5
+    assert np.angle(pool_chains(captures, slope[None]).gains) == pytest.approx(bend, abs=1e-4)
 
 
 def test_cell_states_are_learnt_with_one_antenna():

@@ -24,7 +24,8 @@ class PooledChains(NamedTuple):
     """Whether captures that were left out fit better with them."""
 
 
-def pool_chains(captures: Sequence[ChainErrors]) -> PooledChains:
+def pool_chains(captures: Sequence[ChainErrors], slopes: Array | None = None) -> PooledChains:
+    """`slopes` (m, B N) are the patterns of phase that only turn the directions. The gains get none of them."""
     ascents, informations = (np.array(part) for part in zip(*captures, strict=True))
     prior = np.eye(ascents.shape[1]) / CHAIN_PRIOR**2
     values, vectors = np.linalg.eigh(informations)
@@ -43,6 +44,9 @@ def pool_chains(captures: Sequence[ChainErrors]) -> PooledChains:
         surplus = np.vecdot(misses, np.linalg.solve(spreads, misses[..., None])[..., 0]) / dimensions
         weights = 1 / np.maximum(surplus / _BY_CHANCE, 1)
     phases, gains = np.split(np.linalg.solve(total, pull), 2)
+    if slopes is not None:
+        # At a high SNR the least flaw of the model would else turn them by a main lobe, and lose the weaker path.
+        phases = phases - np.linalg.lstsq(slopes.T, phases)[0] @ slopes
     known = np.linalg.eigvalsh(total)
     typical = np.where(measured, 1 / np.where(measured, values, 1), 0).sum(1) / dimensions
     variance = np.mean(1 / known[known >= min(_MEASURED / CHAIN_PRIOR**2, known.max())])

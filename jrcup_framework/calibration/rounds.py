@@ -65,6 +65,7 @@ class Rounds:
         self.delays: list[int] = []
         self._values = dict(tracks[0].scene)
         self._coupled = self.setup.ris_scattering is not None and bool(self.setup.ris_scattering.any())
+        self._digital = all(np.array_equal(own, np.eye(len(own))) for own in self.setup.combiners)
         self._declared = {REGISTRY.name_of(effect) for effect in self.setup.effects}
 
     def begin(self, other: "Rounds | None" = None) -> None:
@@ -141,7 +142,8 @@ class Rounds:
         for index in self._steps(np.flatnonzero(~self.excluded).tolist(), "Chains"):
             found = observe(self.tracks[index], self.hardware_of(self.folds[index]), self.misfit, own_chains=True)
             parabolas.append(chain_errors(found))
-        pooled, before = pool_chains(parabolas), self.hardware.chain_gains
+        slopes = np.kron(np.eye(self.setup.bs_count), self.setup.bs_array.phase_slopes) if self._digital else None
+        pooled, before = pool_chains(parabolas, slopes), self.hardware.chain_gains
         if before is None and not (pooled.worthwhile or self._named is not None or "chain-errors" in self._declared):
             return False
         gains, self.chain_std = pooled.gains.reshape(self.setup.bs_count, -1), pooled.std
@@ -183,7 +185,7 @@ class Rounds:
         stds, hardware, setup = np.zeros(8), self.hardware, self.setup
         stds[list(delays)] = _DELAY_STD
         slopes = [(hardware.element_gains, setup.ris_array, [Channel.RIS_COSINES])]
-        if hardware.chain_gains is not None and all(np.array_equal(own, np.eye(len(own))) for own in setup.combiners):
+        if hardware.chain_gains is not None and self._digital:
             slopes.append((hardware.chain_gains, setup.bs_array, [Channel.DIRECT_COSINES, Channel.REFLECTED_COSINES]))
         elif hardware.chain_gains is not None:
             # Behind a combiner it is what remains of their errors, which turns the RIS's direction in every capture.
