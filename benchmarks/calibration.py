@@ -133,7 +133,7 @@ def show(trial, count):
 
 
 def unsurveyed():
-    show(unsurveyed_trial, 100)
+    show(unsurveyed_trial, 60)
 
 
 def surveyed():
