@@ -13,6 +13,7 @@ _MEASURED = 10.0
 """Times the prior's information: a combination of the chains' errors with less, such as their mean, is not measured."""
 _BY_CHANCE = 2.0
 """A capture's squared error over its dimensions, up to which it may be noise alone."""
+_REWEIGHTINGS = 5
 
 
 class PooledChains(NamedTuple):
@@ -25,16 +26,20 @@ class PooledChains(NamedTuple):
 
 
 def pool_chains(captures: Sequence[ChainErrors], slopes: Array | None = None) -> PooledChains:
-    """`slopes` (m, B N) are the patterns of phase that only turn the directions. The gains get none of them."""
+    """Weighted least squares over the captures, with a prior. One that the others do not predict counts for less.
+
+    `slopes` (m, B N) are the patterns of phase that only turn the directions. The gains get none of them.
+    """
     ascents, informations = (np.array(part) for part in zip(*captures, strict=True))
     prior = np.eye(ascents.shape[1]) / CHAIN_PRIOR**2
+    # Each capture as `targets = roots @ errors + white noise`, in the combinations of the errors that it measures.
     values, vectors = np.linalg.eigh(informations)
     measured = values > _MEASURED / CHAIN_PRIOR**2
     roots = np.sqrt(np.where(measured, values, 0))[..., None] * vectors.mT
     targets = (ascents[:, None] @ vectors)[:, 0] / np.sqrt(np.where(measured, values, np.inf))
     informations, ascents = roots.mT @ roots, (targets[:, None] @ roots)[:, 0]
     dimensions, weights = np.maximum(measured.sum(1), 1), np.ones(len(captures))
-    for _ in range(5):
+    for _ in range(_REWEIGHTINGS):
         total, pull = prior + np.tensordot(weights, informations, 1), weights @ ascents
         others = total - weights[:, None, None] * informations
         held_out = np.linalg.solve(others, (pull - weights[:, None] * ascents)[..., None])
@@ -47,6 +52,7 @@ def pool_chains(captures: Sequence[ChainErrors], slopes: Array | None = None) ->
     if slopes is not None:
         # At a high SNR the least flaw of the model would else turn them by a main lobe, and lose the weaker path.
         phases = phases - np.linalg.lstsq(slopes.T, phases)[0] @ slopes
+    # What is left of an error: the fit's own variance, and the scatter of the captures beyond their noise.
     known = np.linalg.eigvalsh(total)
     typical = np.where(measured, 1 / np.where(measured, values, 1), 0).sum(1) / dimensions
     variance = np.mean(1 / known[known >= min(_MEASURED / CHAIN_PRIOR**2, known.max())])

@@ -64,11 +64,7 @@ def spread(count: int, most: int) -> list[int]:
 def rough_chains(captures: Sequence[Capture]) -> Array | None:
     """(B, N) the chains' gains from surveyed direct paths, if without them no direction would be found."""
     setup = captures[0].setup
-    placed = [
-        own
-        for own in captures
-        if np.isfinite(own.setup.parameters.part("ue_positions", own.setup.parameters.std)).all()
-    ]
+    placed = [own for own in captures if _are_told(own.setup, "ue_positions")]
     if not placed or setup.combiners.shape[2] == 1:
         return None
     gains = np.ones(setup.combiners.shape[::2], complex)
@@ -147,12 +143,13 @@ def rough_paths(name: str, capture: Capture, hardware: Hardware) -> Rough:
     )
 
 
+def _are_told(setup: Setup, *names: str) -> bool:
+    """Whether every entry of these parameters is known or has a prior."""
+    return all(np.isfinite(setup.parameters.part(name, setup.parameters.std)).all() for name in names)
+
+
 def _is_placed(setup: Setup) -> bool:
-    """Whether the RIS's pose and the UEs' positions are all told."""
-    return all(
-        np.isfinite(setup.parameters.part(name, setup.parameters.std)).all()
-        for name in ("ue_positions", *SHARED_NAMES[:2])
-    )
+    return _are_told(setup, "ue_positions", "ris_positions", "ris_orientations")
 
 
 def _with_delay(setup: Setup, mean: float, std: float, **changes: object) -> Setup:
@@ -185,7 +182,7 @@ def _merged(group: Sequence[Rough]) -> tuple[Setup, list[Evidence]]:
 def rough_poses(roughs: Sequence[Rough], *, with_delay: bool) -> list[dict[str, Array]]:
     """The shared parameters by name, for each pose that the rough paths allow. The best comes first."""
     setup = _with_delay(roughs[0].capture.setup, 0, 0)
-    if all(np.isfinite(setup.parameters.part(name, setup.parameters.std)).all() for name in SHARED_NAMES):
+    if _are_told(setup, *SHARED_NAMES):
         return [{name: setup.parameters[name] for name in SHARED_NAMES}]
     chosen, poses = spread(len(roughs), _TOGETHER * _GROUPS), list[dict[str, Array]]()
     groups = [

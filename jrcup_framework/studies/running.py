@@ -108,9 +108,11 @@ def _checks(study: Study, points: int, seeds: Sequence[int], table: TrialTable) 
     count = -(-_RUN_AGAIN // points)
     for point, name in product(range(points), study.pipelines):
         stored = table.stored(point, name)
-        for index in sorted(
-            {len(stored) * (point + points * own) // (points * count) for own in range(count)} if len(stored) else ()
-        ):
+        if not len(stored):
+            continue
+        # Staggered, so that the points do not all check the same trial.
+        shares = range(point, points * count, points)
+        for index in sorted({len(stored) * share // (points * count) for share in shares}):
             yield Chunk(point, (name,), int(stored[index]), [seeds[stored[index]]])
 
 
