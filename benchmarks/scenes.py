@@ -150,6 +150,49 @@ def random_room(rng, ris_count=1, blocked=False, near=None, attempts=None, **fix
     return None
 
 
+FACTORY_RADIO = {
+    "bs_shape": (8, 8),
+    "fully_digital": True,
+    "ris_shape": (16, 16),
+    "ris_spacing": 0.25,
+    "subcarriers": 128,
+    "transmissions": 36,
+    "tx_power": 0.1,
+    "noise_power": 1.29e-13,
+}
+
+
+def concrete_room(rng, max_bound=0.02, **fixed):
+    """6 to 20 m a side, with the factory's radio: 400 MHz at 60 GHz, or 246 MHz at 28 GHz.
+
+    The BS and the RIS hang near two walls, 0.2 to 1 m under the ceiling. The receiver is told the room.
+    """
+    while True:
+        size = rng.uniform([6, 6, 2.7], [20, 20, 5])
+        bs, ris = np.column_stack([rng.uniform(0.1, 0.9, (2, 2)) * size[:2], size[2] - rng.uniform(0.2, 1, 2)])
+        bs[0], ris[1] = rng.uniform(0.05, 0.5, 2)
+        carrier, spacing = [(60e9, 3.125e6), (28e9, 1.92e6)][rng.integers(2)]
+        options = {
+            "bs_positions": bs,
+            "bs_orientations": [0, rng.uniform(0, 0.2), rng.uniform(-0.5, 0.1)],
+            "ue_positions": rng.uniform([1, 1, 0.7], [*size[:2] - 0.3, 1.8]),
+            "ris_position": ris,
+            "ris_orientation": [0, 0, np.pi / 2 + rng.uniform(-0.2, 0.2)],
+            "clock_biases": rng.uniform(0, 3e-7),
+            "carrier": carrier,
+            "subcarrier_spacing": spacing,
+            "room": [[0, 0, 0], size],
+            "channel": "room",
+            "seed": int(rng.integers(2**31)),
+        }
+        try:
+            scenario = jf.Scenario(**(FACTORY_RADIO | options | fixed))
+        except jf.InputError:
+            continue
+        if scenario.bounds().ue_positions.max() < max_bound:
+            return scenario
+
+
 def with_echoes(scenario, count):
     places = np.vstack([scenario.ue_positions, scenario.bs_positions, scenario.ris_position])
     box = [places.min(0) - 2, places.max(0) + 2]

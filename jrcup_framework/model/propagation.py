@@ -66,6 +66,38 @@ class Rays:
         return cls(gains=gains, delays=delays, departures=vectors(departure_angles), arrivals=vectors(arrival_angles))
 
     @classmethod
+    def from_sionna(cls, paths: Any, *, transmitter: int | None = None, receiver: int | None = None) -> Self:
+        """From the `Paths` of Sionna RT's `PathSolver`, with the hop's first end as the transmitter.
+
+        Trace with one antenna at each end, as the arrays are applied here. The gains keep its pattern and
+        polarisation. Among several transmitters or receivers, give the index, in the order of the scene's.
+        """
+        if not all(hasattr(paths, name) for name in ("cir", "valid", "theta_t")):
+            raise InputError(f"paths must be what Sionna RT's PathSolver returns, not {paths!r:.60}")
+        gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
+        receivers, rx_antennas, transmitters, tx_antennas, count, _ = gains.shape
+        if (rx_antennas, tx_antennas) != (1, 1):
+            raise InputError(
+                f"the trace has {tx_antennas} transmitting and {rx_antennas} receiving antennas; give the scene arrays "
+                "of one antenna with one polarisation, as the BS's and the RIS's arrays are applied here"
+            )
+        for name, index, size in [("transmitter", transmitter, transmitters), ("receiver", receiver, receivers)]:
+            if index not in range(size) and (index is not None or size > 1):
+                raise InputError(f"the trace has {size} {name}s; give {name} as an index from 0 to {size - 1}")
+        if not count:
+            return cls()
+
+        def of_pair(values: Any) -> Array:
+            return np.reshape(np.asarray(values), (receivers, transmitters, count))[receiver or 0, transmitter or 0]
+
+        def angles(azimuth: Any, zenith: Any) -> Array:
+            return np.column_stack([of_pair(azimuth), np.pi / 2 - of_pair(zenith).astype(float)])[valid]
+
+        valid = of_pair(paths.valid).astype(bool)
+        departures, arrivals = angles(paths.phi_t, paths.theta_t), angles(paths.phi_r, paths.theta_r)
+        return cls.from_angles(of_pair(gains)[valid], of_pair(delays)[valid], departures, arrivals)
+
+    @classmethod
     def between(cls, start: Array, end: Array, gain: complex) -> Self:
         """One straight ray, from `start` to `end` (m)."""
         distance = math.dist(start, end)

@@ -20,6 +20,7 @@ from .channels.line_of_sight import LineOfSight
 from .channels.multi_bs import MultiBs
 from .channels.mutual_coupling import MutualCoupling
 from .channels.rays import RayList
+from .channels.room import Room
 from .channels.scatterers import Scatterers
 from .effects.beam_squint import BeamSquint
 from .effects.cell_amplitude import CellAmplitude
@@ -72,6 +73,7 @@ def jrcup_components() -> dict[str, type]:
         "mcrb": Mcrb,
         "line-of-sight": LineOfSight,
         "scatterers": Scatterers,
+        "room": Room,
         "rays": RayList,
         "mutual-coupling": MutualCoupling,
         "multi-bs": MultiBs,
