@@ -11,7 +11,7 @@ import numpy as np
 import jrcup_framework as jf
 
 CARRIER = 28e9
-BS, RIS = np.array([-14.0, -7.5, 8.0]), np.array([2.0, 9.3, 6.0])
+BS, RIS = np.array([-10.0, -7.5, 12.0]), np.array([2.0, 9.3, 6.0])
 
 
 def trace(scene, starts, ends, bounces=2):
@@ -24,7 +24,7 @@ def trace(scene, starts, ends, bounces=2):
     for kind, places in ((rt.Transmitter, starts), (rt.Receiver, ends)):
         for index, place in enumerate(places):
             scene.add(kind(f"{kind.__name__}{index}", position=np.asarray(place, float).tolist()))
-    paths = rt.PathSolver()(scene, max_depth=bounces, refraction=False)
+    paths = rt.PathSolver()(scene, max_depth=bounces, refraction=False, samples_per_src=100_000)
     return [
         [jf.Rays.from_sionna(paths, transmitter=start, receiver=end) for end in range(len(ends))]
         for start in range(len(starts))
@@ -39,11 +39,11 @@ def scenarios(count, seed=0):
     scene.frequency = CARRIER
     ((outgoing,),) = trace(scene, [RIS], [BS])
     for _ in range(count):
-        ue = rng.uniform([-8, -8, 1], [16, 6, 2])
+        ue = rng.uniform([-4, -7, 1], [12, 5, 2])
         ((direct, incoming),) = trace(scene, [ue], [BS, RIS])
         yield jf.Scenario(
             bs_positions=BS,
-            bs_orientations=np.radians([0, 10, 30]),
+            bs_orientations=np.radians([0, 15, 50]),
             ue_positions=ue,
             ris_position=RIS,
             ris_orientation=np.radians([0, 0, -90]),
@@ -58,7 +58,7 @@ def scenarios(count, seed=0):
             transmissions=36,
             tx_power=0.1,
             noise_power=1.29e-13,
-            room=[[-20, -9, 0], [20, 10, 12]],
+            room=[[-20, -9, 0], [20, 10, 15]],
             channel={"name": "rays", "ue_to_bs": direct, "ue_to_ris": incoming, "ris_to_bs": outgoing},
             seed=seed,
         )
