@@ -162,10 +162,11 @@ FACTORY_RADIO = {
 }
 
 
-def concrete_room(rng, max_bound=0.02, **fixed):
+def concrete_room(rng, max_bound=0.01, **fixed):
     """6 to 20 m a side, with the factory's radio: 400 MHz at 60 GHz, or 246 MHz at 28 GHz.
 
-    The BS and the RIS hang near two walls, 0.2 to 1 m under the ceiling. The receiver is told the room.
+    The BS and the RIS hang near two walls, 0.2 to 1 m under the ceiling. The receiver is told the room. Without
+    echoes there is one solution in it, and the UE bound is under `max_bound` m, as in the factory.
     """
     while True:
         size = rng.uniform([6, 6, 2.7], [20, 20, 5])
@@ -189,7 +190,8 @@ def concrete_room(rng, max_bound=0.02, **fixed):
             scenario = jf.Scenario(**(FACTORY_RADIO | options | fixed))
         except jf.InputError:
             continue
-        if scenario.bounds().ue_positions.max() < max_bound:
+        bounds = scenario.bounds()
+        if bounds.ue_positions.max() < max_bound and bounds.solutions_in_room == 1:
             return scenario
 
 

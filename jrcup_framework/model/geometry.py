@@ -1,5 +1,6 @@
 """Rotations, and the map from positions to channel parameters with its derivatives."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,9 +25,9 @@ def rotation_matrix(orientation: Any) -> Array:
 
 
 def euler_angles(rotation: Array) -> Array:
-    """Euler angles `[x, y, z]` (3,) in rad of a rotation matrix (3, 3), with |y| ≤ π/2."""
-    pitch = np.arctan2(-rotation[2, 0], np.hypot(rotation[0, 0], rotation[1, 0]))
-    return np.array([np.arctan2(rotation[2, 1], rotation[2, 2]), pitch, np.arctan2(rotation[1, 0], rotation[0, 0])])
+    """Euler angles `[x, y, z]` (..., 3) in rad of rotation matrices (..., 3, 3), with |y| ≤ π/2."""
+    (xx, _, _), (yx, _, _), (zx, zy, zz) = np.moveaxis(rotation, (-2, -1), (0, 1))
+    return np.stack([np.arctan2(zy, zz), np.arctan2(-zx, np.hypot(xx, yx)), np.arctan2(yx, xx)], -1)
 
 
 def euler_axes(orientation: Array) -> Array:
@@ -38,8 +39,9 @@ def euler_axes(orientation: Array) -> Array:
 
 def rotated(rotation: Array, turn: Array) -> Array:
     """`rotation` (3, 3) after a further one about the global axis `turn` (3,), by its length in rad (Rodrigues)."""
-    angle, skew = np.linalg.norm(turn), np.cross(np.eye(3), turn)
-    return rotation + (np.sinc(angle / np.pi) * skew + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * skew @ skew) @ rotation
+    (x, y, z), angle = turn.tolist(), max(math.hypot(*turn), 1e-100)
+    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]) / angle
+    return rotation + (math.sin(angle) * skew + 2 * math.sin(angle / 2) ** 2 * skew @ skew) @ rotation
 
 
 def wrap(value: Any, period: Any) -> Any:

@@ -4,12 +4,15 @@ from .algebra import energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
 from .delays import delay_peaks, delay_spectrum
 from .diagnosis import detection_threshold, noise_ceiling, presence
+from .diffuse import DiffusePower
 from .directions import DirectionScan, direction_scan
-from .echoes import Residual, line_of_sight_costs, lobes_apart
+from .echoes import Residual, lobes_apart
 from .evidence import Evidence, gather_evidence, usable_links
+from .first_arrival import line_of_sight_costs
 from .fitting import Fit, Linearisation, fit
 from .free_gains import FreeGains, free_gain_paths
 from .geometry_fit import GeometryFit
+from .hop_rays import HopRays, Pairs, RayKind
 from .hypotheses import Hypothesis, inconsistent, ranked, weigh
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
@@ -17,16 +20,17 @@ from .link_model import LinkModel
 from .noise import Noise
 from .objections import too_few_measurements, too_many_lobes, unknown_tilt
 from .observability import unobservable
-from .outer_products import SplitSamples
 from .paths import LinkFit, PathKind, Paths
 from .peaks import MARGIN, Peak
 from .phase_reference import phase_reference, phase_reference_among
+from .ray_model import RayFit, RayModel, Weighting
 from .ris_scans import RisScan
 from .rough_paths import LinkPaths, link_paths
 from .samples import WhitenedSamples, whitened, whitening
 from .scene_model import LinkTerm, SceneFit, SceneModel
 from .scene_search import scene_hypotheses
 from .slips import implausible_echoes, slip_doubt
+from .split_samples import SplitSamples
 from .status import assess_scene, conclude
 from .triangle import Triangle, closed_form_scenes, triangles
 from .two_path_products import two_path_least_squares
@@ -36,11 +40,13 @@ from .two_paths import maximise_two_paths
 __all__ = [
     "CHANNEL_UNITS",
     "MARGIN",
+    "DiffusePower",
     "DirectionScan",
     "Evidence",
     "Fit",
     "FreeGains",
     "GeometryFit",
+    "HopRays",
     "Hypothesis",
     "Linearisation",
     "LinkFit",
@@ -48,15 +54,20 @@ __all__ = [
     "LinkPaths",
     "LinkTerm",
     "Noise",
+    "Pairs",
     "PathKind",
     "Paths",
     "Peak",
+    "RayFit",
+    "RayKind",
+    "RayModel",
     "Residual",
     "RisScan",
     "SceneFit",
     "SceneModel",
     "SplitSamples",
     "Triangle",
+    "Weighting",
     "WhitenedSamples",
     "assess_scene",
     "bounds_from",

@@ -32,10 +32,10 @@ def inverse_2x2(gram: Array) -> Array:
     return inverse / determinant[..., None, None]
 
 
-def regular_inverse(gram: Array, ridge: Array | float = 0.0) -> Array:
-    """Of Gram matrices (..., n, n) with the diagonal raised by the share `ridge`, and a little for rounding."""
+def regular_inverse(gram: Array) -> Array:
+    """Of Gram matrices (..., n, n) with the diagonal raised a little for rounding."""
     diagonal = gram.diagonal(axis1=-2, axis2=-1).real
-    return np.linalg.inv(gram + ((ridge + 1e-13) * diagonal + 1e-100)[..., None] * np.eye(diagonal.shape[-1]))
+    return np.linalg.inv(gram + (1e-13 * diagonal + 1e-100)[..., None] * np.eye(diagonal.shape[-1]))
 
 
 def newton_steps(information: Array, ascent: Array, damping: Array | float) -> Array:

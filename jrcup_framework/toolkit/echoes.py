@@ -34,27 +34,6 @@ _QUIET = 0.25
 _VARIES = 0.03
 """A static peak with this share of its energy again in gains that vary is the mean of a RIS path."""
 
-_USUAL_WEAKNESS_DB, _NATS_PER_DB_BEYOND, _NATS_PER_DB = 10, 0.5, 0.2
-"""A line of sight may be weaker than an echo, though rarely by much."""
-_NATS_PER_PERIOD = 20
-"""A path far ahead of the strongest is likelier to be so late that its delay has wrapped."""
-_EARLIER_NATS, _EARLIER_NATS_PER_DB = 30, 1.5
-"""A path before the line of sight must be spurious or wrapped, and such paths are weak."""
-
-
-def line_of_sight_costs(samples: WhitenedSamples, fit: LinkFit, among: Array, spreads: Array) -> Array:
-    """The nats against each of the paths `among` being the first, given the standard deviations of their delays."""
-    energies, gains = (
-        10 * np.log10(values / values.max() + 1e-30) for values in (fit.energies[among], abs(fit.gains[among]) ** 2)
-    )
-    delays, period = fit.paths.places[among, Place.DELAY], samples.band.delay_period
-    lead, weakness = wrap(delays[energies.argmax()] - delays, period), -np.maximum(energies, gains)
-    costs = _NATS_PER_DB_BEYOND * np.maximum(weakness - _USUAL_WEAKNESS_DB, 0) - _NATS_PER_DB * gains
-    costs += _NATS_PER_PERIOD * np.maximum(lead, 0) / period
-    earlier = np.maximum(lead - lead[:, None], 0) ** 2 / (2 * (spreads**2 + spreads[:, None] ** 2))
-    spurious = np.maximum(_EARLIER_NATS + _EARLIER_NATS_PER_DB * (weakness[:, None] - weakness).clip(max=0), 0)
-    return costs + np.minimum(earlier, spurious).sum(1)
-
 
 class Misfit(NamedTuple):
     cause: str

@@ -81,8 +81,8 @@ class Evidence(NamedTuple):
     def misfits(self, implied: Array, periods: Array) -> Array:
         """(..., n) the squared distance of each candidate from implied parameters (..., 10), in its own metric."""
         size = self.vectors.shape[1]
-        residual = self.roots @ wrap(self.vectors - implied[..., None, :size], periods[:size])[..., None]
-        return (residual**2).sum((-2, -1))
+        misses = wrap(self.vectors[:, None] - implied.reshape(-1, implied.shape[-1])[:, :size], periods[:size])
+        return energy(misses @ self.roots.mT).T.reshape(*implied.shape[:-1], len(self.vectors))
 
 
 def usable_links(links: Sequence[Evidence]) -> list[Evidence]:

@@ -16,7 +16,8 @@ from ..model.layout import Channel, Place
 from .algebra import TINY, energy
 from .delays import delay_peaks, delay_spectrum
 from .directions import direction_scan
-from .echoes import Residual, line_of_sight_costs, lobes_apart
+from .echoes import Residual, lobes_apart
+from .first_arrival import line_of_sight_costs
 from .link_model import LinkModel
 from .noise import Noise
 from .paths import LinkFit, PathKind, Paths
@@ -163,8 +164,9 @@ def line_of_sight_among(samples: WhitenedSamples, found: LinkFit, paths: Array) 
     # The mean of free gains may only cancel that of a static path beside it, so it does not count.
     varying = found.time.var(1) / (np.mean(abs(found.time) ** 2, 1) + TINY)
     shares = np.where(found.paths.kinds == PathKind.FREE_GAINS, varying + TINY, 1)
-    found = found._replace(energies=found.energies * shares, gains=found.gains * np.sqrt(shares))
-    return int(paths[line_of_sight_costs(samples, found, paths, spreads).argmin()])
+    powers = np.array([found.energies, abs(found.gains) ** 2]) * shares
+    delays, period = found.paths.places[paths, Place.DELAY], samples.band.delay_period
+    return int(paths[line_of_sight_costs(delays / period, np.diag(spreads / period) ** 2, powers[:, paths]).argmin()])
 
 
 def _in_order(samples: WhitenedSamples, found: LinkFit) -> Paths:

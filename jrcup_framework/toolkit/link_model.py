@@ -14,7 +14,6 @@ from .algebra import energy, regular_inverse
 from .dense_products import DenseLink, Nudge
 from .fitting import Fit, Linearisation, fit
 from .noise import FITTED_ALONG, Noise
-from .outer_products import SplitSamples, outer_products
 from .paths import LinkFit, PathKind, Paths, Products
 from .samples import NOISE_FLOOR, WhitenedSamples
 
@@ -24,14 +23,10 @@ _MEAN_OVER_VARYING = 3.0
 
 
 class LinkModel:
-    """Least squares weighted by the `noise`.
+    """Least squares weighted by the `noise`."""
 
-    With `split`, plane waves on an uncoupled RIS are matched as outer products, which is what makes dozens of them
-    affordable. Without it they take the general route, to the same result.
-    """
-
-    def __init__(self, samples: WhitenedSamples, noise: Noise, split: SplitSamples | None = None) -> None:
-        self.samples, self.noise, self.split = samples, noise, split
+    def __init__(self, samples: WhitenedSamples, noise: Noise) -> None:
+        self.samples, self.noise = samples, noise
         self.nominal = Factors.of(samples.setup)
         if len(noise.whitening) == 1:
             whitening = noise.whitening[0]
@@ -47,42 +42,32 @@ class LinkModel:
     def live(self, paths: Paths, factors: Factors) -> Array:
         """(P, 11) the entries of the places that the signal depends on."""
         curved, reflected = factors.wavefront is not None, (paths.kinds == PathKind.REFLECTED)[:, None]
-        coupled = self.split is None and factors.scattering is not None and bool(factors.scattering.any())
+        coupled = factors.scattering is not None and bool(factors.scattering.any())
         live = np.zeros(paths.places.shape, bool)
         live[:, Place.AT_BS], live[:, Place.BS_CURVATURE] = True, curved
         live[:, Place.RIS_COSINES], live[:, Place.ARRIVAL_COSINES] = reflected, reflected & (curved or coupled)
         live[:, [Place.RIS_CURVATURE, Place.ROLL]] = reflected & curved
         return live
 
-    def linearise(
-        self, paths: Paths, factors: Factors | None = None, nudges: Sequence[Nudge] = (), ridge: Array | None = None
-    ) -> LinkFit:
-        """`ridge` (P,) is for outer products: the inverse of each path's expected energy in nats."""
+    def linearise(self, paths: Paths, factors: Factors | None = None, nudges: Sequence[Nudge] = ()) -> LinkFit:
         factors = self.nominal if factors is None else factors
         live = self.live(paths, factors)
-        if self.split is not None:
-            products, time, band, space = outer_products(self.split, self.noise, paths)
-            norms = products.gram.diagonal()[: len(time)].real + 1e-100
-            ridge = np.zeros(len(time)) if ridge is None else _prior_on_energies(products, paths, norms, ridge)
-            gains, strengths, score, ascent, information = _eliminate_gains(products, ridge)
-            rest = gains, abs(gains) ** 2 * norms, strengths, time * gains[:, None], band, space
-            return LinkFit(paths, self.energy - score, ascent, information, live, *rest)
         dense, free = (
             DenseLink(self.samples, self.noise, paths, factors, nudges, self.accuracy),
             paths.kinds == PathKind.FREE_GAINS,
         )
         gains, strengths = np.sqrt(energy(dense.gains) / dense.gains.shape[1]) + 0j, np.empty(len(free))
-        gains[~free], strengths[~free], score, ascent, information = _eliminate_gains(dense.products(live, nudges), 0.0)
+        gains[~free], strengths[~free], score, ascent, information = _eliminate_gains(dense.products(live, nudges))
         strengths[free] = dense.free_strengths()
         cost = self.energy - dense.explained - score
         return LinkFit(paths, cost, ascent, information, live, gains, dense.energies(), strengths, *dense.factors())
 
-    def maximise(self, paths: Paths, factors: Factors | None = None, ridge: Array | None = None, **options: Any) -> Fit:
+    def maximise(self, paths: Paths, factors: Factors | None = None, **options: Any) -> Fit:
         """Fits the places of all paths. The fit's `detail` is a `LinkFit`, and `options` are those of `fit`."""
         live = self.live(paths, self.nominal if factors is None else factors)
 
         def model(parameters: Parameters) -> Linearisation:
-            found = self.linearise(Paths(parameters["places"], paths.kinds), factors, ridge=ridge)
+            found = self.linearise(Paths(parameters["places"], paths.kinds), factors)
             return Linearisation(found.cost, found.ascent, found.information, found)
 
         start = Parameters({"places": Parameter(paths.places, np.where(live, np.inf, 0))})
@@ -108,28 +93,14 @@ class LinkModel:
             signal = abs(found.time[path]) ** 2 @ samples.pilots.power.sum(1) * energy(found.space[path])
             misfit = setup.corrections.misfit * float(signal) / len(setup.ris_profiles)
         noise = Noise.estimate(samples, residual, to_riss, bands, fitted=fitted, noise_gains=noise_gains, misfit=misfit)
-        return LinkModel(samples, noise, self.split)
+        return LinkModel(samples, noise)
 
 
-def _prior_on_energies(products: Products, paths: Paths, norms: Array, ridge: Array) -> Array:
-    """Changes each derivative, in place, to leave its own path's energy as it is. Returns the ridge to use."""
-    (gram, matched, owners), count = products, len(norms)
-    shares = gram[np.arange(count, len(gram)), owners] / norms[owners]
-    gram[count:] -= shares[:, None] * gram[owners]
-    gram[:, count:] -= gram[:, owners] * shares.conj()
-    matched[count:] -= shares * matched[owners]
-    # A prior on the strongest path of a kind would only reward splitting it in two.
-    ridge, alone = ridge.copy(), abs(matched[:count]) ** 2 / norms
-    for kind in set(paths.kinds.tolist()):
-        ridge[(alone * (paths.kinds == kind)).argmax()] = 0
-    return ridge
-
-
-def _eliminate_gains(products: Products, ridge: Array | float) -> tuple[Array, Array, float, Array, Array]:
+def _eliminate_gains(products: Products) -> tuple[Array, Array, float, Array, Array]:
     """The best gains and their strengths; the energy that they explain; its ascent and information."""
     gram, matched, owners = products
     paths, slopes = slice(len(gram) - len(owners)), slice(len(gram) - len(owners), None)
-    inverse = regular_inverse(gram[paths, paths], ridge)
+    inverse = regular_inverse(gram[paths, paths])
     gains, cross = inverse @ matched[paths], gram[slopes, paths]
     scale = np.append(gains, 1)[owners]
     reduced = gram[slopes, slopes] - cross @ inverse @ cross.conj().T

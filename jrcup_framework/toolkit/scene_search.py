@@ -55,21 +55,25 @@ def _of_one_link(problem: GeometryFit) -> list[Hypothesis]:
 
 def _of_several_links(problem: GeometryFit) -> list[Hypothesis]:
     placer, pose = Placer(problem), problem.map.columns[0, LinkScene.POSE]
-    starts = sorted((placer.scene(start) for start in ris_poses(problem)), key=lambda start: start[0])
+    if not (poses := list(ris_poses(problem))):
+        return []
+    scores, starts = placer.scenes(np.array(poses))
     found: list[Hypothesis] = []
     visited: list[Array] = []
-    for score, scene in starts:
+    for start in np.argsort(scores, kind="stable"):
+        score, scene = scores[start], problem.scene(starts[start])
         reach = math.dist(scene["ris_positions"][0], problem.bs_positions[0])
         offsets = (scene.offset(other)[pose] / np.repeat([reach, 1], 3) for other in visited)
         if problem.redundancy > 0 and any(abs(offset).max() < _SAME_POSE for offset in offsets):
             continue
         settled = any(option.possible and not inconsistent(problem, option) for option in found)
-        if len(found) == _MAX_STARTS or (settled and score > starts[0][0] + _WORSE_START * len(problem.links)):
+        if len(found) == _MAX_STARTS or (settled and score > scores.min() + _WORSE_START * len(problem.links)):
             break
         hypothesis = _polish(problem, scene)
         # With the RIS now in place, a UE may prefer another of its aliases.
         if any(len(link.penalties) > 1 for link in problem.links) or inconsistent(problem, hypothesis):
-            again = _polish(problem, placer.scene(hypothesis.point.scene.vector[pose])[1])
+            (placed,) = placer.scenes(hypothesis.point.scene.vector[None, pose])[1]
+            again = _polish(problem, problem.scene(placed))
             hypothesis = min(hypothesis, again, key=lambda option: option.cost)
         found.append(hypothesis)
         visited += [scene.vector, hypothesis.point.scene.vector]

@@ -9,8 +9,8 @@ import numpy as np
 from ..model.fields import Array
 from ..model.geometry import SPEED_OF_LIGHT, euler_angles, link_geometry, rotation_matrix
 from ..model.layout import Channel, LinkScene
-from ..model.parameters import Parameters
 from ..model.setup import Setup
+from .algebra import energy, unit
 from .evidence import Evidence
 from .geometry_fit import GeometryFit
 from .information import CHANNEL_UNITS
@@ -21,6 +21,10 @@ _PAIRS, _PAIRS_WITHOUT_TILT = 8, 256
 """Without the tilt, one link alone gives no pose, so far more pairs of candidates are tried."""
 _MAX_ARRIVALS, _APART = 8, 0.01
 """How many candidates that differ at the BS are used, and by how much they must, in a cosine or in m."""
+_ALONG_THE_RAY = np.linspace(0, 1, 402)[1:-1]
+"""Shares of the log of the RIS's possible ranges."""
+_BATCH = 256
+"""So many poses are scored at once."""
 _TRUSTED_MISFIT = 16.0
 """Beyond four standard deviations a link's misfit counts only by its log, so that no one link dominates a score."""
 
@@ -54,9 +58,16 @@ def ris_poses(problem: GeometryFit) -> Iterator[Array]:
         pairs = sorted(
             product(_readings(setup, first), _readings(setup, second)), key=lambda pair: pair[0][0] + pair[1][0]
         )
-        for (_, one, one_copies), (_, other, other_copies) in pairs[:pair_count]:
-            for cosines in islice(product(one_copies, other_copies), _SEED_READINGS):
-                yield from _pair_poses((one, other), np.array(cosines), same_ue=first.ue == second.ue)
+        matches = [
+            _matches(
+                (one, other),
+                np.array([*islice(product(one_copies, other_copies), _SEED_READINGS)]),
+                same_ue=first.ue == second.ue,
+            )
+            for (_, one, one_copies), (_, other, other_copies) in pairs[:pair_count]
+        ]
+        if matches:
+            yield from _poses(*map(np.concatenate, zip(*matches, strict=True)))
     if len({link.bs for link in chosen}) == 1:
         for link, partial in product(chosen, problem.links):
             if partial.bs != link.bs and (partial.reflected_found or partial.ue == link.ue):
@@ -101,35 +112,41 @@ def _arrivals(link: Evidence) -> list[Array]:
     return list(link.vectors[kept])
 
 
-def _pair_poses(pair: tuple[Triangle, Triangle], ris_cosines: Array, *, same_ue: bool) -> Iterator[Array]:
-    """Two BSs fix the RIS by crossing their rays. With one BS only its range is unknown, and the angle
-    between the two bisectors must be the same in the RIS's frame as in the global one."""
+def _matches(pair: tuple[Triangle, Triangle], ris_cosines: Array, *, same_ue: bool) -> tuple[Array, Array, Array]:
+    """Positions (m, 3) of the RIS, with the two links' bisectors (m, 2, 3) in the global frame and in the RIS's.
+
+    Two BSs fix the RIS by crossing their rays. With one BS only its range is unknown, and the angle between the two
+    bisectors must be the same in both frames. `ris_cosines` (n, 2, 2) holds the readings of the two links' `ϑ`.
+    """
     origins = [triangle.bs_position for triangle in pair]
     if math.dist(*origins) > 1e-6:
         positions = crossing(origins, [triangle.to_ris for triangle in pair])[None]
     else:
-        low = max(triangle.excess / 2 for triangle in pair)
+        low = max(triangle.excess / 2 for triangle in pair) + 1e-9
         high = min(triangle.excess / max(1 - triangle.cos_gamma, 1e-4) for triangle in pair)
-        ranges = np.geomspace(low + 1e-9, max(high, low) + 1e-9, 1002)[1:-1]
-        positions = origins[0] + ranges[:, None] * pair[0].to_ris
-    bisectors = []
-    for triangle in pair:
-        reach = triangle.ue_range(np.linalg.norm(positions - triangle.bs_position, axis=1))
-        ue = triangle.bs_position + reach[:, None] * triangle.to_ue
-        if same_ue:
-            ue = crossing(origins, [member.to_ue for member in pair])[None]
-        bisectors.append(
-            (ue - positions) / (np.linalg.norm(ue - positions, axis=1, keepdims=True) + 1e-12) - triangle.to_ris
-        )
-    world = np.stack(bisectors, 1)
-    forward = np.sqrt(np.maximum((world**2).sum(2) - (ris_cosines**2).sum(1), 0))
-    local = np.concatenate([forward[..., None], np.broadcast_to(ris_cosines, (len(world), 2, 2))], 2)
-    miss = np.pad(abs(world @ world.mT - local @ local.mT).sum((1, 2)), 1, constant_values=np.inf)
-    dips = np.flatnonzero((miss[1:-1] < miss[:-2]) & (miss[1:-1] <= miss[2:]))
-    for index in sorted(dips, key=lambda index: miss[index + 1])[:4]:
-        left, _, right = np.linalg.svd(world[index].T @ local[index])
-        left[:, 2] *= np.linalg.det(left @ right)
-        yield np.concatenate([positions[index], euler_angles(left @ right)])
+        positions = origins[0] + low * max(high / low, 1) ** _ALONG_THE_RAY[:, None] * pair[0].to_ris
+    if same_ue:
+        ues = [crossing(origins, [triangle.to_ue for triangle in pair])] * 2
+    else:
+        ranges = (triangle.ue_range(np.sqrt(energy(positions - triangle.bs_position))) for triangle in pair)
+        ues = [own.bs_position + reach[:, None] * own.to_ue for own, reach in zip(pair, ranges, strict=True)]
+    world = np.array([unit(ue - positions) - triangle.to_ris for ue, triangle in zip(ues, pair, strict=True)])
+    # (2, n, m): what each bisector's length leaves for the RIS's normal. It cannot be negative.
+    left = energy(world)[:, None] - energy(ris_cosines).T[..., None]
+    forward = np.sqrt(np.maximum(left, 0))
+    between = np.vecdot(*world) - forward[0] * forward[1] - np.vecdot(ris_cosines[:, 0], ris_cosines[:, 1])[:, None]
+    misses = np.full((len(ris_cosines), len(positions) + 2), np.inf)
+    misses[:, 1:-1] = 2 * abs(between) - np.minimum(left, 0).sum(0)
+    readings, places = np.nonzero((misses[:, 1:-1] < misses[:, :-2]) & (misses[:, 1:-1] <= misses[:, 2:]))
+    local = np.concatenate([forward[:, readings, places].T[..., None], ris_cosines[readings]], 2)
+    return positions[places], world[:, places].swapaxes(0, 1), local
+
+
+def _poses(positions: Array, world: Array, local: Array) -> Array:
+    """(m, 6) with the rotations that best take the bisectors from the RIS's frame to the global one (Kabsch)."""
+    left, _, right = np.linalg.svd(world.mT @ local)
+    left[..., 2] *= np.linalg.det(left @ right)[:, None]
+    return np.hstack([positions, euler_angles(left @ right)])
 
 
 class Placer:
@@ -154,34 +171,37 @@ class Placer:
                 bias = rays[0].delay - math.dist(position, rays[0].bs_position) / SPEED_OF_LIGHT
                 self._crossings.append((ue, position, bias))
 
-    def scene(self, pose: Array) -> tuple[float, Parameters]:
-        """A score (lower is better), and the scene."""
-        problem, setup = self._problem, self._problem.setup
-        vector = problem.start.vector.copy()
-        vector[problem.map.columns[0, LinkScene.POSE]] = pose
-        scene = problem.scene(vector)
-        (ris,), (orientation,) = scene["ris_positions"], scene["ris_orientations"]
-        options = list(self._crossings)
+    def scenes(self, poses: Array) -> tuple[Array, Array]:
+        """For poses (n, 6), the scores (n,), of which lower is better, and the scenes' vectors."""
+        batches = [self._scenes(poses[start : start + _BATCH]) for start in range(0, len(poses), _BATCH)]
+        scores, vectors = map(np.concatenate, zip(*batches, strict=True))
+        return scores, vectors
+
+    def _scenes(self, poses: Array) -> tuple[Array, Array]:
+        problem, setup, count = self._problem, self._problem.setup, len(poses)
+        vectors = np.tile(problem.start.vector, (count, 1))
+        vectors[:, problem.map.columns[0, LinkScene.POSE]] = poses
+        scene = problem.scene(vectors)
+        riss, rotations = scene["ris_positions"][:, 0], rotation_matrix(scene["ris_orientations"][:, 0])
+        options = [(ue, np.tile(place, (count, 1)), np.full(count, bias)) for ue, place, bias in self._crossings]
         for ue, triangle in self._readings:
-            reach = float(triangle.ue_range(math.dist(ris, triangle.bs_position)))
+            ris_range = np.sqrt(energy(riss - triangle.bs_position))
             # Where the triangle does not close, start a UE as far away as the RIS.
-            reach = reach if reach > 0 else math.dist(ris, triangle.bs_position)
-            options.append((ue, triangle.bs_position + reach * triangle.to_ue, triangle.delay - reach / SPEED_OF_LIGHT))
+            reach = np.where((reach := triangle.ue_range(ris_range)) > 0, reach, ris_range)
+            place = triangle.bs_position + reach[:, None] * triangle.to_ue
+            options.append((ue, place, triangle.delay - reach / SPEED_OF_LIGHT))
         owners, positions, biases = (np.array(column) for column in zip(*options, strict=True))
-        for_each_bs = positions[:, None].repeat(setup.bs_count, axis=1)
-        implied = link_geometry(
-            setup.bs_positions, setup.bs_rotations, for_each_bs, ris, rotation_matrix(orientation), biases[:, None]
-        ).parameters
-        if setup.corrections is not None:
-            implied[..., Channel.TWO_PATHS] += setup.corrections.offsets
-        scores = np.zeros(len(options))
+        scores = np.zeros(biases.shape)
         for link, periods in zip(problem.links, problem.periods, strict=True):
-            own = owners == link.ue
-            misfits = _TRUSTED_MISFIT * np.log1p(link.misfits(implied[own, link.bs], periods) / _TRUSTED_MISFIT)
-            scores[own] += (link.penalties + misfits / 2).min(1)
-        total = 0.0
+            own, bs = owners == link.ue, (setup.bs_positions[link.bs], setup.bs_rotations[link.bs])
+            implied = link_geometry(*bs, positions[own], riss, rotations, biases[own]).parameters
+            if setup.corrections is not None:
+                implied[..., Channel.TWO_PATHS] += setup.corrections.offsets[link.bs]
+            misfits = _TRUSTED_MISFIT * np.log1p(link.misfits(implied, periods) / _TRUSTED_MISFIT)
+            scores[own] += (link.penalties + misfits / 2).min(-1)
+        totals, each = np.zeros(count), np.arange(count)
         for ue in set(problem.map.ues.tolist()):
-            best = np.where(owners == ue, scores, np.inf).argmin()
-            scene["ue_positions"][ue], scene["clock_biases"][ue] = positions[best], biases[best]
-            total += scores[best]
-        return total, problem.scene(scene.vector)
+            best = np.where(owners[:, None] == ue, scores, np.inf).argmin(0)
+            scene["ue_positions"][:, ue], scene["clock_biases"][:, ue] = positions[best, each], biases[best, each]
+            totals += scores[best, each]
+        return totals, problem.scene(scene.vector).vector

@@ -14,7 +14,7 @@ from .beams.optimized import Optimized
 from .beams.paper import PaperBeams
 from .beams.random_structured import RandomStructured
 from .beams.random_unstructured import RandomUnstructured
-from .bounds.crlb import Crlb
+from .bounds.crlb import Crlb, EchoCrlb
 from .bounds.mcrb import Mcrb
 from .channels.line_of_sight import LineOfSight
 from .channels.multi_bs import MultiBs
@@ -70,6 +70,7 @@ def jrcup_components() -> dict[str, type]:
         "scene-fit": SceneFit,
         "model-choice": ModelChoice,
         "crlb": Crlb,
+        "echo-crlb": EchoCrlb,
         "mcrb": Mcrb,
         "line-of-sight": LineOfSight,
         "scatterers": Scatterers,

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel, Facing, LinkMap
+from jrcup_framework.model import Array, Channel, Facing, LinkMap, number_field
 from jrcup_framework.toolkit import (
     CHANNEL_UNITS,
     SceneModel,
@@ -18,6 +18,7 @@ from jrcup_framework.toolkit import (
 )
 
 from .counting import count_solutions
+from .echoes import root_among_echoes
 from .plane_waves import PlaneWaves
 
 _BATCH_VALUES = 2**19
@@ -68,6 +69,26 @@ class Crlb(jf.BoundCalculator):
             found = _bounds(scenario, scene, batch.roots(batch.noise_scales()), batch.gains != 0)
             results += [bounds if stands else None for bounds, stands in zip(found, valid, strict=True)]
         return results
+
+
+@attrs.frozen
+class EchoCrlb(jf.BoundCalculator):
+    """The Cramér-Rao bound with the direction, delay and gain of every ray on the three hops unknown.
+
+    Beside `crlb` it shows what the echoes cost a receiver that has to fit them. Links share the rays of a hop that they
+    share. A ray that brings fewer nats than `faintest` counts as known, since no receiver would fit it. As in `crlb`,
+    the RIS's noise comes along the line of sight. It takes plane waves and one uncoupled RIS. Where an echo nearly
+    coincides with its line of sight, an estimator that ignores it is biased, and may stay under this bound.
+    """
+
+    faintest: float = number_field(10.0, at_least=0)
+
+    def bounds(self, scenario: jf.Scenario) -> jf.Bounds:
+        if not _is_plain(scenario):
+            raise jf.InputError("echo-crlb takes one RIS, without effects or coupling; use crlb or mcrb for those")
+        realization = scenario.realization
+        scene, heard = scenario.scene.parameters(realization.truth), realization.line_of_sight_gains[None] != 0
+        return _bounds(scenario, scene.at(scene.vector[None]), root_among_echoes(scenario, self.faintest), heard)[0]
 
 
 def _is_plain(scenario: jf.Scenario) -> bool:

@@ -10,7 +10,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import number_field
 from jrcup_framework.toolkit import phase_reference, slip_doubt, too_few_measurements
 
-from .screening import crowded, has_distant_echoes, hints_at_real_waves
+from .screening import crowded, has_distant_echoes, hints_at_real_waves, without_distant_echoes
 
 TRIED_EFFECTS = (
     ("spherical-waves", {"name": "spherical-waves", "spreading": True}),
@@ -85,15 +85,24 @@ class ModelChoice(jf.Localizer):
             return richer if richer.model else plane
         if any(has_distant_echoes(link, candidate) for link, candidate in misfits):
             plane = self._plane_echoes(capture, estimates)
-            if not any(
-                crowded(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in plane.refitted if e.candidates
-            ):
+            if not (_mimics(plane) or self._effect_among(capture, plane)):
                 return plane
             return _preferred(self._scene_fit(capture, estimates, self.max_echoes), plane)
         richer = self._scene_fit(capture, estimates, 0)
         if richer.model and _cause(richer):
             richer = self._scene_fit(capture, estimates, self.max_echoes)
         return richer if set(richer.model) - {"echoes"} else _preferred(richer, self._plane_echoes(capture, estimates))
+
+    def _effect_among(self, capture: jf.Capture, plane: jf.Fix) -> bool:
+        """Whether an effect explains what the echoes close to the lines of sight were fitted to."""
+        best = [(capture.link(e.bs_index, e.ue_index), e.candidates[0]) for e in plane.refitted if e.candidates]
+        if not any(crowded(link, own) for link, own in best):
+            return False
+        samples = capture.samples.copy()
+        for link, own in best:
+            samples[link.bs_index, link.ue_index] = without_distant_echoes(link, own)
+        richer = self._scene_fit(jf.Capture(capture.setup, samples), plane.refitted, 0)
+        return bool(richer.model) and not _cause(richer)
 
     def _fitter(self, max_echoes: int) -> jf.Localizer:
         return jf.create(jf.Localizer, "scene-fit", try_effects=TRIED_EFFECTS, max_echoes=max_echoes)
@@ -129,11 +138,14 @@ def _cause(fix: jf.Fix) -> bool:
     return any(doubt in _CAUSES for doubt in _doubts(fix))
 
 
+def _mimics(plane: jf.Fix) -> bool:
+    return any(doubt in (jf.Doubt.SHARED_DELAY, jf.Doubt.BS_RESPONSE) for doubt in _doubts(plane))
+
+
 def _preferred(richer: jf.Fix, plane: jf.Fix) -> jf.Fix:
     """Plane echoes stand, unless an effect was found, or they mimic a misfit whose cause the scene fit names."""
-    mimic = any(doubt in (jf.Doubt.SHARED_DELAY, jf.Doubt.BS_RESPONSE) for doubt in _doubts(plane))
     return (
         richer
-        if set(richer.model) - {"echoes"} or (mimic and richer.solution is not None and _cause(richer))
+        if set(richer.model) - {"echoes"} or (_mimics(plane) and richer.solution is not None and _cause(richer))
         else plane
     )

@@ -37,16 +37,30 @@ def has_distant_echoes(link: jf.Link, best: jf.ChannelEstimate) -> bool:
     return False
 
 
+def _is_close(link: jf.Link, best: jf.ChannelEstimate, path: jf.Path) -> bool:
+    entries = Channel.DIRECT if path.ris_cosines is None else Channel.REFLECTED
+    place = [*path.bs_cosines, path.delay, *(() if path.ris_cosines is None else path.ris_cosines)]
+    samples = whitened(link)
+    lobes = abs(wrap(place - best.vector[entries], samples.periods[entries])) / samples.widths[entries]
+    return bool(lobes[Place.DELAY] < _NEAR_DELAY and lobes.max() < _NEAR_DIRECTION)
+
+
 def crowded(link: jf.Link, best: jf.ChannelEstimate) -> bool:
     """Whether a fitted echo is so like its line of sight that it may stand in for an effect."""
-    widths, periods = whitened(link).widths, link.setup.periods[link.ue_index]
-    for path in best.other_paths:
-        entries = Channel.DIRECT if path.ris_cosines is None else Channel.REFLECTED
-        place = [*path.bs_cosines, path.delay, *(() if path.ris_cosines is None else path.ris_cosines)]
-        lobes = abs(wrap(place - best.vector[entries], periods[entries])) / widths[entries]
-        if lobes[Place.DELAY] < _NEAR_DELAY and lobes.max() < _NEAR_DIRECTION:
-            return True
-    return best.doubt in (jf.Doubt.SHARED_DELAY, jf.Doubt.BS_RESPONSE)
+    return any(_is_close(link, best, path) for path in best.other_paths)
+
+
+def without_distant_echoes(link: jf.Link, best: jf.ChannelEstimate) -> Array:
+    """(G, K, N) the link's samples, less the fitted echoes that cannot stand in for an effect."""
+    if not (paths := [path for path in best.other_paths if not _is_close(link, best, path)]):
+        return link.samples
+    steady = np.ones(len(link.pilots))
+    time = [path.gain * (steady if path.ris_cosines is None else link.ris.response(path.ris_cosines)) for path in paths]
+    band, space = (
+        link.band.response([path.delay for path in paths]),
+        link.bs.response([path.bs_cosines for path in paths]),
+    )
+    return link.samples - link.pilots[..., None] * ((np.transpose(time)[:, None] * band.T) @ space)
 
 
 def hints_at_real_waves(

@@ -1,4 +1,4 @@
-"""Which of the fitted paths is a line of sight, and how well it is known."""
+"""Which of the fitted rays are the lines of sight, and how well they are known."""
 
 from itertools import product
 from typing import NamedTuple
@@ -7,23 +7,34 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, Place
-from jrcup_framework.toolkit import MARGIN, LinkFit, PathKind, Peak, line_of_sight_costs
+from jrcup_framework.toolkit import (
+    MARGIN,
+    Peak,
+    RayFit,
+    RayKind,
+    SplitSamples,
+    detection_threshold,
+    line_of_sight_costs,
+    noise_ceiling,
+)
 
-from .pursuit import MOVED, ROUGH, Pursuit
+from .fitter import Effort, Fitter
+from .pruning import without_needless
+from .search import directions, ris_cosines
 
+_MAX_CHOICES = 3
+_CHANCE_NATS = 8.0
+"""What the best of many places takes of noise and diffuse power. Only nats beyond these show that a ray is there."""
 _MAX_ALIASES, _MAX_TIES, _TIE = 10, 64, 0.001
 """Past the first few aliases, only those that tie with the best are tried, as two beams on an axis give."""
-_ALIAS_SHARE = 0.05
+_ALIAS_SHARE = 0.02
 """Of a path's energy: the other paths may make up this much of what an alias loses."""
-_MAX_CHOICES = 3
-_STANDS_OUT = 10
-"""Times the strongest path that is not fitted."""
-_PER_EXCESS, _PER_NEIGHBOUR = 8, 5
-"""The noise on a path grows by these for each unit of residual around it, and for each echo within its resolution.
-
-Such echoes suggest others too close to tell from it, which leave no residual. Both were set on simulated scatterers in
-random rooms, for nine errors in ten to be within 3 std.
-"""
+_ONE_STEP = Effort(1.0, 1)
+"""The scan has put an alias at its peak, so only the others' small moves are left."""
+_DISTINCT = 0.15
+"""In main lobes: a place this far from another is a different one."""
+_QUADRATURE_ALARM = 0.05
+"""How often noise alone may widen a covariance."""
 _SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
 """Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
 _CROWD = 3
@@ -31,122 +42,129 @@ _CROWD = 3
 
 
 class LineOfSight(NamedTuple):
-    """One choice among the static paths or among the RIS paths."""
+    """One choice of the direct path, or of the RIS's."""
 
     cost: float
     """The nats against it."""
-    fit: LinkFit
     path: int
-    """Its index in the fit."""
+    """Its index among the fitted paths."""
+    place: Array
     information: Array
-    """On its three or five parameters, with all other paths unknown."""
-
-    @property
-    def place(self) -> Array:
-        return self.fit.paths.places[self.path, : len(self.information)]
-
-    @property
-    def echoes(self) -> list[int]:
-        """The other paths of its kind."""
-        kinds = self.fit.paths.kinds
-        return [index for index in np.flatnonzero(kinds == kinds[self.path]).tolist() if index != self.path]
+    """On its three or five parameters, with all other rays unknown."""
 
 
-def _inflation(pursuit: Pursuit, index: int) -> float:
-    """The factor on the noise around one path that stands for what was not fitted."""
-    places, kinds = pursuit.fit.paths
-    neighbours = (
-        (pursuit.lobes_between(places, places[index])[:, Place.DELAY] < 1) & (kinds == kinds[index])
-    ).sum() - 1
-    return 1 + _PER_EXCESS * max(pursuit.residual.level_near(index) - 1, 0) + _PER_NEIGHBOUR * neighbours
-
-
-def _covariance(pursuit: Pursuit, fit: LinkFit, factor: float) -> Array:
-    """(P, 5, 5) of each path's place. No path is taken to be less certain than a beamwidth."""
-    live = fit.live[:, Place.PLANE]
-    widths = np.broadcast_to(pursuit.widths, live.shape)[live]
-    scaled = fit.information * widths * widths[:, None] / factor
+def _covariance(data: SplitSamples, fit: RayFit) -> Array:
+    """(n, 5, n, 5) of the rays' places. No ray is taken to be less certain than its main lobe is wide."""
+    live = fit.rays.live
+    widths = np.broadcast_to(data.widths, live.shape)[live]
+    scaled = fit.information * widths * widths[:, None]
     scaled[np.diag_indices_from(scaled)] += 1 + 1e-12 * scaled.diagonal()
     covariance = np.zeros((live.size, live.size))
     covariance[np.outer(live, live)] = (np.linalg.inv(scaled) * widths * widths[:, None]).ravel()
-    return np.einsum("pipj->pij", covariance.reshape(*live.shape, *live.shape))
+    return covariance.reshape(live.shape * 2)
 
 
-def lines_of_sight(pursuit: Pursuit, kind: PathKind) -> list[LineOfSight]:
-    """The plausible choices and their aliases, best first; none if no such path was fitted."""
-    fit, entries = pursuit.fit, Place.PLANE if kind == PathKind.REFLECTED else Place.AT_BS
-    own = np.flatnonzero(fit.paths.kinds == kind)
-    if not len(own):
-        return []
-    own = own[fit.strengths[own] >= min(_STANDS_OUT * pursuit.unexplained[kind], fit.strengths[own].max())]
-    covariance = _covariance(pursuit, fit, _inflation(pursuit, own[fit.energies[own].argmax()]))
-    costs = line_of_sight_costs(pursuit.data.samples, fit, own, np.sqrt(covariance[own, Place.DELAY, Place.DELAY]))
-    found = []
-    for cost, index in sorted(zip(costs.tolist(), own.tolist(), strict=True))[:_MAX_CHOICES]:
-        if cost < costs.min() + 2 * MARGIN:
-            factor = _inflation(pursuit, index)
-            options = _with_aliases(pursuit, index, factor) if cost < costs.min() + MARGIN else [fit]
-            best = min(option.cost for option in options)
-            for option in options:
-                spread = _covariance(pursuit, option, factor)[index, entries, entries]
-                found.append(LineOfSight(cost + (option.cost - best) / factor, option, index, _inverse(spread)))
-    return sorted(found, key=lambda choice: choice.cost)
-
-
-def doubt_about(pursuit: Pursuit, direct: LineOfSight, reflection: LineOfSight) -> str:
-    """Why the information of this pair cannot be trusted; empty if it can."""
-    for name, kind, choice in (("direct", PathKind.STATIC, direct), ("RIS", PathKind.REFLECTED, reflection)):
-        if choice.fit.strengths[choice.path] < max(
-            _STANDS_OUT * pursuit.unexplained[kind], 2 * pursuit.thresholds[kind]
-        ):
-            return f"the {name} path hardly stands out from the noise and the echoes that were not fitted"
-    places = direct.fit.paths.places
-    if (
-        pursuit.lobes_between(places[direct.echoes], places[direct.path])[:, Place.DELAY] < _SAME_ARRIVAL
-    ).sum() >= _CROWD:
-        return jf.Doubt.BS_RESPONSE
-    fit, echoes = reflection.fit, reflection.echoes
-    lobes = pursuit.lobes_between(fit.paths.places[echoes], fit.paths.places[reflection.path])
-    together = (lobes[:, Place.AT_BS] < _SAME_ARRIVAL).all(1)
-    return (
-        jf.Doubt.SHARED_DELAY if fit.energies[echoes] @ together > _NOTICEABLE * fit.energies[reflection.path] else ""
+def likely_paths(data: SplitSamples, fit: RayFit) -> list[list[tuple[float, int]]]:
+    """The static paths and the RIS paths that may be a line of sight, each behind the nats against it, best first."""
+    (arriving, inbound), (places, gains), period, found = (
+        fit.pairs,
+        fit.rays.paths(fit.pairs),
+        data.periods[Place.DELAY],
+        [],
     )
+    of_delays = _covariance(data, fit)[:, Place.DELAY, :, Place.DELAY] / period**2
+    of_delays = of_delays[arriving] + of_delays[inbound]
+    of_delays, powers = of_delays[:, arriving] + of_delays[:, inbound], np.array([fit.path_energies, abs(gains) ** 2])
+    losses = without_needless(fit, np.zeros(len(fit.energies)), data.widths)[2]
+    # A path is only as sure as the less sure of its two rays.
+    nats = np.min([losses[arriving], losses[inbound], fit.path_energies], 0)
+    for kind in (RayKind.STATIC, RayKind.OUTBOUND):
+        own = np.flatnonzero(fit.rays.kinds[arriving] == kind)
+        delays, absent = places[own, Place.DELAY] / period, np.maximum(nats[own] - _CHANCE_NATS, 0)
+        costs = line_of_sight_costs(delays, of_delays[np.ix_(own, own)], powers[:, own], absent)
+        costs += np.maximum(_CHANCE_NATS - fit.path_energies[own], 0)
+        ranked = sorted(zip((costs - costs.min()).tolist(), own.tolist(), strict=True))
+        found.append([(cost, path) for cost, path in ranked[:_MAX_CHOICES] if cost < 2 * MARGIN])
+    return found
 
 
-def _inverse(covariance: Array) -> Array:
-    scale = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
-    return np.linalg.inv(covariance / scale) / scale
+def lines_of_sight(fitter: Fitter) -> list[list[LineOfSight]]:
+    """The plausible direct paths and RIS paths, with their aliases, best first."""
+    return [
+        sorted(
+            (
+                _line_of_sight(fitter.data, option, path, cost + more)
+                for cost, path in choices
+                for more, option in (_with_aliases(fitter, path) if cost < MARGIN else [(0.0, fitter.fit)])
+            ),
+            key=lambda choice: choice.cost,
+        )
+        for choices in likely_paths(fitter.data, fitter.fit)
+    ]
 
 
-def _with_aliases(pursuit: Pursuit, index: int, factor: float) -> list[LinkFit]:
-    """The fit, and those with one path moved to each other place that might explain it, and the rest adapted."""
-    fit, residual = pursuit.fit, pursuit.residual
-    matrix, here = residual.with_path(index), fit.paths.places[index]
-    margin = _ALIAS_SHARE * fit.energies[index] + MARGIN * factor
+def _line_of_sight(data: SplitSamples, fit: RayFit, path: int, cost: float) -> LineOfSight:
+    """An echo too close to fit adds to the score a complex number of any phase. Its real part moves the path, and its
+    imaginary part stays in the residual. So where that is more than noise, its χ² scales the covariance."""
+    rows = [fit.pairs.arriving[path], fit.pairs.inbound[path]]
+    live, own = fit.rays.live[rows[0]], np.nonzero(fit.rays.live)[0] == rows[0]
+    widths, size = data.widths[live], live.sum()
+    covariance = _covariance(data, fit)[rows].sum(0)[:, rows].sum(1)[np.ix_(live, live)] / np.outer(widths, widths)
+    score, information = fit.quadrature[own] * widths, fit.information[np.ix_(own, own)] * np.outer(widths, widths)
+    squares = score @ np.linalg.solve(information + np.eye(size), score)
+    if squares / 2 > noise_ceiling(size / 2, 1, _QUADRATURE_ALARM):
+        covariance *= squares / size
+    information = np.linalg.inv(covariance) / np.outer(widths, widths)
+    return LineOfSight(cost, path, fit.rays.places[rows].sum(0)[live], information)
+
+
+def _with_aliases(fitter: Fitter, path: int) -> list[tuple[float, RayFit]]:
+    """The fit, and those with one path at each other place that might explain it; each behind the nats against it."""
+    fit, residual, lobes_between = fitter.fit, fitter.residual, fitter.data.lobes_between
+    rows = [fit.pairs.arriving[path], fit.pairs.inbound[path]]
+    kind, here = fit.rays.kinds[rows[0]], fit.rays.places[rows].sum(0)
+    matrix, levels = residual.at_delay(here[Place.DELAY], kind, np.array([path])), fitter.levels.over_noise
+    level = levels[RayKind.STATIC] if kind == RayKind.STATIC else levels[RayKind.OUTBOUND :].max()
     _, values, right = np.linalg.svd(matrix, full_matrices=False)
-    at_bs, at_ris = residual.directions(values[0] * right[0], margin, _MAX_ALIASES), [Peak(0.0, (0.0, 0.0))]
-    if len(matrix) > 1:
-        at_ris = residual.ris_cosines(matrix, here[Place.BS_COSINES], margin, _MAX_TIES)
-    options = sorted(
-        (Peak(bs.score + ris.score, (*bs.place, here[Place.DELAY], *ris.place)) for bs, ris in product(at_bs, at_ris)),
-        key=lambda option: -option.score,
-    )
+    margin = _ALIAS_SHARE * values[0] ** 2 + MARGIN * level
+    at_bs, at_ris = directions(residual, values[0] * right[0], margin, _MAX_ALIASES), [Peak(0.0, (0.0, 0.0))]
+    if kind != RayKind.STATIC:
+        at_ris = ris_cosines(residual, matrix, fit.space[path] @ residual.whitening, margin, _MAX_TIES)
+    options = [
+        Peak(bs.score + ris.score, (*bs.place, here[Place.DELAY], *ris.place)) for bs, ris in product(at_bs, at_ris)
+    ]
+    options.sort(reverse=True)
 
-    def is_new(place: Array, apart: float) -> bool:
-        taken = np.array([here, *(option.paths.places[index] for option in fits)])
-        return bool((pursuit.lobes_between(place, taken) > apart).any(1).all())
+    def is_new(place: Array) -> bool:
+        return bool((lobes_between(place, np.array(taken)) > _DISTINCT).any(1).all())
 
-    fits: list[LinkFit] = []
+    found, taken = list[tuple[float, RayFit]](), [here]
     for rank, (score, place) in enumerate(options[:_MAX_TIES]):
-        if rank >= _MAX_ALIASES and score < (1 - _TIE) * options[0].score:
-            break
-        places = fit.paths.places.copy()
-        places[index, Place.PLANE] = place
-        if is_new(places[index], MOVED):
-            # The rivals must be scored under the same noise and prior, and be as well converged.
-            fits = fits or [pursuit.maximise(fit.paths, ROUGH)]
-            give_up = min(option.cost for option in fits) + 2 * MARGIN * factor
-            option = pursuit.maximise(fit.paths._replace(places=places), ROUGH, give_up)
-            if option.cost < give_up and is_new(option.paths.places[index], 2 / 3 * MOVED):
-                fits.append(option)
-    return fits or [fit]
+        if (rank < _MAX_ALIASES or score > (1 - _TIE) * options[0].score) and is_new(np.array(place)):
+            # The rivals must be scored under the same noise, and be as well converged.
+            found = found or [(0.0, fitter.maximise(fit.rays, _ONE_STEP, pairs=fit.pairs))]
+            give_up = min(option.cost for _, option in found) + 2 * MARGIN
+            option = fitter.maximise(
+                fit.rays.with_path_at(rows[0], rows[1], np.array(place)), _ONE_STEP, give_up, fit.pairs
+            )
+            # The echoes may be on aliases of their own, so a move loses no more than the path alone does.
+            cost = min(option.cost - found[0][1].cost, (options[0].score - score) / level)
+            if cost < 3 * MARGIN and is_new(end := option.rays.places[rows].sum(0)):
+                found.append((cost, option))
+                taken.append(end)
+    least = min((cost for cost, _ in found), default=0.0)
+    return [(cost - least, option) for cost, option in found] or [(0.0, fit)]
+
+
+def doubt_about(fitter: Fitter, direct: LineOfSight, reflection: LineOfSight) -> str:
+    """Why the information of this pair cannot be trusted; empty if it can."""
+    fit, data = fitter.fit, fitter.data
+    places, static = fit.rays.paths(fit.pairs)[0], fit.rays.kinds[fit.pairs.arriving] == RayKind.STATIC
+    for name, choice in (("direct", direct), ("RIS", reflection)):
+        if fit.path_energies[choice.path] < 2 * detection_threshold(data.samples, reflected=choice is reflection):
+            return f"the {name} path hardly stands out from the noise and the echoes that were not fitted"
+    if (data.lobes_between(places[static], places[direct.path])[:, Place.DELAY] < _SAME_ARRIVAL).sum() > _CROWD:
+        return jf.Doubt.BS_RESPONSE
+    together = (data.lobes_between(places, places[reflection.path])[:, Place.AT_BS] < _SAME_ARRIVAL).all(1) & ~static
+    energies = fit.path_energies
+    return jf.Doubt.SHARED_DELAY if energies @ together > (1 + _NOTICEABLE) * energies[reflection.path] else ""

@@ -1,124 +1,94 @@
-"""Adds paths one by one, where the residual is strongest, and refits them all each time."""
-
-import math
+"""Adds rays where the residual is strongest, and refits them all each time."""
 
 import numpy as np
 
-from jrcup_framework.model import Array, Channel, Place, wrap
-from jrcup_framework.toolkit import LinkFit, LinkModel, Noise, PathKind, Paths, SplitSamples, detection_threshold
+from jrcup_framework.model import Array, Channel, Place
+from jrcup_framework.toolkit import HopRays, Noise, RayKind, RayModel, SplitSamples, Weighting, WhitenedSamples
 
-from .residual import Residual
+from .fitter import FINE, ROUGH, Effort, Fitter
+from .line_of_sight import likely_paths
+from .relocation import relocated
+from .search import has_aliases, new_paths
 
-KINDS = (PathKind.STATIC, PathKind.REFLECTED)
-ROUGH, FINE = (0.05, 4), (0.005, 8)
-"""A fit's tolerance, as a share of the nats that are unexplained anyway, and its iterations."""
-MOVED = 0.15
-"""In main lobes: a place this far from another is a different one."""
-_COINCIDE = 0.05
-"""In main lobes: two paths so close are one."""
-_ADDED_NATS = 2.0
-"""On the detection threshold, for the dozens of searches that one pursuit makes."""
-_UNFITTED_SHARE = 0.3
-"""Of the strongest path that is not fitted: about what such paths add to the noise on a fitted one."""
-_STIFFNESS = 0.1
-"""Of the same: what moving a path by a whole lobe must gain."""
-_RIS_MEAN = 0.03
-"""A static peak this much weaker than a RIS path that is not fitted may be no more than that path's mean."""
-_CLEAR = 1e5
-"""A line of sight this far above what is left around it gains nothing from more echoes."""
-_WORTH_REVISITING = 10
-"""Times the strongest path that is not fitted: a weaker path's search would only find that one."""
+_AROUND = 0.1 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 1]])
+"""In main lobes: these directions span the RIS's response at the BS, with its first and second derivatives."""
+_BATCH, _MAX_STALLS = 3, 3
+"""A round adds up to so many rays of each kind. It stalls if as many are pruned, which may happen so often."""
+_GROWING = Effort(10.0, 2)
+"""The next round goes on from where this one stops."""
+_REVISIT = 3
+"""Rounds between relocations."""
+_FULL = 0.4
+"""Of the dimensions around a line of sight: beyond this share, rays would fit anything."""
+_SLIGHT = 1.5
+"""A diffuse level up to this has no profile that could be told from noise."""
+_DIFFUSE, _PROGRESS, _PATIENCE, _PATIENCE_IF_ALIASED = 10.0, 4.0, 6, 4
+"""Echoes are diffuse if they stay 10 times above the noise, and so many rounds have not cut them to a quarter."""
+_PROFILE_ROUNDS = 2
+"""The profile and the lines of sight at its onset depend on each other."""
 
 
-class Pursuit:
-    """The growing fit. Arrays of two hold a value for the static paths, then one for the RIS paths."""
+def pursue(samples: WhitenedSamples, start: Array, max_rays: int) -> Fitter:
+    """From the two paths `start` (8,), with up to `max_rays` on each hop. The fitter holds the last fit."""
+    around = start[Channel.REFLECTED_COSINES] + _AROUND * samples.widths[Channel.REFLECTED_COSINES]
+    data = SplitSamples(samples, samples.bs.response(around))
+    model = RayModel(data, [Weighting(Noise.white(samples).whitening[0])])
+    fitter = Fitter(data, model.linearise(HopRays.lines_of_sight(start[Channel.DIRECT], start[Channel.REFLECTED])))
+    history, stalls, aliased = [fitter.levels.over_noise], 0, has_aliases(fitter.residual)
+    while len(history) <= max_rays and stalls < _MAX_STALLS and (rays := _with_more(fitter, max_rays, aliased)):
+        before, fitter = len(fitter.fit.energies), Fitter(data, fitter.pruned(fitter.maximise(rays, _GROWING)))
+        history.append(fitter.levels.over_noise)
+        stalls += (len(fitter.fit.energies) <= before) * (
+            1 if fitter.levels.over_noise.max() > _SLIGHT else _MAX_STALLS
+        )
+        if _is_diffuse(history, _PATIENCE_IF_ALIASED if aliased else _PATIENCE):
+            return _with_profile(fitter)
+        if len(history) > _REVISIT and len(history) % _REVISIT == 0:
+            fitter = relocated(fitter)
+    for _ in range(_MAX_STALLS):
+        fitter = relocated(fitter)
+        fit = fitter.maximise(fitter.fit.rays, FINE)
+        fitter = Fitter(data, fitter.pruned(fit))
+        if len(fitter.fit.energies) == len(fit.energies):
+            break
+    return _with_profile(fitter)
 
-    def __init__(self, data: SplitSamples, start: Paths) -> None:
-        self.data, samples = data, data.samples
-        self.widths, self.periods = samples.widths[Channel.REFLECTED], samples.periods[Channel.REFLECTED]
-        self.thresholds = np.array([detection_threshold(samples, reflected=bool(kind)) for kind in KINDS]) + _ADDED_NATS
-        first = LinkModel(samples, Noise.white(samples), data).linearise(start)
-        self.fit = LinkModel(samples, Residual(data, first).noise, data).linearise(start)
-        self._look_at_residual()
 
-    def _look_at_residual(self) -> None:
-        self.residual = Residual(self.data, self.fit)
-        self._model = LinkModel(self.data.samples, self.residual.noise, self.data)
-        self._peaks = [self.residual.strongest(reflected=bool(kind)) for kind in KINDS]
-        self.unexplained = np.array([peak.score for peak in self._peaks])
-        """The nats of the strongest path that is not fitted."""
+def _with_more(fitter: Fitter, max_rays: int, aliased: bool) -> HopRays | None:
+    """An inbound ray with a wrong `ϑ` would spoil all its paths. So where `ϑ` is `aliased`, a path along the main ray
+    comes as an outbound ray of its own, and only a relocation may make it an inbound one. And as an alias of one
+    path leaves peaks at others, they then come one at a time."""
+    rays, main, found = fitter.fit.rays, fitter.residual.main, list[tuple[Array, RayKind, complex]]()
+    for kind in RayKind:
+        becomes = RayKind.OUTBOUND if aliased and kind == RayKind.INBOUND else kind
+        room = max_rays - len(rays.of_kind(becomes)) - sum(own == becomes for _, own, _ in found)
+        if room > 0 and fitter.levels.crowding[kind] < _FULL:
+            for place, gain in new_paths(
+                fitter.residual, kind, fitter.detectable[kind], 1 if aliased else min(_BATCH, room)
+            ):
+                is_offset = becomes == RayKind.INBOUND
+                found.append((place - is_offset * rays.places[main], becomes, gain / rays.gains[main] ** is_offset))
+    return rays.joined(*zip(*found, strict=True)) if found else None
 
-    def lobes_between(self, first: Array, second: Array) -> Array:
-        """(..., 5) how far two places are apart, in main lobes."""
-        return abs(wrap(first[..., Place.PLANE] - second[..., Place.PLANE], self.periods)) / self.widths
 
-    def maximise(self, paths: Paths, effort: tuple[float, int], give_up: float = math.inf) -> LinkFit:
-        """Holds each path to the energy of its kind's strongest, with the unexplained taken as noise.
+def _is_diffuse(history: list[Array], patience: int) -> bool:
+    """Judged on the parts with many dimensions, whose levels are well measured."""
+    judged = [RayKind.STATIC, RayKind.OUTBOUND]
+    now = history[-1][judged]
+    return len(history) > patience and bool(
+        now.min() > _DIFFUSE and (history[-1 - patience][judged] < _PROGRESS * now).all()
+    )
 
-        Without that, two close paths with huge opposite gains could stand in for anything.
-        """
-        tops = np.array([self.fit.energies[self.fit.paths.kinds == kind].max(initial=0) for kind in KINDS])
-        ridge = (_UNFITTED_SHARE * self.unexplained / (tops + self.unexplained + 1e-300))[paths.kinds]
-        least, (tolerance, iterations) = float(np.maximum(self.unexplained, 1).min()), effort
-        options = {"stiffness": _STIFFNESS * least, "tolerance": tolerance * least, "max_iterations": iterations}
-        return self._model.maximise(paths, None, ridge, give_up=give_up, **options).detail
 
-    def run(self, max_paths: int) -> None:
-        """Up to `max_paths` of each kind, while each new one stands out from the noise."""
-        revisit = interval = 4
-        for step in range(1, 2 * max_paths):
-            counts = np.bincount(self.fit.paths.kinds, minlength=len(KINDS))
-            wanted = (self.unexplained > self.thresholds) & (counts < max_paths)
-            for kind in np.flatnonzero(wanted & (2 * counts >= max_paths)).tolist():
-                wanted[kind] = not self._is_clear(kind)
-            static, reflected = self.unexplained
-            wanted[PathKind.STATIC] &= not wanted[PathKind.REFLECTED] or static > _RIS_MEAN * reflected
-            if not wanted.any():
-                break
-            kinds = np.flatnonzero(wanted)
-            self.fit = self.maximise(
-                self.fit.paths.joined(Paths.of([self._peaks[kind].place for kind in kinds], kinds)), ROUGH
-            )
-            self._look_at_residual()
-            if step == revisit:
-                interval = 4 if self._revisit() else 4 * interval
-                revisit += interval
-        for _ in range(2):
-            moved = self._revisit()
-            self.fit = self.maximise(self.fit.paths, FINE)
-            self._look_at_residual()
-            if not moved:
-                break
-
-    def _is_clear(self, kind: int) -> bool:
-        index = int((self.fit.energies * (self.fit.paths.kinds == kind)).argmax())
-        return bool(self.fit.energies[index] > _CLEAR * self.residual.level_near(index))
-
-    def _useful(self) -> Array:
-        """False for a path that explains little, and for the weaker of two that nearly coincide."""
-        fit, (places, kinds) = self.fit, self.fit.paths
-        close = self.lobes_between(places, places[:, None]).max(2) < _COINCIDE
-        twins = close & (kinds == kinds[:, None]) & (fit.energies > fit.energies[:, None])
-        strong = fit.strengths > np.maximum(_UNFITTED_SHARE * self.unexplained, self.thresholds)[kinds]
-        return np.where((twins | twins.T).any(1), ~twins.any(1), strong)
-
-    def _revisit(self) -> bool:
-        """Searches each path's directions anew, and drops those that have lost their use.
-
-        A path that was placed among others not yet fitted may have taken an alias. Returns whether any moved.
-        """
-        fit, (before, kinds) = self.fit, self.fit.paths
-        places = before.copy()
-        for index in np.flatnonzero(fit.energies > _WORTH_REVISITING * self.unexplained[kinds]).tolist():
-            place = np.array(self.residual.best_place(self.residual.with_path(index), places[index, Place.DELAY]).place)
-            if (self.lobes_between(place, places[index]) > MOVED).any():
-                places[index, Place.PLANE] = place
-        useful = self._useful()
-        options = [Paths(places, kinds)] if (places != before)[useful].any() else []
-        if not useful.any() or (not options and useful.all()):
-            return False
-        fits = [self.maximise(paths.take(useful), ROUGH) for paths in (fit.paths, *options)]
-        moved = fits[-1].cost < fits[0].cost - self.unexplained.min()
-        self.fit = fits[-1] if moved else fits[0]
-        self._look_at_residual()
-        return bool(moved)
+def _with_profile(fitter: Fitter) -> Fitter:
+    """Where diffuse power is left, refits the rays that stand out from it. Scattered pilots keep the flat level."""
+    if fitter.levels.over_noise.max() <= _SLIGHT or len(fitter.data.samples.pilots.over_time) > 1:
+        return fitter
+    fit = fitter.fit
+    for _ in range(_PROFILE_ROUNDS):
+        direct, reflected = (
+            fit.rays.paths(fit.pairs)[0][paths[0][1], Place.DELAY] for paths in likely_paths(fitter.data, fit)
+        )
+        fitter = Fitter(fitter.data, fit, (direct, reflected))
+        fit = fitter.pruned(fitter.maximise(fit.rays, ROUGH))
+    return fitter.at(fit)
