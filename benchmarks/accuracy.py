@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 import jrcup_framework as jf
 from measure import main
-from scenes import random_coupling, random_deployment, random_echoes, random_scenario, with_bss
+from scenes import random_coupling, random_deployment, random_scenario, with_bss
 
 
 def show(title, pipelines, scenario, trials=1000, quantities=("ue_position_m", "ris_position_m"), **options):
@@ -44,10 +44,7 @@ def random_scenes():
     cases = {f"{name}, one link": (name, random_scenario, 2000) for name in ("ml", "paper", "somp")}
     for more, tilt in product(("more_ues", "second_bs"), (True, False)):
         cases[f"ml, {more}, known tilt {tilt}"] = "ml", partial(random_deployment, known_tilt=tilt, **{more: True}), 500
-    cases |= {
-        "multipath": ("multipath", random_echoes, 1000),
-        "coupling-aware": ("coupling-aware", random_coupling, 500),
-    }
+    cases["coupling-aware"] = "coupling-aware", random_coupling, 500
     for title, (name, draw, count) in cases.items():
         # Other seeds than the tests', so that no scene here has shaped the algorithms.
         rows = Parallel(2)(delayed(_random_trial)(name, draw, 100_000 + seed) for seed in range(count))

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jrcup_framework as jf
-from measure import NOISE, draws, main, peak_bytes, seconds
-from scenes import EXACT_WAVES, ONE_ANTENNA, SURVEYED, WIDE_BAND, random_room
+from measure import FIRST_SEED, NOISE, draws, main, peak_bytes, seconds
+from scenes import EXACT_WAVES, ONE_ANTENNA, SURVEYED, WIDE_BAND, concrete_room, random_deployment, random_room
 
 
 def fix_cost(name, scenario, trials, *, own_noise=False):
@@ -33,7 +33,7 @@ def fixes():
     print(f"coupling-aware: {min(costs):.0f} to {max(costs):.0f} draws")
     for beams in ("paper", "random-unstructured"):
         scenario = jf.Scenario.paper(snr_db=30, beams=beams, channel={"name": "scatterers", "count": 18})
-        print(f"multipath among 18 scatterers, {beams} beams: {fix_cost('multipath', scenario, 10):.0f} draws")
+        print(f"multipath among 18 scatterers, {beams} beams: {fix_cost('multipath', scenario, 30):.0f} draws")
 
 
 def factory():
@@ -52,6 +52,22 @@ def factory():
         (pipeline := jf.pipeline(name)).run(captures[0])
         costs = [draws([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]
         print(f"{name}: median {np.median(costs):.0f}, at most {max(costs):.0f} draws of that capture's noise")
+
+
+def unknown_tilt():
+    """Several links at 0 to 20 dB, where aliases abound."""
+    pipeline, costs = jf.pipeline("ml"), []
+    for index in range(300):
+        rng, more = np.random.default_rng(FIRST_SEED + index), ("more_ues", "second_bs")[index % 2]
+        capture = random_deployment(rng, known_tilt=False, **{more: True}).simulate(10 * (index % 3), seed=index)
+        costs.append(draws([partial(pipeline.run, capture)]))
+    print(f"ml: median {np.median(costs):.0f} draws; the slowest {np.sort(costs)[::-1][:3].round()}")
+
+
+def rooms():
+    scenarios = [concrete_room(np.random.default_rng(FIRST_SEED + index)) for index in range(8)]
+    costs = [fix_cost("multipath", scenario, 1, own_noise=True) for scenario in scenarios]
+    print(f"multipath in concrete rooms: median {np.median(costs):.0f}, at most {max(costs):.0f} draws of that noise")
 
 
 def waves():
@@ -124,4 +140,4 @@ if __name__ == "__main__":
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 
     with threadpool_limits(1):
-        main(__doc__, [fixes, factory, waves, deployments, sizes, users, maps, start_up])
+        main(__doc__, [fixes, factory, rooms, unknown_tilt, waves, deployments, sizes, users, maps, start_up])

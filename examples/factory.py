@@ -55,10 +55,12 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--every", type=int, default=1, help="use every n-th UE")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--ris-power-dbm", type=float, default=7.0)
     arguments = parser.parse_args()
     if not (arguments.folder / "Info_BM.txt").is_file():
         parser.error(f"{arguments.folder} holds no Info_BM.txt")
     chosen = list(scenarios(arguments.folder, arguments.seed))[:: arguments.every]
+    chosen = [scenario.replace(ris_power_dbm=arguments.ris_power_dbm) for scenario in chosen]
     for name in ("ml", "multipath", "auto"):
         pipeline, rows = jf.pipeline(name), []
         for index, scenario in enumerate(chosen):

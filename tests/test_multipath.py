@@ -7,7 +7,7 @@ import pytest
 import jrcup_framework as jf
 from factory import scenarios
 from helpers import small, ue_error
-from scenes import random_echoes
+from scenes import concrete_room, random_echoes
 
 MULTIPATH = jf.pipeline("multipath")
 
@@ -57,15 +57,54 @@ def test_among_scatterers_it_beats_the_paper():
     assert row["failures_first"] <= row["failures_second"]
 
 
-def test_the_factory(outside_data):
-    errors, covered = [], []
-    for index, scenario in enumerate(list(scenarios(outside_data / "factory"))[::7]):
-        fix = MULTIPATH.run(scenario.simulate(seed=index))
+@pytest.mark.parametrize("power", [7, 17])
+def test_the_factory(outside_data, power):
+    errors, scores = [], []
+    for index, scenario in enumerate(list(scenarios(outside_data / "factory"))[::12]):
+        fix = MULTIPATH.run(scenario.replace(ris_power_dbm=power).simulate(seed=index))
+        assert fix.status == "ok"
         errors.append(ue_error(fix, scenario))
-        covered.append(fix.status == "ok" and errors[-1] < 3 * fix.ue_position_std[0])
-    assert np.median(errors) < 0.012
-    assert np.quantile(errors, 0.9) < 0.04
-    assert np.mean(covered) >= 0.9
+        scores.append(errors[-1] / fix.ue_position_std[0])
+    assert np.quantile(errors, 0.9) < 0.01
+    assert 0.3 < np.median(scores) < 1.5
+    assert max(scores) < 4
+
+
+def test_a_concrete_room_is_resolved_to_its_bound_and_not_taken_for_an_effect():
+    scenario = concrete_room(np.random.default_rng(3), channel={"name": "room", "bounces": 1})
+    fix, bound = jf.pipeline("auto").run(scenario.simulate(seed=0)), scenario.bounds(calculator="echo-crlb")
+    assert (fix.status, list(fix.model)) == ("ok", ["echoes"])
+    assert fix.ue_position_std == pytest.approx(bound.ue_positions, rel=0.2)
+    assert ue_error(fix, scenario) < 3 * bound.ue_positions[0]
+
+
+def test_the_reported_paths_add_up_to_the_samples():
+    scenario = concrete_room(np.random.default_rng(3), channel={"name": "room", "bounces": 1}, subcarriers=64)
+    link = (capture := scenario.simulate(seed=0)).link()
+    best = MULTIPATH.run(capture).estimates[0].candidates[0]
+
+    def signal(at_bs, delay, at_ris):
+        time = np.ones(len(link.pilots)) if at_ris is None else link.ris.response(at_ris)
+        return (
+            link.pilots[..., None] * np.einsum("g,k,n->gkn", time, link.band.response(delay), link.bs.response(at_bs))
+        ).ravel()
+
+    rest = link.samples.ravel() - sum(
+        own.gain * signal(own.bs_cosines, own.delay, own.ris_cosines) for own in best.other_paths
+    )
+    sights = [
+        signal(best.direct_cosines, best.direct_delay, None),
+        signal(best.reflected_cosines, best.reflected_delay, best.ris_cosines),
+    ]
+    (left,) = np.linalg.lstsq(np.transpose(sights), rest)[1]
+    assert left == pytest.approx(np.linalg.norm(capture.samples - scenario.realization.signal) ** 2, rel=0.01)
+
+
+def test_diffuse_echoes_enter_the_stated_std():
+    scenario = jf.Scenario.paper(snr_db=30, beams="random-unstructured", channel={"name": "scatterers", "count": 60})
+    rows = jf.compare(["multipath"], scenario, trials=30).trials.query("status == 'ok'")
+    assert len(rows) >= 15
+    assert 0.4 < (rows["error_ue_position_m"] / rows["ue_position_std_m"]).median() < 1.6
 
 
 def test_scatterers_are_drawn_for_each_capture_unless_seeded():

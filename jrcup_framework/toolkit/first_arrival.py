@@ -27,7 +27,8 @@ def line_of_sight_costs(delays: Array, covariance: Array, powers: Array, absent:
         delays: (n,) in delay periods, with their `covariance` (n, n).
         powers: (m, n) measures of each ray's power. An echo is as weak as the least of them makes it, since beams can
             favour a ray, and an alias in their gaps can seem strong.
-        absent: (n,) the nats that the fit would lose without each ray.
+        absent: (n,) the nats that the fit would lose without each ray. They count only for the weaker of two, which
+            could otherwise claim to stand in for the stronger.
     """
     decibels = 10 * np.log10(powers + TINY)
     levels, lags = (decibels[:, None] - decibels[..., None]).min(0), wrap(delays - delays[:, None], 1.0)
@@ -39,6 +40,6 @@ def line_of_sight_costs(delays: Array, covariance: Array, powers: Array, absent:
 
     in_order = log_ndtr(scores) - above_envelope(np.maximum(lags, 0))
     wrapped = log_ndtr(-scores) - above_envelope(1 + np.minimum(lags, 0))
-    costs = np.minimum(-np.logaddexp(in_order, wrapped), absent)
+    costs = np.minimum(-np.logaddexp(in_order, wrapped), np.where(levels < 0, absent, np.inf))
     np.fill_diagonal(costs, 0)
     return costs.sum(1)

@@ -49,6 +49,9 @@ class Coupled(jf.Refiner):
             return maximise_two_paths(samples, [candidate.vector[Channel.TWO_PATHS] for candidate in candidates])
         factors = jf.Factors.of(setup)
         free = free_gain_paths(link, candidates[0].vector)
+        if not presence(samples, free.fits[0].strengths, 0.0).direct_found:
+            # The pose needs the direct path, and in noise alone hundreds of starts would tie.
+            raise jf.EstimationError("the direct path does not stand out from the noise")
         noisy = free.model_of(samples)
         # The localizer weighs the priors, so here only the tilt and the BS are held, at their nominal values.
         model = SceneModel(setup, [LinkTerm(noisy)], {}, priors=False)

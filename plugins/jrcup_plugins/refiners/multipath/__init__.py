@@ -50,8 +50,6 @@ class Multipath(jf.Refiner):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         fitter = pursue(samples, candidates[0].vector[Channel.TWO_PATHS], self.max_paths)
         directs, reflections = lines_of_sight(fitter)
-        if not reflections:
-            return list(candidates)
         paths = _described(fitter)
         pairs = sorted(product(directs, reflections), key=lambda pair: pair[0].cost + pair[1].cost)
         least = pairs[0][0].cost + pairs[0][1].cost

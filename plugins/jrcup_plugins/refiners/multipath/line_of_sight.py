@@ -23,6 +23,8 @@ from .pruning import without_needless
 from .search import directions, ris_cosines
 
 _MAX_CHOICES = 3
+_UNLIKELY = 4.6
+"""Nats, for odds of one in a hundred."""
 _CHANCE_NATS = 8.0
 """What the best of many places takes of noise and diffuse power. Only nats beyond these show that a ray is there."""
 _MAX_ALIASES, _MAX_TIES, _TIE = 10, 64, 0.001
@@ -90,17 +92,22 @@ def likely_paths(data: SplitSamples, fit: RayFit) -> list[list[tuple[float, int]
 
 def lines_of_sight(fitter: Fitter) -> list[list[LineOfSight]]:
     """The plausible direct paths and RIS paths, with their aliases, best first."""
-    return [
-        sorted(
-            (
-                _line_of_sight(fitter.data, option, path, cost + more)
-                for cost, path in choices
-                for more, option in (_with_aliases(fitter, path) if cost < MARGIN else [(0.0, fitter.fit)])
-            ),
-            key=lambda choice: choice.cost,
-        )
-        for choices in likely_paths(fitter.data, fitter.fit)
-    ]
+    found = []
+    for choices in likely_paths(fitter.data, fitter.fit):
+        options = [
+            _line_of_sight(fitter.data, option, path, cost + more)
+            for cost, path in choices
+            for more, option in (_with_aliases(fitter, path) if cost < MARGIN else [(0.0, fitter.fit)])
+        ]
+        best, *others = sorted(options, key=lambda choice: choice.cost)
+        found.append([best, *(other for other in others if not _vaguer_copy(other, best))])
+    return found
+
+
+def _vaguer_copy(other: LineOfSight, best: LineOfSight) -> bool:
+    """Whether an unlikely choice is an echo whose place cannot be told from the best one's anyway."""
+    offset = other.place - best.place
+    return other.cost > best.cost + _UNLIKELY and offset @ other.information @ offset / 2 < MARGIN
 
 
 def _line_of_sight(data: SplitSamples, fit: RayFit, path: int, cost: float) -> LineOfSight:

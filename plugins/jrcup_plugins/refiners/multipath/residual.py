@@ -43,13 +43,13 @@ class Residual:
         self.whitening = self.basis / np.sqrt(self.noise_levels)
         """(r, r) from rows of the samples."""
         self._turn = rotation / np.sqrt(self.noise_levels)
-        self.parts = self._whitened(static[:, None]), self._whitened(varying)
+        self.static, self.varying = self._whitened(static[:, None]), self._whitened(varying)
 
         self.strongest = np.array([own[fit.energies[own].argmax()] for own in map(rays.of_kind, RayKind)])
         """The row of each kind's strongest ray."""
         self.main = int(self.strongest[RayKind.OUTBOUND])
         self.along = unit(fit.space[by_energy[0]] @ self.whitening)
-        on_mean = delay_spectrum(data.samples.band, self.parts[0][:, 0], _OVERSAMPLING)
+        on_mean = delay_spectrum(data.samples.band, self.static[:, 0], _OVERSAMPLING)
         on_rest = self._whitened(spectrum).reshape(len(spectrum), -1)
         along = energy((on_rest.reshape(-1, kept) @ self.along[:kept].conj()).reshape(len(spectrum), -1))
         self.powers = np.array([energy(on_mean), np.maximum(energy(on_rest) - along, 0), along])
@@ -103,7 +103,10 @@ class Residual:
 
     def at_delay(self, delay: float, kind: int, put_back: Array | None = None) -> Array:
         """(G or 1, r′ or r) the matched filter of the part that holds this kind, with some fitted paths `put_back`."""
-        part, phases = self.parts[0 if kind == RayKind.STATIC else 1], self.data.samples.band.response(delay).conj()
+        part, phases = (
+            self.static if kind == RayKind.STATIC else self.varying,
+            self.data.samples.band.response(delay).conj(),
+        )
         matrix = (phases @ part.reshape(len(part), -1)).reshape(part.shape[1:])
         if put_back is None:
             return matrix

@@ -68,7 +68,7 @@ def flat_model(residual: Residual, levels: Levels) -> RayModel:
 
 def profiled_model(residual: Residual, levels: Levels, direct_delay: float, reflected_delay: float) -> RayModel:
     """With the diffuse power behind the lines of sight, so that their leading edges count in full."""
-    data, (static, varying), direction = residual.data, residual.parts, residual.along
+    data, static, varying, direction = residual.data, residual.static, residual.varying, residual.along
     along = varying @ direction[: varying.shape[2]].conj()
     across, to_across = (
         varying - along[..., None] * direction[: varying.shape[2]],
