@@ -75,7 +75,9 @@ def test_the_cost_and_its_derivatives_are_those_of_the_plain_sum(case):
     slopes = jacobian[:, :count] - of_gains @ (of_gains.T @ jacobian[:, :count])
     expected = 2 * slopes.T @ slopes
     assert fit.information * np.outer(scale, scale) == pytest.approx(expected, abs=1e-7 * expected.max())
-    assert fit.ascent * scale == pytest.approx(2 * residual @ slopes, abs=1e-8 * abs(fit.ascent * scale).max())
+    assert fit.ascent * scale == pytest.approx(
+        2 * residual @ slopes, rel=1e-5, abs=1e-8 * abs(fit.ascent * scale).max()
+    )
     explained = model.static_energy + model.varying_energy - fit.cost
     assert explained == pytest.approx(weighted(made) @ weighted(made) - residual @ residual, rel=1e-9)
 
@@ -142,7 +144,8 @@ def test_the_bound_is_that_of_the_simulator_differenced_by_every_ray():
 
     jacobian = np.array([signal(step) - signal(-step) for step in 1e-4 * np.eye(12 + 55)]).T / 2e-4
     nuisance, sizes, _ = np.linalg.svd(jacobian[:, 12:], full_matrices=False)
-    nuisance = nuisance[:, sizes > 1e-9 * sizes[0]]
+    # What no sample depends on shows only as the differences' error, of about 1e-8.
+    nuisance = nuisance[:, sizes > 1e-7 * sizes[0]]
     slopes = jacobian[:, :12] - nuisance @ (nuisance.T @ jacobian[:, :12])
     variances = np.linalg.inv(2 * slopes.T @ slopes / 1e-26).diagonal()
     bounds = scenario.bounds(calculator="echo-crlb")

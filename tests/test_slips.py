@@ -242,3 +242,10 @@ def test_the_shared_slips(outside_data):
         else:
             fix = AUTO.run(jf.load_capture(file))
             assert fix.status == "ok" and math.dist(fix.ue_positions[0], expected["ue_position_m"]) < 0.1, name
+
+
+def test_a_noiseless_comb_among_echoes_is_screened_for_slips():
+    pilots = np.ones((6, 16)) * (np.arange(16) % 2 == 0)
+    scenario = jf.Scenario.paper(beams="random-unstructured", transmissions=6, subcarriers=16, pilots=pilots)
+    capture = scenario.replace(channel={"name": "room", "bounces": 1}).simulate(np.inf, seed=0)
+    assert "fit far better" not in jf.pipeline("multipath").run(capture).reason

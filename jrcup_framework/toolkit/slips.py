@@ -193,6 +193,9 @@ def _by_factors(link: Link) -> Slip | None:
 
 
 def _mends(axis: Axis, before: _Factor, after: _Factor, noise: float) -> bool:
+    if not after.whole:
+        # A reading that takes the empty subcarriers of a comb for the used ones.
+        return False
     share = after.left / after.whole
     if (
         axis is not Axis.BAND

@@ -35,7 +35,7 @@ MATERIALS = {
     "floorboard": Material(3.66, 0.0044, 1.3515, (50, 100)),
     "metal": Material(1.0, 1e7, 0.0, (1, 100)),
 }
-"""The Recommendation's table 3, up to 100 GHz."""
+"""The Recommendation's table 3 up to 100 GHz, as Sionna RT 2.2 gives it."""
 
 
 def complex_permittivity(name: str, carrier: float) -> complex:

@@ -112,5 +112,5 @@ class Residual:
             return matrix
         fit, totals = self.fit, self.data.totals
         overlaps = fit.band[put_back] @ (totals * phases) / totals.sum()
-        spaces = fit.space[put_back] @ self.whitening[:, : matrix.shape[1]]
+        spaces = fit.space[put_back] @ self.whitening[:, : matrix.shape[-1]]
         return matrix + self.patterns(fit.time[put_back], kind).T * overlaps @ spaces
