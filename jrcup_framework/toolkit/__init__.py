@@ -23,7 +23,8 @@ from .observability import unobservable
 from .paths import LinkFit, PathKind, Paths
 from .peaks import MARGIN, Peak
 from .phase_reference import phase_reference, phase_reference_among
-from .ray_model import RayFit, RayModel, Weighting
+from .ray_model import RayFit, RayModel
+from .ray_products import Weighting
 from .ris_scans import RisScan
 from .rough_paths import LinkPaths, link_paths
 from .samples import WhitenedSamples, whitened, whitening

@@ -1,12 +1,7 @@
-"""The likelihood of plane-wave rays on an uncoupled RIS, with the rays' gains eliminated.
-
-Each path and each of its derivatives is an outer product over (transmission, subcarrier, output). So their Gram matrix
-is a Hadamard product of three small ones, and a ray's column is the sum of its paths' columns.
-"""
+"""The likelihood of plane-wave rays on an uncoupled RIS, with the rays' gains eliminated."""
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import product
 from operator import iadd
 from typing import Any, NamedTuple
 
@@ -16,16 +11,11 @@ from ..model.fields import Array
 from ..model.layout import Place
 from ..model.parameters import Parameter, Parameters
 from .algebra import TINY, energy, pick, regular_inverse
-from .diffuse import DiffusePower
 from .fitting import Linearisation, fit
 from .hop_rays import HopRays, Pairs, RayKind
+from .ray_products import COLUMNS, Part, Weighting, by_rays
 from .split_samples import SplitSamples
 
-# A path has four signals over time and band: its value, and its derivatives by the delay and by the two of `ϑ`.
-_TIME, _BAND = np.array([0, 0, 1, 2]), np.array([0, 1, 0, 0])
-# A ray has six columns: by its gain, then by the entries of its place. Each has one such signal and one response.
-_SIGNAL, _SPACE = np.array([0, 0, 0, 1, 2, 3]), np.array([0, 1, 2, 0, 0, 0])
-_COLUMNS, _FILTER = np.array([_TIME[_SIGNAL], _BAND[_SIGNAL], _SPACE]).T.tolist(), np.array([0, 1, 2, 3, 0, 0])
 _GAIN_STEPS, _SETTLED = 8, 1e-3
 """The gains take up to so many Gauss-Newton steps, until one changes them by less than this share."""
 _FADE = 4.0
@@ -74,24 +64,12 @@ class RayFit(NamedTuple):
         return 2 * (turns.conj() * left[columns]).real, information, unknowns
 
 
-class Weighting(NamedTuple):
-    """How one part of the samples counts in the cost. The parts must not overlap."""
-
-    whitening: Array
-    """(r, m) takes rows of samples to the part's outputs, with unit noise."""
-    on_mean: float = 1.0
-    on_varying: float = 1.0
-    """The weights of the mean over the transmissions, and of the rest."""
-    diffuse: DiffusePower | None = None
-    """Only for pilots whose power is a product of a pattern over time and one over the band."""
-
-
 class RayModel:
     """Least squares, weighted part by part."""
 
     def __init__(self, data: SplitSamples, parts: Sequence[Weighting]) -> None:
         self.data, self.samples, self.parts = data, (samples := data.samples), parts
-        self._modes = [None if part.diffuse is None else part.diffuse.modes for part in parts]
+        self._parts = [Part(data, part) for part in parts]
         whole, varying = (
             np.array([np.vdot(part.whitening, covariance.conj() @ part.whitening).real for part in parts])
             for covariance in (samples.covariance, samples.varying_covariance)
@@ -108,64 +86,12 @@ class RayModel:
         static = rays.kinds[pairs.arriving] == RayKind.STATIC
         return abs(gains) ** 2 * at_bs * np.where(static, self.data.totals.sum(), at_ris)
 
-    def pairs_above(self, rays: HopRays, least: float) -> Pairs:
-        """The paths of `least` nats, and all those of the reference and of the strongest outbound ray."""
+    def pairs_above(self, rays: HopRays, least: float, limit: int | None = None) -> Pairs:
+        """The `limit` strongest paths of `least` nats, and all those of the reference and the main outbound ray."""
         nats = self.rough_energies(rays, pairs := rays.pairs())
+        least = least if limit is None else np.sort(nats)[:-limit].max(initial=least)
         main = np.bincount(pairs.arriving, nats * (rays.kinds[pairs.arriving] == RayKind.OUTBOUND)).argmax()
         return pairs.take((nats > least) | (pairs.arriving == main) | (pairs.inbound == rays.reference))
-
-    def _filtered(self, band: Array, index: int) -> Array:
-        """Responses over the band (..., K), less what one part's diffuse power could mimic."""
-        if (modes := self._modes[index]) is None:
-            return band
-        amplitudes = np.sqrt(self.data.totals)
-        return band - (band * amplitudes) @ modes.conj().T @ (modes / (amplitudes + TINY))
-
-    def _gram(self, time: Array, band: Array, filtered: Array, part: Weighting) -> Array:
-        """(4, P, 4, P) of the paths' signals, from their factors (3, P, G) and (2, P, K)."""
-        pilots, extra = self.samples.pilots, part.on_mean - part.on_varying
-
-        def products(first: Array, second: Array) -> Array:
-            flat = first.reshape(-1, first.shape[-1]).conj() @ second.reshape(-1, first.shape[-1]).T
-            return flat.reshape(first.shape[:2] * 2)
-
-        def hadamard(over_time: Array, over_band: Array) -> Array:
-            gram = np.empty((len(_TIME), time.shape[1]) * 2, complex)
-            for (row, (t, b)), (column, (u, c)) in product(enumerate(zip(_TIME, _BAND, strict=True)), repeat=2):
-                np.multiply(over_time[t, :, u], over_band[b, :, c], out=gram[row, :, column])
-            return gram
-
-        if len(pilots.over_time) == 1:
-            (over_time,), (over_band,) = pilots.over_time, pilots.over_band
-            weighted = part.on_varying * time + extra * (time @ over_time / over_time.sum())[..., None]
-            return hadamard(products(time, weighted * over_time), products(filtered, band * over_band))
-        # The pilots' pattern over time differs between subcarriers, and so does the mean.
-        means = (time @ pilots.power)[_TIME] * band[_BAND]
-        gram = products(means, means * (extra / (self.data.totals + TINY)))
-        for over_time, over_band in zip(part.on_varying * pilots.over_time, pilots.over_band, strict=True):
-            gram += hadamard(products(time, time * over_time), products(band, band * over_band))
-        return gram
-
-    def _matched(self, time: Array, band: Array, white: Array, part: Weighting, pairs: Pairs, outbound: Array) -> Array:
-        """(6, P) the products of each path's columns with the samples, for the rays' responses `white` (3, A, m)."""
-        data, matched = self.data, np.zeros((len(_COLUMNS), len(pairs.arriving)), complex)
-        probes, (subcarriers, transmissions, kept) = (
-            white.conj() @ part.whitening.T @ data.basis.conj(),
-            data.varying.shape,
-        )
-        if part.on_mean:
-            totals, means = time.conj() @ data.power.T, (part.on_mean * probes @ data.mean.T)[:, pairs.arriving]
-            matched += [np.vecdot(band[b], totals[t] * means[s]) for t, b, s in _COLUMNS]
-        if not part.on_varying:
-            return matched
-        time, band = part.on_varying * time.conj(), band.conj()
-        beams = probes[:, outbound, :kept].swapaxes(0, 1).reshape(-1, kept) @ data.varying.reshape(-1, kept).T
-        edges = np.searchsorted(pairs.arriving, [outbound, outbound + 1]).T.tolist()
-        for beam, (first, last) in zip(beams.reshape(-1, 3, subcarriers, transmissions), edges, strict=True):
-            own = slice(first, last)
-            filtered = np.concatenate([band[0, own] @ beam, band[1:, own] @ beam[0]])
-            matched[:, own] += (filtered[_FILTER] * time[_TIME[_SIGNAL], own]).sum(-1)
-        return matched
 
     def linearise(self, rays: HopRays, pairs: Pairs | None = None, ridge: Array | float = 0.0) -> RayFit:
         """`ridge` (n,) is a Gaussian prior on the gains: the inverse of each ray's expected energy in nats.
@@ -181,40 +107,29 @@ class RayModel:
         delays = samples.band.response(rays.places[:, Place.DELAY])
         band = delays[pairs.arriving] * delays[pairs.inbound] * samples.band.derivatives(0.0)[:, None]
         space = samples.bs.derivatives(rays.places[:arrivals, Place.BS_COSINES]).swapaxes(0, 1)
-        of_values, matched = (np.zeros((rows, len(places)), complex) for rows in (len(places), len(_COLUMNS)))
-        by_part = []
-        for index, part in enumerate(self.parts):
-            white, filtered = space.reshape(3 * arrivals, -1) @ part.whitening, self._filtered(band, index)
-            across, signals = (
-                (white.conj() @ white.T).reshape(3, arrivals, 3, -1),
-                self._gram(time, band, filtered, part),
-            )
-            matched += self._matched(
-                time, filtered, white.reshape(3, arrivals, -1), part, pairs, rays.of_kind(RayKind.OUTBOUND)
-            )
-            of_values += signals[0, :, 0] * pick(across[0, :, 0], pairs.arriving)
-            by_part.append((signals, across))
+        parts = [part.products(time, band, space, pairs, rays.of_kind(RayKind.OUTBOUND)) for part in self._parts]
+        of_values, matched = (
+            np.sum([own.of_values(pairs) for own in parts], 0),
+            np.sum([own.matched for own in parts], 0),
+        )
 
         members = np.zeros((count, len(places)))
         members[pairs.arriving, np.arange(len(places))], members[pairs.inbound, np.arange(len(places))] = 1, reflected
         gains = _best_gains(rays, pairs, members, of_values, matched[0], ridge)
         weights = gains[pairs.arriving] * gains[pairs.inbound]
-        gram = reduce(iadd, (_by_rays(signals, weights, across, pairs, members) for signals, across in by_part))
+        gram = reduce(iadd, (by_rays(own, weights, pairs, members) for own in parts))
         matched = (by_path := matched * weights.conj()) @ members.T
 
         # The arriving rays' gains enter linearly, so the signal is the sum of their columns.
         with_signal = gram[:, :, 0, :arrivals].sum(-1)
         energies = gram[0, :, 0].diagonal().real
         held = ridge * energies
-        cost = (
-            self.static_energy
-            + self.varying_energy
-            + (with_signal - 2 * matched)[0, :arrivals].sum().real
-            + held[:-1].sum()
-        )
+        explained = (2 * matched - with_signal)[0, :arrivals].sum().real
+        cost = self.static_energy + self.varying_energy - explained + held[:-1].sum()
+        # The reference is the last ray, and its gain is no unknown.
         owners, entries = np.nonzero(rays.live)
         columns = np.concatenate([np.arange(count - 1), (1 + entries) * count + owners])
-        gram = gram.reshape(6 * count, -1).take(columns, 0).take(columns, 1)
+        gram = gram.reshape(COLUMNS * count, -1).take(columns, 0).take(columns, 1)
         left, of_gains, of_places = (matched - with_signal).ravel()[columns], slice(count - 1), slice(count - 1, None)
         gram[np.diag_indices(count - 1)] += held[:-1]
         left[of_gains] -= held[:-1]
@@ -222,19 +137,19 @@ class RayModel:
         cross = gram[of_places, of_gains] @ inverse
         slopes = 2 * (left[of_places] - cross @ left[of_gains])
         return RayFit(
-            rays._replace(gains=gains),
-            float(cost - np.vdot(left[of_gains], inverse @ left[of_gains]).real),
-            slopes.real,
-            2 * (gram[of_places, of_places] - cross @ gram[of_gains, of_places]).real,
-            slopes.imag,
-            _as_shown(energies, matched[0]),
-            np.append(1 / inverse.diagonal().real, np.inf),
-            pairs,
-            _as_shown(of_values.diagonal().real * abs(weights) ** 2, by_path[0]),
-            time[0] * weights[:, None],
-            band[0],
-            space[0, pairs.arriving],
-            (gram, left),
+            rays=rays._replace(gains=gains),
+            cost=float(cost - np.vdot(left[of_gains], inverse @ left[of_gains]).real),
+            ascent=slopes.real,
+            information=2 * (gram[of_places, of_places] - cross @ gram[of_gains, of_places]).real,
+            quadrature=slopes.imag,
+            energies=_as_shown(energies, matched[0]),
+            strengths=np.append(1 / inverse.diagonal().real, np.inf),
+            pairs=pairs,
+            path_energies=_as_shown(of_values.diagonal().real * abs(weights) ** 2, by_path[0]),
+            time=time[0] * weights[:, None],
+            band=band[0],
+            space=space[0, pairs.arriving],
+            products=(gram, left),
         )
 
     def maximise(self, rays: HopRays, pairs: Pairs | None = None, ridge: Array | float = 0.0, **options: Any) -> RayFit:
@@ -285,30 +200,3 @@ def _best_gains(
         if size < _SETTLED:
             break
     return gains
-
-
-def _by_rays(signals: Array, weights: Array, across: Array, pairs: Pairs, members: Array) -> Array:
-    """(6, n, 6, n) the Gram matrix of the rays' columns, from that of the paths' `signals` (4, P, 4, P).
-
-    `weights` (P,) are the paths' gains, and `across` (3, A, 3, A) is the Gram matrix of the responses at the BS.
-    """
-    count, arrivals, paths = len(members), across.shape[1], len(weights)
-    first, second = slice(arrivals), slice(arrivals, None)
-
-    def summed(rays: slice, rows: Array) -> Array:
-        """Over each ray's paths, along the second axis."""
-        flat = rows.reshape(len(rows), paths, -1).view(float)
-        return (members[rays] @ flat).view(complex).reshape(len(rows), -1, *rows.shape[2:])
-
-    signals *= np.outer(weights.conj(), weights)[:, None]
-    gram, to_paths = np.zeros((6, count, 6, count), complex), across[:, :, 0, pairs.arriving]
-    by_arrival = summed(first, signals)
-    among = (by_arrival.reshape(-1, paths) @ members[first].T).reshape(4, arrivals, 4, arrivals)
-    gram[:, first, :, first] = among.take(_SIGNAL, 0).take(_SIGNAL, 2) * across.take(_SPACE, 0).take(_SPACE, 2)
-    mixed = (by_arrival[_SIGNAL] * to_paths[_SPACE, :, None]).reshape(-1, paths) @ members[second].T
-    gram[:, first, :, second] = mixed.reshape(6, arrivals, 4, -1).take(_SIGNAL, 2)
-    gram[:, second, :, first] = gram[:, first, :, second].conj().transpose(2, 3, 0, 1)
-    signals *= to_paths[0, pairs.arriving, None]
-    among = (summed(second, signals).reshape(-1, paths) @ members[second].T).reshape(4, count - arrivals, 4, -1)
-    gram[:, second, :, second] = among.take(_SIGNAL, 0).take(_SIGNAL, 2)
-    return gram

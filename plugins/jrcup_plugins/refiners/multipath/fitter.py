@@ -29,6 +29,8 @@ _OVER_DIFFUSE, _IN_DIFFUSE = 5.0, 8.0
 """Times the diffuse level: what the best of a hundred places takes of it as found, and once it is fitted."""
 _FEW_PATHS, _WORTH_A_PATH = 24, 1.0
 """Among more paths than so many, those with fewer nats than this are left out."""
+_MAX_PATHS = 600
+"""All pairs of 24 rays a hop. Their Gram matrix takes 90 MB."""
 _ROUNDING = 1e-14
 """Of the samples' energy: costs that differ by less are equal."""
 
@@ -62,7 +64,7 @@ class Fitter:
         tolerance = max(effort.tolerance, _ROUNDING * (self.model.static_energy + self.model.varying_energy))
         options = {"stiffness": 1.0, "tolerance": tolerance, "max_iterations": effort.iterations, "give_up": give_up}
         if pairs is None and len((pairs := rays.pairs()).inbound) > _FEW_PATHS:
-            pairs = self._flat.pairs_above(rays, _WORTH_A_PATH)
+            pairs = self._flat.pairs_above(rays, _WORTH_A_PATH, _MAX_PATHS)
         return self.model.maximise(rays, pairs, self._ridge[rays.kinds], **options)
 
     def prices(self, rays: HopRays) -> Array:

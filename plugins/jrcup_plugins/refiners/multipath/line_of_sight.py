@@ -116,12 +116,14 @@ def _line_of_sight(data: SplitSamples, fit: RayFit, path: int, cost: float) -> L
     rows = [fit.pairs.arriving[path], fit.pairs.inbound[path]]
     live, own = fit.rays.live[rows[0]], np.nonzero(fit.rays.live)[0] == rows[0]
     widths, size = data.widths[live], live.sum()
-    covariance = _covariance(data, fit)[rows].sum(0)[:, rows].sum(1)[np.ix_(live, live)] / np.outer(widths, widths)
+    of_path = _covariance(data, fit)[rows].sum(0)[live] / widths[:, None, None]
+    covariance, step = of_path[:, rows].sum(1)[:, live] / widths, of_path[:, fit.rays.live] @ fit.ascent
     score, information = fit.quadrature[own] * widths, fit.information[np.ix_(own, own)] * np.outer(widths, widths)
     squares = score @ np.linalg.solve(information + np.eye(size), score)
     if squares / 2 > noise_ceiling(size / 2, 1, _QUADRATURE_ALARM):
         covariance *= squares / size
-    information = np.linalg.inv(covariance) / np.outer(widths, widths)
+    # A fit that stopped short of its peak is off by the step that is left.
+    information = np.linalg.inv(covariance + np.outer(step, step)) / np.outer(widths, widths)
     return LineOfSight(cost, path, fit.rays.places[rows].sum(0)[live], information)
 
 

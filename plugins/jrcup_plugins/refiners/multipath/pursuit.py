@@ -38,9 +38,9 @@ def pursue(samples: WhitenedSamples, start: Array, max_rays: int) -> Fitter:
     while len(history) <= max_rays and stalls < _MAX_STALLS and (rays := _with_more(fitter, max_rays, aliased)):
         before, fitter = len(fitter.fit.energies), Fitter(data, fitter.pruned(fitter.maximise(rays, _GROWING)))
         history.append(fitter.levels.over_noise)
-        stalls += (len(fitter.fit.energies) <= before) * (
-            1 if fitter.levels.over_noise.max() > _SLIGHT else _MAX_STALLS
-        )
+        if len(fitter.fit.energies) <= before:
+            # Once only noise is left, another round would find the same peaks.
+            stalls += 1 if fitter.levels.over_noise.max() > _SLIGHT else _MAX_STALLS
         if _is_diffuse(history, _PATIENCE_IF_ALIASED if aliased else _PATIENCE):
             return _with_profile(fitter)
         if len(history) > _REVISIT and len(history) % _REVISIT == 0:
@@ -63,10 +63,8 @@ def _with_more(fitter: Fitter, max_rays: int, aliased: bool) -> HopRays | None:
         becomes = RayKind.OUTBOUND if aliased and kind == RayKind.INBOUND else kind
         room = max_rays - len(rays.of_kind(becomes)) - sum(own == becomes for _, own, _ in found)
         if room > 0 and fitter.levels.crowding[kind] < _FULL:
-            for place, gain in new_paths(
-                fitter.residual, kind, fitter.detectable[kind], 1 if aliased else min(_BATCH, room)
-            ):
-                is_offset = becomes == RayKind.INBOUND
+            limit, is_offset = 1 if aliased else min(_BATCH, room), becomes == RayKind.INBOUND
+            for place, gain in new_paths(fitter.residual, kind, fitter.detectable[kind], limit):
                 found.append((place - is_offset * rays.places[main], becomes, gain / rays.gains[main] ** is_offset))
     return rays.joined(*zip(*found, strict=True)) if found else None
 

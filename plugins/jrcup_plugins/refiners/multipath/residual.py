@@ -103,11 +103,9 @@ class Residual:
 
     def at_delay(self, delay: float, kind: int, put_back: Array | None = None) -> Array:
         """(G or 1, r′ or r) the matched filter of the part that holds this kind, with some fitted paths `put_back`."""
-        part, phases = (
-            self.static if kind == RayKind.STATIC else self.varying,
-            self.data.samples.band.response(delay).conj(),
-        )
-        matrix = (phases @ part.reshape(len(part), -1)).reshape(part.shape[1:])
+        part: Array = self.static if kind == RayKind.STATIC else self.varying
+        phases = self.data.samples.band.response(delay).conj()
+        matrix: Array = (phases @ part.reshape(len(part), -1)).reshape(part.shape[1:])
         if put_back is None:
             return matrix
         fit, totals = self.fit, self.data.totals
