@@ -18,7 +18,7 @@ from jrcup_framework.toolkit import (
     noise_ceiling,
 )
 
-from .fitter import Effort, Fitter
+from .fitter import GAINS_ONLY, ROUGH, Fitter
 from .pruning import without_needless
 from .search import directions, ris_cosines
 
@@ -31,8 +31,8 @@ _MAX_ALIASES, _MAX_TIES, _TIE = 10, 64, 0.001
 """Past the first few aliases, only those that tie with the best are tried, as two beams on an axis give."""
 _ALIAS_SHARE = 0.02
 """Of a path's energy: the other paths may make up this much of what an alias loses."""
-_ONE_STEP = Effort(1.0, 1)
-"""The scan has put an alias at its peak, so only the others' small moves are left."""
+_BLURRED = 10.0
+"""Under diffuse power so far above the noise, a refit would move an alias by less than it is uncertain."""
 _DISTINCT = 0.15
 """In main lobes: a place this far from another is a different one."""
 _QUADRATURE_ALARM = 0.05
@@ -147,14 +147,14 @@ def _with_aliases(fitter: Fitter, path: int) -> list[tuple[float, RayFit]]:
     def is_new(place: Array) -> bool:
         return bool((lobes_between(place, np.array(taken)) > _DISTINCT).any(1).all())
 
-    found, taken = list[tuple[float, RayFit]](), [here]
+    found, taken, effort = list[tuple[float, RayFit]](), [here], GAINS_ONLY if level > _BLURRED else ROUGH
     for rank, (score, place) in enumerate(options[:_MAX_TIES]):
         if (rank < _MAX_ALIASES or score > (1 - _TIE) * options[0].score) and is_new(np.array(place)):
             # The rivals must be scored under the same noise, and be as well converged.
-            found = found or [(0.0, fitter.maximise(fit.rays, _ONE_STEP, pairs=fit.pairs))]
+            found = found or [(0.0, fitter.maximise(fit.rays, effort, pairs=fit.pairs))]
             give_up = min(option.cost for _, option in found) + 2 * MARGIN
             option = fitter.maximise(
-                fit.rays.with_path_at(rows[0], rows[1], np.array(place)), _ONE_STEP, give_up, fit.pairs
+                fit.rays.with_path_at(rows[0], rows[1], np.array(place)), effort, give_up, fit.pairs
             )
             # The echoes may be on aliases of their own, so a move loses no more than the path alone does.
             cost = min(option.cost - found[0][1].cost, (options[0].score - score) / level)

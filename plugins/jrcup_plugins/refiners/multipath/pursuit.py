@@ -5,7 +5,7 @@ import numpy as np
 from jrcup_framework.model import Array, Channel, Place
 from jrcup_framework.toolkit import HopRays, Noise, RayKind, RayModel, SplitSamples, Weighting, WhitenedSamples
 
-from .fitter import FINE, ROUGH, Effort, Fitter
+from .fitter import FINE, Effort, Fitter
 from .line_of_sight import likely_paths
 from .relocation import relocated
 from .search import has_aliases, new_paths
@@ -16,15 +16,15 @@ _BATCH, _MAX_STALLS = 3, 3
 """A round adds up to so many rays of each kind. It stalls if as many are pruned, which may happen so often."""
 _GROWING = Effort(10.0, 2)
 """The next round goes on from where this one stops."""
-_REVISIT = 3
-"""Rounds between relocations."""
-_FULL = 0.4
-"""Of the dimensions around a line of sight: beyond this share, rays would fit anything."""
+_REVISITS = (6, 9, 15)
+"""The rounds before which rays are relocated, as well as at the end."""
+_CROWDED, _FULL = 0.2, 0.4
+"""Shares of the dimensions around a line of sight, from which rays mimic each other, and would fit anything."""
 _SLIGHT = 1.5
 """A diffuse level up to this has no profile that could be told from noise."""
 _DIFFUSE, _PROGRESS, _PATIENCE, _PATIENCE_IF_ALIASED = 10.0, 4.0, 6, 4
 """Echoes are diffuse if they stay 10 times above the noise, and so many rounds have not cut them to a quarter."""
-_PROFILE_ROUNDS = 2
+_PROFILE_ROUNDS, _SHORT = 2, Effort(1.0, 2)
 """The profile and the lines of sight at its onset depend on each other."""
 
 
@@ -41,9 +41,9 @@ def pursue(samples: WhitenedSamples, start: Array, max_rays: int) -> Fitter:
         if len(fitter.fit.energies) <= before:
             # Once only noise is left, another round would find the same peaks.
             stalls += 1 if fitter.levels.over_noise.max() > _SLIGHT else _MAX_STALLS
-        if _is_diffuse(history, _PATIENCE_IF_ALIASED if aliased else _PATIENCE):
+        if _is_diffuse(history, fitter.levels.crowding, _PATIENCE_IF_ALIASED if aliased else _PATIENCE):
             return _with_profile(fitter)
-        if len(history) > _REVISIT and len(history) % _REVISIT == 0:
+        if len(history) in _REVISITS:
             fitter = relocated(fitter)
     for _ in range(_MAX_STALLS):
         fitter = relocated(fitter)
@@ -69,13 +69,14 @@ def _with_more(fitter: Fitter, max_rays: int, aliased: bool) -> HopRays | None:
     return rays.joined(*zip(*found, strict=True)) if found else None
 
 
-def _is_diffuse(history: list[Array], patience: int) -> bool:
-    """Judged on the parts with many dimensions, whose levels are well measured."""
-    judged = [RayKind.STATIC, RayKind.OUTBOUND]
-    now = history[-1][judged]
-    return len(history) > patience and bool(
-        now.min() > _DIFFUSE and (history[-1 - patience][judged] < _PROGRESS * now).all()
-    )
+def _is_diffuse(history: list[Array], crowding: Array, patience: int) -> bool:
+    """Whether more rays would not help. Progress is judged on the parts whose many dimensions measure it well."""
+    now, judged = history[-1], [RayKind.STATIC, RayKind.OUTBOUND]
+    if crowding[RayKind.INBOUND] > _CROWDED and now[RayKind.INBOUND] > _DIFFUSE and len(history) > patience:
+        # The echoes along the main ray set the error, and there is no room to resolve them.
+        return True
+    before = history[-1 - patience] if len(history) > patience else np.full(len(now), np.inf)
+    return bool(((now > _DIFFUSE) & (before < _PROGRESS * now))[judged].all())
 
 
 def _with_profile(fitter: Fitter) -> Fitter:
@@ -88,5 +89,5 @@ def _with_profile(fitter: Fitter) -> Fitter:
             fit.rays.paths(fit.pairs)[0][paths[0][1], Place.DELAY] for paths in likely_paths(fitter.data, fit)
         )
         fitter = Fitter(fitter.data, fit, (direct, reflected))
-        fit = fitter.pruned(fitter.maximise(fit.rays, ROUGH))
+        fit = fitter.pruned(fitter.maximise(fit.rays, _SHORT))
     return fitter.at(fit)
