@@ -83,11 +83,14 @@ def link_geometry(
     ris_position: Array,
     ris_rotation: Array,
     clock_bias: Any,
+    *,
+    derivatives: bool = True,
 ) -> LinkGeometry:
     """Channel parameters from positions (..., 3) in m, rotations (..., 3, 3) and the clock bias (...) in s.
 
     `τ_L = |UE − BS| / c + bias`, `τ_R = (|UE − RIS| + |RIS − BS|) / c + bias`, and `ϑ` is the sum of the
     cosines of the UE and the BS at the RIS. `ue_position` carries the leading axes; the rest broadcast.
+    Without `derivatives`, the Jacobian is left empty.
     """
     lead = ue_position.shape[:-1]
     # Four rays, in the order of `Facing`: each one's direction in its array's frame, and how that moves.
@@ -102,21 +105,24 @@ def link_geometry(
     directions = offsets / distances[..., None]
     local = (frames @ directions[..., None])[..., 0]
     cosines = local[..., 1:]
-    by_shift = (frames[..., 1:, :] - cosines[..., None] * directions[..., None, :]) / distances[..., None, None]
-    x, y, z = (local[..., Facing.AT_RIS, axis] for axis in range(3))
-    by_rotation = np.zeros((*lead, 2, 2, 3))
-    by_rotation[..., 0, 0], by_rotation[..., 0, 2], by_rotation[..., 1, 0], by_rotation[..., 1, 1] = z, -x, -y, x
-    by_rotation = by_rotation @ frames[..., Facing.AT_RIS, :, :]
-    delays, slowness = distances / SPEED_OF_LIGHT, directions / SPEED_OF_LIGHT
 
     direct, outgoing, incoming, departure = Facing.UE_AT_BS, Facing.RIS_AT_BS, Facing.UE_AT_RIS, Facing.BS_AT_RIS
-    parameters, jacobian = np.empty((*lead, 10)), np.zeros((*lead, 10, LinkScene.SIZE))
+    parameters, delays = np.empty((*lead, 10)), distances / SPEED_OF_LIGHT
     parameters[..., Channel.DIRECT_COSINES] = cosines[..., direct, :]
     parameters[..., Channel.DIRECT_DELAY] = delays[..., direct] + clock_bias
     parameters[..., Channel.REFLECTED_COSINES] = cosines[..., outgoing, :]
     parameters[..., Channel.REFLECTED_DELAY] = delays[..., outgoing] + delays[..., incoming] + clock_bias
     parameters[..., Channel.RIS_COSINES] = cosines[..., incoming, :] + cosines[..., departure, :]
     parameters[..., Channel.ARRIVAL_COSINES] = cosines[..., incoming, :]
+    if not derivatives:
+        return LinkGeometry(parameters, np.empty(0), local[..., 0])
+
+    by_shift = (frames[..., 1:, :] - cosines[..., None] * directions[..., None, :]) / distances[..., None, None]
+    x, y, z = (local[..., Facing.AT_RIS, axis] for axis in range(3))
+    by_rotation = np.zeros((*lead, 2, 2, 3))
+    by_rotation[..., 0, 0], by_rotation[..., 0, 2], by_rotation[..., 1, 0], by_rotation[..., 1, 1] = z, -x, -y, x
+    by_rotation = by_rotation @ frames[..., Facing.AT_RIS, :, :]
+    slowness, jacobian = directions / SPEED_OF_LIGHT, np.zeros((*lead, 10, LinkScene.SIZE))
     jacobian[..., Channel.DIRECT_COSINES, LinkScene.UE] = by_shift[..., direct, :, :]
     jacobian[..., Channel.DIRECT_DELAY, LinkScene.UE] = slowness[..., direct, :]
     jacobian[..., Channel.REFLECTED_COSINES, LinkScene.RIS] = by_shift[..., outgoing, :, :]

@@ -80,9 +80,13 @@ class Evidence(NamedTuple):
 
     def misfits(self, implied: Array, periods: Array) -> Array:
         """(..., n) the squared distance of each candidate from implied parameters (..., 10), in its own metric."""
-        size = self.vectors.shape[1]
-        misses = wrap(self.vectors[:, None] - implied.reshape(-1, implied.shape[-1])[:, :size], periods[:size])
-        return energy(misses @ self.roots.mT).T.reshape(*implied.shape[:-1], len(self.vectors))
+        periods = periods[: self.vectors.shape[1]]
+        # In periods and in place, as a search for starts asks for millions.
+        rows = implied.reshape(-1, implied.shape[-1])[:, : len(periods)]
+        misses = (self.vectors / periods)[..., None] - (rows / periods).T
+        misses -= np.rint(misses)
+        misses = self.roots * periods @ misses
+        return np.einsum("nmk,nmk->kn", misses, misses).reshape(*implied.shape[:-1], len(self.vectors))
 
 
 def usable_links(links: Sequence[Evidence]) -> list[Evidence]:

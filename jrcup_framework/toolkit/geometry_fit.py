@@ -107,8 +107,10 @@ class GeometryFit:
             for link, implied, periods in zip(self.links, point.implied, self.periods, strict=True)
         )
 
-    def descend(self, start: Point, measured: Measured, wall_stiffness: float = 0.0) -> Point:
-        """The nearest minimum. A stiffness in 1/m makes the room's walls push back."""
+    def descend(
+        self, start: Point, measured: Measured, wall_stiffness: float = 0.0, give_up: float = math.inf
+    ) -> Point:
+        """The nearest minimum, unless `give_up` nats are out of reach. A stiffness in 1/m makes the walls push back."""
         if start.misfit < _EXACT and not wall_stiffness:
             return start
 
@@ -124,7 +126,7 @@ class GeometryFit:
                 )
             return Linearisation.of_residual(residual, jacobian, point)
 
-        found = fit(model, start.scene, tolerance=5e-4, curved_valley=True)
+        found = fit(model, start.scene, tolerance=5e-4, give_up=give_up, curved_valley=True)
         return found.detail._replace(converged=found.converged)
 
     def outside(self, scene: Parameters) -> Array:

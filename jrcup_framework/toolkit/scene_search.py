@@ -20,6 +20,8 @@ _NEAR_MISS = 200
 """A closed form that only just misses ignores the weights, so a fit may lower its misfit this many times."""
 _SAME_POSE = 0.01
 """In rad, and as a share of the RIS's range: starts so near each other end in the same place."""
+_SAME_UE = 0.1
+"""As a share of the RIS's range: a UE that is placed anew so near, with the same candidates, would only fall back."""
 _WORSE_START = 40
 """For each link, the score of `Placer` by which a start may trail the best once a consistent scene is found."""
 
@@ -66,27 +68,30 @@ def _of_several_links(problem: GeometryFit) -> list[Hypothesis]:
         offsets = (scene.offset(other)[pose] / np.repeat([reach, 1], 3) for other in visited)
         if problem.redundancy > 0 and any(abs(offset).max() < _SAME_POSE for offset in offsets):
             continue
-        settled = any(option.possible and not inconsistent(problem, option) for option in found)
+        settled = [option.cost for option in found if option.possible and not inconsistent(problem, option)]
         if len(found) == _MAX_STARTS or (settled and score > scores.min() + _WORSE_START * len(problem.links)):
             break
-        hypothesis = _polish(problem, scene)
+        give_up = min(settled, default=math.inf) + 3 * AMBIGUITY_MARGIN
+        hypothesis = _polish(problem, scene, give_up)
         # With the RIS now in place, a UE may prefer another of its aliases.
         if any(len(link.penalties) > 1 for link in problem.links) or inconsistent(problem, hypothesis):
             (placed,) = placer.scenes(hypothesis.point.scene.vector[None, pose])[1]
-            again = _polish(problem, problem.scene(placed))
-            hypothesis = min(hypothesis, again, key=lambda option: option.cost)
+            anew = problem.at(problem.scene(placed), hypothesis.measured)
+            moved = abs(anew.scene["ue_positions"] - hypothesis.point.scene["ue_positions"]).max()
+            if moved > _SAME_UE * reach or problem.best_candidates(anew) != problem.best_candidates(hypothesis.point):
+                hypothesis = min(hypothesis, _polish(problem, anew.scene, give_up), key=lambda option: option.cost)
         found.append(hypothesis)
         visited += [scene.vector, hypothesis.point.scene.vector]
     return found
 
 
-def _polish(problem: GeometryFit, scene: Parameters) -> Hypothesis:
+def _polish(problem: GeometryFit, scene: Parameters, give_up: float = math.inf) -> Hypothesis:
     """Alternates between fitting the scene and choosing each link's candidate."""
     point = problem.at(scene, problem.select([0] * len(problem.links)))
     choice = problem.best_candidates(point)
     for remaining in reversed(range(3)):
         measured = problem.select(choice)
-        point = problem.descend(problem.at(point.scene, measured), measured)
+        point = problem.descend(problem.at(point.scene, measured), measured, give_up=give_up)
         preferred = problem.best_candidates(point)
         if preferred == choice or not remaining:
             break

@@ -23,8 +23,8 @@ _MAX_ARRIVALS, _APART = 8, 0.01
 """How many candidates that differ at the BS are used, and by how much they must, in a cosine or in m."""
 _ALONG_THE_RAY = np.linspace(0, 1, 402)[1:-1]
 """Shares of the log of the RIS's possible ranges."""
-_BATCH = 256
-"""So many poses are scored at once."""
+_BATCH = 64
+"""So many poses are scored at once. More would not fit in the cache."""
 _TRUSTED_MISFIT = 16.0
 """Beyond four standard deviations a link's misfit counts only by its log, so that no one link dominates a score."""
 
@@ -194,7 +194,7 @@ class Placer:
         scores = np.zeros(biases.shape)
         for link, periods in zip(problem.links, problem.periods, strict=True):
             own, bs = owners == link.ue, (setup.bs_positions[link.bs], setup.bs_rotations[link.bs])
-            implied = link_geometry(*bs, positions[own], riss, rotations, biases[own]).parameters
+            implied = link_geometry(*bs, positions[own], riss, rotations, biases[own], derivatives=False).parameters
             if setup.corrections is not None:
                 implied[..., Channel.TWO_PATHS] += setup.corrections.offsets[link.bs]
             misfits = _TRUSTED_MISFIT * np.log1p(link.misfits(implied, periods) / _TRUSTED_MISFIT)

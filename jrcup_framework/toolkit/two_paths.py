@@ -156,8 +156,8 @@ def maximise_two_paths(
         if cost[index] > cost[best] + MARGIN:
             break
         # Two maxima that are under a nat apart are one.
-        offsets = (wrap(parameters[index] - parameters[other], samples.periods) for other in kept)
-        if all(offset @ point.information[index] @ offset > 2 for offset in offsets):
+        offsets = wrap(parameters[index] - parameters[kept], samples.periods)
+        if (np.vecdot(offsets, offsets @ point.information[index]) > 2).all():
             kept.append(index)
     if best in active and not verdict.doubt:
         verdict = verdict._replace(doubt=Doubt.NOT_CONVERGED)
