@@ -3,7 +3,7 @@
 from .algebra import energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
 from .delays import delay_peaks, delay_spectrum
-from .diagnosis import detection_threshold, noise_ceiling, presence
+from .diagnosis import detection_threshold, noise_ceiling, presence, unresolved_factor
 from .diffuse import DiffusePower
 from .directions import DirectionScan, direction_scan
 from .echoes import Residual, lobes_apart
@@ -111,6 +111,7 @@ __all__ = [
     "unit",
     "unknown_tilt",
     "unobservable",
+    "unresolved_factor",
     "usable_links",
     "weigh",
     "whitened",

@@ -21,6 +21,8 @@ _WEAK = 10.0
 """Within this many nats of the detection threshold, a sidelobe may still beat the main lobe."""
 _FOLLOWS_PROFILES = 18.0
 """The nats that the best of all `ϑ` explains in noise about one time in a million."""
+_QUADRATURE_ALARM = 0.05
+"""How often noise alone may widen a covariance among echoes."""
 
 
 class TwoPaths(NamedTuple):
@@ -45,6 +47,17 @@ class Verdict(NamedTuple):
 def noise_ceiling(dimensions: float, tries: int, false_alarm: float = FALSE_ALARM) -> float:
     """The energy in `dimensions` complex dimensions that unit noise passes in none of `tries` looks."""
     return float(gammainccinv(dimensions, false_alarm / tries))
+
+
+def unresolved_factor(quadrature: Array, information: Array, widths: Array) -> float:
+    """On the covariance of a path's place (m,), for echoes that are too close to fit. `widths` are its main lobes.
+
+    Such an echo adds to the score a complex number of any phase. The real part moves the path, and the imaginary part
+    stays in the residual. So where that `quadrature` is more than noise, the factor is its χ² over m. Else it is 1.
+    """
+    score, size = quadrature * widths, len(widths)
+    squares = float(score @ np.linalg.solve(information * np.outer(widths, widths) + np.eye(size), score))
+    return squares / size if squares / 2 > noise_ceiling(size / 2, 1, _QUADRATURE_ALARM) else 1.0
 
 
 def detection_threshold(samples: WhitenedSamples, *, reflected: bool) -> float:

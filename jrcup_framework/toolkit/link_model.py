@@ -57,10 +57,21 @@ class LinkModel:
             paths.kinds == PathKind.FREE_GAINS,
         )
         gains, strengths = np.sqrt(energy(dense.gains) / dense.gains.shape[1]) + 0j, np.empty(len(free))
-        gains[~free], strengths[~free], score, ascent, information = _eliminate_gains(dense.products(live, nudges))
+        gains[~free], strengths[~free], score, slopes, information = _eliminate_gains(dense.products(live, nudges))
         strengths[free] = dense.free_strengths()
         cost = self.energy - dense.explained - score
-        return LinkFit(paths, cost, ascent, information, live, gains, dense.energies(), strengths, *dense.factors())
+        return LinkFit(
+            paths,
+            cost,
+            slopes.real,
+            slopes.imag,
+            information,
+            live,
+            gains,
+            dense.energies(),
+            strengths,
+            *dense.factors(),
+        )
 
     def maximise(self, paths: Paths, factors: Factors | None = None, **options: Any) -> Fit:
         """Fits the places of all paths. The fit's `detail` is a `LinkFit`, and `options` are those of `fit`."""
@@ -97,7 +108,7 @@ class LinkModel:
 
 
 def _eliminate_gains(products: Products) -> tuple[Array, Array, float, Array, Array]:
-    """The best gains and their strengths; the energy that they explain; its ascent and information."""
+    """The best gains and their strengths; the energy that they explain; its complex ascent, and the information."""
     gram, matched, owners = products
     paths, slopes = slice(len(gram) - len(owners)), slice(len(gram) - len(owners), None)
     inverse = regular_inverse(gram[paths, paths])
@@ -108,6 +119,6 @@ def _eliminate_gains(products: Products) -> tuple[Array, Array, float, Array, Ar
         gains,
         abs(gains) ** 2 / inverse.diagonal().real,
         float(np.vdot(gains, matched[paths]).real),
-        2 * (scale.conj() * (matched[slopes] - cross @ gains)).real,
+        2 * (scale.conj() * (matched[slopes] - cross @ gains)),
         2 * (scale.conj()[:, None] * reduced * scale).real,
     )

@@ -68,6 +68,8 @@ class LinkFit(NamedTuple):
     cost: float
     """The residual's energy in units of the noise, with any prior on the gains."""
     ascent: Array
+    quadrature: Array
+    """Like `ascent`, for a step that is imaginary. No move of the paths can make one, but noise and echoes can."""
     information: Array
     """On `places[live]`, and then on the effects' parameters."""
     live: Array

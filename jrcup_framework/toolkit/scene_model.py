@@ -14,8 +14,9 @@ from ..model.layout import Channel, Place
 from ..model.links import LinkMap
 from ..model.parameters import Parameter, Parameters
 from ..model.setup import SCENE_NAMES, Setup
-from .algebra import regular_inverse
+from .algebra import pick, regular_inverse
 from .dense_products import Nudge
+from .diagnosis import unresolved_factor
 from .element_modes import ElementModes
 from .fitting import Fit, Linearisation, fit
 from .geometry_fit import Measured
@@ -288,7 +289,22 @@ class SceneModel:
         root = square_root(information[:size, :size] - cross @ information[size:, :size])
         scale = np.linalg.norm(root, axis=0) + 1e-150
         offset = np.linalg.lstsq((root / scale).T, (ascent[:size] - cross @ ascent[size:]) / scale)[0]
+        widening = np.concatenate(list(map(_widening, self.links, detail.links, detail.channels)))
+        if (widening > 1).any():
+            step, root = np.linalg.lstsq(root / scale, offset)[0] / scale, root / widening
+            offset = root @ step
         return Measured(np.concatenate(detail.channels), root[None], offset)
+
+
+def _widening(link: LinkTerm, found: LinkFit, channels: Array) -> Array:
+    """(14 R,) the factors on the stds of a link's channel parameters, for echoes that are too close to fit."""
+    widening, (owners, entries) = np.ones(channels.size), np.nonzero(found.live)
+    for path, sources in enumerate(link.lines_of_sight(channels)[1] if len(link.echoes.kinds) else ()):
+        own = np.flatnonzero((owners == path) & (entries < Place.PLANE.stop))
+        widths = link.model.samples.place_widths[entries[own]]
+        factor = unresolved_factor(found.quadrature[own], pick(found.information, own), widths)
+        widening[sources[found.live[path]]] = math.sqrt(factor)
+    return widening
 
 
 def _reaches(nudge: Nudge, factors: Factors, pair: tuple[int, int]) -> bool:

@@ -15,7 +15,7 @@ from jrcup_framework.toolkit import (
     SplitSamples,
     detection_threshold,
     line_of_sight_costs,
-    noise_ceiling,
+    unresolved_factor,
 )
 
 from .fitter import GAINS_ONLY, ROUGH, Fitter
@@ -37,8 +37,6 @@ _BLURRED = 10.0
 """Under diffuse power so far above the noise, a refit would move an alias by less than it is uncertain."""
 _DISTINCT = 0.15
 """In main lobes: a place this far from another is a different one."""
-_QUADRATURE_ALARM = 0.05
-"""How often noise alone may widen a covariance."""
 _SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
 """Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
 _CROWD = 3
@@ -121,17 +119,12 @@ def _vaguer_copy(other: LineOfSight, best: LineOfSight) -> bool:
 
 
 def _line_of_sight(data: SplitSamples, fit: RayFit, path: int, cost: float) -> LineOfSight:
-    """An echo too close to fit adds to the score a complex number of any phase. Its real part moves the path, and its
-    imaginary part stays in the residual. So where that is more than noise, its χ² scales the covariance."""
     rows = [fit.pairs.arriving[path], fit.pairs.inbound[path]]
     live, own = fit.rays.live[rows[0]], np.nonzero(fit.rays.live)[0] == rows[0]
-    widths, size = data.widths[live], live.sum()
+    widths = data.widths[live]
     of_path = _covariance(data, fit)[rows].sum(0)[live] / widths[:, None, None]
     covariance, step = of_path[:, rows].sum(1)[:, live] / widths, of_path[:, fit.rays.live] @ fit.ascent
-    score, information = fit.quadrature[own] * widths, fit.information[np.ix_(own, own)] * np.outer(widths, widths)
-    squares = score @ np.linalg.solve(information + np.eye(size), score)
-    if squares / 2 > noise_ceiling(size / 2, 1, _QUADRATURE_ALARM):
-        covariance *= squares / size
+    covariance *= unresolved_factor(fit.quadrature[own], fit.information[np.ix_(own, own)], widths)
     # A fit that stopped short of its peak is off by the step that is left.
     information = np.linalg.inv(covariance + np.outer(step, step)) / np.outer(widths, widths)
     return LineOfSight(cost, path, fit.rays.places[rows].sum(0)[live], information)
