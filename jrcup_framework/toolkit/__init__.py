@@ -8,7 +8,7 @@ from .diffuse import DiffusePower
 from .directions import DirectionScan, direction_scan
 from .echoes import Residual, lobes_apart
 from .evidence import Evidence, gather_evidence, usable_links
-from .first_arrival import line_of_sight_costs
+from .first_arrival import line_of_sight_costs, surely_there
 from .fitting import Fit, Linearisation, fit
 from .free_gains import FreeGains, free_gain_paths
 from .geometry_fit import GeometryFit
@@ -103,6 +103,7 @@ __all__ = [
     "search_two_paths",
     "slip_doubt",
     "square_root",
+    "surely_there",
     "too_few_measurements",
     "too_many_lobes",
     "triangles",

@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, logsumexp
 
 from ..model.fields import Array
 from ..model.geometry import wrap
+from ..model.layout import Place
 from .algebra import TINY
 
 _DECAY_DB = 40.0
@@ -24,6 +25,19 @@ _TIED = 4.0
 """Deviations: the odds of two delays being swapped by so little are already counted with their levels."""
 _CLUSTERS = 10
 """Echoes come in clusters, and a RIS's paths share their rays. So no more than so many delays count as independent."""
+_SURE_NATS = 30.0
+"""Noise never brings so many, wherever it is searched."""
+_SAME_DELAY, _SAME_DIRECTION = 0.05, 0.15
+"""In main lobes. A path's misfit keeps its delay if an array is at fault, and its direction if a filter is."""
+
+
+def surely_there(lobes: Array, energies: Array, nats: Array) -> Array:
+    """(n,) which rays can be neither noise nor the misfit of one with more energy.
+
+    `lobes` (n, n, 3 or 5) are the distances between their places, and `nats` what the fit would lose without each.
+    """
+    alike = (lobes[..., Place.DELAY] < _SAME_DELAY) | (np.delete(lobes, Place.DELAY, -1).max(-1) < _SAME_DIRECTION)
+    return (nats > _SURE_NATS) & ~(alike & (energies > energies[:, None])).any(1)
 
 
 def line_of_sight_costs(
@@ -40,7 +54,7 @@ def line_of_sight_costs(
             favour a ray, and an alias in their gaps can seem strong.
         absent: (n,) the nats that the fit would lose without each ray. They count only for the weaker of two, which
             could otherwise claim to stand in for the stronger.
-        sure: (n,) which rays can be neither noise nor another's misfit. Only they may be an obstructed line of sight.
+        sure: (n,) from `surely_there`. Only those rays may be an obstructed line of sight.
     """
     decibels = 10 * np.log10(powers + TINY)
     levels, lags = (decibels[:, None] - decibels[..., None]).min(0), wrap(delays - delays[:, None], 1.0)

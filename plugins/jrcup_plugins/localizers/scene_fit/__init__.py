@@ -1,6 +1,7 @@
 """The whole scene against all samples."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import Channel, number_field
 from jrcup_framework.toolkit import too_many_lobes, unobservable
 
+from .direct_path import OtherDirectPath, likeliest_rival
 from .effects import changed_factors
 from .outcome import as_fix
 from .selection import Selection
@@ -69,4 +71,12 @@ class SceneFit(jf.Localizer):
     def _fix(self, starts: Starts, search: Search) -> jf.Fix:
         selection = Selection(starts, search, self.try_effects)
         selection.run(self.max_echoes)
+        if not starts.other_direct_paths:
+            for term, found, residual in selection.per_link():
+                path, behind = likeliest_rival(term, found)
+                if behind < 0:
+                    starts.other_direct_paths[term.pair] = OtherDirectPath.of(term, found, residual, path)
+            if starts.other_direct_paths:
+                with suppress(jf.EstimationError):
+                    return self._fix(starts, starts.search())
         return as_fix(starts.capture, search, selection)

@@ -18,6 +18,7 @@ from jrcup_framework.toolkit import (
     weigh,
 )
 
+from .direct_path import likeliest_rival
 from .selection import Selection
 from .starts import Search, missing_paths
 
@@ -25,6 +26,8 @@ _STRONG_ECHO, _EARLIER = 0.03, 0.1
 """An echo with this share of the line of sight's energy, this many resolution cells earlier, may be the real one."""
 _NOT_WRAPPED = 0.25
 """Of the delay period: a path that seems to lead by more is likelier to be so late that its delay has wrapped."""
+_UNLIKELY = 3.0
+"""Nats, for odds of one in twenty."""
 
 
 def as_fix(capture: jf.Capture, search: Search, selection: Selection) -> jf.Fix:
@@ -100,6 +103,8 @@ def _doubt(term: LinkTerm, found: LinkFit) -> str:
         earlier = (leads > _EARLIER * band.resolution) & (leads < _NOT_WRAPPED * band.delay_period)
         if (earlier & (found.strengths[echoes, None] > _STRONG_ECHO * found.energies[own])).all(1).any():
             return jf.Doubt.EARLIER_PATH
+    if likeliest_rival(term, found)[1] < _UNLIKELY:
+        return "another path may be the direct one, which seems to be obstructed"
     direct = found.strengths[0] if term.direct else np.inf
     # With several RISs a weak path only counts for little, while the strongest must be beyond doubt.
     strongest = max(range(int(term.direct), count), key=lambda path: found.strengths[path], default=None)

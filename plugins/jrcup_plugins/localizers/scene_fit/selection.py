@@ -242,14 +242,14 @@ class Selection:
         self.fits = self._fitted(self.model, [found.values | places for found in self.fits[: max(rivals, _FOLLOWED)]])
         self._renew_noise()
 
-    def _per_link(self) -> Iterator[tuple[LinkTerm, LinkFit, Residual]]:
+    def per_link(self) -> Iterator[tuple[LinkTerm, LinkFit, Residual]]:
         return zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True)
 
     def _add_echoes(self, max_echoes: int) -> bool:
         """While one stands out. Returns whether any was added."""
         counts = [[len(term.echoes.kinds) for term in self.model.links]]
         while len(counts) <= 2 * max_echoes and counts.count(counts[-1]) <= _RETRIES:
-            echoes = [echoes_with_more(*link).take(slice(max_echoes)) for link in self._per_link()]
+            echoes = [echoes_with_more(*link).take(slice(max_echoes)) for link in self.per_link()]
             if [len(own.kinds) for own in echoes] == counts[-1]:
                 break
             self._with_echoes(echoes)
@@ -260,7 +260,7 @@ class Selection:
 
     def _prune_echoes(self) -> None:
         while True:
-            echoes = [echoes_without_weakest(*link) for link in self._per_link()]
+            echoes = [echoes_without_weakest(*link) for link in self.per_link()]
             if all(
                 len(own.kinds) == len(term.echoes.kinds) for own, term in zip(echoes, self.model.links, strict=True)
             ):

@@ -22,6 +22,7 @@ from jrcup_framework.toolkit import (
     unobservable,
 )
 
+from .direct_path import OtherDirectPath
 from .effects import changed_factors, prior_of
 
 _MAX_SCENES = 48
@@ -45,6 +46,8 @@ class Starts:
         self.gains = np.zeros((setup.bs_count, *setup.pilots.shape[:2]), complex)
         """(B, U, G) the oscillators' phases as unit gains; 0 where nothing was heard."""
         self.drifts = False
+        self.other_direct_paths: dict[tuple[int, int], OtherDirectPath] = {}
+        """By link, where a fit has found a likelier one."""
         self._silent: dict[tuple[int, int], str] = {}
         self._links: dict[tuple[int, int], tuple[jf.Link, list[jf.ChannelEstimate], FreeGains]] = {}
         two_paths = not (setup.other_riss or too_few_measurements(setup))
@@ -81,6 +84,8 @@ class Starts:
             prior = prior_of(effect, self.setup)
             factors = effect.apply(factors, prior.at((values or {}).get(index, prior.mean)), self.setup)
         found = {pair: link_paths(*link, factors, self._may_curve, direct) for pair, link in self._links.items()}
+        if direct:
+            found |= {pair: other.put_into(found[pair]) for pair, other in self.other_direct_paths.items()}
         return Search(self.setup, found, self._silent, self._may_curve)
 
 

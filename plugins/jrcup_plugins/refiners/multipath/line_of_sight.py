@@ -15,6 +15,7 @@ from jrcup_framework.toolkit import (
     SplitSamples,
     detection_threshold,
     line_of_sight_costs,
+    surely_there,
     unresolved_factor,
 )
 
@@ -27,8 +28,6 @@ _UNLIKELY = 4.6
 """Nats, for odds of one in a hundred."""
 _CHANCE_NATS = 8.0
 """What the best of many places takes of noise and diffuse power. Only nats beyond these show that a ray is there."""
-_SURE_NATS = 30.0
-"""Noise never brings so many, wherever it is searched."""
 _MAX_ALIASES, _MAX_TIES, _TIE = 10, 64, 0.001
 """Past the first few aliases, only those that tie with the best are tried, as two beams on an axis give."""
 _ALIAS_SHARE = 0.02
@@ -83,19 +82,12 @@ def likely_paths(data: SplitSamples, fit: RayFit) -> list[list[tuple[float, int]
     for kind in (RayKind.STATIC, RayKind.OUTBOUND):
         own = np.flatnonzero(fit.rays.kinds[arriving] == kind)
         delays, absent = places[own, Place.DELAY] / period, np.maximum(nats[own] - _CHANCE_NATS, 0)
-        sure = (nats[own] > _SURE_NATS) & ~_mimicked(data, places[own], fit.path_energies[own])
+        sure = surely_there(data.lobes_between(places[own, None], places[own]), fit.path_energies[own], nats[own])
         costs = line_of_sight_costs(delays, of_delays[np.ix_(own, own)], powers[:, own], absent, sure)
         costs += np.maximum(_CHANCE_NATS - fit.path_energies[own], 0)
         ranked = sorted(zip((costs - costs.min()).tolist(), own.tolist(), strict=True))
         found.append([(cost, path) for cost, path in ranked[:_MAX_CHOICES] if cost < 2 * MARGIN])
     return found
-
-
-def _mimicked(data: SplitSamples, places: Array, energies: Array) -> Array:
-    """(n,) whether a path may be a stronger one's misfit: faulty arrays keep its delay, and filters its direction."""
-    lobes = data.lobes_between(places[:, None], places)
-    alike = (lobes[..., Place.DELAY] < _SAME_ARRIVAL) | (np.delete(lobes, Place.DELAY, -1).max(-1) < _DISTINCT)
-    return (alike & (energies > energies[:, None])).any(1)
 
 
 def lines_of_sight(fitter: Fitter) -> list[list[LineOfSight]]:
