@@ -7,6 +7,7 @@ from .diagnosis import detection_threshold, noise_ceiling, presence, unresolved_
 from .diffuse import DiffusePower
 from .directions import DirectionScan, direction_scan
 from .echoes import Residual, lobes_apart
+from .effect_traits import changed_factors, following, labelled, prior_of
 from .evidence import Evidence, gather_evidence, usable_links
 from .first_arrival import line_of_sight_costs, surely_there
 from .fitting import Fit, Linearisation, fit
@@ -20,9 +21,10 @@ from .link_model import LinkModel
 from .noise import Noise
 from .objections import too_few_measurements, too_many_lobes, unknown_tilt
 from .observability import unobservable
+from .path_signals import PathSignals
 from .paths import LinkFit, PathKind, Paths
 from .peaks import MARGIN, Peak
-from .phase_reference import phase_reference, phase_reference_among
+from .phase_reference import phase_reference, phase_reference_among, phases_among_echoes
 from .ray_model import RayFit, RayModel
 from .ray_products import Weighting
 from .ris_scans import RisScan
@@ -57,6 +59,7 @@ __all__ = [
     "Noise",
     "Pairs",
     "PathKind",
+    "PathSignals",
     "Paths",
     "Peak",
     "RayFit",
@@ -72,6 +75,7 @@ __all__ = [
     "WhitenedSamples",
     "assess_scene",
     "bounds_from",
+    "changed_factors",
     "closed_form_scenes",
     "conclude",
     "covariance_from_root",
@@ -81,12 +85,14 @@ __all__ = [
     "direction_scan",
     "energy",
     "fit",
+    "following",
     "free_gain_paths",
     "gather_evidence",
     "global_maxima",
     "implausible_echoes",
     "inconsistent",
     "kronecker_beams",
+    "labelled",
     "line_of_sight_costs",
     "link_paths",
     "lobes_apart",
@@ -96,7 +102,9 @@ __all__ = [
     "noiseless_links",
     "phase_reference",
     "phase_reference_among",
+    "phases_among_echoes",
     "presence",
+    "prior_of",
     "profile_shape",
     "ranked",
     "scene_hypotheses",

@@ -114,6 +114,23 @@ def phase_reference_among(link: Link, places: Array) -> PhaseReference | None:
     return _if_drifting(link, _steadiest(*_gains(whitened(link), places[:, Place.AT_BS])))
 
 
+def phases_among_echoes(link: Link, phases: Array) -> tuple[Array, float]:
+    """Better phases (G,) than these rough ones, from all static paths at once; and their standard deviation in rad.
+
+    The static channel is the reference, behind a filter that shuts out the directions in which the RIS's paths arrive.
+    """
+    for _ in range(2):
+        samples = whitened(_without(link, phases))
+        levels, axes = np.linalg.eigh(samples.varying_covariance / samples.pilots.used)
+        probe = samples.mean @ (axes.conj() / np.maximum(levels, samples.noise_floor)) @ axes.T
+        gains = np.einsum("kr,kgr->g", probe.conj(), samples.matched)
+        phases = phases + np.angle(gains)
+    used = gains != 0
+    # Noise and leaks from the RIS add as much to the gains' size as to their phase.
+    sizes = abs(gains[used]) / (samples.pilots.power[used] @ np.vecdot(probe, samples.mean).real)
+    return phases, float(sizes.std())
+
+
 def _if_drifting(link: Link, direct: _DirectGains) -> PhaseReference | None:
     drifts, phases = direct.amplitude_variance < _STEADY and direct.drifts, np.angle(direct.gains)
     return PhaseReference(phases, _without(link, phases), []) if drifts else None

@@ -50,9 +50,14 @@ def crowded(link: jf.Link, best: jf.ChannelEstimate) -> bool:
     return any(_is_close(link, best, path) for path in best.other_paths)
 
 
-def without_distant_echoes(link: jf.Link, best: jf.ChannelEstimate) -> Array:
-    """(G, K, N) the link's samples, less the fitted echoes that cannot stand in for an effect."""
-    if not (paths := [path for path in best.other_paths if not _is_close(link, best, path)]):
+def distant_echoes(link: jf.Link, best: jf.ChannelEstimate) -> list[jf.Path]:
+    """The fitted echoes that cannot stand in for an effect."""
+    return [path for path in best.other_paths if not _is_close(link, best, path)]
+
+
+def without_paths(link: jf.Link, paths: Sequence[jf.Path]) -> Array:
+    """(G, K, N) the link's samples, less these paths."""
+    if not paths:
         return link.samples
     steady = np.ones(len(link.pilots))
     time = [path.gain * (steady if path.ris_cosines is None else link.ris.response(path.ris_cosines)) for path in paths]

@@ -10,10 +10,9 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Channel, number_field
-from jrcup_framework.toolkit import too_many_lobes, unobservable
+from jrcup_framework.toolkit import changed_factors, too_many_lobes, unobservable
 
 from .direct_path import OtherDirectPath, likeliest_rival
-from .effects import changed_factors
 from .outcome import as_fix
 from .selection import Selection
 from .starts import Search, Starts

@@ -15,11 +15,14 @@ from jrcup_framework.toolkit import (
     Residual,
     SceneFit,
     SceneModel,
+    changed_factors,
+    following,
+    labelled,
     noise_ceiling,
+    prior_of,
 )
 
 from .echoes import echoes_with_more, echoes_without_weakest
-from .effects import changed_factors, following, labelled, prior_of
 from .starts import Search, Starts
 
 _WITHOUT_PARAMETERS = 4.0
@@ -101,7 +104,7 @@ class Selection:
 
     def _effects(self, chosen: Sequence[int]) -> dict[str, jf.Effect]:
         tried = [family[index] for family, index in zip(self._families, chosen, strict=True) if index != _NONE]
-        return labelled([*self._setup.effects, *tried])
+        return labelled([*self._setup.effects, *tried], jf.registered(jf.Effect.kind))
 
     def _fitted(
         self,
@@ -153,7 +156,7 @@ class Selection:
 
     def _restart(self) -> None:
         """A declared effect that bends the RIS's response may need a better start than its prior's mean."""
-        for index, (label, effect) in enumerate(labelled(self._setup.effects).items()):
+        for index, (label, effect) in enumerate(self._effects([_NONE] * len(self._families)).items()):
             prior = prior_of(effect, self._setup)
             spreads: Array | list[Array] = (
                 np.diag(np.where(np.isinf(prior.std), prior.scale, prior.std))[prior.free]

@@ -12,18 +12,19 @@ from jrcup_framework.toolkit import (
     GeometryFit,
     LinkPaths,
     PathKind,
+    changed_factors,
     free_gain_paths,
     global_maxima,
     link_paths,
     phase_reference,
     phase_reference_among,
+    prior_of,
     scene_hypotheses,
     too_few_measurements,
     unobservable,
 )
 
 from .direct_path import OtherDirectPath
-from .effects import changed_factors, prior_of
 
 _MAX_SCENES = 48
 _HOPELESS = 60.0
