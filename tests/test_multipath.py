@@ -7,7 +7,7 @@ import pytest
 import jrcup_framework as jf
 from factory import scenarios
 from helpers import small, ue_error
-from scenes import concrete_room, random_echoes
+from scenes import EXACT_WAVES, concrete_room, random_echoes
 
 MULTIPATH = jf.pipeline("multipath")
 
@@ -76,6 +76,31 @@ def test_a_concrete_room_is_resolved_to_its_bound_and_not_taken_for_an_effect():
     assert (fix.status, list(fix.model)) == ("ok", ["echoes"])
     assert fix.ue_position_std == pytest.approx(bound.ue_positions, rel=0.2)
     assert ue_error(fix, scenario) < 3 * bound.ue_positions[0]
+
+
+def assert_found_among_echoes(scenario, names):
+    bound = scenario.bounds(calculator="echo-crlb").ue_positions[0]
+    scenario = scenario.replace(effects=[{"name": name, "receiver": "unaware"} for name in names])
+    fix = jf.pipeline("auto").run(scenario.simulate(seed=0))
+    assert (fix.status, list(fix.model)) == ("ok", [*names, "echoes"])
+    assert ue_error(fix, scenario) < 3 * min(bound, fix.ue_position_std[0])
+
+
+@pytest.mark.parametrize("name", ["frequency-offset", "packet-phases"])
+def test_an_undeclared_drift_is_found_in_a_room(name):
+    assert_found_among_echoes(concrete_room(np.random.default_rng(3), channel={"name": "room", "bounces": 1}), [name])
+
+
+def test_undeclared_real_waves_are_found_in_the_factory(outside_data):
+    assert_found_among_echoes(next(scenarios(outside_data / "factory")), EXACT_WAVES)
+
+
+@pytest.mark.parametrize(("name", "effects"), [("multipath", []), ("auto", ["element-errors"])])
+def test_an_obstructed_direct_path_is_not_taken_for_a_late_echo(name, effects):
+    scenario = with_echoes(30, "ue_to_bs").replace(effects=effects, snr_db=45)
+    fix = jf.pipeline(name).run(scenario.simulate(seed=0))
+    assert fix.status == "ok"
+    assert ue_error(fix, scenario) < 4 * scenario.bounds().ue_positions[0]
 
 
 def test_the_reported_paths_add_up_to_the_samples():
