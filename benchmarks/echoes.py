@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 
 import jrcup_framework as jf
 from measure import FIRST_SEED, SHARE, main
-from scenes import concrete_room, random_echoes
+from scenes import EXACT_WAVES, concrete_room, random_echoes
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
@@ -54,16 +54,27 @@ def _drawn(draw, count):
     return [draw(np.random.default_rng(FIRST_SEED + index)) for index in range(round(count * SHARE))]
 
 
-def factory():
-    """Needs the factory's folder in JRCUP_FACTORY. The method was developed on the even UEs."""
+def _odd_factory_ues():
+    """The method was developed on the even ones."""
     from factory import scenarios
 
     if "JRCUP_FACTORY" not in os.environ:
         print("skipped: set JRCUP_FACTORY to the folder that examples/factory.py reads")
-        return
-    odd = list(scenarios(Path(os.environ["JRCUP_FACTORY"]), FIRST_SEED))[1::2]
-    for power in (7, 17):
-        show(f"The odd UEs twice, RIS at {power} dBm", [own.replace(ris_power_dbm=power) for own in odd] * 2)
+        return []
+    return list(scenarios(Path(os.environ["JRCUP_FACTORY"]), FIRST_SEED))[1::2]
+
+
+def factory():
+    if odd := _odd_factory_ues():
+        for power in (7, 17):
+            show(f"The odd UEs twice, RIS at {power} dBm", [own.replace(ris_power_dbm=power) for own in odd] * 2)
+
+
+def factory_with_effects():
+    if odd := _odd_factory_ues():
+        for names in (["frequency-offset"], EXACT_WAVES):
+            scenarios = [own.replace(effects=[{"name": name, "receiver": "unaware"} for name in names]) for own in odd]
+            show(f"The odd UEs with undeclared {' and '.join(names)}", scenarios, with_echo_bound=False)
 
 
 def rooms():
@@ -95,4 +106,4 @@ def many_scatterers():
 
 
 if __name__ == "__main__":
-    main(__doc__, [factory, rooms, street, few_scatterers, many_scatterers])
+    main(__doc__, [factory, factory_with_effects, rooms, street, few_scatterers, many_scatterers])
