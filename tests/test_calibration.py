@@ -226,6 +226,7 @@ def test_a_response_over_the_band_is_learnt_in_clutter_and_holds_only_nearby(tmp
     jf.plot_calibration(calibration, tmp_path / "plot.svg")
 
 
+@pytest.mark.slow
 def test_a_real_ris(outside_data, tmp_path):
     with tarfile.open(outside_data / "openris/tx_90_VV.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

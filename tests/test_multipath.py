@@ -91,6 +91,7 @@ def test_an_undeclared_drift_is_found_in_a_room(name):
     assert_found_among_echoes(concrete_room(np.random.default_rng(3), channel={"name": "room", "bounces": 1}), [name])
 
 
+@pytest.mark.slow
 def test_undeclared_real_waves_are_found_in_the_factory(outside_data):
     assert_found_among_echoes(next(scenarios(outside_data / "factory")), EXACT_WAVES)
 

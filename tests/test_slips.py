@@ -228,6 +228,7 @@ REFUSED = {"element_spacing_mm.npz": "millimetres", "int16_interleaved_k.npz": "
 
 
 @pytest.mark.filterwarnings("ignore::jrcup_framework.JrcupWarning")
+@pytest.mark.slow
 def test_the_shared_slips(outside_data):
     for name, expected in json.loads((outside_data / "slips/expected.json").read_text()).items():
         file = outside_data / "slips" / name
