@@ -1,6 +1,7 @@
 """Tries richer models where the residual asks for them, and keeps the simplest that fits."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -57,18 +58,21 @@ _NONE = -1
 
 
 class Selection:
-    """`fits` are the distinct scenes that may still be the answer under `model`, best first."""
+    """`fits` are the distinct scenes that may still be the answer under `model`, best first.
+
+    A family lists rival effects for one cause, simplest first, such as a frequency offset and then a phase for each
+    packet. The model holds at most one effect of each. Costs are negative log-likelihoods, in nats.
+    """
 
     def __init__(self, starts: Starts, search: Search, families: Sequence[Sequence[jf.Effect]]) -> None:
         self._starts, self._search, self._setup = starts, search, starts.setup
         declared = {name for effect in self._setup.effects for name in changed_factors(effect, self._setup)}
         changes = [changed_factors(family[0], self._setup) for family in families]
         # Oscillators add up, but there is only one wavefront.
-        self._families = [
-            family for family, own in zip(families, changes, strict=True) if not own & declared - {"transmissions"}
-        ]
-        self._changes = [own for own in changes if not own & declared - {"transmissions"}]
+        undeclared = [not own & (declared - {"transmissions"}) for own in changes]
+        self._families, self._changes = list(compress(families, undeclared)), list(compress(changes, undeclared))
         self._chosen = [_NONE] * len(self._families)
+        """For each family, the index of its effect in the model."""
         self._tested: set[int] = set()
         """The family whose effect was the last change to the model, and so has just proved its worth."""
         self._gains = starts.gains
@@ -81,10 +85,12 @@ class Selection:
                 self._chosen[index] += 1
         self.model = SceneModel(self._setup, search.terms, self._effects(self._chosen))
         self._slack = np.inf
+        """Twice the nats of misfit that are left. It is zero once the residual looks like noise."""
         self.fits = self._fitted(self.model, search.scenes, new_effects=True, max_iterations=_TRIAL_ITERATIONS)
         self._renew_noise()
 
     def run(self, max_echoes: int) -> None:
+        """Adds effects, missed direct paths and echoes while they help, then drops those that no longer do."""
         self._restart()
         cautious = bool(max_echoes) and any(misfit.cause is jf.Doubt.ECHOES for misfit in self.misfits)
         self._add_effects(_BEFORE_ECHOES * cautious)
@@ -134,12 +140,12 @@ class Selection:
             terms.append(term._replace(model=renewed))
         if changed or not self.fits[0].fit.converged:
             self.model = self.model.changed(links=terms)
-            self._look()
+            self._update_misfits()
             self.fits = self._fitted(self.model, [found.values for found in self.fits])
-        self._look()
+        self._update_misfits()
         return changed
 
-    def _look(self) -> None:
+    def _update_misfits(self) -> None:
         detail = self.fits[0].detail
         self.residuals = [
             Residual(term.model, found, detail.factors)
@@ -185,12 +191,13 @@ class Selection:
         """Moves families to others of their effects, or to none, if that also gains this `share` of the misfit."""
         chosen = [changes.get(family, index) for family, index in enumerate(self._chosen)]
         model = self.model.changed(effects=self._effects(chosen))
-        needed = -self._needed(self.model, model) if chosen > self._chosen else self._needed(model, self.model)
+        richer = chosen > self._chosen  # The families of one try all move the same way.
+        allowed_rise = -self._needed(self.model, model) if richer else self._needed(model, self.model)
         waves = [family for family, own in enumerate(self._changes) if own <= _WAVES]
         others = [family for family in waves if family not in changes and chosen[family] != _NONE]
         if others and all(family in waves and _NONE in (chosen[family], self._chosen[family]) for family in changes):
-            needed = _REFUTED if chosen > self._chosen else -_REFUTED
-        starts, limit = [found.values for found in self.fits], self.fits[0].cost + needed - share * self._slack
+            allowed_rise = _REFUTED if richer else -_REFUTED
+        starts, limit = [found.values for found in self.fits], self.fits[0].cost + allowed_rise - share * self._slack
         drifts = any("transmissions" in self._changes[family] for family in changes)
         fits = self._fitted(model, starts, limit, new_effects=drifts, max_iterations=_TRIAL_ITERATIONS)
         if not fits or fits[0].cost > limit:
