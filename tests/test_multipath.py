@@ -1,4 +1,6 @@
+import copy
 import math
+import pickle
 
 import attrs
 import numpy as np
@@ -137,6 +139,16 @@ def test_scatterers_are_drawn_for_each_capture_unless_seeded():
     for seed, same in [(None, False), (1, True)]:
         scenario = small(channel={"name": "scatterers", "seed": seed})
         assert np.array_equal(*(scenario.simulate(math.inf, n).samples for n in (0, 1))) == same
+
+
+def test_a_held_draw_survives_copies_changes_and_comparisons():
+    held = small(channel="scatterers", effects=["phase-noise"]).drawn(np.random.default_rng(1))
+    signal = held.simulate(math.inf).samples
+    assert np.array_equal(signal, small(channel="scatterers", effects=["phase-noise"]).simulate(math.inf, 1).samples)
+    for other in (pickle.loads(pickle.dumps(held)), copy.deepcopy(held), held.replace(snr_db=3)):
+        assert np.array_equal(other.simulate(math.inf, 5).samples, signal)
+    for example in jf.dataset(held.replace(snr_db=math.inf), 2):
+        assert np.array_equal(example.capture.samples, signal)
 
 
 def test_rays_that_do_not_fit_the_positions_are_named():

@@ -132,6 +132,8 @@ class Scenario:
     """They apply in this order."""
     seed: int = number_field(0, whole=True, at_least=0)
     """Draws the beams, and the channel, effects and errors that `setup` and `bounds` refer to."""
+    _held: np.random.Generator | None = attrs.field(default=None, init=False, repr=False)
+    """The generator as `drawn` got it. Copies and workers repeat the draw from it."""
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -150,7 +152,9 @@ class Scenario:
 
         A dotted name reaches into a component: `**{"channel.count": 6, "effects.0.std_deg": 3}`.
         """
-        return changed(self, changes)
+        other = changed(self, changes)
+        object.__setattr__(other, "_held", self._held)
+        return other
 
     def __attrs_post_init__(self) -> None:
         for name, axes in _PER_RIS.items():
@@ -269,6 +273,8 @@ class Scenario:
     @cached_property
     def _drawn(self) -> tuple[Realization, bool]:
         """The channel for this scenario's seed, and whether drawing it used any randomness."""
+        if self._held is not None:
+            return self._realize(copy.deepcopy(self._held)), False
         rng = np.random.default_rng([self.seed, 2])
         before = rng.bit_generator.state
         return self._realize(rng), rng.bit_generator.state != before
@@ -282,10 +288,16 @@ class Scenario:
         return Realization(self, propagations, truth, effects, told_setup(known, effects, rng))
 
     def drawn(self, rng: np.random.Generator) -> Self:
-        """This scenario with one draw of its channel, effects and errors, which its captures and bounds then share."""
+        """This scenario with one draw of its channel, effects and errors, which its captures and bounds then share.
+
+        Copies keep the draw, and so do `replace` and `compare`: they use the same random numbers again.
+        """
         if not self.has_random_channel:
             return self
-        return self._sharing(self._realize(rng), random=False, snr_db=self.snr_db)
+        held = copy.deepcopy(rng)
+        twin = self._sharing(self._realize(rng), random=False, snr_db=self.snr_db)
+        object.__setattr__(twin, "_held", held)
+        return twin
 
     def _sharing(self, realization: Realization, *, random: bool, snr_db: float | None) -> Self:
         twin = copy.copy(self) if snr_db == self.snr_db else self.replace(snr_db=snr_db)
