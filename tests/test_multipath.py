@@ -47,6 +47,29 @@ def test_an_echo_is_removed_exactly_without_noise(hop):
     assert ue_error(MULTIPATH.run(scenario.simulate(math.inf)), scenario) < 1e-5
 
 
+def with_close_echo(gain, lobes):
+    """With a static echo, and an inbound one so many main lobes from its line of sight in delay and in direction."""
+    scenario = with_echoes(0.3, "ue_to_bs")
+    rays, widths = scenario.realization.propagation.ue_to_ris[0], scenario.setup.main_lobes[0]
+    arrival = rays.arrivals + np.array([0, 0, lobes * widths[-1]])
+    rays += jf.Rays(
+        gains=gain * rays.gains,
+        delays=rays.delays + lobes * widths[2],
+        departures=rays.departures,
+        arrivals=arrival / np.linalg.norm(arrival),
+    )
+    return scenario.replace(**{"channel.ue_to_ris": rays})
+
+
+@pytest.mark.parametrize(("gain", "lobes"), [(0.2, 0.15), (0.05, 0.3)])
+def test_an_echo_within_the_main_lobe_is_fitted_or_allowed_for(gain, lobes):
+    scenario = with_close_echo(gain, lobes)
+    fixes = [MULTIPATH.run(scenario.simulate(seed=seed)) for seed in range(12)]
+    scores = [ue_error(fix, scenario) / fix.ue_position_std[0] for fix in fixes]
+    assert max(scores) < 4
+    assert np.median(scores) > 0.3
+
+
 def test_without_echoes_it_is_ml():
     capture = jf.Scenario.paper().simulate(10, seed=0)
     assert np.array_equal(MULTIPATH.run(capture).ue_positions, jf.pipeline("ml").run(capture).ue_positions)

@@ -19,6 +19,7 @@ from jrcup_framework.toolkit import (
     unresolved_factor,
 )
 
+from .close_echoes import CloseEchoes
 from .fitter import GAINS_ONLY, ROUGH, Fitter
 from .pruning import without_needless
 from .search import directions, ris_cosines
@@ -94,14 +95,22 @@ def lines_of_sight(fitter: Fitter) -> list[list[LineOfSight]]:
     """The plausible direct paths and RIS paths, with their aliases, best first."""
     found = []
     for choices in likely_paths(fitter.data, fitter.fit):
+        spreads = [_from_close_echoes(fitter, path) for _, path in choices]
         options = [
-            _line_of_sight(fitter.data, option, path, cost + more)
-            for cost, path in choices
+            _line_of_sight(fitter.data, option, path, cost + more, spread)
+            for (cost, path), spread in zip(choices, spreads, strict=True)
             for more, option in (_with_aliases(fitter, path) if cost < MARGIN else [(0.0, fitter.fit)])
         ]
         best, *others = sorted(options, key=lambda choice: choice.cost)
         found.append([best, *(other for other in others if not _vaguer_copy(other, best))])
     return found
+
+
+def _from_close_echoes(fitter: Fitter, path: int) -> Array | float:
+    """What inbound echoes that were too close to fit add to a RIS path's covariance."""
+    if fitter.fit.rays.kinds[fitter.fit.pairs.arriving[path]] == RayKind.STATIC:
+        return 0.0
+    return CloseEchoes(fitter.residual, path, fitter.levels.over_noise[RayKind.INBOUND]).spread()
 
 
 def _vaguer_copy(other: LineOfSight, best: LineOfSight) -> bool:
@@ -110,13 +119,14 @@ def _vaguer_copy(other: LineOfSight, best: LineOfSight) -> bool:
     return other.cost > best.cost + _UNLIKELY and offset @ other.information @ offset / 2 < MARGIN
 
 
-def _line_of_sight(data: SplitSamples, fit: RayFit, path: int, cost: float) -> LineOfSight:
+def _line_of_sight(data: SplitSamples, fit: RayFit, path: int, cost: float, spread: Array | float) -> LineOfSight:
     rows = [fit.pairs.arriving[path], fit.pairs.inbound[path]]
     live, own = fit.rays.live[rows[0]], np.nonzero(fit.rays.live)[0] == rows[0]
     widths = data.widths[live]
     of_path = _covariance(data, fit)[rows].sum(0)[live] / widths[:, None, None]
     covariance, step = of_path[:, rows].sum(1)[:, live] / widths, of_path[:, fit.rays.live] @ fit.ascent
     covariance *= unresolved_factor(fit.quadrature[own], fit.information[np.ix_(own, own)], widths)
+    covariance += spread / np.outer(widths, widths)
     # A fit that stopped short of its peak is off by the step that is left.
     information = np.linalg.inv(covariance + np.outer(step, step)) / np.outer(widths, widths)
     return LineOfSight(cost, path, fit.rays.places[rows].sum(0)[live], information)

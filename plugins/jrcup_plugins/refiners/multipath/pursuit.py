@@ -5,7 +5,8 @@ import numpy as np
 from jrcup_framework.model import Array, Channel, Place
 from jrcup_framework.toolkit import HopRays, Noise, RayKind, RayModel, SplitSamples, Weighting, WhitenedSamples
 
-from .fitter import FINE, Effort, Fitter
+from .close_echoes import CloseEchoes
+from .fitter import FINE, ROUGH, Effort, Fitter
 from .line_of_sight import likely_paths
 from .relocation import relocated
 from .search import has_aliases, new_paths
@@ -24,6 +25,8 @@ _SLIGHT = 1.5
 """A diffuse level up to this has no profile that could be told from noise."""
 _DIFFUSE, _PROGRESS, _PATIENCE, _PATIENCE_IF_ALIASED = 10.0, 4.0, 6, 4
 """Echoes are diffuse if they stay 10 times above the noise, and so many rounds have not cut them to a quarter."""
+_MAX_CLOSE, _WORTH_TRYING = 3, 5.0
+"""So many close echoes are tried while each promises these nats. On its coarse grid one shows about half of its own."""
 _PROFILE_ROUNDS, _SHORT = 2, Effort(1.0, 2)
 """The profile and the lines of sight at its onset depend on each other."""
 
@@ -51,7 +54,25 @@ def pursue(samples: WhitenedSamples, start: Array, max_rays: int) -> Fitter:
         fitter = Fitter(data, fitter.pruned(fit))
         if len(fitter.fit.energies) == len(fit.energies):
             break
-    return _with_profile(fitter)
+    return _with_profile(_with_close_echoes(fitter, max_rays))
+
+
+def _with_close_echoes(fitter: Fitter, max_rays: int) -> Fitter:
+    """Adds the inbound rays beside the main path that bring their price."""
+    for _ in range(min(_MAX_CLOSE, max_rays - len(fitter.fit.rays.of_kind(RayKind.INBOUND)))):
+        rays, pairs, main = fitter.fit.rays, fitter.fit.pairs, fitter.residual.main
+        path = int(((pairs.arriving == main) & (pairs.inbound == rays.reference)).argmax())
+        place, gain, nats = CloseEchoes(fitter.residual, path).likeliest()
+        if nats < _WORTH_TRYING * fitter.levels.over_noise[RayKind.INBOUND]:
+            break
+        before = fitter.maximise(fitter.fit.rays, FINE)
+        more = before.rays.joined([place - rays.places[main]], [RayKind.INBOUND], [gain / rays.gains[main]])
+        fit = fitter.maximise(more, FINE)
+        fit = min(fit, fitter.pruned(fit), key=fitter.score)
+        if fitter.score(fit) > fitter.score(before) - ROUGH.tolerance:
+            break
+        fitter = Fitter(fitter.data, fit)
+    return fitter
 
 
 def _with_more(fitter: Fitter, max_rays: int, aliased: bool) -> HopRays | None:
