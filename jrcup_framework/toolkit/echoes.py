@@ -15,7 +15,7 @@ from .delays import delay_peaks, delay_spectrum
 from .diagnosis import noise_ceiling
 from .directions import direction_scan
 from .link_model import LinkModel
-from .paths import LinkFit, PathKind, Paths
+from .paths import VARIES, LinkFit, PathKind, Paths
 from .peaks import Peak, best_peaks
 from .samples import WhitenedSamples
 
@@ -31,8 +31,6 @@ _LOUD = 0.3
 """The share of a direction's information that its noise takes, from which a scan must allow for it."""
 _QUIET = 0.25
 """The share of the delays that is taken to hold no echo."""
-_VARIES = 0.03
-"""A static peak with this share of its energy again in gains that vary is the mean of a RIS path."""
 
 
 class Misfit(NamedTuple):
@@ -132,9 +130,9 @@ class Residual:
         steady = float(abs(np.vdot(self._static, gains)) ** 2)
         moving = float(energy(gains)) - steady
         if kind == PathKind.STATIC:
-            of_ris = moving > max(self.threshold(PathKind.FREE_GAINS, delay), _VARIES * steady)
+            of_ris = moving > max(self.threshold(PathKind.FREE_GAINS, delay), VARIES * steady)
             return (*cosines, delay), 0.0 if of_ris else steady
-        return (*cosines, delay), moving if moving > _VARIES * steady else 0.0
+        return (*cosines, delay), moving if moving > VARIES * steady else 0.0
 
     def aliases(self, path: int, share: float, margin: float, limit: int) -> list[tuple[float, ...]]:
         """Cosines at the BS that explain a fitted path to within `share` of its energy and `margin` nats."""

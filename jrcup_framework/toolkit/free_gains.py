@@ -17,7 +17,7 @@ from .algebra import TINY, energy
 from .delays import delay_peaks, delay_spectrum
 from .directions import direction_scan
 from .echoes import Residual, lobes_apart
-from .first_arrival import line_of_sight_costs
+from .first_arrival import line_of_sight_costs, surely_there
 from .link_model import LinkModel
 from .noise import Noise
 from .paths import LinkFit, PathKind, Paths
@@ -72,9 +72,9 @@ def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0)
         spare = max_echoes + ris_count + 1 - len(found.gains)
         if spare <= 0 or not len((more := _strong_echoes(model, found, static=max_echoes > 0)).kinds):
             break
-        found = model.maximise(found.paths.joined(more), **_ROUGH).detail
+        found = _fitted(model, found.paths.joined(more))
     if len(distinct := _without_twins(samples, found)) < len(found.gains):
-        found = model.maximise(found.paths.take(distinct), **_ROUGH).detail
+        found = _fitted(model, found.paths.take(distinct))
     model = model.with_noise_of(found)
     best = model.maximise(_in_order(samples, found), **_ROUGH).detail
     if samples.rank == 1:
@@ -103,6 +103,12 @@ def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0)
         stands(cosines)
     fits.sort(key=lambda fit: fit.cost)
     return FreeGains(model, [fit for fit in fits if fit.cost < fits[0].cost + slack], static_scale)
+
+
+def _fitted(model: LinkModel, paths: Paths) -> LinkFit:
+    found = model.maximise(paths, **_ROUGH).detail
+    settled = found.with_steady_paths_static()
+    return found if (settled.kinds == paths.kinds).all() else model.maximise(settled, **_ROUGH).detail
 
 
 def _strongest_peaks(samples: WhitenedSamples) -> Array:
@@ -166,7 +172,12 @@ def line_of_sight_among(samples: WhitenedSamples, found: LinkFit, paths: Array) 
     shares = np.where(found.paths.kinds == PathKind.FREE_GAINS, varying + TINY, 1)
     powers = np.array([found.energies, abs(found.gains) ** 2]) * shares
     delays, period = found.paths.places[paths, Place.DELAY], samples.band.delay_period
-    return int(paths[line_of_sight_costs(delays / period, np.diag(spreads / period) ** 2, powers[:, paths]).argmin()])
+    places, sure = found.paths.places[paths], None
+    if (found.paths.kinds[paths] == PathKind.STATIC).all():
+        lobes = lobes_apart(samples, places[:, None], places)
+        sure = surely_there(lobes, found.energies[paths], found.strengths[paths])
+    costs = line_of_sight_costs(delays / period, np.diag(spreads / period) ** 2, powers[:, paths], sure=sure)
+    return int(paths[costs.argmin()])
 
 
 def _in_order(samples: WhitenedSamples, found: LinkFit) -> Paths:

@@ -12,6 +12,9 @@ from ..model.geometry import wrap
 from ..model.layout import Channel, Place
 from .samples import WhitenedSamples
 
+VARIES = 0.03
+"""A path that has this share of its energy in gains that vary over the transmissions goes by a RIS."""
+
 
 class PathKind(enum.IntEnum):
     STATIC = 0
@@ -102,6 +105,13 @@ class LinkFit(NamedTuple):
         """The part of a path's energy that follows the profiles, and that a static path could not have."""
         gains = self.without_drift(path)
         return float(self.energies[path] * gains.var() / (np.mean(abs(gains) ** 2) + 1e-300))
+
+    def with_steady_paths_static(self) -> Paths:
+        """A path with free gains may have moved onto a static one. It is then static, unless no RIS path is left."""
+        kinds = self.paths.kinds
+        steady = np.array([self.varying_nats(path) < VARIES * nats for path, nats in enumerate(self.energies)])
+        settled = np.where(steady & (kinds == PathKind.FREE_GAINS), PathKind.STATIC, kinds)
+        return self.paths._replace(kinds=settled if (settled != PathKind.STATIC).any() else kinds)
 
     def described(self, samples: WhitenedSamples, chosen: Sequence[int] | Array) -> list[Path]:
         """Some of the paths for `ChannelEstimate.other_paths`, strongest first."""

@@ -22,6 +22,7 @@ from .delays import delay_peaks, delay_spectrum
 from .directions import direction_scan
 from .objections import too_few_measurements
 from .peaks import MARGIN
+from .phase_reference import phase_reference
 from .readings import Axis, Reading, Slip, known_slips
 from .samples import whitened
 from .two_path_search import global_maxima
@@ -139,6 +140,9 @@ def likely_slip(link: Link) -> Slip | None:
     """The known slip that mends most of what the strongest paths leave, if one does so beyond doubt."""
     try:
         found = _by_factors(link)
+        # A drift makes the static paths vary too, and several of them together follow no direction.
+        if found is UNCALIBRATED_CHAINS and (steady := phase_reference(link, None)):
+            found = _by_factors(steady.link)
         return _by_two_paths(link) or found if found in (None, UNCALIBRATED_CHAINS) else found
     except EstimationError:
         return None

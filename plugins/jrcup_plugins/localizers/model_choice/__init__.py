@@ -13,10 +13,10 @@ from jrcup_framework.toolkit import phase_reference, slip_doubt, too_few_measure
 from .among_echoes import with_all_undone, with_waves_undone
 from .rays import best_candidates, plane_rays
 from .richer import SOUND, has_effects, mimics, names_a_cause, scene_fit, scene_fitter
-from .screening import has_distant_echoes, hints_at_real_waves
+from .screening import distant_echoes, has_distant_echoes, hints_at_real_waves
 
-_TOO_MANY = 2
-"""Times `max_echoes`: so many paths are out of the scene fit's reach, even if some only mimic an effect."""
+_TOO_MANY = 4
+"""Times `max_echoes`: so many distant echoes are out of the scene fit's reach, even if some only mimic an effect."""
 
 
 @attrs.frozen
@@ -93,7 +93,7 @@ class ModelChoice(jf.Localizer):
 
     def _or_scene_fit(self, rays: jf.Fix | None, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         """The rays' fix, if it is sound or has more paths than the scene fit could hold."""
-        counts = [len(own.other_paths) for _, own in best_candidates(capture, rays.refitted if rays else ())]
+        counts = [len(distant_echoes(*pair)) for pair in best_candidates(capture, rays.refitted if rays else ())]
         if rays and (rays.status in SOUND or max(counts, default=0) > _TOO_MANY * self.max_echoes):
             return rays
         return scene_fit(capture, estimates, self.max_echoes)

@@ -12,6 +12,7 @@ from jrcup_framework.toolkit import (
     MARGIN,
     LinkFit,
     LinkTerm,
+    PathKind,
     Paths,
     Residual,
     SceneFit,
@@ -23,7 +24,7 @@ from jrcup_framework.toolkit import (
     prior_of,
 )
 
-from .echoes import echoes_with_more, echoes_without_weakest
+from .echoes import echoes_with_more, echoes_without_weakest, has_dominant_direct_path, of_kind
 from .starts import Search, Starts
 
 _WITHOUT_PARAMETERS = 4.0
@@ -94,6 +95,8 @@ class Selection:
         self._restart()
         cautious = bool(max_echoes) and any(misfit.cause is jf.Doubt.ECHOES for misfit in self.misfits)
         self._add_effects(_BEFORE_ECHOES * cautious)
+        if max_echoes and self._slack and any(has_dominant_direct_path(*link[:2]) for link in self.per_link()):
+            self._static_paths_first(max_echoes)
         self._prune_echoes()
         self._add_direct_paths()
         for _ in range(2):
@@ -244,22 +247,40 @@ class Selection:
                     self.model, self.fits = model, fits
                     self._renew_noise()
 
-    def _with_echoes(self, echoes: Sequence[Paths]) -> None:
+    def _static_paths_first(self, max_echoes: int) -> None:
+        """What a dominant direct path's echoes and effects leave would drag the RIS's paths from their places.
+
+        So those are fitted without the RIS's echoes, and then the scene starts again from where the search put it.
+        """
+        self._with_echoes([of_kind(term.echoes, PathKind.STATIC) for term in self.model.links])
+        for _ in range(2):
+            added = self._add_echoes(max_echoes, PathKind.STATIC)
+            self._add_effects()
+            if not added:
+                break
+        echoes = [
+            of_kind(now.echoes, PathKind.STATIC).joined(of_kind(first.echoes, PathKind.FREE_GAINS))
+            for now, first in zip(self.model.links, self._search.terms, strict=True)
+        ]
+        self._with_echoes(echoes, [{**self.fits[0].values, **scene} for scene in self._search.scenes[:_FOLLOWED]])
+
+    def _with_echoes(self, echoes: Sequence[Paths], more_starts: Sequence[dict[str, Array]] = ()) -> None:
         terms = [term._replace(echoes=own) for term, own in zip(self.model.links, echoes, strict=True)]
         places = {term.name: term.echoes.places for term in terms}
         self.model = self.model.changed(links=terms)
         rivals = sum(found.cost < self.fits[0].cost + 2 * MARGIN for found in self.fits)
-        self.fits = self._fitted(self.model, [found.values | places for found in self.fits[: max(rivals, _FOLLOWED)]])
+        starts = [*(found.values for found in self.fits[: max(rivals, _FOLLOWED)]), *more_starts]
+        self.fits = self._fitted(self.model, [values | places for values in starts])
         self._renew_noise()
 
     def per_link(self) -> Iterator[tuple[LinkTerm, LinkFit, Residual]]:
         return zip(self.model.links, self.fits[0].detail.links, self.residuals, strict=True)
 
-    def _add_echoes(self, max_echoes: int) -> bool:
+    def _add_echoes(self, max_echoes: int, kind: PathKind | None = None) -> bool:
         """While one stands out. Returns whether any was added."""
         counts = [[len(term.echoes.kinds) for term in self.model.links]]
         while len(counts) <= 2 * max_echoes and counts.count(counts[-1]) <= _RETRIES:
-            echoes = [echoes_with_more(*link).take(slice(max_echoes)) for link in self.per_link()]
+            echoes = [echoes_with_more(*link, kind).take(slice(max_echoes)) for link in self.per_link()]
             if [len(own.kinds) for own in echoes] == counts[-1]:
                 break
             self._with_echoes(echoes)
@@ -272,7 +293,7 @@ class Selection:
         while True:
             echoes = [echoes_without_weakest(*link) for link in self.per_link()]
             if all(
-                len(own.kinds) == len(term.echoes.kinds) for own, term in zip(echoes, self.model.links, strict=True)
+                np.array_equal(own.kinds, term.echoes.kinds) for own, term in zip(echoes, self.model.links, strict=True)
             ):
                 return
             self._with_echoes(echoes)
