@@ -8,6 +8,7 @@ import pytest
 
 import elementwise
 import jrcup_framework as jf
+from effects import everything, simulated
 from helpers import ratios, small, ue_error
 from register_effect import WarmEdges
 from scenes import EXACT_WAVES, LOW_BAND, SMALL_RIS, WIDE_BAND, random_room
@@ -177,6 +178,21 @@ def test_effects_compose_with_each_other_and_with_echoes():
     scenario = scenario.replace(effects=["few-bit-phases", *unaware], channel=echoes)
     assert_honest(fix := AUTO.run(scenario.simulate(seed=0)), scenario)
     assert {"spherical-waves", "frequency-offset", "echoes"} <= set(fix.model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [1, 8, 36],
+    ids=[
+        "drifting static echoes are not the chains",
+        "an obstructed direct path",
+        "a far stronger direct path",
+    ],
+)
+def test_effects_compose_with_strong_static_echoes(seed):
+    scenario, capture = simulated(everything, np.random.default_rng(seed))
+    assert_honest(AUTO.run(capture), scenario)
 
 
 @pytest.mark.parametrize(

@@ -156,9 +156,11 @@ class Residual:
                 (unit(fit.time[path] * self._weights).conj() @ self._spectrum, at_bs),
             ]:
                 left = energy(part)
-                nats = float(left.max()) - part.shape[-1]
-                if left.max() > noise_ceiling(part.shape[-1], 2 * left.size) and nats > worst.nats:
-                    worst = Misfit(cause if near[left.argmax()] else Doubt.ECHOES, nats)
+                nats, is_own = float(left.max()) - part.shape[-1], near[left.argmax()]
+                # An echo counts from the level at which the search in all directions would fit it.
+                looks = left.size * (2 if is_own else max(self._samples.rank, 2))
+                if left.max() > noise_ceiling(part.shape[-1], looks) and nats > worst.nats:
+                    worst = Misfit(cause if is_own else Doubt.ECHOES, nats)
         return worst
 
 
