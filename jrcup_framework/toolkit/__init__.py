@@ -6,7 +6,7 @@ from .delays import delay_peaks, delay_spectrum
 from .diagnosis import detection_threshold, noise_ceiling, presence, unresolved_factor
 from .diffuse import DiffusePower
 from .directions import DirectionScan, direction_scan
-from .echoes import Residual, lobes_apart
+from .echoes import Residual
 from .effect_traits import changed_factors, following, labelled, prior_of
 from .evidence import Evidence, gather_evidence, usable_links
 from .first_arrival import line_of_sight_costs, surely_there
@@ -22,7 +22,7 @@ from .noise import Noise
 from .objections import too_few_measurements, too_many_lobes, unknown_tilt
 from .observability import unobservable
 from .path_signals import PathSignals
-from .paths import LinkFit, PathKind, Paths
+from .paths import LinkFit, PathKind, Paths, lobes_apart
 from .peaks import MARGIN, Peak
 from .phase_reference import phase_reference, phase_reference_among, phases_among_echoes
 from .ray_model import RayFit, RayModel

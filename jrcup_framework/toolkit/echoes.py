@@ -9,7 +9,7 @@ from ..model.effect import Factors
 from ..model.estimates import Doubt
 from ..model.fields import Array
 from ..model.geometry import wrap
-from ..model.layout import Channel, Place
+from ..model.layout import Place
 from .algebra import TINY, energy, unit
 from .delays import delay_peaks, delay_spectrum
 from .diagnosis import noise_ceiling
@@ -17,7 +17,6 @@ from .directions import direction_scan
 from .link_model import LinkModel
 from .paths import VARIES, LinkFit, PathKind, Paths
 from .peaks import Peak, best_peaks
-from .samples import WhitenedSamples
 
 _OVERSAMPLING = 2
 _SHARED_DIRECTIONS = 4
@@ -162,9 +161,3 @@ class Residual:
                 if left.max() > noise_ceiling(part.shape[-1], looks) and nats > worst.nats:
                     worst = Misfit(cause if is_own else Doubt.ECHOES, nats)
         return worst
-
-
-def lobes_apart(samples: WhitenedSamples, first: Array, second: Array) -> Array:
-    """(..., 3) how far two places are apart at the BS and in delay, in main lobes."""
-    offsets = first[..., Place.AT_BS] - second[..., Place.AT_BS]
-    return abs(wrap(offsets, samples.periods[Channel.DIRECT])) / samples.widths[Channel.DIRECT]

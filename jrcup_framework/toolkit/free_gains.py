@@ -16,11 +16,11 @@ from ..model.layout import Channel, Place
 from .algebra import TINY, energy
 from .delays import delay_peaks, delay_spectrum
 from .directions import direction_scan
-from .echoes import Residual, lobes_apart
+from .echoes import Residual
 from .first_arrival import line_of_sight_costs, surely_there
 from .link_model import LinkModel
 from .noise import Noise
-from .paths import LinkFit, PathKind, Paths
+from .paths import LinkFit, PathKind, Paths, lobes_apart
 from .peaks import MARGIN
 from .samples import WhitenedSamples, whitened
 from .two_path_search import search_two_paths
@@ -107,7 +107,7 @@ def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0)
 
 def _fitted(model: LinkModel, paths: Paths) -> LinkFit:
     found = model.maximise(paths, **_ROUGH).detail
-    settled = found.with_steady_paths_static()
+    settled = found.with_steady_paths_static(model.samples)
     return found if (settled.kinds == paths.kinds).all() else model.maximise(settled, **_ROUGH).detail
 
 

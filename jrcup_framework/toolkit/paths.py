@@ -14,6 +14,8 @@ from .samples import WhitenedSamples
 
 VARIES = 0.03
 """A path that has this share of its energy in gains that vary over the transmissions goes by a RIS."""
+_SAME_PLACE = 0.2
+"""In main lobes."""
 
 
 class PathKind(enum.IntEnum):
@@ -106,10 +108,15 @@ class LinkFit(NamedTuple):
         gains = self.without_drift(path)
         return float(self.energies[path] * gains.var() / (np.mean(abs(gains) ** 2) + 1e-300))
 
-    def with_steady_paths_static(self) -> Paths:
-        """A path with free gains may have moved onto a static one. It is then static, unless no RIS path is left."""
-        kinds = self.paths.kinds
+    def with_steady_paths_static(self, samples: WhitenedSamples) -> Paths:
+        """A path with free gains may have moved onto a static one. It is then static, unless no RIS path is left.
+
+        Where a static path is fitted too, the free gains stay: they hold its drift.
+        """
+        places, kinds = self.paths
+        apart = lobes_apart(samples, places[:, None], places[kinds == PathKind.STATIC]).max(-1)
         steady = np.array([self.varying_nats(path) < VARIES * nats for path, nats in enumerate(self.energies)])
+        steady &= (apart > _SAME_PLACE).all(1)
         settled = np.where(steady & (kinds == PathKind.FREE_GAINS), PathKind.STATIC, kinds)
         return self.paths._replace(kinds=settled if (settled != PathKind.STATIC).any() else kinds)
 
@@ -130,3 +137,9 @@ class LinkFit(NamedTuple):
                 )
             )
         return paths
+
+
+def lobes_apart(samples: WhitenedSamples, first: Array, second: Array) -> Array:
+    """(..., 3) how far two places are apart at the BS and in delay, in main lobes."""
+    offsets = first[..., Place.AT_BS] - second[..., Place.AT_BS]
+    return abs(wrap(offsets, samples.periods[Channel.DIRECT])) / samples.widths[Channel.DIRECT]

@@ -13,10 +13,10 @@ from ..model.fields import Array
 from ..model.geometry import wrap
 from ..model.layout import Channel, Place
 from .diagnosis import presence
-from .echoes import Residual, lobes_apart
+from .echoes import Residual
 from .evidence import Evidence
 from .free_gains import FreeGains
-from .paths import PathKind
+from .paths import PathKind, lobes_apart
 from .peaks import MARGIN
 from .ris_assignment import ris_paths
 from .ris_scans import RisScan

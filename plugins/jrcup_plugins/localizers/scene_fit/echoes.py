@@ -54,6 +54,6 @@ def echoes_with_more(term: LinkTerm, found: LinkFit, residual: Residual, kind: P
 
 def echoes_without_weakest(term: LinkTerm, found: LinkFit, residual: Residual) -> Paths:
     """The fitted echoes, each of the kind that its gains show, less the weakest if the other paths can explain it."""
-    echoes = found.with_steady_paths_static().take(slice(term.heard.sum(), None))
+    echoes = found.with_steady_paths_static(term.model.samples).take(slice(term.heard.sum(), None))
     shares = _shares(term, found, residual, _guarded(term, found, residual))
     return echoes.take((shares > shares.min(initial=np.inf)) | (shares >= _KEPT_SHARE))
