@@ -15,7 +15,7 @@ from .samples import WhitenedSamples
 VARIES = 0.03
 """A path that has this share of its energy in gains that vary over the transmissions goes by a RIS."""
 _SAME_PLACE = 0.2
-"""In main lobes."""
+"""In main lobes: two paths so near are one that the fit has split."""
 
 
 class PathKind(enum.IntEnum):

@@ -21,6 +21,8 @@ _ODDS = 1.0
 """Of one more echo in the main lobe, on a link that has echoes, before the residual is looked at."""
 _LINEAR = 0.3
 """In main lobes: the std of a fitted path's move, as far as its derivatives describe it."""
+_ROUNDING = 1e-12
+"""On the information's diagonal, for fitted paths that nearly coincide."""
 _MOVES = [Place.DELAY, *range(Place.PLANE.stop)[Place.RIS_COSINES]]
 """The entries of a place in which inbound rays differ."""
 
@@ -39,7 +41,8 @@ class CloseEchoes:
         size, weights = np.sqrt(energy(space) / level), data.totals / data.totals.sum()
         left = residual.varying @ unit(space)[: residual.varying.shape[2]].conj() / np.sqrt(level)
 
-        # Each column is an outer product over the band and the transmissions, with a real coefficient.
+        # The fitted paths' columns: their moves, then their gains' size and phase.
+        # Each is an outer product over the band and the transmissions, with a real coefficient.
         steps = _LINEAR * data.widths[_MOVES]
         steady, by_delay = samples.band.derivatives(places[:, Place.DELAY]).swapaxes(0, 1)
         at_ris = samples.ris.derivatives(places[:, Place.RIS_COSINES]) * (gains * data.phases(places))[:, None, None]
@@ -48,9 +51,10 @@ class CloseEchoes:
         time = np.vstack([*(np.array([value, by_y, by_z]) * steps[:, None, None]), value, 1j * value])
         information = 2 * ((band.conj() * weights) @ band.T * (time.conj() @ time.T)).real
         is_move = np.arange(len(band)) < len(_MOVES) * len(own)
-        information += np.diag(is_move + 1e-12 * information.diagonal() + 1e-12)
+        information += np.diag(is_move + _ROUNDING * (information.diagonal() + 1))
         root = np.linalg.inv(np.linalg.cholesky(information))
 
+        # The echoes' columns, for each lag and each `ϑ`.
         grid = np.stack(np.meshgrid(_LAGS, _ASIDE, _ASIDE, indexing="ij"), -1).reshape(len(_LAGS), -1, len(_MOVES))
         tried = np.tile(places[sight], (*grid.shape[:2], 1))
         tried[..., _MOVES] += grid * data.widths[_MOVES]
@@ -58,7 +62,7 @@ class CloseEchoes:
         echo_time = residual.patterns(samples.ris.response(tried[0, :, Place.RIS_COSINES]), RayKind.INBOUND)
         echo_time = echo_time * size * gains[sight]
 
-        # The last axis holds the real and the imaginary part of the echo's gain.
+        # `taken` is `J_pp^(−1/2) J_pc`. The last axis holds the real and the imaginary part of the echo's gain.
         overlaps = ((band.conj() * weights) @ echo_band.T)[..., None] * (time.conj() @ echo_time.T)[:, None]
         taken = np.moveaxis(np.tensordot(root, 2 * np.stack([overlaps.real, -overlaps.imag], -1), 1), 0, -2)
         matched = echo_band.conj() @ left @ echo_time.conj().T
@@ -66,11 +70,15 @@ class CloseEchoes:
         scores = 2 * np.stack([matched.real, matched.imag], -1) - unconverged @ taken
         priors = 2 / _GAINS[:, None, None, None, None] ** 2
         precisions = (2 * energy(echo_time)[:, None, None] + priors) * np.eye(2) - taken.mT @ taken
+
+        # The posterior of each echo's gain, for each of `_GAINS`, and its likelihood over that of no echo.
         self._covariances = np.linalg.inv(precisions)
         self._means = np.vecdot(self._covariances, scores[..., None, :])
         self._nats = np.vecdot(self._means, scores) / 2
         self._log_ratios = self._nats - np.log(np.linalg.det(precisions / priors)) / 2
-        self._pulls = (root.T[is_move][sight :: len(own)] * steps[:, None]) @ taken
+        of_moves = root.T[is_move].reshape(len(_MOVES), len(own), -1)
+        self._pulls = (of_moves[:, sight] * steps[:, None]) @ taken
+        """How far the path moves for a unit of each echo's gain."""
         self._places, self._gain = tried, gains[sight] / data.phases(tried)
 
     def likeliest(self) -> tuple[Array, complex, float]:
