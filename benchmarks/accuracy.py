@@ -68,7 +68,7 @@ def coupling():
     warnings.simplefilter("ignore", jf.JrcupWarning)
     sweep = {"channel.spacing": [0.02], "ris_power_dbm": [-20, -10, 0]}
     scenario = jf.Scenario.paper(snr_db=30, channel="mutual-coupling")
-    show("Overlapping wires", ["coupling-aware"], scenario, 30, ["ue_position_m"], sweep=sweep)
+    show("Overlapping wires", ["coupling-aware"], scenario, 5, ["ue_position_m"], sweep=sweep)
 
 
 def deployments():
