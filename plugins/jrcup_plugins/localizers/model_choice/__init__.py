@@ -93,8 +93,10 @@ class ModelChoice(jf.Localizer):
 
     def _or_scene_fit(self, rays: jf.Fix | None, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         """The rays' fix, if it is sound or has more paths than the scene fit could hold."""
+        if rays and rays.status in SOUND:
+            return rays
         counts = [len(distant_echoes(*pair)) for pair in best_candidates(capture, rays.refitted if rays else ())]
-        if rays and (rays.status in SOUND or max(counts, default=0) > _TOO_MANY * self.max_echoes):
+        if rays and max(counts, default=0) > _TOO_MANY * self.max_echoes:
             return rays
         return scene_fit(capture, estimates, self.max_echoes)
 

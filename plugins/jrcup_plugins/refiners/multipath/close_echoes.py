@@ -11,6 +11,7 @@ from scipy.special import softmax
 from jrcup_framework.model import Array, Place
 from jrcup_framework.toolkit import RayKind, energy, unit
 
+from .pruning import LINEAR
 from .residual import Residual
 
 _LAGS, _ASIDE = np.linspace(0, 1, 6), np.linspace(-1, 1, 9)
@@ -19,8 +20,6 @@ _GAINS = np.array([0.03, 0.1, 0.3])
 """Of the line of sight's: the echo's gain is complex normal with one of these stds, from 30 to 10 dB down."""
 _ODDS = 1.0
 """Of one more echo in the main lobe, on a link that has echoes, before the residual is looked at."""
-_LINEAR = 0.3
-"""In main lobes: the std of a fitted path's move, as far as its derivatives describe it."""
 _ROUNDING = 1e-12
 """On the information's diagonal, for fitted paths that nearly coincide."""
 _MOVES = [Place.DELAY, *range(Place.PLANE.stop)[Place.RIS_COSINES]]
@@ -43,7 +42,7 @@ class CloseEchoes:
 
         # The fitted paths' columns: their moves, then their gains' size and phase.
         # Each is an outer product over the band and the transmissions, with a real coefficient.
-        steps = _LINEAR * data.widths[_MOVES]
+        steps = LINEAR * data.widths[_MOVES]
         steady, by_delay = samples.band.derivatives(places[:, Place.DELAY]).swapaxes(0, 1)
         at_ris = samples.ris.derivatives(places[:, Place.RIS_COSINES]) * (gains * data.phases(places))[:, None, None]
         value, by_y, by_z = size * residual.patterns(at_ris, RayKind.INBOUND).swapaxes(0, 1)

@@ -7,7 +7,7 @@ from jrcup_framework.toolkit import HopRays, RayFit, RayKind
 
 _SIZE, _PHASE = Place.PLANE.stop, Place.PLANE.stop + 1
 """Among a ray's seven unknowns."""
-_LINEAR = 0.3
+LINEAR = 0.3
 """In main lobes: the linearised fit is trusted to move a ray this far."""
 
 
@@ -18,7 +18,7 @@ def without_needless(fit: RayFit, least: Array, widths: Array) -> tuple[HopRays,
     brings the smallest share of its `least` nats goes first, until all bring theirs.
     """
     rays, (ascent, information, unknowns) = fit.rays, fit.with_gains()
-    count, scales = len(rays.kinds), np.append(_LINEAR * widths, [1, 1])
+    count, scales = len(rays.kinds), np.append(LINEAR * widths, [1, 1])
     scale = np.tile(scales, count)[unknowns]
     scaled = information * scale * scale[:, None]
     scaled[np.diag_indices_from(scaled)] += (unknowns % len(scales) < _SIZE) + 1e-12 * scaled.diagonal() + 1e-12
@@ -48,4 +48,4 @@ def without_needless(fit: RayFit, least: Array, widths: Array) -> tuple[HopRays,
     factors = 1 + mean[:, _SIZE] + 1j * mean[:, _PHASE]
     # A ray that takes over another's gain makes the same change to the signal with a shorter move.
     moves = mean[:, Place.PLANE] * (factors.real / np.maximum(abs(factors) ** 2, 1e-9))[:, None]
-    return HopRays(rays.places + moves.clip(-1, 1) * _LINEAR * widths, rays.kinds, rays.gains * factors), kept, losses
+    return HopRays(rays.places + moves.clip(-1, 1) * LINEAR * widths, rays.kinds, rays.gains * factors), kept, losses
