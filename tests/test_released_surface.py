@@ -8,8 +8,15 @@ import pytest
 
 from surface import surface
 
-RELEASED = json.loads((Path(__file__).with_name("stored") / "surface_7aa95a2.json").read_text("utf-8"))
+RELEASES = {
+    commit: json.loads((Path(__file__).with_name("stored") / f"surface_{commit}.json").read_text("utf-8"))
+    for commit in ("7aa95a2", "ceb55da")
+}
 NOW = surface()
+
+
+def each(section):
+    return [(commit, name) for commit, released in RELEASES.items() for name in released[section]]
 
 
 def accepts_the_same_calls(old, new):
@@ -41,9 +48,9 @@ def test_a_break_would_be_noticed(new, accepted):
     assert accepts_the_same_calls([["a", "POSITIONAL_OR_KEYWORD", "1"]], new) == accepted
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_names_arguments_and_members(path):
-    old, new = RELEASED["names"][path], NOW["names"][path]
+@pytest.mark.parametrize(("commit", "path"), each("names"))
+def test_names_arguments_and_members(commit, path):
+    old, new = RELEASES[commit]["names"][path], NOW["names"][path]
     assert accepts_the_same_calls(old.get("arguments"), new.get("arguments"))
     for member, arguments in old.get("members", {}).items():
         assert accepts_the_same_calls(arguments, new["members"][member]), member
@@ -52,16 +59,17 @@ def test_names_arguments_and_members(path):
         assert getattr(import_module(old["home"]), name) is getattr(import_module(module), name)
 
 
-@pytest.mark.parametrize("name", RELEASED["registered"])
-def test_registered_names_and_options(name):
-    old, new = RELEASED["registered"][name], NOW["registered"][name]
+@pytest.mark.parametrize(("commit", "name"), each("registered"))
+def test_registered_names_and_options(commit, name):
+    old, new = RELEASES[commit]["registered"][name], NOW["registered"][name]
     assert old.get("stages") == new.get("stages")
     assert accepts_the_same_calls(old.get("arguments"), new.get("arguments"))
     assert old.get("keys", {}).items() <= new.get("keys", {}).items()
 
 
-def test_scenario_keys_and_flags():
-    assert RELEASED["scenario keys"].items() <= NOW["scenario keys"].items()
-    for command, flags in RELEASED["flags"].items():
+@pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+def test_scenario_keys_and_flags(released):
+    assert released["scenario keys"].items() <= NOW["scenario keys"].items()
+    for command, flags in released["flags"].items():
         assert flags.keys() <= NOW["flags"][command].keys()
         assert all(flags.get(flag) for flag, required in NOW["flags"][command].items() if required)
