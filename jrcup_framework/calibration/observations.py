@@ -17,11 +17,11 @@ from ..model.parameters import Parameters
 from ..model.setup import SURVEYED, Setup
 from ..registry import create
 from ..toolkit.algebra import regular_inverse
-from ..toolkit.link_model import LinkModel
-from ..toolkit.noise import Noise
-from ..toolkit.paths import Paths
-from ..toolkit.samples import whitened
-from ..toolkit.scene_model import LinkTerm, SceneFit, SceneModel
+from ..toolkit.released.link_model import LinkModel
+from ..toolkit.released.noise import Noise
+from ..toolkit.released.paths import Paths
+from ..toolkit.released.scene_model import LinkTerm, SceneFit, SceneModel
+from ..toolkit.signal.samples import whitened
 from .hardware import Hardware, kept_effects
 
 CHAIN_PRIOR = 0.5

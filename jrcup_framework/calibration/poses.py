@@ -12,9 +12,9 @@ from ..model.layout import Channel
 from ..model.parameters import Parameters
 from ..model.setup import Setup
 from ..toolkit.algebra import newton_steps
-from ..toolkit.evidence import Evidence
 from ..toolkit.fitting import Fit, Linearisation, fit
-from ..toolkit.geometry_fit import GeometryFit, Measured
+from ..toolkit.geometry.evidence import Evidence
+from ..toolkit.geometry.geometry_fit import GeometryFit, Measured
 from .observations import Track
 from .statistics import excess_variance
 

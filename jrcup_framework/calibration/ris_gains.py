@@ -9,7 +9,7 @@ from ..model.fields import Array
 from ..model.layout import Channel
 from ..model.waves import Accuracy, Waves, band_polynomials
 from ..toolkit.algebra import TINY, energy, unit
-from ..toolkit.scene_model import SceneFit
+from ..toolkit.released.scene_model import SceneFit
 from .hardware import Hardware, nominal_profiles, transmission_shares
 from .observations import Track
 

@@ -17,18 +17,18 @@ from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.setup import Setup
 from ..toolkit.algebra import energy, unit
-from ..toolkit.delays import delay_spectrum
-from ..toolkit.evidence import Evidence
-from ..toolkit.free_gains import free_gain_paths
-from ..toolkit.geometry_fit import GeometryFit
-from ..toolkit.hypotheses import Hypothesis
+from ..toolkit.geometry.evidence import Evidence
+from ..toolkit.geometry.geometry_fit import GeometryFit
+from ..toolkit.geometry.hypotheses import Hypothesis
+from ..toolkit.geometry.observability import unobservable
+from ..toolkit.geometry.scene_search import scene_hypotheses
 from ..toolkit.objections import too_few_measurements
-from ..toolkit.observability import unobservable
-from ..toolkit.paths import PathKind
-from ..toolkit.phase_reference import phase_reference
-from ..toolkit.rough_paths import link_paths
-from ..toolkit.scene_search import scene_hypotheses
-from ..toolkit.two_path_search import global_maxima
+from ..toolkit.released.free_gains import free_gain_paths
+from ..toolkit.released.paths import PathKind
+from ..toolkit.released.rough_paths import link_paths
+from ..toolkit.search.delays import delay_spectrum
+from ..toolkit.search.phase_reference import phase_reference
+from ..toolkit.search.two_path_search import global_maxima
 from .hardware import Hardware
 from .observations import LinkState, Track, pinned
 

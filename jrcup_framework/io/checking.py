@@ -17,8 +17,8 @@ from ..model.missing import listed
 from ..model.setup import Setup
 from ..pipeline import pipeline
 from ..registry import REGISTRY
-from ..toolkit.readings import Reading, Slip, known_slips
-from ..toolkit.slips import UNCALIBRATED_CHAINS, likely_slip
+from ..toolkit.slips.readings import Reading, Slip, known_slips
+from ..toolkit.slips.screening import UNCALIBRATED_CHAINS, likely_slip
 from .captures import load_capture
 from .files import PathLike
 from .truth import load_truth

@@ -1,44 +1,46 @@
 """The building blocks of the built-in components, for those who write their own. See the manual's page on them."""
 
+import sys
+
 from .algebra import energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
-from .delays import delay_peaks, delay_spectrum
-from .diagnosis import detection_threshold, noise_ceiling, presence, unresolved_factor
-from .diffuse import DiffusePower
-from .directions import DirectionScan, direction_scan
-from .echoes import Residual
-from .effect_traits import changed_factors, following, labelled, prior_of
-from .evidence import Evidence, gather_evidence, usable_links
-from .first_arrival import line_of_sight_costs, surely_there
 from .fitting import Fit, Linearisation, fit
-from .free_gains import FreeGains, free_gain_paths
-from .geometry_fit import GeometryFit
-from .hop_rays import HopRays, Pairs, RayKind
-from .hypotheses import Hypothesis, inconsistent, ranked, weigh
+from .geometry.evidence import Evidence, gather_evidence, usable_links
+from .geometry.geometry_fit import GeometryFit
+from .geometry.hypotheses import Hypothesis, inconsistent, ranked, weigh
+from .geometry.observability import unobservable
+from .geometry.scene_search import scene_hypotheses
+from .geometry.triangle import Triangle, closed_form_scenes, triangles
+from .inference.diffuse import DiffusePower
+from .inference.first_arrival import line_of_sight_costs, surely_there
+from .inference.status import assess_scene, conclude
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
-from .link_model import LinkModel
-from .noise import Noise
 from .objections import too_few_measurements, too_many_lobes, unknown_tilt
-from .observability import unobservable
-from .path_signals import PathSignals
-from .paths import LinkFit, PathKind, Paths, lobes_apart
-from .peaks import MARGIN, Peak
-from .phase_reference import phase_reference, phase_reference_among, phases_among_echoes
-from .ray_model import RayFit, RayModel
-from .ray_products import Weighting
-from .ris_scans import RisScan
-from .rough_paths import LinkPaths, link_paths
-from .samples import WhitenedSamples, whitened, whitening
-from .scene_model import LinkTerm, SceneFit, SceneModel
-from .scene_search import scene_hypotheses
-from .slips import implausible_echoes, slip_doubt
-from .split_samples import SplitSamples
-from .status import assess_scene, conclude
-from .triangle import Triangle, closed_form_scenes, triangles
-from .two_path_products import two_path_least_squares
-from .two_path_search import global_maxima, search_two_paths
-from .two_paths import maximise_two_paths
+from .released.echoes import Residual
+from .released.free_gains import FreeGains, free_gain_paths
+from .released.hop_rays import HopRays, Pairs, RayKind
+from .released.link_model import LinkModel
+from .released.noise import Noise
+from .released.path_signals import PathSignals
+from .released.paths import LinkFit, PathKind, Paths, lobes_apart
+from .released.ray_model import RayFit, RayModel
+from .released.ray_products import Weighting
+from .released.ris_scans import RisScan
+from .released.rough_paths import LinkPaths, link_paths
+from .released.scene_model import LinkTerm, SceneFit, SceneModel
+from .released.split_samples import SplitSamples
+from .search.delays import delay_peaks, delay_spectrum
+from .search.diagnosis import detection_threshold, noise_ceiling, presence, unresolved_factor
+from .search.directions import DirectionScan, direction_scan
+from .search.peaks import MARGIN, Peak
+from .search.phase_reference import phase_reference, phase_reference_among, phases_among_echoes
+from .search.two_path_products import two_path_least_squares
+from .search.two_path_search import global_maxima, search_two_paths
+from .search.two_paths import maximise_two_paths
+from .signal.effect_traits import changed_factors, following, labelled, prior_of
+from .signal.samples import WhitenedSamples, whitened, whitening
+from .slips.screening import implausible_echoes, slip_doubt
 
 __all__ = [
     "CHANNEL_UNITS",
@@ -127,3 +129,12 @@ __all__ = [
     "whitening",
     "without_nuisance",
 ]
+
+# Pickles and imports may name the module in which a release kept one of these.
+_RELEASED_MODULES = """
+    delays diagnosis diffuse directions echoes effect_traits evidence first_arrival free_gains geometry_fit hop_rays
+    hypotheses link_model noise observability path_signals paths peaks phase_reference ray_model ray_products ris_scans
+    rough_paths samples scene_model scene_search split_samples status triangle two_path_products two_path_search
+    two_paths
+"""
+sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _RELEASED_MODULES.split()})

@@ -15,10 +15,10 @@ from ..model.geometry import euler_axes, unit_vector
 from ..model.layout import Channel
 from ..model.parameters import Parameters
 from .information import trace_of
-from .link_model import LinkModel
-from .noise import Noise
-from .samples import WhitenedSamples
-from .scene_model import LinkTerm
+from .released.link_model import LinkModel
+from .released.noise import Noise
+from .released.scene_model import LinkTerm
+from .signal.samples import WhitenedSamples
 
 if TYPE_CHECKING:
     from ..model.setup import Setup

@@ -1,0 +1,1 @@
+"""The noise, the likelihood, the choice of model and the verdict."""

@@ -1,0 +1,1 @@
+"""The search of the samples for paths."""

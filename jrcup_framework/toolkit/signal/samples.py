@@ -1,0 +1,166 @@
+"""A link's samples made ready for fitting: pilots removed, scale normalised and, usually, whitened."""
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...errors import EstimationError
+from ...model.atoms import Aperture, Band
+from ...model.capture import Link
+from ...model.fields import Array
+from ...model.geometry import wrap
+from ...model.layout import Channel, Place
+
+NOISE_FLOOR = 1e-12
+"""Noise is taken to be at least this fraction of the data's power, below which rounding decides."""
+
+
+class Whitening(NamedTuple):
+    transform: Array | None
+    """(N, r), to multiply rows of samples with. None where they are white already."""
+    aperture: Aperture
+    """The r orthonormal beams that the transformed samples were in effect received with."""
+
+
+@lru_cache(maxsize=32)
+def whitening(aperture: Aperture, single_precision: bool = False) -> Whitening:
+    """Undoes `WᴴW`, leaving out the directions in which `W` is so weak that rounding would be amplified."""
+    weights = aperture.weights
+    if weights.shape[0] == weights.shape[1] and np.array_equal(weights, np.eye(len(weights))):
+        return Whitening(None, aperture)
+    norms = np.linalg.norm(weights, axis=1, keepdims=True)
+    norms[norms == 0] = 1
+    left, values, right = np.linalg.svd(weights / norms, full_matrices=False)
+    # A hundred times the rounding of single precision; in double precision, far beyond any real combiner.
+    kept = values > values[0] * (1e-5 if single_precision or _is_single(weights) else 1e-10)
+    return Whitening(left[:, kept].conj() / values[kept] / norms, Aperture(aperture.array, right[kept]))
+
+
+def _is_single(values: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values.astype(np.complex64) == values).all())
+
+
+class PilotPower(NamedTuple):
+    scale: float
+    """The RMS of the pilots in use."""
+    derotation: Array
+    """(K, G, 1) removes each pilot's phase, and zeroes what is not in use."""
+    power: Array
+    """(G, K) `|x|²`, with a mean of 1 over what is in use."""
+    amplitude: Array | None
+    """(K, G, 1) its root, or None where that is only ever 0 or 1."""
+    over_time: Array
+    over_band: Array
+    """(J, G) and (J, K), with `power = over_timeᵀ over_band`. J is 1 for the usual pilots."""
+    used: int
+
+
+@lru_cache(maxsize=64)
+def pilot_power(band: Band) -> PilotPower:
+    peak = abs(band.pilots).max()
+    size = abs(band.pilots) / peak
+    used = size > 0
+    rms = np.sqrt((size[used] ** 2).mean())
+    power = (size / rms) ** 2
+    left, values, right = np.linalg.svd(power, full_matrices=False)
+    kept = values > 1e-13 * values[0]
+    return PilotPower(
+        scale=float(peak * rms),
+        derotation=(np.exp(-1j * np.angle(band.pilots)) * used).T[..., None],
+        power=power,
+        amplitude=None if np.ptp(power[used]) < 1e-13 else np.sqrt(power).T[..., None],
+        over_time=(left[:, kept] * values[kept]).T,
+        over_band=right[kept],
+        used=int(used.sum()),
+    )
+
+
+@lru_cache(maxsize=32)
+def _weighted_profiles(ris: Aperture, band: Band) -> Aperture:
+    totals = pilot_power(band).power.sum(1)
+    return ris if np.ptp(totals) < 1e-9 else Aperture(ris.array, ris.weights * np.sqrt(totals)[:, None])
+
+
+class WhitenedSamples:
+    """The data of one link as `z[k, g] = |x[g, k]| Σ gain · time[g] · band[k] · space + noise`.
+
+    There are r ≤ N outputs, in which the BS's own noise is white. `bs`, `ris` and `band` give a path's three factors.
+    """
+
+    def __init__(self, link: Link, *, whiten: bool = True) -> None:
+        self.setup, self.bs_index, self.ue_index = link.setup, link.bs_index, link.ue_index
+        self.ris, self.band, self.pilots = link.ris, link.band, pilot_power(link.band)
+        self.periods, self.widths = link.setup.periods[link.ue_index], link.setup.main_lobes[link.ue_index]
+        """(8,) of each entry of `ChannelEstimate.vector`: its period, and the width of its main lobe."""
+        self.transform, self.bs = Whitening(None, link.bs)
+        if whiten:
+            self.transform, self.bs = whitening(link.bs, _is_single(link.samples[0, self.band.used[0]]))
+        data = np.multiply(link.samples.transpose(1, 0, 2), self.pilots.derotation, order="C")
+        shape, rows = data.shape, data.reshape(-1, data.shape[2])
+        if self.transform is not None:
+            rows = rows @ self.transform
+        real = rows.view(float)
+        peak = max(real.max(), -real.min())
+        if peak == 0:
+            raise EstimationError("every sample on the pilots' subcarriers is zero")
+        real *= 1 / peak
+        self.scale = float(peak)
+        """The capture's amplitude that is 1 here."""
+        self.gain_scale = peak / self.pilots.scale
+        """Turns a gain fitted here into one of the capture."""
+        self.rank = rows.shape[1]
+        self.covariance = rows.T @ rows.conj()
+        """(r, r) `Σ z zᴴ`."""
+        self.energy = float(self.covariance.trace().real)
+        self.noise_floor = NOISE_FLOOR * self.energy / (self.pilots.used * self.rank)
+        self.values = rows.reshape(*shape[:2], self.rank)
+        """(K, G, r) `z`."""
+        self.matched = self.values if self.pilots.amplitude is None else self.values * self.pilots.amplitude
+        """(K, G, r) `|x| z`: its inner product with a path's factors is that path's matched filter."""
+
+    @cached_property
+    def summed(self) -> Array:
+        """(K, r) `matched` summed over the transmissions."""
+        return np.ones(self.matched.shape[1]) @ self.matched
+
+    @cached_property
+    def mean(self) -> Array:
+        """(K, r) the channel that does not vary over the transmissions."""
+        totals = self.pilots.power.sum(0)
+        return self.summed / np.where(totals > 0, totals, np.inf)[:, None]
+
+    @cached_property
+    def varying_covariance(self) -> Array:
+        """(r, r) `covariance` without the mean, which only the RIS and the noise give."""
+        return self.covariance - self.mean.T @ self.summed.conj()
+
+    @property
+    def weighted_ris(self) -> Aperture:
+        """The profiles, each scaled by the root of its transmission's pilot energy."""
+        return _weighted_profiles(self.ris, self.band)
+
+    @cached_property
+    def place_widths(self) -> Array:
+        """(11,) the `widths` for a path's `Place`. A curvature of 1/m or a roll of a radian is as large as any."""
+        widths = np.ones(Place.SIZE)
+        widths[Place.PLANE], widths[Place.ARRIVAL_COSINES] = self.widths[Channel.REFLECTED], self.ris.array.beamwidths
+        return widths
+
+    def principal(self, parameters: Array) -> Array:
+        """(8,) with the cosines nearest to broadside, and the delays within one period from zero."""
+        wrapped = wrap(parameters, self.periods)
+        wrapped[Channel.DELAYS] %= self.band.delay_period
+        return wrapped
+
+
+_WHITENED: WeakKeyDictionary[Link, WhitenedSamples] = WeakKeyDictionary()
+
+
+def whitened(link: Link) -> WhitenedSamples:
+    """The whitened samples, shared by the stages that work on this link and freed with it."""
+    if link not in _WHITENED:
+        _WHITENED[link] = WhitenedSamples(link)
+    return _WHITENED[link]
