@@ -16,8 +16,8 @@ from .model.fix import Fix, Stage
 from .model.setup import Setup
 from .options import changed, option_keys
 from .registry import PIPELINE, REGISTRY, create
-from .toolkit.inference.caveats import with_caveats
-from .toolkit.inference.succession import has_stale_information, replaces
+from .toolkit.stages.caveats import with_caveats
+from .toolkit.stages.succession import has_stale_information, replaces
 
 
 @attrs.frozen

@@ -17,6 +17,8 @@ from .options import option_keys, python_options
 
 T = TypeVar("T")
 PIPELINE = "pipeline"
+_NEWER_NAMES = {("refiner", "model-choice"), ("localizer", "joint-fit")}
+"""Built-ins that a user may have named first. The user's component keeps such a name."""
 
 hookimpl = pluggy.HookimplMarker("jrcup")
 _hookspec = pluggy.HookspecMarker("jrcup")
@@ -73,6 +75,10 @@ def _clash(first: Entry, second: Entry) -> str:
     return f"the {first.kind} name {first.name!r} is claimed by both {first.origin} and {second.origin}; rename one"
 
 
+def _gives_way(entry: Entry) -> bool:
+    return (entry.kind, entry.name) in _NEWER_NAMES and entry.origin.startswith("jrcup-framework ")
+
+
 class Registry:
     """Names are unique within a kind. Installed plugins are loaded on first use."""
 
@@ -110,7 +116,9 @@ class Registry:
                 continue
             for entry in found:
                 held = self._entries.setdefault((entry.kind, entry.name), entry)
-                if held.factory is not entry.factory:
+                if _gives_way(held) and held.factory is not entry.factory:
+                    self._take_over(entry)
+                elif held.factory is not entry.factory:
                     self._clashes[entry.kind, entry.name] = _clash(held, entry)
                     self.problems.append(_clash(held, entry))
         for problem in self.problems:
@@ -120,9 +128,16 @@ class Registry:
         held = self.entries().get((entry.kind, entry.name))
         # Running a notebook's cell again defines the same class again; that is no clash.
         redefined = held is not None and held.origin == entry.origin and "<locals>" not in entry.origin
-        if held is not None and held.factory is not entry.factory and not redefined:
+        if held is not None and held.factory is not entry.factory and _gives_way(held):
+            self._take_over(entry)
+        elif held is not None and held.factory is not entry.factory and not redefined:
             raise InputError(_clash(held, entry))
         self._entries[entry.kind, entry.name] = entry
+
+    def _take_over(self, entry: Entry) -> None:
+        self._entries[entry.kind, entry.name] = entry
+        message = f"the {entry.kind} name {entry.name!r} is now also a built-in's; it means {entry.origin} here"
+        warnings.warn(message, JrcupWarning, stacklevel=4)
 
     def find(self, kind: str, name: str) -> Entry:
         entries = self.entries()

@@ -28,10 +28,10 @@ from .pipeline import as_candidates, pipeline
 from .simulation.scenario import Scenario
 from .studies.fingerprint import fingerprint
 from .studies.payload import pickled
-from .toolkit.inference.succession import has_stale_information
 from .toolkit.objections import too_few_measurements
 from .toolkit.search.two_path_search import global_maxima
 from .toolkit.signal.samples import whitened
+from .toolkit.stages.succession import has_stale_information
 
 __all__ = ["check_component"]
 T = TypeVar("T")

@@ -62,7 +62,8 @@ def test_names_arguments_and_members(commit, path):
 @pytest.mark.parametrize(("commit", "name"), each("registered"))
 def test_registered_names_and_options(commit, name):
     old, new = RELEASES[commit]["registered"][name], NOW["registered"][name]
-    assert old.get("stages") == new.get("stages")
+    # `auto` promises the best that we have, and not its stages. The others are methods.
+    assert name == "pipeline:auto" or old.get("stages") == new.get("stages")
     assert accepts_the_same_calls(old.get("arguments"), new.get("arguments"))
     assert old.get("keys", {}).items() <= new.get("keys", {}).items()
 

@@ -16,6 +16,7 @@ from .geometry import (
 from .layout import Channel, Facing, LinkScene, Place
 from .links import LinkMap
 from .propagation import amplification, free_space_gain
+from .spherical_waves import SphericalWaves
 from .waves import Accuracy, Waves
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "LinkScene",
     "Place",
     "PlanarArray",
+    "SphericalWaves",
     "Waves",
     "amplification",
     "array_field",

@@ -49,6 +49,18 @@ class PlanarArray:
         return 2 * np.pi * self.spacings[:, None] * np.indices(self.shape).reshape(2, -1)
 
     @cached_property
+    def centre_slopes(self) -> Array:
+        """(2,) the `phase_slopes` of the array's centre."""
+        return self.phase_slopes.mean(1)
+
+    @cached_property
+    def centred_rows(self) -> Array:
+        """(4, size) what turns a plane wave about the centre into itself, and its slopes by cosines and curvature."""
+        return np.vstack(
+            [np.ones(self.size), 1j * (self.phase_slopes - self.centre_slopes[:, None]), np.zeros(self.size)]
+        )
+
+    @cached_property
     def offsets(self) -> Array:
         """(size,) each element's place `y + jz` from the centre, in wavelengths."""
         along_y, along_z = (self.phase_slopes - self.phase_slopes.mean(1, keepdims=True)) / (2 * np.pi)

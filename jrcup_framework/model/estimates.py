@@ -1,22 +1,31 @@
 """What the estimators and refiners say about one link."""
 
 import enum
-import weakref
+from collections.abc import Iterable
+from functools import cache
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from ..errors import InputError
-from .fields import Array, array_field, as_tuple, checked_array, converted_field, number_field
+from .effect import Effect
+from .fields import Array, array_field, as_tuple, checked_array, converted_field, flag_field, number_field
 from .layout import Channel
 
-_STATED_FOR: dict[int, tuple[weakref.ref, Array]] = {}
-"""By the address of each living information matrix. A copy of a candidate shares its matrix, and so finds this."""
+
+class _Information(np.ndarray):
+    """An information matrix that remembers which `vector` it was first stated for."""
+
+    stated_for: Array | None = None
+
+    def __array_wrap__(self, result: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(result)[()] if return_scalar else np.asarray(result)
 
 
 def _information(value: Any, name: str) -> Array:
-    return value if id(value) in _STATED_FOR else checked_array(value, name, ("n", "n"))
+    is_stated = getattr(value, "stated_for", None) is not None
+    return value if is_stated else checked_array(value, name, ("n", "n")).view(_Information)
 
 
 class Doubt(enum.StrEnum):
@@ -50,27 +59,46 @@ class Doubt(enum.StrEnum):
         "several echoes come the very same way as a line of sight, which suggests a wrong order or spacing of the "
         "subcarriers, wrong pilots or an uncalibrated filter"
     )
+    OFF_PEAK = "the samples fit far better with the paths elsewhere than the estimator put them; add a refiner"
     UNMODELLED = "the capture declares an effect that this pipeline does not allow for; use auto"
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Path:
-    """A path besides the two lines of sight."""
+    """One path of a link: its delay, and whatever else the link can measure of it."""
 
-    bs_cosines: Array = array_field((2,))
+    bs_cosines: Array | None = array_field((2,), None)
+    """Its direction at the BS, or None where that was not measured, as with one antenna."""
     delay: float = number_field()
     """s, clock bias included."""
     ris_cosines: Array | None = array_field((2,), None)
-    """`ϑ`, or None for a path that does not touch the RIS."""
+    """`ϑ`, or None for a path that does not touch a RIS."""
     gain: complex = attrs.field(default=0j, converter=complex)
+    ris_index: int = number_field(0, whole=True, at_least=0)
+    """Which RIS it touches."""
+    ue_range: float | None = number_field(None, above=0)
+    """The UE's distance from that RIS in m, where the wave is curved enough to show it."""
+    arrival_cosines: Array | None = array_field((2,), None)
+    """The UE's direction at that RIS, where mutual coupling tells it apart from the sum `ϑ`."""
+    line_of_sight: bool = flag_field(False)
+    """Marks the direct path, or a RIS's straight one. Where none is marked, the earliest is taken."""
+    rays: tuple[int, int] | None = None
+    """For an echo by way of a RIS: numbers for its ray from the UE and its ray to the BS, with 0 for a line of sight.
+
+    Paths with the same number share that ray.
+    """
+
+    def __attrs_post_init__(self) -> None:
+        if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):
+            raise InputError("ris_index, ue_range and arrival_cosines are for a RIS's path; give ris_cosines too")
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class ChannelEstimate:
-    """One candidate for a link's direct path and its path by way of the RIS.
+    """One candidate for a link's paths. `from_paths` makes one in any deployment, and `paths` lists them.
 
-    Cosines are the local y and z components of the unit vector towards the source. Delays are in s, clock
-    bias included. Only the first five fields are required.
+    The first five fields are the paper's eight numbers: the direct path, and the one straight by way of the first RIS.
+    Cosines are the local y and z components of the unit vector towards the source. Delays are in s, clock bias included.
     """
 
     direct_cosines: Array = array_field((2,))
@@ -88,31 +116,110 @@ class ChannelEstimate:
     """In nats, up to a constant shared by the candidates of one link."""
     direct_found: bool = True
     reflected_found: bool = True
-    """False where the path cannot be told from noise, so that its parameters mean nothing."""
+    """False where the path is absent or cannot be told from noise, so that its parameters mean nothing."""
     doubt: str = ""
     """Why `information` cannot be trusted, as a `Doubt` or in any other words. Empty when it can."""
     other_paths: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
+    """The echoes."""
+    other_riss: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
+    """The straight path by way of each further RIS that is heard."""
+    ue_range: float | None = number_field(None, above=0)
+    """The UE's distance from the first RIS in m, where the wave is curved enough to show it."""
+    has_directions: bool = True
+    """False where the directions at the BS were not measured, so that their cosines mean nothing."""
+    direct_gain: complex = 0j
+    reflected_gain: complex = 0j
+    effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
+    """Those that the paths were fitted under, with the fitted `values`: first the declared ones, then any others."""
 
     def __attrs_post_init__(self) -> None:
-        size = 8 if self.arrival_cosines is None else 10
-        if self.information is not None and self.information.shape != (size, size):
+        if self.information is None:
+            return
+        if self.information.shape != (size := len(vector := self.vector), size):
             raise InputError(f"information must have shape ({size}, {size}), not {self.information.shape}")
-        if self.information is not None and (key := id(self.information)) not in _STATED_FOR:
-            _STATED_FOR[key] = weakref.ref(self.information, lambda _, known=_STATED_FOR: known.pop(key)), self.vector  # type: ignore[misc]
+        if self.information_at is None:
+            self.information.stated_for = vector  # type: ignore[attr-defined]
 
     @property
     def information_at(self) -> Array | None:
         """The `vector` that `information` was first stated for."""
-        return _STATED_FOR.get(id(self.information), (None, None))[1]
+        return getattr(self.information, "stated_for", None)
 
     @property
     def vector(self) -> Array:
-        """(8,) the first five fields in their order; (10,) with `arrival_cosines`."""
-        arrival = () if self.arrival_cosines is None else self.arrival_cosines.tolist()
+        """(8,) the first five fields in their order.
+
+        Then follow, where they are given, `arrival_cosines` and `1 / ue_range`; and for each of `other_riss` its
+        cosines at the BS, its delay, `ϑ`, and those two again.
+        """
         direct, reflected = self.direct_cosines.tolist(), self.reflected_cosines.tolist()
-        return np.array(
-            [*direct, self.direct_delay, *reflected, self.reflected_delay, *self.ris_cosines.tolist(), *arrival]
+        values = [
+            *direct,
+            self.direct_delay,
+            *reflected,
+            self.reflected_delay,
+            *self.ris_cosines.tolist(),
+            *_close_up(self),
+        ]
+        for path in self.other_riss:
+            values += [*_direction(path), path.delay, *np.ravel(path.ris_cosines), *_close_up(path)]
+        return np.array(values)
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        """For each entry of `vector`: the RIS that it belongs to, and which entry of `jf.model.Channel` it is."""
+        own = [(0, self), *((path.ris_index, path) for path in self.other_riss)]
+        return _entries(tuple((ris, path.arrival_cosines is not None, bool(path.ue_range)) for ris, path in own))
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """All that were found: the direct path, each RIS's straight path, and then the echoes."""
+        at_bs = (self.direct_cosines, self.reflected_cosines) if self.has_directions else (None, None)
+        direct = Path(bs_cosines=at_bs[0], delay=self.direct_delay, gain=self.direct_gain, line_of_sight=True)
+        reflected = Path(
+            bs_cosines=at_bs[1],
+            delay=self.reflected_delay,
+            ris_cosines=self.ris_cosines,
+            gain=self.reflected_gain,
+            ue_range=self.ue_range,
+            arrival_cosines=self.arrival_cosines,
+            line_of_sight=True,
         )
+        return *[direct] * self.direct_found, *[reflected] * self.reflected_found, *self.other_riss, *self.other_paths
+
+    @classmethod
+    def from_paths(cls, paths: Iterable[Path], **fields: Any) -> Self:
+        """From any paths, in any order; `fields` sets the optional ones.
+
+        Among the paths without a RIS, and among each RIS's, the line of sight is the one that is marked so, or else the
+        earliest. Give the delays so that no wrap lies between them.
+        """
+        paths = list(paths)
+        if not paths or not all(isinstance(path, Path) for path in paths):
+            raise InputError("from_paths needs a list of jf.Path; where there is none, raise jf.EstimationError")
+        straight: dict[int | None, Path] = {}
+        for path in sorted(paths, key=lambda path: (not path.line_of_sight, path.delay)):
+            straight.setdefault(None if path.ris_cosines is None else path.ris_index, path)
+        echoes = [path for path in paths if not any(path is own for own in straight.values())]
+        absent = Path(delay=0, ris_cosines=(0, 0))
+        direct, reflected = straight.get(None, absent), straight.get(0, absent)
+        own: dict[str, Any] = {
+            "direct_cosines": _direction(direct),
+            "direct_delay": direct.delay,
+            "direct_gain": direct.gain,
+            "direct_found": direct is not absent,
+            "reflected_cosines": _direction(reflected),
+            "reflected_delay": reflected.delay,
+            "reflected_gain": reflected.gain,
+            "reflected_found": reflected is not absent,
+            "ris_cosines": reflected.ris_cosines,
+            "arrival_cosines": reflected.arrival_cosines,
+            "ue_range": reflected.ue_range,
+            "other_riss": [attrs.evolve(straight[ris], line_of_sight=True) for ris in sorted(filter(None, straight))],
+            "other_paths": echoes,
+            "has_directions": all(path.bs_cosines is not None for path in straight.values()),
+        }
+        return cls(**(own | fields))
 
     @classmethod
     def from_vector(cls, vector: Any, **fields: Any) -> Self:
@@ -128,6 +235,27 @@ class ChannelEstimate:
             arrival_cosines=vector[Channel.ARRIVAL_COSINES] if len(vector) == 10 else None,
             **fields,
         )
+
+
+@cache
+def _entries(riss: tuple[tuple[int, bool, bool], ...]) -> tuple[Array, Array]:
+    entries = [(0, entry) for entry in np.r_[Channel.DIRECT]]
+    for ris, has_arrival, has_range in riss:
+        own = np.r_[Channel.REFLECTED.start : (Channel.ARRIVAL_COSINES if has_arrival else Channel.REFLECTED).stop]
+        entries += [(ris, entry) for entry in [*own, *[Channel.INCOMING_CURVATURE] * has_range]]
+    table = np.transpose(entries)
+    table.flags.writeable = False
+    return table[0], table[1]
+
+
+def _direction(path: Path) -> Array:
+    return np.zeros(2) if path.bs_cosines is None else path.bs_cosines
+
+
+def _close_up(path: Path | ChannelEstimate) -> list[float]:
+    """What coupling and curved waves add to a RIS's path."""
+    arrival = [] if path.arrival_cosines is None else path.arrival_cosines.tolist()
+    return arrival + ([1 / path.ue_range] if path.ue_range else [])
 
 
 @attrs.frozen(eq=False)

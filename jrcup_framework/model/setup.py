@@ -191,6 +191,15 @@ class Setup:
         delay = min(len(band.used) for band in self.bands) > 1
         return np.array([*at_bs, delay, *at_bs, delay, *at_ris])
 
+    @cached_property
+    def ris_is_surveyed(self) -> bool:
+        """Whether the first RIS's whole pose is known, exactly or with a std."""
+        parameters = self.parameters
+        return all(
+            np.isfinite(parameters.part(name, parameters.std)[0]).all()
+            for name in ("ris_positions", "ris_orientations")
+        )
+
     @property
     def bs_count(self) -> int:
         return len(self.bs_positions)

@@ -127,7 +127,7 @@ def _node_count(frequencies: Array, radius: float, accuracy: float) -> int:
     while error > accuracy and count < len(frequencies):
         count += 1
         error *= phase / 2 / count
-    return count
+    return max(count, 1)
 
 
 def _nodes(frequencies: Array, count: int) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ class Surface:
 
     def __init__(self, setup: Setup, factors: Factors, ris: int = 0) -> None:
         self._whole, self._index, self._all_factors = setup, ris, factors
-        self._setup, self.factors = setup, factors = setup.by_ris[ris], factors.of_ris(setup, ris)
+        self.setup, self.factors = setup, factors = setup.by_ris[ris], factors.of_ris(setup, ris)
         self.array = setup.ris_array
         self._nominal = factors.profiles is setup.ris_profiles and bool((factors.elements == 1).all())
         self.profiles = factors.profiles if self._nominal else factors.profiles * factors.elements
@@ -169,11 +169,11 @@ class Surface:
     @cached_property
     def aperture(self) -> Aperture:
         """Without the coupling."""
-        return self._setup.ris_aperture if self._nominal else Aperture(self.array, self.profiles)
+        return self.setup.ris_aperture if self._nominal else Aperture(self.array, self.profiles)
 
     @cached_property
     def coupling(self) -> CoupledSurface | None:
-        setup, scattering = self._setup, self.factors.scattering
+        setup, scattering = self.setup, self.factors.scattering
         if self._nominal and scattering is setup.ris_scattering:
             return setup.coupled_surface
         return None if scattering is None else CoupledSurface(self.aperture, scattering)
@@ -202,6 +202,10 @@ class Surface:
         ways = incident[..., None] * outgoing
         return self.profiles.astype(ways.dtype, copy=False) @ ways
 
+    def nudged(self, other: Factors) -> "Surface":
+        """Under slightly other factors, to first order where that saves inverting the coupling again."""
+        return _NudgedSurface(self, other) if self.coupled else Surface(self._whole, other, self._index)
+
     def change(self, other: Factors, incident: Array) -> Array:
         """How `reflected` changes, to first order, on the way to other factors.
 
@@ -215,3 +219,12 @@ class Surface:
         first = profiles * (incident[..., None, :] + waves @ scattering.T)
         second = first @ scattering.T + waves @ (other.scattering - scattering).T
         return first + (self._reflections @ second[..., None])[..., 0]
+
+
+class _NudgedSurface(Surface):
+    def __init__(self, near: Surface, factors: Factors) -> None:
+        super().__init__(near._whole, factors, near._index)
+        self._near = near
+
+    def reflected(self, incident: Array) -> Array:
+        return self._near.reflected(incident) + self._near.change(self._all_factors, incident)

@@ -12,7 +12,7 @@ from ..model.geometry import azimuth_elevation, rotation_matrix, wrap
 from ..model.layout import Channel
 from ..model.scene import Scene, Solution
 from ..model.setup import Setup
-from ..toolkit.inference.succession import lobes_between
+from ..toolkit.stages.succession import lobes_between
 
 _FIX_COLUMNS = (
     "seconds",

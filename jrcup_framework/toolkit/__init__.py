@@ -4,43 +4,51 @@ import sys
 
 from .algebra import energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
+from .chance import MARGIN, noise_ceiling
 from .fitting import Fit, Linearisation, fit
-from .geometry.evidence import Evidence, gather_evidence, usable_links
+from .geometry.evidence import Evidence, usable_links
 from .geometry.geometry_fit import GeometryFit
 from .geometry.hypotheses import Hypothesis, inconsistent, ranked, weigh
 from .geometry.observability import unobservable
 from .geometry.scene_search import scene_hypotheses
 from .geometry.triangle import Triangle, closed_form_scenes, triangles
+from .inference.choice import Move
 from .inference.diffuse import DiffusePower
-from .inference.first_arrival import line_of_sight_costs, surely_there
-from .inference.status import assess_scene, conclude
+from .inference.first_arrival import line_of_sight_costs, surely_there, unresolved_factor
+from .inference.verdict import verdict
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
-from .objections import too_few_measurements, too_many_lobes, unknown_tilt
+from .objections import no_paths, too_few_measurements, too_many_lobes, unknown_tilt
 from .released.echoes import Residual
 from .released.free_gains import FreeGains, free_gain_paths
-from .released.hop_rays import HopRays, Pairs, RayKind
+from .released.hop_rays import HopRays
 from .released.link_model import LinkModel
 from .released.noise import Noise
 from .released.path_signals import PathSignals
 from .released.paths import LinkFit, PathKind, Paths, lobes_apart
-from .released.ray_model import RayFit, RayModel
-from .released.ray_products import Weighting
+from .released.ray_model import RayFit, RayModel, Weighting
 from .released.ris_scans import RisScan
 from .released.rough_paths import LinkPaths, link_paths
 from .released.scene_model import LinkTerm, SceneFit, SceneModel
 from .released.split_samples import SplitSamples
 from .search.delays import delay_peaks, delay_spectrum
-from .search.diagnosis import detection_threshold, noise_ceiling, presence, unresolved_factor
+from .search.diagnosis import detection_threshold, presence
 from .search.directions import DirectionScan, direction_scan
-from .search.peaks import MARGIN, Peak
+from .search.following import following
+from .search.peaks import Peak
 from .search.phase_reference import phase_reference, phase_reference_among, phases_among_echoes
 from .search.two_path_products import two_path_least_squares
 from .search.two_path_search import global_maxima, search_two_paths
 from .search.two_paths import maximise_two_paths
-from .signal.effect_traits import changed_factors, following, labelled, prior_of
+from .signal.effect_traits import changed_factors, labelled, prior_of
+from .signal.rays import Pairs, RayKind
 from .signal.samples import WhitenedSamples, whitened, whitening
 from .slips.screening import implausible_echoes, slip_doubt
+from .stages.checking import gather_evidence
+from .stages.conclusion import assess_scene, conclude
+from .stages.finding import find_paths
+from .stages.localizing import locate
+from .stages.refining import refine_paths
 
 __all__ = [
     "CHANNEL_UNITS",
@@ -58,6 +66,7 @@ __all__ = [
     "LinkModel",
     "LinkPaths",
     "LinkTerm",
+    "Move",
     "Noise",
     "Pairs",
     "PathKind",
@@ -86,6 +95,7 @@ __all__ = [
     "detection_threshold",
     "direction_scan",
     "energy",
+    "find_paths",
     "fit",
     "following",
     "free_gain_paths",
@@ -98,7 +108,9 @@ __all__ = [
     "line_of_sight_costs",
     "link_paths",
     "lobes_apart",
+    "locate",
     "maximise_two_paths",
+    "no_paths",
     "noise_ceiling",
     "noise_scale",
     "noiseless_links",
@@ -109,6 +121,7 @@ __all__ = [
     "prior_of",
     "profile_shape",
     "ranked",
+    "refine_paths",
     "scene_hypotheses",
     "search_two_paths",
     "slip_doubt",
@@ -124,6 +137,7 @@ __all__ = [
     "unobservable",
     "unresolved_factor",
     "usable_links",
+    "verdict",
     "weigh",
     "whitened",
     "whitening",

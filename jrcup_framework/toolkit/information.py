@@ -49,6 +49,12 @@ def covariance_from_root(root: Array, units: Array) -> Array:
     return covariance
 
 
+def widened(root: Array, spread: Array) -> Array:
+    """(m, m) what multiplies the root `A` (m, n) of an information matrix, once `spread` adds to its covariance."""
+    values, vectors = np.linalg.eigh(np.eye(root.shape[-2]) + root @ spread @ root.mT)
+    return vectors / np.sqrt(np.maximum(values, 1))[..., None, :] @ vectors.mT
+
+
 def trace_of(jacobian: Array, covariance: Array) -> Array:
     """`tr(J C Jᵀ)`, infinite if J touches an infinite variance."""
     unbounded = np.isinf(covariance)

@@ -15,11 +15,21 @@ def too_few_measurements(setup: Setup) -> str | None:
             return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 an axis, or use auto"
     if setup.combiners.shape[2] < 2:
         return "one RF chain cannot measure a direction; it needs at least 2, or use auto"
-    if len(setup.ris_profiles) < 2:
-        return "one transmission cannot measure a direction at the RIS; it needs at least 2 profiles"
+    return no_paths(setup)
+
+
+def no_paths(setup: Setup) -> str | None:
+    """Why a link cannot show even a delay, or cannot tell a RIS's path from a static one; or None."""
     if min(len(band.used) for band in setup.bands) < 2:
         return "one subcarrier cannot measure a delay; it needs pilots on at least 2"
+    if len(setup.ris_profiles) < 2:
+        return "one transmission cannot measure a direction at the RIS; it needs at least 2 profiles"
     return None
+
+
+def shows_two_paths(setup: Setup) -> bool:
+    """Whether there is one RIS, and each link measures all eight channel parameters: the paper's deployment."""
+    return not (setup.other_riss or too_few_measurements(setup))
 
 
 def too_many_lobes(setup: Setup) -> str | None:

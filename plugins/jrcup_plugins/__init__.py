@@ -6,6 +6,7 @@ Reach them by their registered names; the modules here are not part of the publi
 from collections.abc import Callable
 
 import jrcup_framework as jf
+from jrcup_framework.model import SphericalWaves
 
 from . import pipelines
 from .beams.dft import Dft
@@ -34,7 +35,6 @@ from .effects.mutual_coupling import MutualCoupling as CouplingEffect
 from .effects.packet_phases import PacketPhases
 from .effects.phase_noise import PhaseNoise
 from .effects.pose_error import PoseError
-from .effects.spherical_waves import SphericalWaves
 from .effects.tolerances import ChainErrors, ElementErrors
 from .estimators.best_of import BestOf
 from .estimators.matched_search import MatchedSearch
@@ -44,10 +44,11 @@ from .estimators.two_paths import TwoPaths
 from .localizers.closed_form import ClosedForm
 from .localizers.grid_search import GridSearch
 from .localizers.joint import Joint
-from .localizers.model_choice import ModelChoice
-from .localizers.scene_fit import SceneFit
+from .localizers.joint_fit import JointFit
+from .localizers.joint_fit.released import ModelChoice, SceneFit
 from .refiners.coupled import Coupled
 from .refiners.maximum_likelihood import MaximumLikelihood
+from .refiners.model_choice import ModelChoice as ModelChoiceRefiner
 from .refiners.multipath import Multipath
 from .refiners.trust_region_ls import TrustRegionLs
 
@@ -67,6 +68,7 @@ def jrcup_components() -> dict[str, type]:
         "grid-search": GridSearch,
         "closed-form": ClosedForm,
         "joint": Joint,
+        "joint-fit": JointFit,
         "scene-fit": SceneFit,
         "model-choice": ModelChoice,
         "crlb": Crlb,
@@ -88,9 +90,10 @@ def jrcup_components() -> dict[str, type]:
 
 
 @jf.hookimpl(specname="jrcup_components")
-def jrcup_effects() -> dict[str, type]:
-    """A table of their own, as a channel has the name mutual-coupling too."""
+def jrcup_more_components() -> dict[str, type]:
+    """A table of their own, as a channel has the name mutual-coupling too, and a localizer model-choice."""
     return {
+        "model-choice": ModelChoiceRefiner,
         "spherical-waves": SphericalWaves,
         "beam-squint": BeamSquint,
         "frequency-offset": FrequencyOffset,

@@ -2,10 +2,14 @@
 
 import jrcup_framework as jf
 
+from .localizers.joint_fit import JointFit
+from .refiners.model_choice import ModelChoice
+
 
 def auto() -> jf.Pipeline:
     """Uses what the capture declares, tries richer models where the residual asks for them, and keeps the simplest."""
-    return jf.PipelineBuilder().estimator("two-paths").localizer("model-choice").build()
+    # By their classes, as a user may have taken these names first.
+    return jf.PipelineBuilder().estimator("matched-search").refiner(ModelChoice).localizer(JointFit).build()
 
 
 def paper() -> jf.Pipeline:

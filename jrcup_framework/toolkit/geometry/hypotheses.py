@@ -11,7 +11,7 @@ from ...model.geometry import SPEED_OF_LIGHT, euler_angles, rotation_matrix, wra
 from ...model.layout import Facing, LinkScene
 from ...model.parameters import Parameters
 from ...model.scene import Solution
-from ..search.diagnosis import noise_ceiling
+from ..chance import noise_ceiling
 from .geometry_fit import GeometryFit, Measured, Point
 from .triangle import Triangle
 
@@ -127,9 +127,14 @@ def ranked(problem: GeometryFit, hypotheses: Sequence[Hypothesis]) -> list[Hypot
         positions = hypothesis.point.scene.vector[problem.devices]
         return hypothesis.cost + _TIE_BREAK * math.log1p(abs(positions - problem.bs_positions[0]).sum())
 
+    return distinct(sorted((option for option in hypotheses if option.possible), key=order), AMBIGUITY_MARGIN)
+
+
+def distinct(hypotheses: Sequence[Hypothesis], margin: float) -> list[Hypothesis]:
+    """Of hypotheses in order of merit, those within `margin` nats of the first that are no copy of an earlier one."""
     kept: list[Hypothesis] = []
-    for hypothesis in sorted((option for option in hypotheses if option.possible), key=order):
-        if kept and hypothesis.cost > kept[0].cost + AMBIGUITY_MARGIN:
+    for hypothesis in hypotheses:
+        if kept and hypothesis.cost > kept[0].cost + margin:
             break
         if not any(_same(hypothesis.point, other.point) for other in kept):
             kept.append(hypothesis)

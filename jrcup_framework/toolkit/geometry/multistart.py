@@ -13,12 +13,16 @@ from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, wrap
 from ...model.layout import Channel, Facing, LinkScene
 from ...model.parameters import Parameters
+from ...model.setup import Setup
 from ..algebra import newton_steps
+from ..information import widened
 from .evidence import Evidence
 from .geometry_fit import GeometryFit
 
 _DRAWS, _DESCENTS, _ITERATIONS = 2048, 128, 40
 """So many places are drawn, and the best of those that face the arrays are followed for so many steps."""
+_ROUGH = 0.02
+"""In main lobes."""
 _KEPT = 16
 """The most scenes that are carried on to the next devices."""
 _SETTLED = 2
@@ -37,6 +41,7 @@ _BEHIND = -0.1
 
 def multistart_scenes(problem: GeometryFit) -> list[Parameters]:
     """The distinct scenes that fit best. Where plane waves leave a range open, they are spread along it."""
+    problem = GeometryFit(problem.setup, [_roughened(problem.setup, link) for link in problem.links])
     rng, scenes, placed = np.random.default_rng(0), problem.start.vector[None], ~_unknown(problem)
     while True:
         part = _next_part(problem, placed, rng)
@@ -52,6 +57,13 @@ def multistart_scenes(problem: GeometryFit) -> list[Parameters]:
         scenes, placed = batch.vectors[_distinct(part, batch, _KEPT, _HOPELESS)], placed | new
         if not len(scenes) or not (_unknown(problem) & ~placed).any():
             return [problem.scene(vector) for vector in scenes]
+
+
+def _roughened(setup: Setup, link: Evidence) -> Evidence:
+    """With no entry known better than `_ROUGH`, which widens the valleys that a descent from far away must follow."""
+    lobes, own = np.ones(link.vectors.shape[1]), setup.by_ris[link.ris].main_lobes[link.ue]
+    lobes[Channel.TWO_PATHS] = own
+    return link._replace(roots=widened(link.roots, np.diag((_ROUGH * lobes) ** 2)) @ link.roots)
 
 
 def _own_part(part: GeometryFit, new: Array, placed: Array) -> GeometryFit:
@@ -135,7 +147,7 @@ class _Batch:
 
     def __init__(self, problem: GeometryFit, vectors: Array) -> None:
         scene, count = problem.start.at(vectors), len(vectors)
-        implied, jacobians, facing = problem.map.geometry(scene)
+        implied, jacobians, facing = problem.map.geometry(scene, curved=problem.size == Channel.CURVED_SIZE)
         offsets = scene.offset(scene.mean)[:, scene.free]
         self.vectors, self.ascents = vectors, -offsets @ scene.prior_information
         self.costs = -np.vecdot(offsets, self.ascents) / 2

@@ -37,15 +37,15 @@ def _of_one_link(problem: GeometryFit) -> list[Hypothesis]:
     """Every closed-form solution of every candidate that could still compete."""
     (link,) = problem.links
     found: list[Hypothesis] = []
-    best, exact = math.inf, not (problem.redundancy or problem.start.has_priors)
+    best, exact = (
+        math.inf,
+        not (problem.redundancy or problem.start.has_priors or problem.size > Channel.TWO_PATHS.stop),
+    )
     for index, (vector, penalty) in enumerate(zip(link.vectors, link.penalties, strict=True)):
         if penalty > best + AMBIGUITY_MARGIN:
             break
         measured, scenes = problem.select([index]), closed_form_scenes(problem.setup, link.bs, link.ue, vector)
         points = [problem.at(with_link(problem, problem.start, scene), measured) for scene in scenes]
-        if len(arrival := vector[Channel.ARRIVAL_COSINES]) and points:
-            # A coupled candidate was fitted at one solution, and says little about the other.
-            points = [min(points, key=lambda point: abs(point.implied[0, Channel.ARRIVAL_COSINES] - arrival).max())]
         for point in sorted(points, key=lambda point: point.misfit):
             if point.facing.min() < _FAR_BEHIND or (exact and point.misfit > _NEAR_MISS * (best + AMBIGUITY_MARGIN)):
                 continue

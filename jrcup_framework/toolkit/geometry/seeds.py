@@ -104,7 +104,7 @@ def _crossed_poses(setup: Setup, link: Evidence, partial: Evidence) -> Iterator[
 def _arrivals(link: Evidence) -> list[Array]:
     """The first few candidates that differ at the BS in a path that was found, and not only in `ϑ`."""
     found = np.repeat([link.direct_found, link.reflected_found], 3)
-    scaled = (link.vectors / CHANNEL_UNITS[: link.vectors.shape[1]])[:, Channel.AT_BS] * found
+    scaled = link.vectors[:, Channel.AT_BS] / CHANNEL_UNITS[Channel.AT_BS] * found
     kept = [0]
     for index in range(1, len(scaled)):
         if len(kept) < _MAX_ARRIVALS and (abs(scaled[kept] - scaled[index]).max(1) > _APART).all():

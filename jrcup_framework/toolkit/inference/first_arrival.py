@@ -12,6 +12,7 @@ from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Place
 from ..algebra import TINY
+from ..chance import LENIENT_ALARM, noise_ceiling
 
 _DECAY_DB = 40.0
 """OFDM is laid out for echoes that die away well within a symbol, which lasts one delay period."""
@@ -86,3 +87,14 @@ def _delay_costs(lags: Array, scores: Array, sure: Array) -> Array:
     densities = (in_order + (lags < 0) * np.exp(-(1 + lags) / means)) / means + _STRAYS
     counted = min(sure.sum() - 1, _CLUSTERS)
     return -logsumexp(counted * np.log(densities).mean(-1, where=echoes), 0)
+
+
+def unresolved_factor(quadrature: Array, information: Array, widths: Array) -> float:
+    """On the covariance of a path's place (m,), for echoes that are too close to fit. `widths` are its main lobes.
+
+    Such an echo adds to the score a complex number of any phase. The real part moves the path, and the imaginary part
+    stays in the residual. So where that `quadrature` is more than noise, the factor is its χ² over m. Else it is 1.
+    """
+    score, size = quadrature * widths, len(widths)
+    squares = float(score @ np.linalg.solve(information * np.outer(widths, widths) + np.eye(size), score))
+    return squares / size if squares / 2 > noise_ceiling(size / 2, 1, LENIENT_ALARM) else 1.0

@@ -1,1 +1,1 @@
-"""Released names whose engine has gone, as adapters to the one that replaced it. Nothing else imports them."""
+"""Released names that the stages no longer use. They translate to the one signal, likelihood and noise."""

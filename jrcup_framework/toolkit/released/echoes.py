@@ -11,8 +11,8 @@ from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Place
 from ..algebra import TINY, energy, unit
+from ..chance import noise_ceiling
 from ..search.delays import delay_peaks, delay_spectrum
-from ..search.diagnosis import noise_ceiling
 from ..search.directions import direction_scan
 from ..search.peaks import Peak, best_peaks
 from .link_model import LinkModel

@@ -14,10 +14,10 @@ from ...model.capture import Link
 from ...model.fields import Array
 from ...model.layout import Channel, Place
 from ..algebra import TINY, energy
+from ..chance import MARGIN
 from ..inference.first_arrival import line_of_sight_costs, surely_there
 from ..search.delays import delay_peaks, delay_spectrum
 from ..search.directions import direction_scan
-from ..search.peaks import MARGIN
 from ..search.two_path_search import search_two_paths
 from ..signal.samples import WhitenedSamples, whitened
 from .echoes import Residual

@@ -1,33 +1,12 @@
 """The rays of a link's three hops as a table. Each path by way of the RIS is a pair of two of them."""
 
-import enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...model.fields import Array
 from ...model.layout import Place
-
-
-class RayKind(enum.IntEnum):
-    STATIC = 0
-    """From the UE to the BS."""
-    OUTBOUND = 1
-    """From the RIS to the BS."""
-    INBOUND = 2
-    """From the UE to the RIS."""
-
-
-class Pairs(NamedTuple):
-    """P paths, each as two rows of `HopRays`."""
-
-    arriving: Array
-    """(P,) the static or the outbound ray."""
-    inbound: Array
-    """(P,) the inbound ray; for a static path, the reference."""
-
-    def take(self, chosen: Array) -> "Pairs":
-        return Pairs(self.arriving[chosen], self.inbound[chosen])
+from ..signal.rays import Pairs, RayKind
 
 
 class HopRays(NamedTuple):

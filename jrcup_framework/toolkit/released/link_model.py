@@ -1,25 +1,35 @@
 """The likelihood of any paths in one link's samples, under any effects, with the paths' gains eliminated."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.layout import Place
 from ...model.parameters import Parameter, Parameters
-from ...model.waves import Accuracy, Surface
-from ..algebra import energy, regular_inverse
+from ...model.waves import Surface
+from ..algebra import TINY, energy, regular_inverse
 from ..fitting import Fit, Linearisation, fit
-from ..signal.samples import NOISE_FLOOR, WhitenedSamples
-from .dense_products import DenseLink, Nudge
-from .noise import FITTED_ALONG, Noise
-from .paths import LinkFit, PathKind, Paths, Products
+from ..inference.likelihood import Evaluation, Nudge
+from ..inference.weighting import Weighting
+from ..search.two_paths import FITTED_ALONG
+from ..signal.ray_signal import centre_phase
+from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
+from ..signal.samples import WhitenedSamples
+from .free_gain_likelihood import FreeGainLikelihood
+from .noise import Noise
+from .paths import LinkFit, PathKind, Paths
 
-_NEGLIGIBLE = 0.3
-"""The nats of the samples' energy that the band's interpolation may miss at the arrays' corners, where it is worst."""
-_MEAN_OVER_VARYING = 3.0
+BY_PLACE = np.zeros((2, Ray.SIZE, Place.SIZE))
+"""How a path's arriving and its inbound ray follow from its `Place`."""
+BY_PLACE[0, Ray.PLANE, Place.PLANE] = np.eye(Ray.PLANE.stop)
+BY_PLACE[:, Ray.RIS_COSINES, Place.ARRIVAL_COSINES] = -np.eye(2), np.eye(2)
+BY_PLACE[0, [Ray.BS_CURVATURE, Ray.ROLL], [Place.BS_CURVATURE, Place.ROLL]] = 1
+BY_PLACE[1, Ray.RIS_CURVATURE, Place.RIS_CURVATURE] = 1
 
 
 class LinkModel:
@@ -28,16 +38,8 @@ class LinkModel:
     def __init__(self, samples: WhitenedSamples, noise: Noise) -> None:
         self.samples, self.noise = samples, noise
         self.nominal = Factors.of(samples.setup)
-        if len(noise.whitening) == 1:
-            whitening = noise.whitening[0]
-            self.energy = float(np.vdot(whitening, samples.covariance.conj() @ whitening).real)
-            """Of the samples, in units of the noise."""
-        else:
-            self.energy = float(energy(noise.whiten(samples.values).ravel()))
-        # The RIS's path may be mostly its mean, so the part that varies is taken generously.
-        share = min(_MEAN_OVER_VARYING * samples.varying_covariance.trace().real / samples.energy, 1.0)
-        energies = self.energy * np.array([1, share if share > NOISE_FLOOR else 1])
-        self.accuracy = Accuracy(*np.clip(np.sqrt(_NEGLIGIBLE / energies), 1e-9, 1e-2).tolist())
+        self._likelihood = FreeGainLikelihood(Weighting.of_whitening(samples, noise.whitening), np.zeros(0, int))
+        self.energy, self.accuracy = self._likelihood.energy, self._likelihood.accuracy
 
     def live(self, paths: Paths, factors: Factors) -> Array:
         """(P, 11) the entries of the places that the signal depends on."""
@@ -51,27 +53,21 @@ class LinkModel:
 
     def linearise(self, paths: Paths, factors: Factors | None = None, nudges: Sequence[Nudge] = ()) -> LinkFit:
         factors = self.nominal if factors is None else factors
-        live = self.live(paths, factors)
-        dense, free = (
-            DenseLink(self.samples, self.noise, paths, factors, nudges, self.accuracy),
-            paths.kinds == PathKind.FREE_GAINS,
-        )
-        gains, strengths = np.sqrt(energy(dense.gains) / dense.gains.shape[1]) + 0j, np.empty(len(free))
-        gains[~free], strengths[~free], score, slopes, information = _eliminate_gains(dense.products(live, nudges))
-        strengths[free] = dense.free_strengths()
-        cost = self.energy - dense.explained - score
-        return LinkFit(
-            paths,
-            cost,
-            slopes.real,
-            slopes.imag,
-            information,
-            live,
-            gains,
-            dense.energies(),
-            strengths,
-            *dense.factors(),
-        )
+        live, count, reflected = self.live(paths, factors), len(paths.kinds), paths.kinds == PathKind.REFLECTED
+        # Each path has an arriving ray of its own, and by way of a RIS an inbound one too.
+        owners = np.append(np.arange(count), np.flatnonzero(reflected))
+        by_place = np.zeros((len(owners), Ray.SIZE, *live.shape))
+        by_place[np.arange(len(owners)), :, owners] = BY_PLACE[(np.arange(len(owners)) >= count).astype(int)]
+        kinds = np.append(np.where(reflected, RayKind.OUTBOUND, RayKind.STATIC), [RayKind.INBOUND] * reflected.sum())
+        riss = np.where(reflected, paths.places[:, Place.RIS_INDEX], NO_RIS).astype(int)[owners]
+        ones = np.ones(len(owners))
+        rays = RayTable(np.tensordot(by_place, paths.places), kinds.astype(int), riss, ones + 0j, ones > 0)
+        pairs = Pairs(np.arange(count), np.where(reflected, count + np.cumsum(reflected) - 1, NO_RAY))
+        likelihood = with_free_gains(self, np.flatnonzero(paths.kinds == PathKind.FREE_GAINS))
+        own = by_place[..., live].any(-1)
+        point = likelihood.at(likelihood.signal(factors), rays, own, pairs, nudges)
+        chain = block_diag(by_place[own][:, live], np.eye(len(nudges)))
+        return link_fit(likelihood, point, paths, live, np.arange(count), chain)
 
     def maximise(self, paths: Paths, factors: Factors | None = None, **options: Any) -> Fit:
         """Fits the places of all paths. The fit's `detail` is a `LinkFit`, and `options` are those of `fit`."""
@@ -107,18 +103,54 @@ class LinkModel:
         return LinkModel(samples, noise)
 
 
-def _eliminate_gains(products: Products) -> tuple[Array, Array, float, Array, Array]:
-    """The best gains and their strengths; the energy that they explain; its complex ascent, and the information."""
-    gram, matched, owners = products
-    paths, slopes = slice(len(gram) - len(owners)), slice(len(gram) - len(owners), None)
-    inverse = regular_inverse(gram[paths, paths])
-    gains, cross = inverse @ matched[paths], gram[slopes, paths]
-    scale = np.append(gains, 1)[owners]
-    reduced = gram[slopes, slopes] - cross @ inverse @ cross.conj().T
-    return (
+def with_free_gains(model: LinkModel, rows: Array) -> FreeGainLikelihood:
+    """The model's likelihood, with a gain in each transmission for the rays in `rows`."""
+    likelihood = copy.copy(model._likelihood)
+    likelihood.rows = rows
+    return likelihood
+
+
+def link_fit(
+    likelihood: FreeGainLikelihood, point: Evaluation, paths: Paths, live: Array, order: Array, chain: Array
+) -> LinkFit:
+    """`order` gives the point's path for each of the `paths`, and `chain` its unknowns from theirs."""
+    samples, terms, weights, places = likelihood.samples, point.paths, point.path_weights, paths.places
+    band = samples.band.response(places[:, Place.DELAY])
+    space = samples.bs.array.steering(places[:, Place.BS_COSINES]) @ point.signal.outputs
+    time, bands, rests = [], [], []
+    for path, own_band, own_space in zip(order, band, space, strict=True):
+        rows = np.unique(terms.band_rows[terms.paths == path])
+        groups = [np.flatnonzero(terms.band_rows == row) for row in rows]
+        rest = [
+            (terms.time[terms.time_rows[own]].T * weights[own]) @ terms.space[terms.space_rows[own]] for own in groups
+        ]
+        shares = terms.band[rows] @ own_band.conj() / energy(own_band)
+        time.append(shares @ (rest @ own_space.conj()) / (energy(own_space) + TINY))
+        bands.append(terms.band[rows])
+        rests += rest
+    gains, gram = point.rays.path_gains(point.pairs), likelihood.path_gram(terms)
+    energies, strengths = (
+        abs(gains) ** 2 * gram.diagonal().real,
+        abs(gains) ** 2 / regular_inverse(gram).diagonal().real,
+    )
+    # These gains have their phases at the first subcarrier and element.
+    gains = gains[order] * np.exp(places[:, Place.DELAY] * samples.delay_slopes[0])
+    gains /= centre_phase(samples.bs.array, places[:, Place.BS_COSINES])
+    for path in np.flatnonzero(paths.kinds == PathKind.REFLECTED):
+        surface = point.signal.surfaces[int(places[path, Place.RIS_INDEX])]
+        gains[path] /= centre_phase(surface.array, places[path, Place.RIS_COSINES])
+    gains = np.where(paths.kinds == PathKind.FREE_GAINS, np.sqrt(np.mean(np.abs(time) ** 2, 1)), gains)
+    ascent, information = point.ascent @ chain, chain.T @ point.information @ chain
+    parts = np.array(time), band, space, (np.concatenate(bands), np.array(rests))
+    return LinkFit(
+        paths,
+        point.cost,
+        ascent,
+        point.quadrature @ chain,
+        information,
+        live,
         gains,
-        abs(gains) ** 2 / inverse.diagonal().real,
-        float(np.vdot(gains, matched[paths]).real),
-        2 * (scale.conj() * (matched[slopes] - cross @ gains)),
-        2 * (scale.conj()[:, None] * reduced * scale).real,
+        energies[order],
+        strengths[order],
+        *parts,
     )

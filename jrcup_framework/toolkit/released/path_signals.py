@@ -1,22 +1,18 @@
 """Each path's signal over transmissions and outputs, at the frequencies of `Waves`, under any effects."""
 
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.atoms import PlanarArray
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.layout import Place
-from ...model.waves import Accuracy, Hop, Surface, Waves
+from ...model.waves import Accuracy, Hop, Surface
+from ..signal.ray_signal import RaySignal
+from ..signal.rays import Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
+from .link_model import BY_PLACE
 from .paths import PathKind
-
-_COSINES, _CURVATURE = slice(0, 2), 2
-"""Among the derivatives of `Waves.response`."""
-_DEPARTURE, _AT_BS, _HOP_CURVATURE, _ROLL = slice(0, 2), slice(2, 4), 4, 5
-"""Among those of `Waves.between`."""
 
 
 class PathSignal(NamedTuple):
@@ -33,92 +29,49 @@ class PathSignals:
     """For one link and one value of the effects' parameters. The gains over transmissions are not included."""
 
     def __init__(self, samples: WhitenedSamples, factors: Factors, accuracy: Accuracy) -> None:
-        self._setup = setup = samples.setup
-        self.waves, self._surfaces = (
-            Waves(setup, factors, accuracy),
-            [Surface(setup, factors, ris) for ris in range(setup.ris_count)],
+        self._signal = RaySignal(
+            samples, factors._replace(transmissions=np.ones(factors.transmissions.shape)), accuracy
         )
-        self.outputs = chain_outputs(samples, factors)
-        """(N_B, r) from the antennas to the whitened outputs."""
+        self.waves, self.outputs = self._signal.waves, self._signal.outputs
 
     def surface(self, place: Array) -> Surface:
-        return self._surfaces[int(place[Place.RIS_INDEX])]
+        return self._signal.surfaces[int(place[Place.RIS_INDEX])]
 
     def of(self, place: Array, kind: int) -> PathSignal:
-        if kind == PathKind.REFLECTED:
-            return self._reflected(place)
-        value, by_source = self._at_bs(place)
-        slopes = np.zeros((Place.SIZE, *value.shape), complex)
-        slopes[Place.BS_COSINES], slopes[Place.BS_CURVATURE] = by_source[_COSINES], by_source[_CURVATURE]
-        slopes[Place.DELAY] = value
-        return PathSignal(value, slopes)
-
-    def _response(self, array: PlanarArray, cosines: Array, curvature: float) -> Array:
-        """(4, J, elements)"""
-        return self.waves.response(array, cosines[None], np.full(1, curvature), derivatives=True)[:, 0].swapaxes(0, 1)
-
-    def _at_bs(self, place: Array) -> tuple[Array, Array]:
-        rows = self._response(self._setup.bs_array, place[Place.BS_COSINES], place[Place.BS_CURVATURE]) @ self.outputs
-        return rows[0, :, None], rows[1:, :, None]
-
-    def _reflected(self, place: Array) -> PathSignal:
-        surface = self.surface(place)
-        ris, bs, surfaces = surface.array, self._setup.bs_array, [surface.at(node) for node in self.waves.nodes]
-
-        def transfer(incident: Array, outgoing: Array) -> Array:
-            """`Surface.transfer` for (..., J, N_R) and (..., J, N_R, 1)."""
-            if surfaces[0] is surface:
-                return surface.transfer(incident, outgoing)
-            return np.stack(
-                [own.transfer(incident[..., j, :], outgoing[..., j, :, :]) for j, own in enumerate(surfaces)], -3
-            )
-
-        arrival = place[Place.ARRIVAL_COSINES]
-        departure, incident = (
-            place[Place.RIS_COSINES] - arrival,
-            self._response(ris, arrival, place[Place.RIS_CURVATURE]),
-        )
-        if self.waves.wavefront is None:
-            # A plane wave from the RIS is one gain for each transmission, times the BS's response.
-            outgoing, (space, by_source) = self._response(ris, departure, 0.0)[:3, ..., None], self._at_bs(place)
-            time = transfer(incident[0], outgoing)
-            value, by_hop = time[0] * space, np.concatenate([time[1:] * space, time[0] * by_source[_COSINES]])
-            by_incident = transfer(incident[1:], outgoing[0]) * space if surface.coupled else by_hop
-            leaving = outgoing[0] * space
+        signal, ris, is_reflected = self._signal, int(place[Place.RIS_INDEX]), kind == PathKind.REFLECTED
+        (arriving, inbound), rays, nodes = BY_PLACE @ place, RayTable.empty(), len(self.waves.nodes)
+        phase_slopes = np.zeros(Place.SIZE)
+        phase_slopes[Place.BS_COSINES] = signal.samples.bs.array.centre_slopes
+        if is_reflected:
+            rays = rays.with_ray(RayKind.OUTBOUND, ris, arriving).with_ray(RayKind.INBOUND, ris, inbound)
+            phase_slopes[Place.RIS_COSINES] = self.surface(place).array.centre_slopes
         else:
-            hop = Hop(departure, place[Place.BS_COSINES], place[Place.BS_CURVATURE], place[Place.ROLL])
-            outgoing, log_slopes = self.waves.between(ris, bs, hop, derivatives=True)
-            leaving = outgoing @ self.outputs
-            by_node = map(_through, surfaces, incident.swapaxes(0, 1), outgoing, repeat(log_slopes))
-            value, by_incident, by_hop = (np.stack(part, -3) @ self.outputs for part in zip(*by_node, strict=True))
-            by_hop *= self.waves.nodes[:, None, None]
-        slopes = np.zeros((Place.SIZE, *value.shape), complex)
-        slopes[Place.BS_COSINES], slopes[Place.DELAY], slopes[Place.RIS_COSINES] = (
-            by_hop[_AT_BS],
-            value,
-            by_hop[_DEPARTURE],
+            rays = rays.with_ray(RayKind.STATIC, -1, arriving)
+        terms = signal.terms(rays, rays.pairs())
+        time = terms.time[terms.time_rows, : None if is_reflected else 1]
+        parts = time[..., None] * terms.space[terms.space_rows, None] * np.exp(1j * phase_slopes @ place)
+        # By each entry of the two rays, at each frequency. The last row gathers the terms that are by neither.
+        by_rays, node = (
+            np.zeros((2, Ray.GAIN + 2, nodes, *parts.shape[1:]), complex),
+            terms.band_rows * nodes // len(terms.band),
         )
-        slopes[Place.ARRIVAL_COSINES] = by_incident[_COSINES] - by_hop[_DEPARTURE]
-        if self.waves.wavefront is not None:
-            slopes[Place.BS_CURVATURE], slopes[Place.ROLL] = by_hop[_HOP_CURVATURE], by_hop[_ROLL]
-            slopes[Place.RIS_CURVATURE] = by_incident[_CURVATURE]
-        return PathSignal(value, slopes, incident[0], leaving)
+        for side, entries in enumerate([terms.by_arriving, terms.by_inbound]):
+            np.add.at(by_rays[side], (entries, node), parts)
+        value = by_rays[0, Ray.GAIN]
+        slopes = np.tensordot(BY_PLACE, by_rays[:, : Ray.SIZE], ([0, 1], [0, 1])) + np.multiply.outer(
+            1j * phase_slopes, value
+        )
+        return PathSignal(value, slopes, *self._at_elements(place, rays) if is_reflected else ())
 
-
-def _through(surface: Surface, incident: Array, outgoing: Array, log_slopes: Array) -> tuple[Array, Array, Array]:
-    """At one frequency: the gains (G, N_B), and their derivatives by the incident wave's source and by the hop.
-
-    A forward difference has only single precision, so no more is spent on the derivatives.
-    """
-    reflected, single = surface.reflected(incident[0]), outgoing.astype(np.complex64)
-    by_incident = surface.transfer(incident[1:].astype(np.complex64), single)
-    return reflected @ outgoing, by_incident, reflected.astype(np.complex64) @ (single * log_slopes)
-
-
-def chain_outputs(samples: WhitenedSamples, factors: Factors) -> Array:
-    """(N_B, r) from the antennas to the whitened outputs, through the chains' gains."""
-    gains = factors.chains[samples.bs_index]
-    if (gains == 1).all():
-        return samples.bs.weights.T
-    outputs = samples.setup.bs_apertures[samples.bs_index].weights.T * gains
-    return outputs if samples.transform is None else outputs @ samples.transform
+    def _at_elements(self, place: Array, rays: RayTable) -> tuple[Array, Array]:
+        waves, ris, bs = self.waves, self.surface(place).array, self._signal.samples.bs.array
+        incident = waves.response(ris, place[None, Place.ARRIVAL_COSINES], place[[Place.RIS_CURVATURE]])[:, 0, 0]
+        hop = Hop(
+            rays.places[0, Ray.RIS_COSINES], place[Place.BS_COSINES], place[Place.BS_CURVATURE], place[Place.ROLL]
+        )
+        if waves.wavefront is not None:
+            return incident, waves.between(ris, bs, hop)[0] @ self.outputs
+        leaving, arriving = (
+            waves.response(*own, np.zeros(1))[:, 0] for own in [(ris, hop[0][None]), (bs, hop[1][None])]
+        )
+        return incident, leaving.mT * (arriving @ self.outputs)

@@ -56,16 +56,6 @@ class Paths(NamedTuple):
         return Paths(np.concatenate([self.places, other.places]), np.concatenate([self.kinds, other.kinds]))
 
 
-class Products(NamedTuple):
-    """Inner products, in units of the noise, among n columns: the paths that have one gain, then the derivatives."""
-
-    gram: Array
-    matched: Array
-    """(n,) with the data."""
-    owners: Array
-    """For each derivative, the column whose gain multiplies it, or −1 for none."""
-
-
 class LinkFit(NamedTuple):
     """The likelihood of one link around a table of paths, with the gains at their best."""
 

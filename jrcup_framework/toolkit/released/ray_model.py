@@ -1,27 +1,41 @@
 """The likelihood of plane-wave rays on an uncoupled RIS, with the rays' gains eliminated."""
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.layout import Place
 from ...model.parameters import Parameter, Parameters
-from ..algebra import TINY, energy, pick, regular_inverse
+from ..algebra import pick, regular_inverse
 from ..fitting import Linearisation, fit
-from .hop_rays import HopRays, Pairs, RayKind
-from .ray_products import COLUMNS, Part, Weighting, by_rays
+from ..inference import weighting
+from ..inference.diffuse import DiffusePower
+from ..inference.likelihood import Likelihood
+from ..signal.ray_signal import centre_phase
+from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
+from .hop_rays import HopRays
 from .split_samples import SplitSamples
 
-_GAIN_STEPS, _SETTLED = 8, 1e-3
-"""The gains take up to so many Gauss-Newton steps, until one changes them by less than this share."""
-_FADE = 4.0
-"""The factor by which a real neighbour may weaken a ray's matched filter."""
-_LARGEST = 1e3
-"""Over the reference's: no inbound gain starts larger, though one in the profiles' gaps may have grown so."""
+
+class Weighting(NamedTuple):
+    """How one part of the samples counts in the cost. The parts must not overlap."""
+
+    whitening: Array
+    """(r, m) takes rows of samples to the part's outputs, with unit noise."""
+    on_mean: float = 1.0
+    on_varying: float = 1.0
+    """The weights of the mean over the transmissions, and of the rest."""
+    diffuse: DiffusePower | None = None
+    """Only for pilots whose power is a product of a pattern over time and one over the band."""
+
+    def _part(self) -> weighting.Part:
+        precision, diffuse = self.whitening @ self.whitening.conj().T, self.diffuse
+        if diffuse is None:
+            return weighting.Part(precision, self.on_mean, self.on_varying)
+        return weighting.Part(precision / diffuse.floor, self.on_mean, self.on_varying, modes=diffuse.modes)
 
 
 class RayFit(NamedTuple):
@@ -69,7 +83,8 @@ class RayModel:
 
     def __init__(self, data: SplitSamples, parts: Sequence[Weighting]) -> None:
         self.data, self.samples, self.parts = data, (samples := data.samples), parts
-        self._parts = [Part(data, part) for part in parts]
+        self._likelihood = Likelihood(weighting.Weighting(samples, [part._part() for part in parts]))
+        self._signal = self._likelihood.signal(Factors.of(samples.setup)._replace(scattering=None))
         whole, varying = (
             np.array([np.vdot(part.whitening, covariance.conj() @ part.whitening).real for part in parts])
             for covariance in (samples.covariance, samples.varying_covariance)
@@ -78,13 +93,18 @@ class RayModel:
         self.varying_energy = float(varying @ [part.on_varying for part in parts])
         """Of the samples' mean and of the rest, in units of the noise without the diffuse power."""
 
+    def _table(self, rays: HopRays, pairs: Pairs) -> tuple[RayTable, Pairs]:
+        """With the gains' phases at the BS's centre."""
+        places = np.pad(rays.places, [(0, 0), (0, Ray.SIZE - Ray.PLANE.stop)])
+        gains = rays.gains * centre_phase(self.samples.bs.array, places[:, Ray.BS_COSINES])
+        is_static, leads = rays.kinds == RayKind.STATIC, np.arange(len(places)) == rays.reference
+        table = RayTable(places, rays.kinds, np.where(is_static, NO_RIS, 0), gains, leads)
+        return table, pairs._replace(inbound=np.where(is_static[pairs.arriving], NO_RAY, pairs.inbound))
+
     def rough_energies(self, rays: HopRays, pairs: Pairs) -> Array:
         """(P,) the paths' nats at the gains as given, with the first part's whitening for all samples."""
-        (places, gains), samples = rays.paths(pairs), self.samples
-        at_bs = energy(samples.bs.response(rays.places[:, Place.BS_COSINES]) @ self.parts[0].whitening)[pairs.arriving]
-        at_ris = abs(samples.ris.response(places[:, Place.RIS_COSINES])) ** 2 @ self.data.power.sum(0)
-        static = rays.kinds[pairs.arriving] == RayKind.STATIC
-        return abs(gains) ** 2 * at_bs * np.where(static, self.data.totals.sum(), at_ris)
+        first = RayModel(self.data, [Weighting(self.parts[0].whitening)])
+        return first._likelihood.rough_nats(*self._table(rays, pairs))
 
     def pairs_above(self, rays: HopRays, least: float, limit: int | None = None) -> Pairs:
         """The `limit` strongest paths of `least` nats, and all those of the reference and the main outbound ray."""
@@ -98,58 +118,39 @@ class RayModel:
 
         The given gains are only a start.
         """
-        samples, pairs = self.samples, rays.pairs() if pairs is None else pairs
-        count, arrivals = len(rays.kinds), int((rays.kinds != RayKind.INBOUND).sum())
-        places, reflected = rays.paths(pairs)[0], rays.kinds[pairs.arriving] == RayKind.OUTBOUND
-        time = np.zeros((3, len(places), len(samples.ris.weights)), complex)
-        time[0], time[:, reflected] = 1, samples.ris.derivatives(places[reflected, Place.RIS_COSINES]).swapaxes(0, 1)
-        time *= self.data.phases(places)[:, None]
-        delays = samples.band.response(rays.places[:, Place.DELAY])
-        band = delays[pairs.arriving] * delays[pairs.inbound] * samples.band.derivatives(0.0)[:, None]
-        space = samples.bs.derivatives(rays.places[:arrivals, Place.BS_COSINES]).swapaxes(0, 1)
-        parts = [part.products(time, band, space, pairs, rays.of_kind(RayKind.OUTBOUND)) for part in self._parts]
-        of_values, matched = (
-            np.sum([own.of_values(pairs) for own in parts], 0),
-            np.sum([own.matched for own in parts], 0),
-        )
+        samples, pairs, likelihood = self.samples, rays.pairs() if pairs is None else pairs, self._likelihood
+        table, own_pairs = self._table(rays, pairs)
+        live = np.pad(rays.live, [(0, 0), (0, Ray.SIZE - Ray.PLANE.stop)])
+        point = likelihood.at(self._signal, table, live, own_pairs, ridge=ridge)
+        gains = point.rays.gains / centre_phase(samples.bs.array, rays.places[:, Place.BS_COSINES])
+        rays, (owners, entries), count = rays._replace(gains=gains), np.nonzero(live), len(gains) - 1
 
-        members = np.zeros((count, len(places)))
-        members[pairs.arriving, np.arange(len(places))], members[pairs.inbound, np.arange(len(places))] = 1, reflected
-        gains = _best_gains(rays, pairs, members, of_values, matched[0], ridge)
-        weights = gains[pairs.arriving] * gains[pairs.inbound]
-        gram = reduce(iadd, (by_rays(own, weights, pairs, members) for own in parts))
-        matched = (by_path := matched * weights.conj()) @ members.T
-
-        # The arriving rays' gains enter linearly, so the signal is the sum of their columns.
-        with_signal = gram[:, :, 0, :arrivals].sum(-1)
-        energies = gram[0, :, 0].diagonal().real
-        held = ridge * energies
-        explained = (2 * matched - with_signal)[0, :arrivals].sum().real
-        cost = self.static_energy + self.varying_energy - explained + held[:-1].sum()
-        # The reference is the last ray, and its gain is no unknown.
-        owners, entries = np.nonzero(rays.live)
-        columns = np.concatenate([np.arange(count - 1), (1 + entries) * count + owners])
-        gram = gram.reshape(COLUMNS * count, -1).take(columns, 0).take(columns, 1)
-        left, of_gains, of_places = (matched - with_signal).ravel()[columns], slice(count - 1), slice(count - 1, None)
-        gram[np.diag_indices(count - 1)] += held[:-1]
-        left[of_gains] -= held[:-1]
-        inverse = regular_inverse(gram[of_gains, of_gains])
-        cross = gram[of_places, of_gains] @ inverse
-        slopes = 2 * (left[of_places] - cross @ left[of_gains])
+        # The columns here have the gains first, and hold a gain's phase at the BS's first element.
+        gram = likelihood.weighting.products(point.terms, point.mixing, point.terms, point.mixing)
+        of_gains = len(owners) + np.arange(count)
+        gram[of_gains, of_gains] *= 1 + np.broadcast_to(ridge, count + 1)[:-1]
+        of_places, of_sizes, of_phases = np.split(point.full_ascent, [len(owners), len(owners) + count])
+        left = np.append(of_places + 1j * point.quadrature, of_sizes + 1j * of_phases) / 2
+        columns = np.eye(len(gram), dtype=complex)[:, np.append(of_gains, np.arange(len(owners)))]
+        turns = np.pad(samples.bs.array.centre_slopes, (0, Ray.SIZE))[entries]
+        columns[len(owners) + owners, count + np.arange(len(owners))] = 1j * turns
+        places, weights = rays.paths(pairs)
+        is_static = (rays.kinds[pairs.arriving] == RayKind.STATIC)[:, None]
+        time = np.where(is_static, 1, samples.ris.response(places[:, Place.RIS_COSINES]))
         return RayFit(
-            rays=rays._replace(gains=gains),
-            cost=float(cost - np.vdot(left[of_gains], inverse @ left[of_gains]).real),
-            ascent=slopes.real,
-            information=2 * (gram[of_places, of_places] - cross @ gram[of_gains, of_places]).real,
-            quadrature=slopes.imag,
-            energies=_as_shown(energies, matched[0]),
-            strengths=np.append(1 / inverse.diagonal().real, np.inf),
+            rays=rays,
+            cost=point.cost,
+            ascent=point.ascent,
+            information=point.information,
+            quadrature=point.quadrature,
+            energies=point.ray_nats,
+            strengths=np.append(1 / regular_inverse(pick(gram, of_gains)).diagonal().real, np.inf),
             pairs=pairs,
-            path_energies=_as_shown(of_values.diagonal().real * abs(weights) ** 2, by_path[0]),
-            time=time[0] * weights[:, None],
-            band=band[0],
-            space=space[0, pairs.arriving],
-            products=(gram, left),
+            path_energies=point.path_nats,
+            time=time * (weights * self.data.phases(places))[:, None],
+            band=samples.band.response(places[:, Place.DELAY]),
+            space=samples.bs.response(places[:, Place.BS_COSINES]),
+            products=(columns.conj().T @ gram @ columns, left @ columns.conj()),
         )
 
     def maximise(self, rays: HopRays, pairs: Pairs | None = None, ridge: Array | float = 0.0, **options: Any) -> RayFit:
@@ -164,39 +165,3 @@ class RayModel:
 
         start = Parameters({"places": Parameter(rays.places, np.where(live, np.inf, 0))})
         return fit(model, start, widths=np.broadcast_to(self.data.widths, live.shape)[live], **options).detail
-
-
-def _as_shown(energies: Array, matched: Array) -> Array:
-    """No more than the samples show there. Two rays that nearly coincide may have huge gains that cancel."""
-    return np.minimum(energies, _FADE * abs(matched) ** 2 / (energies + TINY))
-
-
-def _best_gains(
-    rays: HopRays, pairs: Pairs, members: Array, gram: Array, matched: Array, ridge: Array | float
-) -> Array:
-    """The rays' gains (n,), from the paths' Gram matrix and their products with the samples.
-
-    The arriving rays' gains are solved for, and the inbound ones follow by Gauss-Newton.
-    """
-    gains, inbound = rays.gains.copy(), rays.kinds == RayKind.INBOUND
-    ridge, arriving = np.broadcast_to(ridge, len(gains)), slice(int(inbound.argmax()))
-
-    def step(unknown: slice) -> Array:
-        first, second = gains[pairs.arriving], gains[pairs.inbound]
-        slopes = members[unknown] * np.where(inbound[unknown, None], first, second)
-        weighted = slopes.conj() @ gram
-        normal = weighted @ slopes.T
-        precisions = ridge[unknown] * (norms := normal.diagonal().real)
-        normal += np.diag(precisions + 1e-13 * norms + 1e-100)
-        pull = slopes.conj() @ matched - weighted @ (first * second) - precisions * gains[unknown]
-        return np.linalg.solve(normal, pull)
-
-    gains[arriving], gains[inbound] = 0, gains[inbound] / np.maximum(abs(gains[inbound]) / _LARGEST, 1)
-    gains[arriving] = step(arriving)
-    for _ in range(_GAIN_STEPS if inbound.sum() > 1 else 0):
-        change = step(slice(-1))
-        # No inbound gain is expected to move by more than the reference's.
-        gains[:-1] += change / max((size := abs(change[inbound[:-1]]).max()), 1)
-        if size < _SETTLED:
-            break
-    return gains

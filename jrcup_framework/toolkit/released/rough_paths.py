@@ -1,8 +1,7 @@
 """One link's lines of sight, roughly: which are heard, and the candidates for each."""
 
 from collections.abc import Sequence
-from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,22 +10,20 @@ from ...model.effect import Factors
 from ...model.estimates import ChannelEstimate, Doubt
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import Channel, Place
+from ...model.layout import Channel
+from ..chance import MARGIN
 from ..geometry.evidence import Evidence
 from ..search.diagnosis import presence
-from ..search.peaks import MARGIN
 from ..signal.samples import whitened
-from .echoes import Residual
-from .free_gains import FreeGains
+from ..stages.finding import find_paths
+from .free_gains import DIRECT, REFLECTED, FreeGains
 from .paths import PathKind, lobes_apart
-from .ris_assignment import ris_paths
 from .ris_scans import RisScan
 from .scene_model import LinkTerm
 
-_ROUGH, _ROUGH_IF_SHARED = 0.02, 0.2
-"""In main lobes: about how far a wrong model moves a path, and how far another RIS in the same path does."""
-_MAX_CANDIDATES, _MAX_ALIASES, _ALIAS_SHARE = 64, 4, 0.02
-_DIRECT, _REFLECTED = 0, 1
+_ROUGH = 0.02
+"""In main lobes: about how far a wrong model moves a path."""
+_MAX_CANDIDATES = 64
 _IN_A_RIS_PATH, _LEFT_OF_IT = 0.3, 0.03
 """A static path within so many lobes of a RIS's, with no more than this share of its energy, is that one's misfit."""
 
@@ -44,7 +41,6 @@ class _Candidates(NamedTuple):
     """Best first."""
     strength: float = 0.0
     """The reflected path's nats, or 0 if it is not heard."""
-    roughness: float = _ROUGH
 
 
 def link_paths(
@@ -54,27 +50,27 @@ def link_paths(
     samples, best = whitened(link), free.fits[0]
     has_static = presence(samples, best.strengths[:2], np.inf).direct_found and not _is_misfit(free)
     if link.setup.other_riss:
-        riss, taken, focused = _of_several_riss(free, factors, curved)
+        riss, taken, focused = _of_several_riss(link, free)
     else:
         riss, taken, focused = _of_one_ris(free, factors, curved)
         coupled = factors.scattering is not None and factors.scattering.any()
         if given and not (coupled or given[0].doubt is Doubt.MISFIT):
             # Two plane paths fit, and their own search sees further into the noise.
-            has_static, strength = given[0].direct_found, max(best.strengths[_REFLECTED], 1) * given[0].reflected_found
+            has_static, strength = given[0].direct_found, max(best.strengths[REFLECTED], 1) * given[0].reflected_found
             riss = [_Candidates([candidate.vector for candidate in given] + riss[0].vectors, strength)]
     direct = direct and has_static
-    taken += [_DIRECT] * (direct or not has_static)
+    taken += [DIRECT] * (direct or not has_static)
     echoes = best.paths.take([path for path in range(len(best.gains)) if path not in taken])
     term = LinkTerm(free.model_of(samples), direct, tuple(bool(own.strength) for own in riss), echoes)
-    strength = max(best.strengths[_DIRECT], 1) * direct
+    strength = max(best.strengths[DIRECT], 1) * direct
     return LinkPaths(term, [_evidence(link, ris, own, strength * (ris == 0)) for ris, own in enumerate(riss)], focused)
 
 
 def _is_misfit(free: FreeGains) -> bool:
     best = free.fits[0]
-    near = lobes_apart(free.model.samples, best.paths.places[_DIRECT], best.paths.places).max(1) < _IN_A_RIS_PATH
+    near = lobes_apart(free.model.samples, best.paths.places[DIRECT], best.paths.places).max(1) < _IN_A_RIS_PATH
     of_ris = best.energies[near & (best.paths.kinds == PathKind.FREE_GAINS)]
-    return bool((best.strengths[_DIRECT] < _LEFT_OF_IT * of_ris * free.static_scale**2).any())
+    return bool((best.strengths[DIRECT] < _LEFT_OF_IT * of_ris * free.static_scale**2).any())
 
 
 def _of_one_ris(free: FreeGains, factors: Factors, curved: bool) -> tuple[list[_Candidates], list[int], bool]:
@@ -83,35 +79,25 @@ def _of_one_ris(free: FreeGains, factors: Factors, curved: bool) -> tuple[list[_
         scan = RisScan(free, found, factors)
         scored += [(found.cost + scan.energy - peak.score, peak) for peak in scan.peaks(curved=curved)]
     peaks = [peak for _, peak in sorted(scored, key=lambda pair: pair[0])]
-    strength = min(max(peak.score for peak in peaks), free.fits[0].strengths[_REFLECTED])
+    strength = min(max(peak.score for peak in peaks), free.fits[0].strengths[REFLECTED])
     heard = presence(free.model.samples, np.full(2, strength), np.inf).reflected_found
-    return [_Candidates([peak.vector for peak in peaks], strength * heard)], [_REFLECTED], peaks[0].focused
+    return [_Candidates([peak.vector for peak in peaks], strength * heard)], [REFLECTED], peaks[0].focused
 
 
-def _of_several_riss(free: FreeGains, factors: Factors, curved: bool) -> tuple[list[_Candidates], list[int], bool]:
-    best, found, riss = free.fits[0], ris_paths(free, factors, curved=curved), []
-    residual = Residual(free.model, best) if free.model.samples.rank > 1 else None
+def _of_several_riss(link: Link, free: FreeGains) -> tuple[list[_Candidates], list[int], bool]:
+    best, found = free.fits[0], find_paths(link)
+    riss, taken = [_Candidates([found[0].vector[Channel.TWO_PATHS]])] * link.setup.ris_count, []
+    for number, path in enumerate(found[0].paths):
+        if path.ris_cosines is not None:
+            vectors = [np.r_[own.vector[Channel.DIRECT], _place(own.paths[number])] for own in found]
+            lobes = lobes_apart(free.model.samples, _place(path), best.paths.places).max(1)
+            taken.append(int(np.where(best.paths.kinds == PathKind.FREE_GAINS, lobes, np.inf).argmin()))
+            riss[path.ris_index] = _Candidates(vectors, max(best.strengths[taken[-1]], 1))
+    return riss, taken, any(path.ue_range for path in found[0].paths)
 
-    def directions(path: int) -> list[Array]:
-        others = residual.aliases(path, _ALIAS_SHARE, MARGIN, _MAX_ALIASES)[1:] if residual else []
-        return [best.paths.places[path, Place.BS_COSINES], *map(np.array, others)]
 
-    for ris, own in enumerate(found):
-        direct, reflected, *_ = best.paths.places
-        vectors = (
-            [np.append(direct[Place.AT_BS], reflected[Place.PLANE])]
-            if own is None
-            else [peak.vector for peak in own.peaks]
-        )
-        directs = directions(_DIRECT) if ris == 0 else [np.zeros(2)]
-        options = []
-        for vector, at_ue, at_ris in product(vectors, directs, directions(own.path if own else _REFLECTED)):
-            options.append(vector.copy())
-            options[-1][Channel.DIRECT_COSINES], options[-1][Channel.REFLECTED_COSINES] = at_ue, at_ris
-        strength, shared = (own.peaks[0].score, own.shared) if own else (0.0, False)
-        riss.append(_Candidates(options, strength, _ROUGH_IF_SHARED if shared else _ROUGH))
-    paths = [own for own in found if own is not None]
-    return riss, [own.path for own in paths], any(own.peaks[0].focused for own in paths)
+def _place(path: Any) -> Array:
+    return np.r_[path.bs_cosines, path.delay, path.ris_cosines]
 
 
 def _evidence(link: Link, ris: int, candidates: _Candidates, direct_strength: float) -> Evidence:
@@ -120,7 +106,6 @@ def _evidence(link: Link, ris: int, candidates: _Candidates, direct_strength: fl
     lobes = np.full(len(widths), np.inf)
     for entries, strength in ((Channel.DIRECT, direct_strength), (Channel.REFLECTED, candidates.strength)):
         lobes[entries] = _ROUGH + strength**-0.5 if strength else np.inf
-    lobes[Channel.REFLECTED][Place.AT_BS] += candidates.roughness - _ROUGH
     precisions = own.measurable / (lobes * widths) ** 2
 
     def differ(first: Array, second: Array) -> bool:

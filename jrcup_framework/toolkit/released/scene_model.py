@@ -2,35 +2,30 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from scipy.linalg import block_diag
 
-from ...model.effect import Effect, Factors, applied, declared_parameters
+from ...model.effect import Effect, Factors, declared_parameters
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel, Place
 from ...model.links import LinkMap
-from ...model.parameters import Parameter, Parameters
+from ...model.parameters import Parameters
 from ...model.setup import SCENE_NAMES, Setup
-from ..algebra import pick, regular_inverse
-from ..fitting import Fit, Linearisation, fit
+from ..fitting import Fit, Linearisation
 from ..geometry.geometry_fit import Measured
-from ..information import square_root
-from ..search.diagnosis import unresolved_factor
-from ..signal.element_modes import ElementModes
-from .dense_products import Nudge
-from .link_model import LinkModel
-from .path_signals import PathSignals
+from ..inference.likelihood import Nudge
+from ..inference.lines_of_sight import measured_among_echoes
+from ..inference.path_model import Effort, LinkRays, ModelFit, PathModel
+from ..inference.unknowns import Detail, Unknowns
+from ..signal.effect_traits import factors_under
+from ..signal.rays import NO_RIS, Ray, RayKind, RayTable
+from .link_model import BY_PLACE, LinkModel, link_fit, with_free_gains
 from .paths import LinkFit, PathKind, Paths
-
-_NUDGE = 1e-6
-"""Of a parameter's std, or else its scale: the step of a forward difference."""
-_ROUNDING = 1e-14
-"""Of the samples' energy: costs that differ by less are equal."""
-_LARGEST_ERROR = 0.3
-"""Of an element's gain, as a tolerance. A way through the RIS is dropped if such errors on it would not be seen."""
 
 _DIRECT, _REFLECTED = np.zeros((2, Place.SIZE), int)
 """Where each entry of the direct and the reflected path's place stands among the channel parameters."""
@@ -79,8 +74,6 @@ class SceneDetail(NamedTuple):
     factors: Factors
     channels: Array
     """(L, R, 14)"""
-    columns: list[tuple[Array, Array]]
-    """What each link's information is on: some of its channel parameters, then entries of the parameters' vector."""
 
 
 class SceneFit(NamedTuple):
@@ -103,7 +96,7 @@ class SceneFit(NamedTuple):
 
     def measured(self) -> Measured:
         """What the samples say about the links' channel parameters, with the effects and the echoes unknown."""
-        return self.model._measured(self.fit)
+        return measured_among_echoes(self.model._ended)
 
 
 class SceneModel:
@@ -114,36 +107,36 @@ class SceneModel:
     ) -> None:
         """Without `priors` the positions, the yaw and the biases are all free, and the tilt and the BSs are exact."""
         self.setup, self.links, self.effects, self._priors = setup, links, dict(effects), priors
-        self._map = LinkMap(setup, [(*link.pair, ris) for link in links for ris in range(setup.ris_count)])
-        direct, reflected = (
-            np.repeat([link.direct for link in links], setup.ris_count),
-            [link.reflected for link in links],
-        )
-        reached, self._nominal = self._map.reached(direct, np.ravel(reflected)), Factors.of(setup)
         declared = dict(setup.parameters.declared)
         if not priors:
             free_or_exact = dict.fromkeys(SCENE_NAMES, np.inf) | {"ris_orientations": [0, 0, np.inf]}
             declared = {name: attrs.evolve(own, std=free_or_exact.get(name, 0.0)) for name, own in declared.items()}
-        self._names: dict[str, list[str]] = {}
-        for label, effect in effects.items():
-            own = declared_parameters(effect, setup)
-            self._names[label] = list(own)
-            declared |= {f"{label}.{name}": parameter for name, parameter in own.items()}
-        scene_size, effects_end = len(reached), sum(parameter.value.size for parameter in declared.values())
-        factors = self.factors({name: parameter.value for name, parameter in declared.items()})
-        for link in links:
-            stds = np.where(link.model.live(link.echoes, factors), np.inf, 0)
-            declared[link.name] = Parameter(link.echoes.places, stds, link.model.samples.place_widths)
-        start = Parameters(declared, setup.parameters.correlation)
-        self.start = start.holding(np.pad(~reached, (0, len(start.vector) - scene_size)))
-        index, free = np.arange(len(start.vector)), self.start.free
-        self._effect_entries, self._others = (
-            index[scene_size:effects_end][free[scene_size:effects_end]],
-            index >= scene_size,
-        )
-        self._widths = np.where(index >= effects_end, start.scale, np.inf)[free]
-        self._slots = np.cumsum(free) - 1
-        """Where each entry stands among the free ones."""
+        self._scene = Parameters(declared, setup.parameters.correlation)
+        self._ended: ModelFit
+
+    @cached_property
+    def _unknowns(self) -> Unknowns:
+        return Unknowns(self._model({}))
+
+    @property
+    def start(self) -> Parameters:
+        return self._unknowns.start
+
+    def _model(self, values: Mapping[str, Array]) -> PathModel:
+        scene, links = self._scene.replace(values), []
+        for link in self.links:
+            pairs = [(*link.pair, ris) for ris in range(self.setup.ris_count)]
+            rays = RayTable.empty().with_ray(RayKind.STATIC, NO_RIS, ()) if link.direct else RayTable.empty()
+            for ris in np.flatnonzero(link.reflected).tolist():
+                rays = rays.with_path(ris, np.zeros(Ray.SIZE))
+            rays = rays.at_channels(LinkMap(self.setup, pairs).geometry(scene, curved=True).parameters)
+            for place, kind in zip(values.get(link.name, link.echoes.places), link.echoes.kinds, strict=True):
+                rays = rays.with_path(int(place[Place.RIS_INDEX]) if kind == PathKind.REFLECTED else NO_RIS, place)
+                rays.leads[-1], rays.places[-1, Ray.BS_CURVATURE] = False, place[Place.BS_CURVATURE]
+            rows = np.flatnonzero(~rays.leads)[link.echoes.kinds == PathKind.FREE_GAINS]
+            links.append(LinkRays(with_free_gains(link.model, rows), rays))
+        own = {name: value for name, value in values.items() if name.rpartition(".")[0] in self.effects}
+        return PathModel(links, self.effects, own, scene)
 
     def changed(
         self, *, links: Sequence[LinkTerm] | None = None, effects: Mapping[str, Effect] | None = None
@@ -157,76 +150,47 @@ class SceneModel:
 
     def values_of(self, label: str, parameters: Mapping[str, Array]) -> dict[str, Array]:
         """One effect's parameters by their own names."""
-        return {name: parameters[f"{label}.{name}"] for name in self._names[label]}
+        return {name: parameters[f"{label}.{name}"] for name in declared_parameters(self.effects[label], self.setup)}
 
     def factors(self, parameters: Mapping[str, Array]) -> Factors:
-        values = (self.values_of(label, parameters) for label in self.effects)
-        return applied(self.effects.values(), values, self.setup, self._nominal)
+        return factors_under(self.effects, parameters, self.setup)
 
     def nudges(self, parameters: Parameters, factors: Factors) -> dict[int, Nudge]:
         """For each free entry of the effects."""
-        nudges = {}
-        for entry in self._effect_entries.tolist():
-            std, vector = parameters.std[entry], parameters.vector.copy()
-            vector[entry] += _NUDGE * (std if math.isfinite(std) else parameters.scale[entry])
-            other = self.factors(parameters.at(vector))
-            nudges[entry] = Nudge(other, other.changed_from(factors), vector[entry] - parameters.vector[entry])
-        return nudges
-
-    def _geometry(self, parameters: Parameters) -> tuple[Array, Array]:
-        """The channel parameters (L, R, 14), and their derivatives (L, 14 R, free entries)."""
-        channels, jacobians, _ = self._map.geometry(parameters, curved=True)
-        rows = len(self.links), self.setup.ris_count * Channel.CURVED_SIZE
-        return channels.reshape(len(self.links), -1, Channel.CURVED_SIZE), jacobians.reshape(*rows, jacobians.shape[-1])
+        return self._unknowns.nudges(parameters, self._unknowns.model.values)
 
     def __call__(self, parameters: Parameters) -> Linearisation:
-        factors, geometry = self.factors(parameters), self._geometry(parameters)
-        nudges, detail = self.nudges(parameters, factors), SceneDetail([], factors, geometry[0], [])
-        for link, channels in zip(self.links, detail.channels, strict=True):
-            paths, sources = link.lines_of_sight(channels)
-            paths = paths.joined(Paths(parameters[link.name], link.echoes.kinds))
-            own = {entry: nudge for entry, nudge in nudges.items() if _reaches(nudge, factors, link.pair)}
-            found = link.model.linearise(paths, factors, list(own.values()))
-            of_scene, of_echoes = np.split(found.live, [len(sources)])
-            detail.links.append(found)
-            detail.columns.append((sources[of_scene], np.array([*parameters.index(link.name)[of_echoes], *own], int)))
+        found = self._unknowns(parameters)
+        return found._replace(detail=self._detail(found.detail))
 
-        def nearby(other: Parameters) -> Linearisation:
-            """Each link's cost as a parabola in its own parameters, with the geometry exact."""
-            channels, jacobians = geometry if other is parameters else self._geometry(other)
-            shifts, size = channels - detail.channels, len(self._widths)
-            shifts[..., Channel.ROLL] = wrap(shifts[..., Channel.ROLL], math.tau)
-            cost, ascent, information = 0.0, np.zeros(size), np.zeros((size, size))
-            for found, (rows, entries), shift, jacobian in zip(
-                detail.links, detail.columns, shifts, jacobians, strict=True
-            ):
-                step = np.concatenate([shift.ravel()[rows], other.vector[entries] - parameters.vector[entries]])
-                chain = np.zeros((len(step), size))
-                chain[: len(rows)], chain[np.arange(len(rows), len(step)), self._slots[entries]] = jacobian[rows], 1
-                slope = found.ascent - found.information @ step
-                cost -= step @ (found.ascent + slope) / 2
-                ascent += slope @ chain
-                information += chain.T @ found.information @ chain
-            return Linearisation(cost, ascent, information)
-
-        here = nearby(parameters)
-        return Linearisation(sum(found.cost for found in detail.links), here.ascent, here.information, detail, nearby)
+    def _detail(self, detail: Detail) -> SceneDetail:
+        channels, fits = detail.channels.reshape(len(self.links), -1, Channel.CURVED_SIZE), []
+        for link, own, point, at in zip(self.links, self._unknowns.model.links, detail.points, channels, strict=True):
+            rays, places = point.rays, link.echoes.places.copy()
+            rows = np.flatnonzero(rays.kinds != RayKind.INBOUND)
+            order = np.argsort(point.pairs.arriving)
+            places[:, Place.PLANE] = rays.path_places(point.pairs)[order[link.heard.sum() :]]
+            places[:, Place.BS_CURVATURE] = rays.places[~rays.leads, Ray.BS_CURVATURE]
+            paths = link.lines_of_sight(at)[0].joined(Paths(places, link.echoes.kinds))
+            live, by_place = link.model.live(paths, detail.factors), np.zeros((*rays.places.shape, *paths.places.shape))
+            by_place[rows, :, np.arange(len(rows))] = BY_PLACE[0]
+            by_place[rays.is_reference, :, link.direct + np.arange(rays.is_reference.sum())] = BY_PLACE[1]
+            chain = block_diag(by_place[point.live][:, live], np.eye(len(point.nudge_precisions)))
+            fits.append(link_fit(own.likelihood, point, paths, live, order, chain))
+        return SceneDetail(fits, detail.factors, channels)
 
     def fit(self, values: Mapping[str, Array], *, tolerance: float = 1e-3, **options: Any) -> SceneFit:
-        """From those of the named values that it has parameters for. `options` are those of `fit`."""
-        start = self.start.replace(values)
-        modes = self._element_modes(start)
-        model, reduced = self.changed(effects=self.effects | modes) if modes else self, dict(start)
-        reduced |= {f"{label}.modes": effect.projected(self.values_of(label, start)) for label, effect in modes.items()}
-        tolerance = max(tolerance, _ROUNDING * sum(link.model.energy for link in self.links))
-        if np.isfinite(model._widths).any():
-            options = {"widths": model._widths, "stiffness": 1.0} | options
-        options.setdefault("max_iterations", 20)
-        found = fit(model, model.start.replace(reduced), tolerance=tolerance, **options)
-        ended = dict(found.parameters)
-        for label, effect in modes.items():
-            ended |= {f"{label}.{name}": value for name, value in effect.expanded(ended.pop(f"{label}.modes")).items()}
-        return SceneFit(ended, found, model)
+        """From those of the named values that it has parameters for. `options` are `max_iterations` and `give_up`."""
+        effort = Effort(tolerance, options.get("max_iterations", 20))
+        ended = self._model(values).fit(effort, options.get("give_up", math.inf))
+        model = self.changed(effects=ended.unknowns.model.effects)
+        model._unknowns, model._ended = ended.unknowns, ended
+        detail = model._detail(ended.detail)
+        echoes = {
+            link.name: own.paths.places[link.heard.sum() :] for link, own in zip(self.links, detail.links, strict=True)
+        }
+        found = {**(ended.model.scene or {}), **ended.model.values, **echoes}
+        return SceneFit(found, attrs.evolve(ended.fit, detail=detail), model)
 
     def best_fits(
         self, starts: Iterable[Mapping[str, Array]], margin: float, give_up: float = math.inf, **options: Any
@@ -246,74 +210,6 @@ class SceneModel:
                     key=lambda each: each.cost,
                 )
         return [found for found in fits if found.cost < fits[0].cost + margin]
-
-    def _element_modes(self, parameters: Parameters) -> dict[str, ElementModes]:
-        slopes = {label: ElementModes.slopes(effect, self.setup) for label, effect in self.effects.items()}
-        if (
-            all(slope is None for slope in slopes.values())
-            or (factors := self.factors(parameters)).scattering is not None
-        ):
-            return {}
-        seen = []
-        for link, channels in zip(self.links, self._geometry(parameters)[0], strict=True):
-            signals = PathSignals(link.model.samples, factors, link.model.accuracy)
-            for place in link._replace(direct=False).lines_of_sight(channels)[0].places:
-                signal, profiles = signals.of(place, PathKind.REFLECTED), signals.surface(place).profiles
-                assert signal.incident is not None and signal.leaving is not None
-                ways = (signal.incident[..., None] * signal.leaving).mT.reshape(-1, profiles.shape[1])
-                _, sizes, rows = np.linalg.svd(ways, full_matrices=False)
-                kept = rows[sizes > link.model.accuracy.reflected / _LARGEST_ERROR * sizes[0]]
-                seen.append(np.zeros((len(kept) * len(profiles), len(factors.elements)), complex))
-                elements = self.setup.ris_elements[int(place[Place.RIS_INDEX])]
-                seen[-1][:, elements] = (kept[:, None] * profiles).reshape(len(seen[-1]), -1)
-        found = {
-            label: ElementModes.of(self.effects[label], self.setup, slope, seen)
-            for label, slope in slopes.items()
-            if slope is not None and seen
-        }
-        return {label: modes for label, modes in found.items() if modes is not None}
-
-    def _measured(self, found: Fit) -> Measured:
-        detail, parameters = found.detail, found.parameters
-        others = parameters.free & self._others
-        size, slots = detail.channels.size, np.cumsum(others) - 1
-        information, ascent = np.zeros((size + others.sum(),) * 2), np.zeros(size + others.sum())
-        for index, (link, (rows, entries)) in enumerate(zip(detail.links, detail.columns, strict=True)):
-            places = np.concatenate([index * detail.channels[0].size + rows, size + slots[entries]])
-            information[np.ix_(places, places)] += link.information
-            ascent[places] += link.ascent
-        # No echo is taken to be less certain than its main lobe is wide.
-        precision, lobes = 1 / parameters.std[others] ** 2, 1 / self._widths[others[parameters.free]] ** 2
-        ascent[size:] -= precision * parameters.offset(parameters.mean)[others]
-        cross = information[:size, size:] @ regular_inverse(information[size:, size:] + np.diag(precision + lobes))
-        root = square_root(information[:size, :size] - cross @ information[size:, :size])
-        scale = np.linalg.norm(root, axis=0) + 1e-150
-        offset = np.linalg.lstsq((root / scale).T, (ascent[:size] - cross @ ascent[size:]) / scale)[0]
-        widening = np.concatenate(list(map(_widening, self.links, detail.links, detail.channels)))
-        if (widening > 1).any():
-            step, root = np.linalg.lstsq(root / scale, offset)[0] / scale, root / widening
-            offset = root @ step
-        return Measured(np.concatenate(detail.channels), root[None], offset)
-
-
-def _widening(link: LinkTerm, found: LinkFit, channels: Array) -> Array:
-    """(14 R,) the factors on the stds of a link's channel parameters, for echoes that are too close to fit."""
-    widening, (owners, entries) = np.ones(channels.size), np.nonzero(found.live)
-    for path, sources in enumerate(link.lines_of_sight(channels)[1] if len(link.echoes.kinds) else ()):
-        own = np.flatnonzero((owners == path) & (entries < Place.PLANE.stop))
-        widths = link.model.samples.place_widths[entries[own]]
-        factor = unresolved_factor(found.quadrature[own], pick(found.information, own), widths)
-        widening[sources[found.live[path]]] = math.sqrt(factor)
-    return widening
-
-
-def _reaches(nudge: Nudge, factors: Factors, pair: tuple[int, int]) -> bool:
-    """Whether a nudge changes this link's signal."""
-    own = {"transmissions": pair, "subcarriers": pair, "chains": pair[0]}
-    return any(
-        name not in own or (getattr(nudge.factors, name)[own[name]] != getattr(factors, name)[own[name]]).any()
-        for name in nudge.changed
-    )
 
 
 def _same_scene(first: SceneFit, second: SceneFit) -> bool:

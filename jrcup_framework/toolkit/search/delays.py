@@ -25,12 +25,14 @@ def delay_spectrum(band: Band, columns: Array, oversampling: int) -> Array:
     used = columns[band.used[0] : band.used[-1] + 1 : stride]
     if len(used) > _SHORT:
         return scipy.fft.ifft(used, scipy.fft.next_fast_len(oversampling * len(used)), axis=0, norm="forward")
-    return (_transform(len(used), oversampling) @ used.reshape(len(used), -1)).reshape(-1, *used.shape[1:])
+    transform = _transform(len(used), oversampling, np.result_type(used, np.complex64))
+    return (transform @ used.reshape(len(used), -1)).reshape(-1, *used.shape[1:])
 
 
 @lru_cache(maxsize=16)
-def _transform(count: int, oversampling: int) -> Array:
-    return np.exp(2j * np.pi / (oversampling * count) * np.outer(np.arange(oversampling * count), np.arange(count)))
+def _transform(count: int, oversampling: int, dtype: np.dtype) -> Array:
+    turns = np.outer(np.arange(oversampling * count), np.arange(count)) / (oversampling * count)
+    return np.exp(2j * np.pi * turns).astype(dtype)
 
 
 def delay_peaks(band: Band, power: Array, margin: float, limit: int) -> list[Peak]:

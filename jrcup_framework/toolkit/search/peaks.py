@@ -8,8 +8,6 @@ SLACK = 0.001
 """The fraction by which a score may be off because the other path is not perfectly removed."""
 DELAY_SLACK = 0.02
 """The same for a score read off the parabola through three points of a delay grid."""
-MARGIN = 14.0
-"""Candidates this many nats behind the best, at odds of a million to one, are not worth carrying."""
 
 
 class Peak(NamedTuple):

@@ -85,7 +85,7 @@ def _strongest_gains(samples: WhitenedSamples) -> _DirectGains:
     return _DirectGains(np.linalg.svd(matrix, full_matrices=False)[0][:, 0] / (totals + TINY), totals / totals.sum())
 
 
-def phase_reference(link: Link, best: ChannelEstimate | None) -> PhaseReference | None:
+def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = False) -> PhaseReference | None:
     """The phases, if they drift; `best` was found without allowing for that.
 
     If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew. Without it the
@@ -95,7 +95,8 @@ def phase_reference(link: Link, best: ChannelEstimate | None) -> PhaseReference 
     if best is None:
         return _if_drifting(link, _strongest_gains(samples))
     direct, reflected = _both_gains(samples, best)
-    if direct.amplitude_variance > _STEADY**2 and (best.doubt or not (best.direct_found and best.reflected_found)):
+    is_doubtful = rough or best.doubt or not (best.direct_found and best.reflected_found)
+    if direct.amplitude_variance > _STEADY**2 and is_doubtful:
         guess = _constant_modulus(samples)
         direct = _steadiest(direct, _both_gains(samples, global_maxima(_without(link, guess))[0])[0])
     if direct.amplitude_variance > _STEADY or not direct.drifts:

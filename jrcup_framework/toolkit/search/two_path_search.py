@@ -10,10 +10,11 @@ from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ..algebra import energy
+from ..chance import MARGIN
 from ..signal.samples import WhitenedSamples, whitened
 from .delays import delay_peaks, delay_spectrum
 from .directions import direction_scan
-from .peaks import DELAY_SLACK, MARGIN, SLACK, Peak
+from .peaks import DELAY_SLACK, SLACK, Peak
 from .two_paths import maximise_two_paths
 
 _USUAL, _CLEAR = 48, 40.0

@@ -15,11 +15,10 @@ from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
 from ..algebra import TINY, inverse_2x2, newton_steps, pick
+from ..chance import MARGIN
 from ..fitting import MAX_STRIDE
-from ..released.noise import FITTED_ALONG
 from ..signal.samples import WhitenedSamples
 from .diagnosis import TwoPaths, diagnose
-from .peaks import MARGIN
 from .two_path_products import (
     COLUMN_PAIR,
     COLUMN_SPACE,
@@ -34,6 +33,8 @@ from .two_path_products import (
     products,
 )
 
+FITTED_ALONG = 2.5
+"""The complex numbers that a RIS path's fit takes from the noise along its direction: a gain, a delay and `ϑ`."""
 _CONVERGED = 0.1
 """The nats that a last step may promise. It is taken without another look."""
 _SHORT_STRIDE, _CONVERGED_IF_SHORT = 0.02, 3.0

@@ -1,19 +1,20 @@
-"""What a search needs to know of any effect: its name, the factors that it changes, and a start for its phases."""
+"""What a fit needs to know of any effect: its name, the factors that it changes, and its parameters for each packet."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...model.effect import Effect, Factors, declared_parameters
+from ...errors import InputError
+from ...model.effect import Effect, Factors, applied, declared_parameters
 from ...model.fields import Array
-from ...model.parameters import Parameters
+from ...model.parameters import Parameter, Parameters
 from ...model.setup import Setup
-from ..fitting import Linearisation, fit
 
-_NUDGE = 1e-6
-_ROUGH_PHASE = 0.03
-"""In rad: how well a measured phase is taken to be known, against an effect's prior."""
+NUDGE = 1e-6
+"""Of a parameter's std, or else of its scale: the step of a forward difference."""
+NO_OWNER = -1
 
 
 def labelled(effects: Sequence[Effect], entries: Iterable[Any]) -> dict[str, Effect]:
@@ -34,37 +35,74 @@ def prior_of(effect: Effect, setup: Setup) -> Parameters:
 
 def changed_factors(effect: Effect, setup: Setup) -> set[str]:
     """The names of the `Factors` that it changes."""
-    prior, nominal = prior_of(effect, setup), Factors.of(setup)
-    return effect.apply(nominal, prior.moved(_steps(prior)), setup).changed_from(nominal)
+    return set(traits_of(effect, setup).changes)
 
 
-def _steps(prior: Parameters) -> Array:
-    return _NUDGE * np.where(np.isinf(prior.std), prior.scale, prior.std)[prior.free]
+def steps_of(parameter: Parameter) -> Array:
+    """The step by which each entry is differenced; 0 for one that is known."""
+    std = np.broadcast_to(parameter.std, parameter.value.shape)
+    return NUDGE * np.where(np.isinf(std), parameter.scale, std)
 
 
-def following(effects: Mapping[str, Effect], setup: Setup, gains: Array) -> tuple[dict[str, Array], float]:
-    """Values, as `"label.name"`, with which the effects follow the phases of `gains` (B, U, G); the RMS miss in rad.
+class Traits:
+    """Found by trying the effect on a set-up, so that it need declare nothing but its parameters."""
 
-    It fits the phase from each transmission to the next, which no wrap spoils. Gains of zero are passed over.
-    """
-    own = {label: effect for label, effect in effects.items() if "transmissions" in changed_factors(effect, setup)}
-    priors, nominal = {label: prior_of(effect, setup) for label, effect in own.items()}, Factors.of(setup)
-    start = Parameters({f"{label}.{name}": p for label, prior in priors.items() for name, p in prior.declared.items()})
+    def __init__(self, effect: Effect, setup: Setup) -> None:
+        self.parameters = declared_parameters(effect, setup)
+        self.means = {name: own.value for name, own in self.parameters.items()}
+        self.unknowns = sum(np.count_nonzero(steps_of(own)) for own in self.parameters.values())
+        nominal, nudged = Factors.of(setup), {name: own.value + steps_of(own) for name, own in self.parameters.items()}
+        try:
+            changed = applied([effect], [nudged], setup, nominal)
+        except InputError:
+            # It may act on a coupling that an earlier effect brings.
+            nominal = nominal._replace(scattering=np.eye(len(nominal.elements)))
+            changed = applied([effect], [nudged], setup, nominal)
+        self.changes = frozenset(changed.changed_from(nominal))
+        self.owners: dict[str, Array] = {}
+        """For each parameter whose entries each act on one packet: (B, U, G) the entry of each, or `NO_OWNER`."""
+        if self.changes == {"transmissions"}:
+            found = {name: self._owners(effect, setup, name) for name in self.parameters}
+            self.owners = {name: owners for name, owners in found.items() if owners is not None}
 
-    def misses(values: Parameters) -> Array:
-        factors = nominal
-        for label, effect in own.items():
-            factors = effect.apply(factors, {name: values[f"{label}.{name}"] for name in priors[label]}, setup)
-        left = gains * factors.transmissions.conj()
-        return np.concatenate(
-            [row[row != 0][1:] * row[row != 0][:-1].conj() for row in left.reshape(-1, left.shape[-1])]
-        )
+    def _owners(self, effect: Effect, setup: Setup, name: str) -> Array | None:
+        """Steps in proportion to the entries' numbers name each packet's entry, and irregular steps confirm it."""
+        steps, nominal = steps_of(self.parameters[name]), Factors.of(setup)
+        base = effect.apply(nominal, self.means, setup).transmissions
 
-    def model(values: Parameters) -> Linearisation:
-        here, steps = misses(values), _steps(start)
-        slopes = [np.angle(here * misses(values.moved(step)).conj()) for step in np.diag(steps)]
-        jacobian = np.reshape(slopes, (len(steps), len(here))).T / steps
-        return Linearisation.of_residual(np.angle(here) / _ROUGH_PHASE, jacobian / _ROUGH_PHASE)
+        def change(weights: Array) -> Array:
+            size = steps * weights.reshape(steps.shape)
+            up, down = (self.means | {name: self.means[name] + sign * size} for sign in (1, -1))
+            return effect.apply(nominal, up, setup).transmissions - effect.apply(nominal, down, setup).transmissions
 
-    values = fit(model, start, max_iterations=3, tolerance=0.01).parameters
-    return dict(values), float(np.sqrt(np.mean(np.cumsum(np.angle(misses(values))) ** 2)))
+        numbers, irregular = np.arange(steps.size), np.cos(np.arange(steps.size) ** 2.0)
+        even = change(np.ones(steps.size))
+        touched = abs(even) > NUDGE**2 * abs(base)
+        even = np.where(touched, even, np.inf)
+        owners = np.rint((change(numbers / steps.size) / even).real * steps.size).astype(int).clip(0, steps.size - 1)
+        confirmed = abs(change(irregular) / even - irregular[owners])[touched] < NUDGE**0.5
+        once = np.array_equal(np.sort(owners[touched]), np.flatnonzero(steps))
+        return np.where(touched, owners, NO_OWNER) if once and confirmed.all() and touched.any() else None
+
+
+_MAX_KNOWN = 32
+_TRAITS: WeakKeyDictionary[Setup, dict[int, tuple[Effect, Traits]]] = WeakKeyDictionary()
+"""Each holds its effect, so that the address stays that effect's."""
+
+
+def traits_of(effect: Effect, setup: Setup) -> Traits:
+    known = _TRAITS.setdefault(setup, {})
+    if id(effect) not in known:
+        if len(known) == _MAX_KNOWN:
+            known.clear()
+        known[id(effect)] = effect, Traits(effect, setup)
+    return known[id(effect)][1]
+
+
+def factors_under(effects: Mapping[str, Effect], values: Mapping[str, Array], setup: Setup) -> Factors:
+    """After each effect in turn. `values` holds parameters as `"label.name"`; the others are at their means."""
+    factors = Factors.of(setup)
+    for label, effect in effects.items():
+        own = {name: values.get(f"{label}.{name}", mean) for name, mean in traits_of(effect, setup).means.items()}
+        factors = applied([effect], [own], setup, factors)
+    return factors

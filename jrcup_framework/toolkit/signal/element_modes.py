@@ -75,6 +75,10 @@ class ElementModes(Effect):
             name: p.value + p.std * offset for (name, p), offset in zip(self.declared.items(), offsets, strict=True)
         }
 
-    def projected(self, values: Mapping[str, Array]) -> Array:
-        offsets = [(values[name] - p.value) / np.where(p.std, p.std, np.inf) for name, p in self.declared.items()]
+    def projected(self, values: Mapping[str, Array], label: str = "") -> Array:
+        """The modes nearest to the effect's parameters, which `values` may hold as `"label.name"`."""
+        offsets = [
+            (values.get(f"{label}.{name}" if label else name, p.value) - p.value) / np.where(p.std, p.std, np.inf)
+            for name, p in self.declared.items()
+        ]
         return np.tensordot(offsets, self.basis)

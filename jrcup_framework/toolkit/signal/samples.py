@@ -57,6 +57,16 @@ class PilotPower(NamedTuple):
     """(J, G) and (J, K), with `power = over_timeᵀ over_band`. J is 1 for the usual pilots."""
     used: int
 
+    @property
+    def are_even(self) -> bool:
+        """Whether every pilot is sent, and with the same power."""
+        return self.amplitude is None and self.used == self.power.size
+
+    @property
+    def are_separable(self) -> bool:
+        """Whether their power is one pattern over time times one over the band."""
+        return len(self.over_time) == 1
+
 
 @lru_cache(maxsize=64)
 def pilot_power(band: Band) -> PilotPower:
@@ -136,6 +146,11 @@ class WhitenedSamples:
     def varying_covariance(self) -> Array:
         """(r, r) `covariance` without the mean, which only the RIS and the noise give."""
         return self.covariance - self.mean.T @ self.summed.conj()
+
+    @cached_property
+    def delay_slopes(self) -> Array:
+        """(K,) the derivative of each subcarrier's log by a delay, about the middle of the band."""
+        return -2j * np.pi * self.band.spacing * (np.arange(self.band.pilots.shape[1]) - self.band.used.mean())
 
     @property
     def weighted_ris(self) -> Aperture:

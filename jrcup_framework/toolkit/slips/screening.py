@@ -18,10 +18,10 @@ from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
 from ..algebra import TINY, energy, unit
+from ..chance import MARGIN
 from ..objections import too_few_measurements
 from ..search.delays import delay_peaks, delay_spectrum
 from ..search.directions import direction_scan
-from ..search.peaks import MARGIN
 from ..search.phase_reference import phase_reference
 from ..search.two_path_search import global_maxima
 from ..signal.samples import whitened

@@ -12,6 +12,7 @@ from jrcup_framework.toolkit import (
     scene_hypotheses,
     too_many_lobes,
     unknown_tilt,
+    verdict,
 )
 
 
@@ -28,6 +29,6 @@ class ClosedForm(jf.Localizer):
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         link = gather_evidence(capture, estimates[0])
         if not link.complete:
-            return jf.Fix.failed(link.missing)
+            return verdict(None, doubts=[link.missing])
         problem = GeometryFit(capture.setup, [link])
         return conclude(problem, scene_hypotheses(problem))

@@ -1,0 +1,28 @@
+"""What noise alone can bring, in nats. Every test on the samples takes its threshold from here."""
+
+import math
+from functools import lru_cache
+
+from scipy.special import gammainccinv
+
+FALSE_ALARM = 1e-5
+"""How often each test may doubt a model that is right."""
+LENIENT_ALARM = 0.02
+"""The same where a miss costs more than a false alarm, as for one more echo on a link that is known to have some."""
+MARGIN = 14.0
+"""Candidates this many nats behind the best, at odds of a million to one, are not worth carrying."""
+BETWEEN_PLACES = 20
+"""A search that refines its peaks meets about so many times the maxima that its independent places would give."""
+_DETECTION_ALARM = 1e-3
+"""How often noise alone may pass for a line of sight. One that passes narrowly is still doubted."""
+
+
+@lru_cache(maxsize=256)
+def noise_ceiling(dimensions: float, tries: int, false_alarm: float = FALSE_ALARM) -> float:
+    """The energy in `dimensions` complex dimensions that unit noise passes in none of `tries` looks."""
+    return float(gammainccinv(dimensions, false_alarm / tries))
+
+
+def best_of_places(places: float, false_alarm: float = _DETECTION_ALARM) -> float:
+    """The nats that one path explains in noise at the best of so many independent `places`, but for a false alarm."""
+    return math.log(BETWEEN_PLACES * places / false_alarm)

@@ -1,0 +1,177 @@
+"""The choice of model: one loop over *moves*, and one rule.
+
+A move is a change to the model, such as one more echo, one less, or an effect. Each comes with a cheap score, and only
+those that promise their price are fitted. The rule keeps a move if it lowers the cost plus the model's *price*: the nats
+that chance alone would gain from that many parameters, at the best of that many places.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.fields import Array
+from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
+from ..signal.effect_traits import traits_of
+from ..signal.rays import Ray, RayKind, lobes_apart
+from .path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, ModelFit, PathModel
+from .pruning import led_by_strongest, without_needless
+from .sharing import shared_rows
+
+_PROGRESS, _PATIENCE = 4.0, 6
+"""The factor by which the power that a model leaves must fall within so many moves. Else the rest is diffuse."""
+_SAME_NOISE = 0.1
+"""A relative change of the noise that is not worth another look at the moves."""
+_WITHOUT_PARAMETERS = 4.0
+"""The price of an effect without parameters.
+
+Where it is absent its gain is normal with mean −D and variance 2D, so whatever D is, it passes one time in 400.
+"""
+_ALONGSIDE = -2.0
+"""The price of each further such effect. Real waves bring them all at once, and most of what one does may be taken up
+by the position. So it can bias a fix by more than the residual shows, and stays unless the samples refute it."""
+_PLACES_IN_A_LOBE = 3
+"""Along each axis: the independent places within the main lobe of a line of sight."""
+
+
+class Move(NamedTuple):
+    """A change to a model that may be worth a fit."""
+
+    name: Hashable
+    """A move is not tried again under the same name, until the noise has changed."""
+    score: float
+    """The nats that it is expected to gain beyond its price. Moves are tried from the best score down to 0."""
+    model: PathModel
+    effort: Effort = ROUGH
+
+
+Moves = Callable[[ModelFit], Iterable[Move]]
+"""Offers moves from a fit."""
+
+
+def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Moves] = ()) -> ModelFit:
+    """Keeps moves while any lowers the cost plus the price. After each, the noise is estimated anew.
+
+    The `thorough` moves are dearer to score. They are asked for at first, each time that all the power which is left has
+    fallen by `_PROGRESS`, and where no `quick` move is kept. The search ends once some part of the residual has made no
+    such progress in `_PATIENCE` moves. What is left there is diffuse, and a higher SNR would change nothing.
+    """
+    fit, tried, is_settled, is_due = start, set[Hashable](), False, True
+    reached = looked_at = _leftover(fit)[0]
+    idle_moves = np.zeros(len(reached))
+    while idle_moves.max() < _PATIENCE:
+        better = _first_better(fit, [*quick, *thorough] if is_due or is_settled else quick, tried)
+        if better is None:
+            if is_settled or (is_due and fit.fit.converged):
+                return fit if is_settled else simplified(fit.model.fit(FINE))
+            fit, is_settled = simplified(fit.model.fit(FINE)).in_new_noise(), True
+            continue
+        # One effect may have hidden another.
+        is_due, fit, is_settled = better.model.effects != fit.model.effects, better.in_new_noise(), False
+        left, is_diffuse = _leftover(fit)
+        has_progressed = left * _PROGRESS < reached
+        # A part that holds only noise cannot progress, and so counts only while no part does.
+        idle_moves = np.where(
+            has_progressed | (~is_diffuse & has_progressed.any()), 0, idle_moves + np.where(is_diffuse, 1, 0.5)
+        )
+        reached = np.where(has_progressed, left, reached)
+        if is_due := is_due or bool((left * _PROGRESS**2 < looked_at)[is_diffuse].all() and is_diffuse.any()):
+            looked_at = left
+    return simplified(fit.model.fit(ROUGH))
+
+
+def _leftover(fit: ModelFit) -> tuple[Array, Array]:
+    """For each part of each link's residual: its power, and whether that is far above the noise."""
+    noises = [link.noise for link in fit.model.links if link.noise]
+    return np.concatenate([own.totals for own in noises]), np.concatenate([own.levels for own in noises]) > _PROGRESS
+
+
+def _first_better(fit: ModelFit, sources: Sequence[Moves], tried: set[Hashable]) -> ModelFit | None:
+    offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
+    for move in sorted(offers, key=lambda move: -move.score):
+        tried.add(move.name)
+        # Dropping the echoes that a move makes needless may still pay for it.
+        limit = priced(fit) - price(move.model) + 2 * MARGIN
+        trial = move.model.fit(move.effort, limit)
+        if trial.cost < limit and is_better(trial := simplified(trial), fit):
+            return trial
+    return None
+
+
+def is_better(trial: ModelFit, fit: ModelFit) -> bool:
+    """The rule, for two fits in the same noise."""
+    return priced(trial) < priced(fit) - max(ROUGH.tolerance, fit.model.rounding)
+
+
+def priced(fit: ModelFit) -> float:
+    return fit.cost + price(fit.model)
+
+
+def simplified(fit: ModelFit, *, by_strongest: bool = True) -> ModelFit:
+    """After the move that drops the echoes which do not bring their price, if the rule keeps it."""
+    model, is_tied = fit.model, fit.model.scene is not None
+    if not any(link.rays.has_echoes for link in model.links):
+        return fit
+    for others_move in (True, False):
+        tables = [
+            without_needless(point, ray_prices(link), keep_leads=is_tied, others_move=others_move)
+            for link, point in zip(model.links, fit.points, strict=True)
+        ]
+        if all(len(own.kinds) == len(link.rays.kinds) for own, link in zip(tables, model.links, strict=True)):
+            break
+        simpler = model.with_rays(tables).fit(NO_STEP)
+        if not is_better(simpler, fit):
+            # The linearised fit may have promised that the others can stand in for a ray, where they cannot.
+            simpler = simpler.model.fit(ROUGH, priced(fit) - price(simpler.model))
+        if priced(simpler) < priced(fit):
+            fit = simpler
+            break
+    tables = [led_by_strongest(point) if by_strongest and not is_tied else point.rays for point in fit.points]
+    is_same = all(own is point.rays for own, point in zip(tables, fit.points, strict=True))
+    return fit if is_same else fit.model.with_rays(tables).fit(NO_STEP)
+
+
+def has_same_noise(first: ModelFit, second: ModelFit) -> bool:
+    pairs = zip(first.model.links, second.model.links, strict=True)
+    return all(
+        old.noise and new.noise and abs(np.log(new.noise.totals / old.noise.totals)).max() < _SAME_NOISE
+        for old, new in pairs
+    )
+
+
+def price(model: PathModel) -> float:
+    """The nats that chance would gain from the model's rays and effects."""
+    prices = [ray_prices(link) for link in model.links]
+    rows = np.concatenate(shared_rows(model))
+    total = np.concatenate(prices)[np.unique(rows, return_index=True)[1]].sum()
+    # A link's first echo must be beyond doubt. After it, more are likely.
+    total += math.log(LENIENT_ALARM / FALSE_ALARM) * sum(link.rays.has_echoes for link in model.links)
+    tried = [traits_of(effect, model.setup) for effect in list(model.effects.values())[len(model.setup.effects) :]]
+    total += sum(noise_ceiling(own.unknowns / 2, 1) for own in tried if own.unknowns)
+    if without_parameters := sum(not own.unknowns for own in tried):
+        total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
+    if model.scene is None and any("wavefront" in own.changes for own in tried):
+        # Without a scene, the curvatures are parameters too: a nat for each.
+        total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)
+    return float(total)
+
+
+def ray_prices(link: LinkRays) -> Array:
+    """(n,) the nats that each ray must bring: what the best place takes of the noise, or of the diffuse power."""
+    rays, samples, noise = link.rays, link.samples, link.noise
+    assert noise is not None
+    # A RIS's profiles tell about four directions apart for each transmission.
+    at_bs, at_ris, delays = samples.rank, 4 * len(samples.ris.weights), len(samples.band.used)
+    anywhere = delays * np.array([at_bs, at_bs * at_ris, at_ris])
+    bs_axes = int(samples.setup.measurable[Ray.BS_COSINES].sum())
+    beside = _PLACES_IN_A_LOBE ** np.array([1 + bs_axes, 3 + bs_axes, 3])
+    places, kinds = rays.path_places(rays.main_pairs()), rays.kinds
+    is_beside = ~rays.leads
+    for ris in set(rays.riss.tolist()):
+        own = rays.riss == ris
+        is_beside[own] &= lobes_apart(samples, ris, places[own], places[rays.own_leads[own]]).max(1) < 1
+    searched = np.where(is_beside, np.minimum(beside, anywhere)[kinds], anywhere[kinds])
+    shows_in = np.where(noise.dimensions[kinds] > 0, kinds, RayKind.INBOUND)
+    in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched)) / noise.levels[shows_in]
+    return np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) * ~rays.is_reference

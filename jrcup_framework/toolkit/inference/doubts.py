@@ -1,0 +1,86 @@
+"""What speaks against a link's fit: a weak path, a residual that is not noise, or echoes that stand in for a fault."""
+
+import numpy as np
+
+from ...model.estimates import Doubt
+from ..algebra import energy
+from ..chance import noise_ceiling
+from ..search.diagnosis import weak_path
+from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, lobes_apart
+from .likelihood import Evaluation
+from .path_model import ModelFit
+from .pruning import LinearisedFit
+
+_SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
+"""Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
+_CROWD = 3
+"""So many echoes do not share a line of sight's delay by chance."""
+_AT_THE_PATH = 0.5
+"""In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
+
+
+def mimicked_fault(point: Evaluation) -> str:
+    """The fault of the hardware for which a crowd of echoes at a line of sight's own delay stands in; or empty."""
+    rays, samples = point.rays, point.signal.samples
+    places = rays.path_places(rays.main_pairs())
+    for lead in np.flatnonzero(rays.leads & ~rays.is_reference):
+        lobes = lobes_apart(samples, rays.riss[lead], places, places[lead])
+        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < _SAME_ARRIVAL)
+        same_way = lobes[:, Ray.BS_COSINES].max(1) < _SAME_ARRIVAL
+        own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
+        if (crowd & own_hops & ~(same_way & by_a_ris)).sum() >= _CROWD:
+            return Doubt.BS_RESPONSE
+        if (crowd & same_way & by_a_ris).sum() >= _CROWD:
+            return Doubt.RIS_RESPONSE if by_a_ris[lead] else Doubt.OSCILLATORS
+    return ""
+
+
+def link_doubt(fit: ModelFit, link: int) -> str:
+    """Why the information on this link's leading rays cannot be trusted; empty if it can."""
+    point = fit.points[link]
+    among_echoes = point.rays.has_echoes
+    doubt = (mimicked_fault(point) or _shared_delay(point)) if among_echoes else _misfit(fit, link)
+    return doubt or _weak(point) or ("" if among_echoes or fit.fit.converged else Doubt.NOT_CONVERGED)
+
+
+def _shared_delay(point: Evaluation) -> str:
+    rays, places = point.rays, point.rays.path_places(point.pairs)
+    riss, samples = rays.riss[point.pairs.arriving], point.signal.samples
+    for path in np.flatnonzero(rays.is_straight(point.pairs) & (riss != NO_RIS)):
+        lobes = lobes_apart(samples, riss[path], places, places[path])
+        together = (lobes[:, Ray.AT_BS] < _SAME_ARRIVAL).all(1) & (riss == riss[path])
+        # One antenna shows no direction, so there an echo shares the delay alone, as one may by chance.
+        if samples.rank > 1 and point.path_nats @ together > (1 + _NOTICEABLE) * point.path_nats[path]:
+            return Doubt.SHARED_DELAY
+    return ""
+
+
+def _misfit(fit: ModelFit, link: int) -> str:
+    """For a fit without echoes, the cause that the loudest place of its residual suggests."""
+    noise, rays = fit.model.links[link].noise, fit.points[link].rays
+    assert noise is not None
+    dimensions, delays = np.maximum(noise.dimensions, 1), noise.residual.delays
+    ceilings = [noise_ceiling(own, 2 * len(delays)) for own in dimensions]
+    excess = (noise.powers.max(1) - dimensions) * ((noise.powers.max(1) > ceilings) | (noise.levels > 1))
+    if not excess.any():
+        return ""
+    kind = excess.argmax()
+    delay, places = delays[noise.powers[kind].argmax()], rays.path_places(rays.main_pairs())
+    cells = np.array([noise.residual.cells_from(np.array(delay), own[Ray.DELAY, None]) for own in places])
+    if cells.min() > _AT_THE_PATH or (kind == RayKind.STATIC and noise.residual.samples.rank == 1):
+        return Doubt.ECHOES
+    if kind != RayKind.STATIC and rays.kinds[cells.argmin()] == RayKind.STATIC:
+        return Doubt.OSCILLATORS
+    return Doubt.RIS_RESPONSE if kind == RayKind.INBOUND else Doubt.BS_RESPONSE
+
+
+def _weak(point: Evaluation) -> str:
+    rays, strengths = point.rays, LinearisedFit(point, others_move=False).losses()
+    direct, outbound = rays.lead(RayKind.STATIC, NO_RIS), np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND))
+    nats = [np.inf if direct == NO_RAY else strengths[direct], np.inf, np.inf]
+    if len(outbound):
+        # With several RISs a weak path only counts for little, while the strongest must be beyond doubt.
+        own = point.pairs.arriving[point.paths.paths] == (row := outbound[strengths[outbound].argmax()])
+        gains = point.paths.time[point.paths.time_rows[own]] / point.signal.drift
+        nats[1:] = strengths[row], point.ray_nats[row] * gains.var(1).sum() * gains.shape[1] / energy(gains.ravel())
+    return weak_path(point.signal.samples, *nats)

@@ -1,0 +1,288 @@
+"""The likelihood of any rays in one link's samples, under any effects, in the noise and the diffuse power.
+
+The cost is `(y − μ)ᴴ C⁻¹ (y − μ)` in nats. The rays' gains, and any parameters for each packet, are eliminated. What is
+left are the ascent and the information `2 Re ∂μᴴ C⁻¹ ∂μ` of the rays' places and of the effects' other parameters.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ...model.effect import Factors
+from ...model.fields import Array
+from ...model.waves import Accuracy
+from ..algebra import TINY, energy, regular_inverse
+from ..signal.ray_signal import RaySignal
+from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
+from ..signal.samples import NOISE_FLOOR
+from ..signal.terms import Terms
+from .gains import best_gains
+from .packets import PacketParameters, packet_system
+from .weighting import Weighting, mixing_matrix
+
+_NEGLIGIBLE = 0.3
+"""The nats that the signal may miss by an interpolation, or by a path that is left out."""
+_MAX_PATHS = 600
+"""All pairs of 24 rays a hop. An effect's derivatives follow as many of the strongest paths as give that many terms."""
+_NO_COLUMN = -1
+
+
+class Nudge(NamedTuple):
+    """The factors after a small `step` in one of the effects' parameters, and the inverse variance of its prior."""
+
+    factors: Factors
+    step: float
+    precision: float = 0.0
+
+
+@attrs.frozen(eq=False, slots=False)
+class Evaluation:
+    """The likelihood around a table of rays, with the gains at their best.
+
+    Its unknowns are `rays.places[live]`, then the nudged parameters. The *full* set goes on with the logs of the gains'
+    sizes, and then their phases, for all rays but the references.
+    """
+
+    signal: RaySignal
+    rays: RayTable
+    pairs: Pairs
+    live: Array
+    cost: float
+    ascent: Array
+    information: Array
+    quadrature: Array
+    """Like `ascent`, for a step that is imaginary. No move of the rays can make one, but noise and echoes can."""
+    full_ascent: Array
+    full_information: Array
+    nudge_precisions: Array
+    path_nats: Array
+    """(P,) the energy of each path, but no more than the samples show there."""
+    shown_gains: Array
+    """(P,) the sizes of the gains that would give those."""
+    terms: Terms
+    mixing: Any
+    """(columns, T) gives the derivative by each unknown from the `terms`, and then that by each log gain."""
+    packet_step: Array
+    packet_response: Array
+    """After a step x in the unknowns, the packets' parameters are best moved by `packet_step − packet_response @ x`."""
+    packet_nats: float
+    """What that step promises at x = 0. It is already taken off the `cost`."""
+
+    @cached_property
+    def paths(self) -> Terms:
+        """The terms of the paths themselves."""
+        return self.terms.take(self.terms.is_value)
+
+    @property
+    def path_weights(self) -> Array:
+        """The gain that multiplies each of the `paths`' terms."""
+        return self.rays.path_gains(self.pairs)[self.paths.paths]
+
+    @cached_property
+    def ray_nats(self) -> Array:
+        """(n,) the energy of each ray's paths."""
+        count = len(self.rays.kinds)
+        return sum(np.bincount(rows % (count + 1), self.path_nats, count + 1)[:count] for rows in self.pairs)
+
+    @cached_property
+    def ray_powers(self) -> Array:
+        """(n,) like `ray_nats`, but without the noise's weights, which count against the RIS's own direction."""
+        paths, count = self.paths, len(self.rays.kinds)
+        sizes = [
+            energy(factor)[rows]
+            for factor, rows in [
+                (paths.time, paths.time_rows),
+                (paths.band, paths.band_rows),
+                (paths.space, paths.space_rows),
+            ]
+        ]
+        powers = np.bincount(paths.paths, np.prod(sizes, 0)) * self.shown_gains**2
+        return sum(np.bincount(rows % (count + 1), powers, count + 1)[:count] for rows in self.pairs)
+
+
+class Likelihood:
+    """Of one link, in a fixed noise."""
+
+    def __init__(self, weighting: Weighting) -> None:
+        self.weighting, self.samples = weighting, (samples := weighting.samples)
+        self._solved = weighting.solve(samples.values)
+        self.weighted = weighting.sent(self._solved)
+        """(K, G, r) a term's inner product with this is its matched filter."""
+        self.energy = float(np.vdot(samples.values, self._solved).real)
+        # The RIS's paths may be mostly their mean, so the part that varies is taken generously.
+        varying = samples.varying_covariance.trace().real / samples.energy
+        self._varying_energy = 3 * sum(
+            part.on_varying * np.mean(part.over_time) * np.vdot(part.precision.conj(), samples.varying_covariance).real
+            for part in weighting.parts
+        )
+        energies = [self.energy, min(self._varying_energy, self.energy) if varying > NOISE_FLOOR else self.energy]
+        self.accuracy = Accuracy(*np.sqrt(_NEGLIGIBLE / np.maximum(energies, TINY)).clip(1e-9, 1e-2).tolist())
+
+    def signal(self, factors: Factors) -> RaySignal:
+        return RaySignal(self.samples, factors, self.accuracy)
+
+    def rough_nats(self, rays: RayTable, pairs: Pairs) -> Array:
+        """(P,) the paths' energies at the gains as given, for plane waves and ideal hardware."""
+        samples, places, riss = self.samples, rays.path_places(pairs), rays.riss[pairs.arriving]
+        precision = sum(part.precision * part.on_varying * np.mean(part.over_time) for part in self.weighting.parts)
+        at_bs, totals = samples.bs.response(rays.places[:, Ray.BS_COSINES]), samples.pilots.power.sum(1)
+        at_ris = np.full(len(places), totals.sum())
+        for ris in set(riss.tolist()) - {NO_RIS}:
+            gains = samples.setup.by_ris[ris].ris_aperture.response(places[riss == ris, Ray.RIS_COSINES])
+            at_ris[riss == ris] = abs(gains) ** 2 @ totals
+        return abs(rays.path_gains(pairs)) ** 2 * np.vecdot(at_bs, at_bs @ precision).real[pairs.arriving] * at_ris
+
+    def pairs_that_matter(self, rays: RayTable) -> Pairs:
+        """All paths, less those that pair two echoes and are negligible."""
+        pairs = rays.pairs()
+        needed = rays.leads[pairs.arriving] | rays.leads[pairs.inbound] | (pairs.inbound == NO_RAY)
+        if (~needed).sum() <= needed.sum():
+            return pairs
+        nats = self.rough_nats(rays, pairs)
+        return pairs.take(needed | (nats > np.sort(nats)[:-_MAX_PATHS].max(initial=3 * _NEGLIGIBLE)))
+
+    def at(
+        self,
+        signal: RaySignal,
+        rays: RayTable,
+        live: Array,
+        pairs: Pairs | None = None,
+        nudges: Sequence[Nudge] = (),
+        packets: PacketParameters | None = None,
+        ridge: Array | float | None = None,
+    ) -> Evaluation:
+        """With the derivatives by the `live` entries (n, 8) of the places. The given gains are only a start.
+
+        `ridge` (n,) is a Gaussian prior on the gains: the inverse of each ray's expected energy in nats.
+        """
+        pairs, weighting = rays.pairs() if pairs is None else pairs, self.weighting
+        ridge = np.broadcast_to(self._ridge(rays) if ridge is None else ridge, len(rays.kinds))
+        has_gain, unknowns = ~rays.is_reference, int(live.sum()) + len(nudges)
+        terms = signal.terms(rays, pairs)
+        columns = _columns(terms, pairs, live, has_gain, unknowns)
+        terms, columns = terms.take(used := (columns != _NO_COLUMN).any(0)), columns[:, used]
+        matched = terms.matched(self.weighted)
+
+        paths = terms.take(terms.is_value)
+        path_gram, path_matched = self.path_gram(paths), _by_path(paths) @ matched[terms.is_value]
+        rays = rays._replace(gains=best_gains(rays, pairs, path_gram, path_matched, ridge))
+        gains, sizes = rays.path_gains(pairs), path_gram.diagonal().real
+        # Two rays that nearly coincide may have huge gains that cancel. A real neighbour halves a filter at the most.
+        path_nats = np.minimum(abs(gains) ** 2 * sizes, abs(2 * path_matched) ** 2 / (sizes + TINY))
+
+        side, term = np.nonzero(columns != _NO_COLUMN)
+        entries = [(columns[side, term], term, gains[terms.paths[term]])]
+        if nudges:
+            changes, owners, weights = _changes(signal, rays, pairs, path_nats, nudges)
+            entries.append((int(live.sum()) + owners, len(terms.paths) + np.arange(len(owners)), weights))
+            terms, matched = Terms.joined([terms, changes]), np.append(matched, changes.matched(self.weighted))
+        mixing = mixing_matrix(
+            *map(np.concatenate, zip(*entries, strict=True)), (unknowns + has_gain.sum(), len(matched))
+        )
+        gram, matched = weighting.products(terms, mixing, terms, mixing), mixing.conj() @ matched
+
+        # The arriving rays' gains enter linearly, so the signal is the sum of their columns.
+        of_gains = unknowns + np.arange(has_gain.sum())
+        linear = of_gains[rays.kinds[has_gain] != RayKind.INBOUND]
+        left, held = matched - gram[:, linear].sum(1), ridge[has_gain] * gram[of_gains, of_gains].real
+        cost = self.energy - (matched + left)[linear].sum().real + held.sum()
+        gram[of_gains, of_gains] += held
+        left[of_gains] -= held
+
+        # From here on the unknowns are real: a gain's phase is the imaginary part of its log.
+        ascent = 2 * np.concatenate([left.real, left[of_gains].imag])
+        information = 2 * np.block(
+            [[gram.real, -gram[:, of_gains].imag], [gram[of_gains].imag, gram[of_gains][:, of_gains].real]]
+        )
+        packet_step, packet_response, packet_nats = np.zeros(0), np.zeros((0, len(ascent))), 0.0
+        if packets is not None:
+            system = packet_system(packets, weighting, self._solved, paths.signal(gains[paths.paths]), terms, mixing)
+            own = np.concatenate([np.arange(len(gram)), len(gram) + of_gains])
+            packet_step, packet_response, cross = system.step, system.response[:, own], system.cross[:, own]
+            ascent, information = ascent - packet_step @ cross, information - cross.T @ packet_response
+            packet_nats = float(system.ascent @ packet_step) / 2
+            cost += float((packets.precisions * packets.offsets**2).sum()) / 2 - packet_nats
+
+        kept, gone = slice(unknowns), slice(unknowns, None)
+        inverse = regular_inverse(information[gone, gone])
+        gain_step, gain_response = inverse @ ascent[gone], inverse @ information[gone, kept]
+        return Evaluation(
+            signal=signal,
+            rays=rays,
+            pairs=pairs,
+            live=live,
+            cost=float(cost - ascent[gone] @ gain_step / 2),
+            ascent=ascent[kept] - gain_step @ information[gone, kept],
+            information=information[kept, kept] - information[kept, gone] @ gain_response,
+            quadrature=2 * left[kept].imag,
+            full_ascent=ascent,
+            full_information=information,
+            nudge_precisions=np.array([nudge.precision for nudge in nudges]),
+            path_nats=path_nats,
+            shown_gains=np.sqrt(path_nats / (sizes + TINY)),
+            terms=terms,
+            mixing=mixing,
+            packet_step=packet_step - packet_response[:, gone] @ gain_step,
+            packet_response=packet_response[:, kept] - packet_response[:, gone] @ gain_response,
+            packet_nats=packet_nats,
+        )
+
+    def path_gram(self, paths: Terms) -> Array:
+        """(P, P) the inner products among the paths that these terms add up to."""
+        by_path = _by_path(paths)
+        return self.weighting.products(paths, by_path, paths, by_path)
+
+    def _ridge(self, rays: RayTable) -> Array | float:
+        """No echo is expected to outweigh all that its part holds. Else two with opposite gains could fit anything."""
+        if not rays.has_echoes:
+            return 0.0
+        return 1 / (np.where(rays.kinds == RayKind.STATIC, self.energy, self._varying_energy) + 1)
+
+    def beside(self, point: Evaluation, terms: Terms) -> tuple[Array, Array]:
+        """For n further paths of unit gain, with these `terms`, whose complex gains would be two more unknowns each.
+
+        Returns their ascents (n, 2), and the information (n, full unknowns, 2) that they share with the fitted ones.
+        """
+        by_path = _by_path(terms)
+        cross = self.weighting.products(terms, by_path, point.terms, point.mixing)
+        of_gains = cross[:, len(point.ascent) :]
+        linear = point.rays.kinds[~point.rays.is_reference] != RayKind.INBOUND
+        left = by_path @ terms.matched(self.weighted) - of_gains[:, linear].sum(1)
+        cross = np.hstack([cross, 1j * of_gains])
+        return 2 * np.stack([left.real, left.imag], -1), 2 * np.stack([cross.real, cross.imag], -1)
+
+
+def _by_path(terms: Terms) -> Any:
+    """(P, T) sums the terms of each path."""
+    count = len(terms.paths)
+    return mixing_matrix(terms.paths, np.arange(count), np.ones(count), (terms.paths.max() + 1, count))
+
+
+def _columns(terms: Terms, pairs: Pairs, live: Array, has_gain: Array, unknowns: int) -> Array:
+    """(2, T) the unknown that each term is a derivative by, in its path's arriving and inbound ray."""
+    # The last row and column stand for `NO_RAY` and `NO_ENTRY`.
+    table = np.full((len(live) + 1, Ray.GAIN + 2), _NO_COLUMN)
+    table[:-1, : Ray.SIZE][live] = np.arange(live.sum())
+    table[:-1, Ray.GAIN][has_gain] = unknowns + np.arange(has_gain.sum())
+    arriving, inbound = pairs.take(terms.paths)
+    return np.array([table[arriving, terms.by_arriving], table[inbound, terms.by_inbound]])
+
+
+def _changes(
+    signal: RaySignal, rays: RayTable, pairs: Pairs, path_nats: Array, nudges: Sequence[Nudge]
+) -> tuple[Terms, Array, Array]:
+    """The terms of the derivatives by the effects' parameters; and for each, its nudge and its weight.
+
+    The signal itself is differenced, so a parameter is fitted whichever factor it changes.
+    """
+    order = np.argsort(-np.where(rays.is_straight(pairs), np.inf, path_nats))
+    pairs = pairs.take(order[: max(_MAX_PATHS // len(nudges), rays.is_straight(pairs).sum())])
+    base = signal.terms(rays, pairs, slopes=False)
+    changes = [base.change_to(signal.nudged(nudge.factors).terms(rays, pairs, slopes=False)) for nudge in nudges]
+    owners, joined = np.repeat(np.arange(len(nudges)), [len(own.paths) for own in changes]), Terms.joined(changes)
+    weights = rays.path_gains(pairs)[joined.paths] / np.array([nudge.step for nudge in nudges])[owners]
+    # They are no path's own signal.
+    return joined._replace(by_arriving=np.full(len(owners), _NO_COLUMN)), owners, weights

@@ -1,0 +1,246 @@
+"""The noise of one link, estimated from what a fit leaves: white, the RIS's, and the diffuse power of echoes.
+
+The BS's own noise is white once the combiner is undone. An active RIS adds noise from its direction. Both are at every
+delay, so they are measured at the quiet ones. Whatever else the fit leaves lies near the lines of sight in delay. It
+counts as diffuse power, so that a model is never judged as if it explained more than it does.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.fields import Array
+from ..algebra import TINY, energy, unit
+from ..chance import FALSE_ALARM, LENIENT_ALARM, noise_ceiling
+from ..search.residual import OVERSAMPLING, LinkResidual
+from ..signal.rays import RayKind
+from .diffuse import DiffusePower
+from .weighting import Part, Weighting
+
+_EDGE_ALLOWANCE = 1.2
+"""On the Marchenko-Pastur edge, which the largest eigenvalue of white noise passes by some percent."""
+_LEAKAGE = 1e-6
+"""Of the loudest delay's energy: so much reaches the quiet ones through the window, and hides any weaker noise."""
+_WINDOW, _LEAST_DIMENSIONS = 4.5, 24
+"""Diffuse power is measured over so many resolution cells, or over more if those hold too few complex numbers."""
+_LEAST_LEFT = 0.25
+"""Of those numbers, at least this share is taken to be left by the fitted rays, as their count fails in a crowd."""
+
+
+class Fitted(NamedTuple):
+    """What the noise's estimate must know of the n fitted rays."""
+
+    kinds: Array
+    delays: Array
+    """(n,) of each ray's main path, in s."""
+    unknowns: Array
+    """(n,) the complex numbers that each ray takes from the residual."""
+    leads: Array
+    arrivals: Array
+    """(m, r) the responses at the BS to the outbound rays, with the leading ones first."""
+    drift: Array
+    noise_gains: Array | None = None
+    """(G,) how a coupled RIS amplifies its noise in each transmission."""
+    misfit: float = 0.0
+    """A level to add along the RIS's direction, for what a calibration is known to miss."""
+
+
+class LinkNoise:
+    """Arrays of three hold a value for each `RayKind`.
+
+    Static rays show in the residual's static part. In the varying part, inbound rays show along the directions from
+    which the RISs' lines of sight arrive, and further outbound rays across those.
+    """
+
+    def __init__(self, residual: LinkResidual, fitted: Fitted, *, profiled: bool = False) -> None:
+        self.residual, self._fitted = residual, fitted
+        self.profiled = profiled and residual.samples.pilots.are_separable
+        samples, leading = residual.samples, int((fitted.leads & (fitted.kinds == RayKind.OUTBOUND)).sum())
+        self._transmissions = max(np.count_nonzero(samples.pilots.power.any(1)) - 1, 1)
+        self._quiet, self._is_windowed, self._loudest = _quiet_delays(
+            residual.varying_spectrum, fitted.arrivals[:1], self._transmissions
+        )
+        self.white, louder, levels = self._receiver_noise()
+        self.whitening = (np.eye(samples.rank) + (louder * (levels**-0.5 - 1)) @ louder.conj().T) / math.sqrt(
+            self.white
+        )
+        """(r, r): rows of samples times this have unit white noise, but for the diffuse power."""
+        self.to_riss = np.linalg.qr((fitted.arrivals[:leading] @ self.whitening).conj().T)[0]
+        """(r, m) takes whitened rows to their parts along the RISs' directions."""
+        self.over_time = self._weights_over_time()
+        """(G,) the inverse of the noise along those directions in each transmission, over its mean."""
+        self.powers = self._powers(louder, levels)
+        """(3, L) the residual's energy at its `delays`, in units of the noise, summed over the `dimensions`."""
+        along = self.to_riss.shape[1]
+        self.dimensions = np.array([samples.rank, *np.multiply([samples.rank - along, along], self._transmissions)])
+        self.levels, self.crowding, self.window = np.transpose([self._diffuse_level(kind) for kind in RayKind])
+        """Noise and diffuse power over the noise alone; the share of the window that the fitted rays take; its size."""
+
+    def _at_quiet_delays(self, spectrum: Array) -> Array:
+        """Where some delays are loud, Hann's window over the band keeps their sidelobes out of the others."""
+        quiet, size = self._quiet, len(spectrum)
+        if not self._is_windowed:
+            return spectrum[quiet]
+        band = self.residual.samples.band
+        positions = (band.used - band.used[0]) * band.spacing * band.delay_period
+        window, totals = 1 - np.cos(2 * np.pi * OVERSAMPLING * positions / size), self.residual.totals[band.used]
+        neighbours = spectrum[(quiet + OVERSAMPLING) % size] + spectrum[quiet - OVERSAMPLING]
+        return (spectrum[quiet] - neighbours / 2) / math.sqrt(np.average(window**2, weights=totals))
+
+    def _receiver_noise(self) -> tuple[float, Array, Array]:
+        """The white level; and the directions (r, n) that are louder, with their levels over it."""
+        samples, arrivals = self.residual.samples, self._fitted.arrivals
+        rows, count = self._at_quiet_delays(self.residual.varying_spectrum).reshape(-1, samples.rank), len(self._quiet)
+        count *= self._transmissions
+        covariance, known = (rows.conj().T @ rows).astype(complex) / count, min(len(arrivals), samples.rank // 2)
+        # A window ties each delay to its neighbours.
+        count //= 2 if self._is_windowed else 1
+        axes = np.linalg.qr(np.vstack([arrivals, np.ones(samples.rank)]).conj().T, "complete")[0]
+        (of_known, to_known), (of_others, to_others) = (
+            np.linalg.eigh(own.conj().T @ covariance @ own) for own in np.split(axes, [known], 1)
+        )
+        # A RIS's noise arrives as its rays do. Any other direction is louder only beyond what white noise would give.
+        floor = max(samples.noise_floor, _LEAKAGE * self._loudest / self._transmissions)
+        edge, is_white = _EDGE_ALLOWANCE * (1 + math.sqrt(len(of_others) / count)) ** 2, np.ones(len(of_others), bool)
+        while (quieter := of_others <= edge * max(of_others[is_white].mean(), floor)).sum() < is_white.sum():
+            is_white = quieter
+        white = max(float(of_others[is_white].mean()), floor)
+        is_loud = of_known > white * (1 + math.sqrt(max(known - 1, 0) / count)) ** 2
+        louder = np.hstack([axes[:, :known] @ to_known[:, is_loud], axes[:, known:] @ to_others[:, ~is_white]])
+        levels = np.concatenate([of_known[is_loud], of_others[~is_white]]) / white
+        if self._fitted.misfit:
+            added = (louder * (levels - 1)) @ louder.conj().T
+            levels, louder = np.linalg.eigh(
+                added + self._fitted.misfit / white * np.outer(axes[:, 0], axes[:, 0].conj())
+            )
+            levels = 1 + np.maximum(levels, 0)
+        return white, louder, levels
+
+    def _along(self, varying: Array, static: Array) -> Array:
+        """(..., G, m) rows along the RISs' directions in units of the noise, less what a static path could explain."""
+        onto, residual = self.whitening @ self.to_riss, self.residual
+        along = (varying.reshape(-1, len(onto)) @ onto.astype(varying.dtype)).reshape(*varying.shape[:-1], -1)
+        if not np.ndim(self.over_time):
+            return along
+        along = (along + residual.constant[:, None] * (static @ onto)[..., None, :]) * np.sqrt(self.over_time)[:, None]
+        steady = residual.constant * np.sqrt(self.over_time)
+        return along - steady[:, None] * (steady @ along)[..., None, :] / (steady @ steady)
+
+    def _weights_over_time(self) -> Array | float:
+        """The likeliest levels of the form `white + c · noise_gains`."""
+        gains, residual, onto = self._fitted.noise_gains, self.residual, self.whitening @ self.to_riss
+        if gains is None or onto.shape[1] != 1:
+            return 1.0
+        steady = np.outer(self._at_quiet_delays(residual.static_spectrum) @ onto, residual.constant)
+        measured = np.mean(abs(self._at_quiet_delays(residual.varying_spectrum) @ onto[:, 0] + steady) ** 2, 0)
+        white, gains = self.white * float(energy(onto[:, 0])), gains * (residual.constant > TINY**0.25)
+        levels = np.maximum(measured, white)
+        for _ in range(4):
+            weights = gains / levels**2
+            levels = white + gains * max(weights @ (measured - white) / (weights @ gains + TINY), 0)
+        return 1 / levels
+
+    def _powers(self, louder: Array, levels: Array) -> Array:
+        residual, spectrum = self.residual, self.residual.varying_spectrum
+        rows, count = spectrum.reshape(-1, spectrum.shape[2]), len(spectrum)
+        # Only a few directions need weights of their own, so the rest are summed as they are.
+        special = np.linalg.qr(np.hstack([louder, self.to_riss]))[0]
+        inside = rows @ special.astype(np.complex64)
+        across = special.conj().T @ self.whitening @ (np.eye(len(special)) - self.to_riss @ self.to_riss.conj().T)
+        across = energy((inside @ np.linalg.qr(across.conj().T, "r").conj().T.astype(np.complex64)).reshape(count, -1))
+        if special.shape[1] < len(special):
+            across = (
+                across + energy((rows - inside @ special.conj().T.astype(np.complex64)).reshape(count, -1)) / self.white
+            )
+        along = energy(self._along(spectrum, residual.static_spectrum).reshape(count, -1))
+        return np.array([energy(residual.static_spectrum @ self.whitening), across, along], float)
+
+    def _onsets(self, kind: int) -> Array:
+        fitted = self._fitted
+        return fitted.delays[fitted.leads & ((fitted.kinds == RayKind.STATIC) == (kind == RayKind.STATIC))]
+
+    def _diffuse_level(self, kind: RayKind) -> tuple[float, float, float]:
+        """The residual's energy over the dimensions that the fit has left it, where that is more than noise."""
+        residual, fitted, onsets = self.residual, self._fitted, self._onsets(kind)
+        if not self.dimensions[kind]:
+            return 1.0, 0.0, 1.0
+        reach = max(_WINDOW, _LEAST_DIMENSIONS / self.dimensions[kind]) / 2
+        onsets = onsets if len(onsets) else residual.delays[[self.powers[kind].argmax()]]
+        near = residual.cells_from(residual.delays, onsets) < reach
+        cells = near.mean() * len(residual.samples.band.used)
+        window = max(cells * self.dimensions[kind], 1)
+        shows_in = np.where(fitted.leads & (fitted.kinds == RayKind.OUTBOUND), RayKind.INBOUND, fitted.kinds)
+        shows_in[self.dimensions[shows_in] == 0] = RayKind.INBOUND
+        taken = fitted.unknowns[(shows_in == kind) & (residual.cells_from(fitted.delays, onsets) < reach)].sum()
+        total, free = self.powers[kind, near].mean() * cells, max(window - taken, _LEAST_LEFT * window)
+        is_diffuse = total > noise_ceiling(round(free, 1), 1, FALSE_ALARM if fitted.leads.all() else LENIENT_ALARM)
+        return total / free if is_diffuse else 1.0, taken / window, window
+
+    @cached_property
+    def totals(self) -> Array:
+        """(3,) the noise and the diffuse power together, in the samples' own units."""
+        along = energy(unit(self._fitted.arrivals[:1]) @ self.whitening).sum() or 1 / self.white
+        return self.levels * [self.white, self.white, 1 / along]
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        """Unless it is `profiled`, the diffuse power counts as if it were at every delay, which is quick to fit."""
+        onto = self.whitening @ self.to_riss
+        whole, along = self.whitening @ self.whitening.conj().T, onto @ onto.conj().T
+        parts = self._profiled_parts(whole, along) if self.profiled else self._flat_parts(whole, along)
+        return Weighting(self.residual.samples, parts, self._fitted.drift)
+
+    def _flat_parts(self, whole: Array, along: Array) -> list[Part]:
+        of_static, of_across, of_along = self.levels
+        of_across = of_across if self.dimensions[RayKind.OUTBOUND] else of_along
+        across, along = (whole - along) / of_across, along / max(of_along, of_across)
+        on_mean = min(of_across / of_static, 1.0)
+        if np.ndim(self.over_time):
+            return [Part(across, on_mean), Part(along, on_mean, over_time=self.over_time)]
+        return [Part(across + along, on_mean)]
+
+    def _profiled_parts(self, whole: Array, along: Array) -> list[Part]:
+        """With the diffuse power behind the lines of sight, so that their leading edges count in full."""
+        residual, band, parts = self.residual, self.residual.samples.band, []
+        to_unit_noise = np.sqrt(residual.totals.sum() / np.where(residual.totals > 0, residual.totals, np.inf))
+        for kind, precision in zip(RayKind, (whole, whole - along, along), strict=True):
+            is_static, modes, level, onsets = kind == RayKind.STATIC, None, self.levels[kind], self._onsets(kind)
+            if level > 1 and len(set(onsets)) == 1:
+                rows = self._whitened(kind).reshape(len(to_unit_noise), -1).T * to_unit_noise
+                # A ray that was the best of a few dozen places took about twice its share of the diffuse power.
+                factor = 1 / max(1 - 2 * self.crowding[kind], _LEAST_LEFT)
+                diffuse = DiffusePower.estimate(band, onsets[0], rows, self.dimensions[kind], factor)
+                modes, level = diffuse.modes, diffuse.floor
+            if self.dimensions[kind]:
+                over_time = self.over_time if kind == RayKind.INBOUND else 1.0
+                parts.append(Part(precision / level, float(is_static), float(not is_static), over_time, modes))
+        return parts
+
+    def _whitened(self, kind: RayKind) -> Array:
+        """(K, ...) the part of the residual in which this kind shows, in units of the noise."""
+        residual = self.residual
+        if kind == RayKind.STATIC:
+            return residual.static @ self.whitening
+        if kind == RayKind.INBOUND:
+            return self._along(residual.varying, residual.static)
+        across = self.whitening - self.whitening @ self.to_riss @ self.to_riss.conj().T
+        return residual.varying.reshape(-1, len(across)) @ across.astype(np.complex64)
+
+
+def _quiet_delays(spectrum: Array, arrival: Array, transmissions: int) -> tuple[Array, bool, float]:
+    """The rows of `spectrum` (L, G, r), one in each cell, that hold only noise: all of them, or the quieter half.
+
+    Also whether some were loud, and the energy of the loudest.
+    """
+    size, cells = spectrum.shape[2], spectrum[::OVERSAMPLING]
+    parts = [(energy(cells.reshape(len(cells), -1)).astype(float), transmissions * size)]
+    parts += [(energy(cells @ unit(own).conj().astype(np.complex64)).astype(float), transmissions) for own in arrival]
+    loudest = float(parts[0][0].max())
+    if all(own.max() <= own.mean() * noise_ceiling(count, len(cells), LENIENT_ALARM) / count for own, count in parts):
+        return OVERSAMPLING * np.arange(len(cells)), False, loudest
+    # Delays are judged by their neighbours, so that the choice does not favour low noise.
+    loudness = sum(np.log(own + TINY) for own, _ in parts)
+    around = sum(np.roll(loudness, shift) for shift in (-2, -1, 1, 2))
+    return OVERSAMPLING * np.argsort(around)[: max(len(cells) // 2, 1)], len(cells) > _WINDOW, loudest

@@ -1,0 +1,266 @@
+"""A model of the samples of one or more links: their rays and any effects, with or without a scene. And its fit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ...model.effect import Effect, Factors
+from ...model.fields import Array
+from ...model.layout import Channel
+from ...model.parameters import Parameters
+from ...model.setup import Setup
+from ..algebra import energy, regular_inverse
+from ..fitting import Fit, fit
+from ..geometry.geometry_fit import Measured
+from ..information import square_root
+from ..search.residual import LinkResidual
+from ..signal.effect_traits import factors_under
+from ..signal.element_modes import ElementModes
+from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
+from ..signal.samples import WhitenedSamples
+from .likelihood import Evaluation, Likelihood
+from .noise import Fitted, LinkNoise
+from .ray_search import RaySearch
+from .unknowns import NO_SLOT, Detail, Unknowns
+from .weighting import Part, Weighting
+
+_ROUNDING = 1e-14
+"""Of the samples' energy: costs that differ by less are equal."""
+_LARGEST_ERROR = 0.3
+"""Of an element's gain, as a tolerance. A way through the RIS is dropped if such errors on it would not be seen."""
+
+
+class Effort(NamedTuple):
+    """How far a fit is followed."""
+
+    tolerance: float
+    """The nats that a further step may still promise."""
+    iterations: int
+
+
+NO_STEP, ROUGH, FINE = Effort(1.0, 0), Effort(1.0, 4), Effort(0.05, 12)
+
+
+class LinkRays(NamedTuple):
+    """One link's part of a model."""
+
+    likelihood: Likelihood
+    rays: RayTable
+    noise: LinkNoise | None = None
+    """The estimate behind the likelihood's weights, unless they were given."""
+
+    @classmethod
+    def in_white_noise(cls, samples: WhitenedSamples, rays: RayTable) -> "LinkRays":
+        """In noise as loud as the samples: something to start from."""
+        level = samples.energy / (samples.pilots.used * samples.rank)
+        return cls(Likelihood(Weighting(samples, [Part(np.eye(samples.rank) / level)])), rays)
+
+    @property
+    def samples(self) -> WhitenedSamples:
+        return self.likelihood.samples
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        return self.samples.bs_index, self.samples.ue_index
+
+    @property
+    def heard(self) -> Array:
+        """(1 + R,) whether it has a direct path, and a straight one by way of each RIS."""
+        riss = np.isin(np.arange(self.samples.setup.ris_count), self.rays.heard_riss)
+        return np.append(self.rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY, riss)
+
+
+@attrs.frozen(eq=False)
+class PathModel:
+    """The rays of some links, under effects whose parameters have these `values`, by the names `"label.name"`."""
+
+    links: Sequence[LinkRays]
+    effects: Mapping[str, Effect] = attrs.field(factory=dict)
+    values: Mapping[str, Array] = attrs.field(factory=dict)
+    scene: Parameters | None = None
+    """With a scene, the leading rays are its lines of sight. Without one, their places are free."""
+    shares: bool = False
+    """Whether the UEs share the echoes on the way from a RIS to a BS."""
+
+    @property
+    def setup(self) -> Setup:
+        return self.links[0].samples.setup
+
+    @property
+    def factors(self) -> Factors:
+        return factors_under(self.effects, self.values, self.setup)
+
+    def with_rays(self, rays: Sequence[RayTable]) -> "PathModel":
+        """With one table for each link."""
+        return attrs.evolve(self, links=[link._replace(rays=own) for link, own in zip(self.links, rays, strict=True)])
+
+    def with_link(self, index: int, rays: RayTable) -> "PathModel":
+        return self.with_rays([rays if own == index else link.rays for own, link in enumerate(self.links)])
+
+    def fit(self, effort: Effort = FINE, give_up: float = math.inf) -> "ModelFit":
+        """Maximises the likelihood times the priors, in the links' present noise, unless `give_up` is out of reach."""
+        modes = self._element_modes()
+        values = {f"{label}.modes": own.projected(self.values, label) for label, own in modes.items()}
+        unknowns = Unknowns(attrs.evolve(self, effects={**self.effects, **modes}, values={**self.values, **values}))
+        widths = unknowns.widths[unknowns.start.free]
+        found = fit(
+            unknowns,
+            unknowns.start,
+            max_iterations=effort.iterations,
+            tolerance=max(effort.tolerance, self.rounding),
+            give_up=give_up,
+            widths=widths if np.isfinite(widths).any() else None,
+            stiffness=float(np.isfinite(widths).any()),
+        )
+        values = {name: own for name, own in {**found.parameters, **found.detail.packet_values}.items() if "." in name}
+        for label, own in modes.items():
+            values |= {f"{label}.{name}": value for name, value in own.expanded(values.pop(f"{label}.modes")).items()}
+        scene = self.scene and self.scene.at(found.parameters.vector[: unknowns.scene_size])
+        model = attrs.evolve(self.with_rays([point.rays for point in found.detail.points]), values=values, scene=scene)
+        return ModelFit(model, found, unknowns)
+
+    @property
+    def rounding(self) -> float:
+        """The nats under which two costs cannot be told apart."""
+        return _ROUNDING * sum(link.likelihood.energy for link in self.links)
+
+    def _element_modes(self) -> dict[str, ElementModes]:
+        """The effects with errors for each element, reduced to what the lines of sight can show of them."""
+        slopes = {label: ElementModes.slopes(effect, self.setup) for label, effect in self.effects.items()}
+        if all(own is None for own in slopes.values()) or (factors := self.factors).scattering is not None:
+            return {}
+        seen = []
+        for link in self.links:
+            signal = link.likelihood.signal(factors)
+            for ris in link.rays.heard_riss:
+                _, sizes, rows = np.linalg.svd(signal.ways(link.rays, ris), full_matrices=False)
+                kept, profiles = (
+                    rows[sizes > signal.accuracy.reflected / _LARGEST_ERROR * sizes[0]],
+                    signal.surfaces[ris].profiles,
+                )
+                seen.append(np.zeros((len(kept) * len(profiles), len(factors.elements)), complex))
+                seen[-1][:, self.setup.ris_elements[ris]] = (kept[:, None] * profiles).reshape(len(seen[-1]), -1)
+        found = {
+            label: ElementModes.of(self.effects[label], self.setup, own, seen)
+            for label, own in slopes.items()
+            if own is not None and seen
+        }
+        return {label: own for label, own in found.items() if own is not None}
+
+
+@attrs.frozen(eq=False, slots=False)
+class ModelFit:
+    """Where a model's fit ended."""
+
+    model: PathModel
+    """With the fitted rays, values and scene."""
+    fit: Fit
+    unknowns: Unknowns
+
+    @property
+    def cost(self) -> float:
+        """In nats, at the minimum, which may lie one short step further."""
+        return self.fit.cost - self.fit.promised
+
+    @property
+    def detail(self) -> Detail:
+        return self.fit.detail
+
+    @property
+    def points(self) -> list[Evaluation]:
+        """One for each link."""
+        return self.detail.points
+
+    @cached_property
+    def residuals(self) -> list[LinkResidual]:
+        return list(map(residual_of, self.points))
+
+    def search(self, link: int) -> RaySearch:
+        """For paths in one link's residual."""
+        point, noise = self.points[link], self.model.links[link].noise
+        assert noise is not None
+        return RaySearch(point.signal, point.rays, self.residuals[link], noise, point.ray_powers)
+
+    def in_new_noise(self, effort: Effort = NO_STEP, *, profiled: bool = False) -> "ModelFit":
+        """Fitted again, in the noise and the diffuse power that this fit leaves."""
+        links = []
+        for point, residual in zip(self.points, self.residuals, strict=True):
+            noise = LinkNoise(residual, _fitted(point), profiled=profiled)
+            links.append(LinkRays(Likelihood(noise.weighting), point.rays, noise))
+        renewed = attrs.evolve(self.model, links=links).fit(effort)
+        if not effort.iterations:
+            vars(renewed)["residuals"] = self.residuals
+        return renewed
+
+    @cached_property
+    def _ray_precisions(self) -> Array:
+        """For each parameter: no echo, and no curvature, is taken to be less certain than its main lobe is wide."""
+        precisions, entries = self.unknowns.widths**-2.0, self.fit.parameters.index("rays")
+        for link, layout in zip(self.model.links, self.unknowns.layouts, strict=True):
+            precisions[entries[layout.rows[link.rays.leads], Ray.PLANE]] *= 1e-4
+        return precisions
+
+    @cached_property
+    def ray_covariance(self) -> Array:
+        """(8 n, 8 n) of the places of the first link's rays, with all else unknown. For a model without a scene."""
+        parameters = self.fit.parameters
+        covariance = np.zeros((len(parameters.vector),) * 2)
+        information = self.fit.information + np.diag(self._ray_precisions[parameters.free])
+        covariance[np.outer(parameters.free, parameters.free)] = _inverse(information).ravel()
+        entries = parameters.index("rays")[self.unknowns.layouts[0].rows].ravel()
+        return covariance[np.ix_(entries, entries)]
+
+    def measured(self) -> Measured:
+        """What the samples say of the scene's channel parameters, with the effects and the echoes unknown."""
+        detail, parameters = self.detail, self.fit.parameters
+        others = parameters.free & (np.arange(len(parameters.vector)) >= self.unknowns.scene_size)
+        size, columns = detail.channels.size, detail.channels.size + np.cumsum(others) - 1
+        information, ascent = np.zeros((size + others.sum(),) * 2), np.zeros(size + others.sum())
+        for link, (point, slots) in enumerate(zip(detail.points, detail.slots, strict=True)):
+            follows, has_slot = self.unknowns.by_channels(link, len(slots)), slots != NO_SLOT
+            chain = np.hstack([follows, np.eye(len(slots))[:, has_slot]])
+            own = np.append(link * follows.shape[1] + np.arange(follows.shape[1]), columns[slots[has_slot]])
+            information[np.ix_(own, own)] += chain.T @ point.information @ chain
+            ascent[own] += point.ascent @ chain
+        precisions = parameters.std[others] ** -2.0
+        ascent[size:] -= precisions * parameters.offset(parameters.mean)[others]
+        nuisance = information[size:, size:] + np.diag(precisions + self._ray_precisions[others])
+        cross = information[:size, size:] @ regular_inverse(nuisance)
+        root = square_root(information[:size, :size] - cross @ information[size:, :size])
+        scale = np.linalg.norm(root, axis=0) + 1e-150
+        offset = np.linalg.lstsq((root / scale).T, (ascent[:size] - cross @ ascent[size:]) / scale)[0]
+        return Measured(detail.channels.reshape(-1, Channel.CURVED_SIZE), root[None], offset)
+
+
+def _inverse(information: Array) -> Array:
+    """In units of its diagonal, as delays and cosines differ by many orders."""
+    scale = np.sqrt(abs(information.diagonal()) + 1e-100)
+    return regular_inverse(information / scale / scale[:, None]) / scale / scale[:, None]
+
+
+def residual_of(point: Evaluation) -> LinkResidual:
+    signal = point.signal
+    layer = np.outer(signal.factors.subcarriers[signal.samples.bs_index, signal.samples.ue_index], signal.drift)
+    return LinkResidual(signal.samples, layer, point.paths, point.rays.path_gains(point.pairs), point.pairs)
+
+
+def _fitted(point: Evaluation) -> Fitted:
+    rays, signal, samples = point.rays, point.signal, point.signal.samples
+    outbound = np.flatnonzero(rays.kinds == RayKind.OUTBOUND)
+    outbound = outbound[np.lexsort((-point.ray_nats[outbound], ~rays.leads[outbound]))]
+    arrivals: Any = samples.bs.array.steering(rays.places[outbound, Ray.BS_COSINES]) @ signal.outputs
+    noise_gains, misfit = None, 0.0
+    if len(outbound) and (surface := signal.surfaces[rays.riss[outbound[0]]]).coupled:
+        noise_gains = energy(surface.towards(surface.array.steering(rays.places[outbound[:1], Ray.RIS_COSINES]))[:, 0])
+    if len(outbound) and samples.setup.corrections is not None:
+        # It may all lie at the path's own delay, where only the G gains share it.
+        own = point.pairs.arriving[point.paths.paths] == outbound[0]
+        sent = signal.samples.pilots.power.T[..., None] ** 0.5 * point.paths.take(own).signal(point.path_weights[own])
+        misfit = samples.setup.corrections.misfit * float(energy(sent.ravel())) / len(signal.drift)
+    unknowns = point.live.sum(1) / 2 + ~rays.is_reference
+    delays = rays.path_places(rays.main_pairs())[:, Ray.DELAY]
+    return Fitted(rays.kinds, delays, unknowns, rays.leads, arrivals, signal.drift, noise_gains, misfit)

@@ -1,0 +1,94 @@
+"""Backward elimination: which rays the others can stand in for, by moving and by changing their gains."""
+
+import numpy as np
+
+from ...model.fields import Array
+from ..algebra import regular_inverse
+from ..signal.rays import Ray, RayKind, RayTable
+from .likelihood import Evaluation
+
+LINEAR = 0.3
+"""In main lobes: the linearised fit is trusted to move a ray this far."""
+_NONE = -1
+
+
+class LinearisedFit:
+    """The Gaussian that the full unknowns of an `Evaluation` have near it, with the places in units of `LINEAR`."""
+
+    def __init__(self, point: Evaluation, *, others_move: bool = True) -> None:
+        rays, self._point, places = point.rays, point, int(point.live.sum())
+        self.reach = LINEAR * rays.widths(point.signal.samples)
+        gains = len(point.full_ascent) - len(point.ascent)
+        self.scale = np.concatenate([self.reach[point.live] * others_move, np.ones(len(point.full_ascent) - places)])
+        priors = np.concatenate([np.ones(places), point.nudge_precisions, np.full(gains, 1e-12)])
+        self.covariance = regular_inverse(point.full_information * self.scale * self.scale[:, None] + np.diag(priors))
+        self.mean = self.covariance @ (point.full_ascent * self.scale)
+        self.slots = np.full((len(rays.kinds), Ray.SIZE + 2), _NONE)
+        """For each ray's place, the log of its gain's size, and its phase: where they stand among the unknowns."""
+        self.slots[:, : Ray.SIZE][point.live] = np.arange(places)
+        self.slots[~rays.is_reference, Ray.SIZE :] = len(point.ascent) + np.arange(gains).reshape(2, -1).T
+
+    def losses(self) -> Array:
+        """(n,) the nats that the fit would lose without each ray; infinity for a reference."""
+        return self._without(np.flatnonzero(~self._point.rays.is_reference))[0]
+
+    def _without(self, rows: Array) -> tuple[Array, Array]:
+        """To drop a ray is to condition on its gain falling by all of itself, and on its place staying."""
+        slots, losses = self.slots[rows], np.full(len(self.slots), np.inf)
+        is_unknown = slots != _NONE
+        misses = (-np.eye(Ray.SIZE + 2)[Ray.SIZE] - self.mean[slots]) * is_unknown
+        blocks = self.covariance[slots[:, :, None], slots[:, None]]
+        blocks = np.where(is_unknown[:, :, None] & is_unknown[:, None], blocks, np.eye(Ray.SIZE + 2))
+        pulls = np.linalg.solve(blocks, misses[..., None])[..., 0]
+        losses[rows] = abs(np.vecdot(misses, pulls)) / 2
+        return losses, pulls
+
+    def drop_cheapest(self, rows: Array, prices: Array) -> int | None:
+        """Drops the one of these rays that brings the smallest share of its price, if that is not all of it."""
+        losses, pulls = self._without(rows)
+        shares = losses[rows] / prices[rows]
+        if not len(rows) or shares.min() >= 1:
+            return None
+        slots = self.slots[row := rows[shares.argmin()]]
+        pull, slots = pulls[shares.argmin(), slots != _NONE], slots[slots != _NONE]
+        cross = self.covariance[:, slots]
+        self.mean = self.mean + cross @ pull
+        self.covariance = self.covariance - cross @ np.linalg.solve(cross[slots], cross.T)
+        return int(row)
+
+    def moved(self) -> RayTable:
+        """The rays at the Gaussian's mean."""
+        rays, mean = self._point.rays, np.append(self.mean, 0)[self.slots]
+        factors = 1 + mean[:, Ray.SIZE] + 1j * mean[:, Ray.SIZE + 1]
+        # A ray that takes over another's gain makes the same change to the signal with a shorter move.
+        moves = mean[:, : Ray.SIZE] * (factors.real / np.maximum(abs(factors) ** 2, 1e-9))[:, None]
+        return rays._replace(places=rays.places + moves.clip(-1, 1) * self.reach, gains=rays.gains * factors)
+
+
+def without_needless(point: Evaluation, prices: Array, *, keep_leads: bool, others_move: bool) -> RayTable:
+    """The rays that bring their `prices` (n,), moved to stand in for the others. Each hop keeps one ray."""
+    rays, linear = point.rays, LinearisedFit(point, others_move=others_move)
+    kept, leads = np.ones(len(prices), bool), rays.own_leads
+    protected = rays.is_reference | (
+        rays.leads & (keep_leads | (point.signal.curved & (rays.kinds == RayKind.OUTBOUND)))
+    )
+    while True:
+        is_last = rays.leads[leads] & (np.bincount(leads, kept)[leads] == 1)
+        if (row := linear.drop_cheapest(np.flatnonzero(kept & ~protected & ~is_last), prices)) is None:
+            break
+        kept[row] = False
+    if kept.all():
+        return rays
+    rays = linear.moved()
+    for lead in np.flatnonzero(rays.leads & ~kept):
+        rays = rays.led_by(int(np.where(kept & (leads == lead), point.ray_powers, -1).argmax()))
+    return rays.take(kept)
+
+
+def led_by_strongest(point: Evaluation) -> RayTable:
+    """The same paths, with each hop led by its strongest ray. The straight ray of curved waves keeps its lead."""
+    rays, leads = point.rays, point.rays.own_leads
+    for lead in np.flatnonzero(rays.leads & ~(point.signal.curved & (rays.kinds == RayKind.OUTBOUND))):
+        strongest = int(np.where(leads == lead, point.ray_powers, -1).argmax())
+        rays = rays if strongest == lead else rays.led_by(strongest)
+    return rays

@@ -1,0 +1,207 @@
+"""Where in a link's residual a path lies: its direction at the BS and at a RIS, given its delay."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.atoms import Aperture
+from ...model.fields import Array
+from ..algebra import TINY, energy, unit
+from ..chance import noise_ceiling
+from ..search.delays import delay_peaks
+from ..search.directions import direction_scan
+from ..search.peaks import Peak, best_peaks
+from ..search.residual import LinkResidual
+from ..search.ris_scans import GainScan, weighted_aperture
+from ..signal.ray_signal import RaySignal, centre_phase
+from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
+from .noise import LinkNoise
+
+_LEFT_TO_INBOUND = 0.9
+"""Of the RISs' own directions: the search for outbound rays passes over this share, to find one close beside them."""
+_SIDELOBES = 0.1
+"""A delay with less than this share of the loudest one's energy may be only its sidelobe."""
+_ALIASED = 0.5
+"""Where another `ϑ` explains this share of the strongest path, a weak path's `ϑ` cannot be trusted."""
+_IN_VAIN = 0.9
+"""How often noise alone may make a delay loud enough for a scan of its directions."""
+
+
+class FoundPath(NamedTuple):
+    ris: int
+    place: Array
+    """(5,) its cosines at the BS, its delay and `ϑ`."""
+    gain: complex
+    nats: float
+    """What it would explain, in units of the noise without the diffuse power."""
+
+
+class RaySearch:
+    """For the `residual` of these `rays`. The kind of ray that is looked for says which part of it is searched."""
+
+    def __init__(
+        self, signal: RaySignal, rays: RayTable, residual: LinkResidual, noise: LinkNoise, ray_nats: Array
+    ) -> None:
+        self.ray_nats = ray_nats
+        self.signal, self.rays, self.residual, self.noise, self.samples = signal, rays, residual, noise, signal.samples
+        self._weights = np.broadcast_to(np.sqrt(noise.over_time), residual.amplitudes.shape)
+
+    def loud_delays(self, kind: RayKind, limit: int) -> list[float]:
+        """Up to `limit` delays at which this kind's part of the residual peaks above the noise."""
+        power, noise = self.noise.powers[kind], self.noise.dimensions[kind]
+        loud = max(noise_ceiling(max(noise, 1), len(power), _IN_VAIN), noise + _SIDELOBES * (power.max() - noise))
+        if not noise or power.max() < loud:
+            return []
+        return [delay for _, (delay,) in delay_peaks(self.samples.band, power, power.max() - loud, limit)]
+
+    @cached_property
+    def _beside_riss(self) -> Array:
+        onto = self.noise.to_riss
+        return self.noise.whitening @ (np.eye(len(onto)) - (1 - math.sqrt(1 - _LEFT_TO_INBOUND)) * onto @ onto.conj().T)
+
+    def at_bs(self, cosines: object) -> Array:
+        """(..., r) with the phase 0 at the array's centre."""
+        array, cosines = self.samples.bs.array, np.asarray(cosines)
+        return array.steering(cosines) @ self.signal.outputs / centre_phase(array, cosines)[..., None]
+
+    def bs_peaks(
+        self, matrix: Array, is_static: bool, whitening: Array, margin: float = 0.0, limit: int = 1
+    ) -> list[Peak]:
+        """The cosines at the BS of the strongest static, or varying, part of a `matrix` (G, r). Best first."""
+        constant, white = self.residual.constant, matrix @ whitening
+        row = constant @ white
+        if not is_static:
+            white -= np.outer(constant, row)
+            row = _leading_pattern(white).conj() @ white
+        if len(row) == 1:
+            return [Peak(float(energy(row)), (0.0, 0.0))]
+        # The scan allows for the loudest direction only, so its peaks are scored again.
+        precision, loudest = whitening @ whitening.conj().T, self._loudest
+        level = 1 / self.noise.white
+        loss = 1 - np.vdot(loudest, precision @ loudest).real / level
+        scan, vector = direction_scan(self.samples.bs, 1.0), row @ whitening.conj().T / math.sqrt(level)
+        places = [peak.place for peak in scan.peaks(vector, margin, limit, loudest.conj(), loss)]
+        if self.noise.to_riss.shape[1] > 1:
+            places += [peak.place for peak in scan.peaks(np.linalg.solve(whitening.T, row), 0, 1)]
+        scores = abs(unit(self.at_bs(places) @ whitening).conj() @ row) ** 2
+        return best_peaks(list(map(Peak, scores.tolist(), places)), margin, limit)
+
+    @cached_property
+    def _loudest(self) -> Array:
+        """(r,) rows of samples times this give what arrives from the first RIS."""
+        onto = self.noise.to_riss
+        return unit(np.linalg.solve(self.noise.whitening.conj().T, onto[:, 0])) if onto.size else np.zeros(len(onto))
+
+    def gains_from(self, matrix: Array, bs_cosines: object, whitening: Array | None = None) -> tuple[Array, Array]:
+        """What a `matrix` holds of one direction in units of the noise (G,), and the weights (G,) that a gain has there."""
+        whitening = self.noise.whitening if whitening is None else whitening
+        response = self.at_bs(bs_cosines) @ whitening
+        size = math.sqrt(energy(response) + TINY)
+        return matrix @ (
+            whitening @ response.conj()
+        ) / size * self._weights, size * self.residual.amplitudes * self._weights
+
+    def straight_gains(self, ris: int, rays: RayTable | None = None) -> Array:
+        """(G,) the measured gains of a RIS's leading path: of the fitted one, or of that in `rays` if none is fitted."""
+        rays, pairs = self.rays if rays is None else rays, self.residual.pairs
+        place = rays.path_places(rays.main_pairs())[rays.lead(RayKind.OUTBOUND, ris)]
+        put_back = None if pairs is None else rays.is_straight(pairs) & (rays.riss[pairs.arriving] == ris)
+        return self.gains_from(self.residual.at_delay(place[Ray.DELAY], put_back), place[Ray.BS_COSINES])[0]
+
+    def gain_scan(self, ris: int, matrix: Array, at_bs: Array) -> GainScan:
+        """The search for a RIS's first path, whose cosines at the BS and delay end `at_bs` (6,)."""
+        gains, weights = self.gains_from(matrix, at_bs[Ray.AT_BS.stop :][Ray.BS_COSINES])
+        return GainScan(self.samples, self.signal.surfaces[ris], gains, weights, at_bs)
+
+    def ris_peaks(
+        self, ris: int, kind: int, gains: Array, weights: Array, margin: float = 0.0, limit: int = 1
+    ) -> list[Peak]:
+        """`ϑ` for `gains` with these `weights`, where the ray of this `kind` is new and the other leads its hop."""
+        surface, constant, partner = self.signal.surfaces[ris], unit(weights), np.zeros(2)
+        aperture, radius = surface.aperture, 2.0
+        if surface.coupled:
+            # The reflection then depends on each direction, so the known ray's goes into the weights.
+            other = self.rays.lead(RayKind.OUTBOUND if kind == RayKind.INBOUND else RayKind.INBOUND, ris)
+            partner, radius = self.rays.places[other, Ray.RIS_COSINES], 1.0
+            wave = surface.array.steering((partner / surface.array.beamwidths).round(1) * surface.array.beamwidths)
+            through = surface.towards(wave[None])[:, 0] if kind == RayKind.INBOUND else surface.reflected(wave)
+            aperture = Aperture(surface.array, through)
+        # The RIS's noise changes a little with every fit, and a scan is dear to prepare.
+        scan = direction_scan(
+            weighted_aperture(aperture, 2 ** np.log2(weights / weights.max() + 1e-3).round(1)), radius
+        )
+        peaks = scan.peaks(gains - constant * (constant @ gains), margin, limit, constant, 1.0)
+        return [Peak(score, tuple(partner + place)) for score, place in peaks]
+
+    @cached_property
+    def has_aliases(self) -> bool:
+        """Whether one path alone cannot tell `ϑ`: under coupling, or with profiles that are too few or too alike."""
+        rays, weights = self.rays, self.residual.amplitudes
+        if not rays.heard_riss or any(self.signal.surfaces[ris].coupled for ris in rays.heard_riss):
+            return bool(rays.heard_riss)
+        place = rays.path_places(rays.main_pairs())[rays.lead(RayKind.OUTBOUND, ris := rays.heard_riss[0])]
+        gains = self.signal.surfaces[ris].aperture.response(place[Ray.RIS_COSINES]) * weights
+        gains = 1e3 * unit(gains - unit(weights) * (unit(weights) @ gains))
+        return len(self.ris_peaks(ris, RayKind.INBOUND, gains, weights, (1 - _ALIASED) * 1e6, 2)) > 1
+
+    def direction(self, kind: int, matrix: Array) -> Array:
+        """(2,) the cosines at the BS of a new ray of this kind, in a `matrix` (G, r)."""
+        whitening = self._beside_riss if kind == RayKind.OUTBOUND else self.noise.whitening
+        return np.array(self.bs_peaks(matrix, kind == RayKind.STATIC, whitening)[0].place)
+
+    def best_path(self, kind: int, delay: float, put_back: Array | None = None, ris: int | None = None) -> FoundPath:
+        """The path by which a ray of this kind would explain most at this delay: by way of this `ris`, or of any."""
+        matrix, rays = self.residual.at_delay(delay, put_back), self.rays
+        whitening = self._beside_riss if kind == RayKind.OUTBOUND and put_back is None else self.noise.whitening
+        if kind != RayKind.INBOUND:
+            at_bs = self.bs_peaks(matrix, kind == RayKind.STATIC, whitening)[0].place
+        if kind == RayKind.STATIC:
+            response = self.at_bs(at_bs) @ whitening
+            matched = np.vdot(response, self.residual.constant @ matrix @ whitening)
+            gain = matched / (energy(response) * math.sqrt(energy(self.residual.amplitudes)) + TINY)
+            return FoundPath(
+                NO_RIS, np.array([*at_bs, delay, 0, 0]), gain, abs(matched) ** 2 / (energy(response) + TINY)
+            )
+        options = []
+        for own in rays.heard_riss if ris is None else [ris]:
+            if kind == RayKind.INBOUND:
+                at_bs = tuple(rays.places[rays.lead(RayKind.OUTBOUND, own), Ray.BS_COSINES])
+            gains, weights = self.gains_from(matrix, at_bs, whitening)
+            nats, at_ris = self.ris_peaks(own, kind, gains, weights)[0]
+            options.append((nats, own, np.array([*at_bs, delay, *at_ris]), gains, weights))
+        nats, ris, place, gains, weights = max(options, key=lambda option: option[0])
+        table = self.with_found(kind, FoundPath(ris, place, 1, nats))
+        pair = table.main_pairs().take(np.array([len(table.kinds) - 1]))
+        pattern = self._pattern(table, pair) * weights
+        pattern -= unit(weights) * (unit(weights) @ pattern)
+        return FoundPath(ris, place, np.vdot(pattern, gains) / (energy(pattern) + TINY), nats)
+
+    def _pattern(self, rays: RayTable, pair: Pairs) -> Array:
+        """(G,) the RIS's gains for one path."""
+        terms = self._rough.terms(rays, pair, slopes=False, far_bs=True)
+        return terms.time[0] / self.signal.drift
+
+    @cached_property
+    def _rough(self) -> RaySignal:
+        return self.signal.rough()
+
+    def with_found(self, kind: int, path: FoundPath, rays: RayTable | None = None) -> RayTable:
+        """The `rays` with one more of this kind, whose path with the other hop's leading ray is this one."""
+        rays = self.rays if rays is None else rays
+        if kind != RayKind.INBOUND:
+            return rays.with_path(path.ris, path.place, path.gain)
+        outbound = rays.lead(RayKind.OUTBOUND, path.ris)
+        assert outbound != NO_RAY
+        place = path.place - rays.places[outbound, Ray.PLANE]
+        place[Ray.BS_COSINES] = 0
+        return rays.with_ray(kind, path.ris, place, path.gain / (rays.gains[outbound] or 1))
+
+
+def _leading_pattern(matrix: Array) -> Array:
+    """(G,) the first left singular vector, nearly: a few power steps from the loudest column."""
+    pattern = matrix[:, energy(matrix.T).argmax()]
+    for _ in range(4):
+        pattern = unit(matrix @ (pattern.conj() @ matrix).conj())
+    return pattern

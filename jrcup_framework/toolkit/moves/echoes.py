@@ -1,0 +1,90 @@
+"""Moves that add rays: where the residual is loudest, and within the main lobe of a line of sight."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inference.choice import Move, price, ray_prices
+from ..inference.close_echoes import CloseEchoes
+from ..inference.doubts import mimicked_fault
+from ..inference.pair_search import through_all_partners
+from ..inference.path_model import FINE, Effort, LinkRays, ModelFit
+from ..inference.pruning import LinearisedFit
+from ..inference.ray_search import FoundPath, RaySearch
+from ..search.curvature import with_echoes_curved
+from ..signal.rays import NO_RIS, RayKind, RayTable
+
+_BATCH = 3
+"""A move adds up to so many rays of each kind."""
+_GROWING = Effort(10.0, 2)
+"""The next move goes on from where this one's fit stops."""
+_FULL = 0.4
+"""The share of the dimensions around a line of sight, from which more rays would fit anything."""
+_ON_THE_GRID = 0.5
+"""On its coarse grid, a close echo shows about this share of its nats."""
+
+
+class MoreEchoes(NamedTuple):
+    """One move, which adds the strongest new rays of every link, up to `max_rays` on a hop."""
+
+    max_rays: int
+
+    def __call__(self, fit: ModelFit) -> Iterator[Move]:
+        tables, scores = [], [0.0]
+        for index, link in enumerate(fit.model.links):
+            rays, nats = link.rays, list[float]()
+            if not mimicked_fault(fit.points[index]):
+                rays, nats = self._with_more(link, fit.search(index), is_tied=fit.model.scene is not None)
+            tables.append(with_echoes_curved(link.samples, rays) if nats and fit.points[index].signal.curved else rays)
+            scores += nats
+        if max(scores) > 0:
+            yield Move(("more echoes", fit.cost), max(scores), fit.model.with_rays(tables), _GROWING)
+
+    def _with_more(self, link: LinkRays, search: RaySearch, *, is_tied: bool) -> tuple[RayTable, list[float]]:
+        """The table, and each new ray's nats beyond its price."""
+        rays, noise, scores = link.rays, search.noise, []
+        is_aliased = search.has_aliases
+        for kind in RayKind if rays.heard_riss else [RayKind.STATIC]:
+            if noise.crowding[kind] > _FULL:
+                continue
+            for path, nats in _new_paths(search, kind, is_aliased):
+                more = search.with_found(kind, path, rays)
+                more.leads[-1] &= not is_tied
+                score = nats - ray_prices(link._replace(rays=more))[-1]
+                if score > 0 and len(more.on_hop(kind, path.ris)) <= self.max_rays:
+                    rays, scores = more, [*scores, score]
+        return rays, scores
+
+
+def _new_paths(search: RaySearch, kind: RayKind, is_aliased: bool) -> Iterator[tuple[FoundPath, float]]:
+    """The main paths of new rays of one kind, with their nats in the noise and the diffuse power."""
+    if kind == RayKind.STATIC or not is_aliased:
+        for delay in search.loud_delays(kind, _BATCH):
+            yield (path := search.best_path(kind, delay)), path.nats / search.noise.levels[kind]
+        return
+    # An alias of one ray leaves peaks at others, so they come one at a time.
+    options = []
+    for delay in search.loud_delays(kind, 1):
+        at_bs = search.direction(kind, search.residual.at_delay(delay)) if kind == RayKind.OUTBOUND else None
+        options = [through_all_partners(search, kind, ris, at_bs) for ris in search.rays.heard_riss]
+    for path in sorted(options, key=lambda path: -path.nats)[:1]:
+        yield path, path.nats
+
+
+class CloseEcho(NamedTuple):
+    """For each line of sight of a link that has echoes, a move that adds the likeliest echo within its main lobe."""
+
+    max_rays: int
+
+    def __call__(self, fit: ModelFit) -> Iterator[Move]:
+        for index, (link, point) in enumerate(zip(fit.model.links, fit.points, strict=True)):
+            if not link.rays.has_echoes or mimicked_fault(point):
+                continue
+            linear = LinearisedFit(point)
+            for path in np.flatnonzero(link.rays.is_straight(point.pairs)).tolist():
+                rays, nats = CloseEchoes(link.likelihood, point, linear, path).likeliest()
+                ris, model = int(rays.riss[-1]), fit.model.with_link(index, rays)
+                if len(rays.on_hop(RayKind.STATIC if ris == NO_RIS else RayKind.INBOUND, ris)) <= self.max_rays:
+                    score = nats / _ON_THE_GRID - price(model) + price(fit.model)
+                    yield Move(("close echo", index, ris, len(rays.kinds)), score, model, FINE)

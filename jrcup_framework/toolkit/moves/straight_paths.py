@@ -1,0 +1,76 @@
+"""Moves that add a line of sight which was missed: a RIS's, or a direct path where the scene says that it would be."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.fields import Array
+from ...model.layout import Channel
+from ..chance import LENIENT_ALARM, best_of_places
+from ..inference.choice import Move
+from ..inference.path_model import ModelFit
+from ..inference.ray_search import RaySearch
+from ..search.curvature import curved_starts
+from ..search.ris_scans import RisPeak
+from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
+
+_DELAYS = 3
+"""So many of the loudest delays are searched in each part of the residual."""
+
+
+class RisPath(NamedTuple):
+    """The best path by way of one RIS at one delay."""
+
+    odds: float
+    """The nats against its being chance, with all else that arrives with it taken as noise."""
+    ris: int
+    peaks: list[RisPeak]
+    gains: Array
+    """(G,) as they were measured."""
+
+
+def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
+    """For each RIS that has no path yet, at each loud delay. The likeliest comes first."""
+    rays, setup, found = search.rays, search.samples.setup, []
+    riss, direct = set(range(setup.ris_count)) - set(rays.heard_riss), rays.lead(RayKind.STATIC, NO_RIS)
+    at_direct = np.full(Ray.AT_BS.stop, np.nan) if direct == NO_RAY else rays.places[direct, Ray.AT_BS]
+    for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss else ():
+        for delay in search.loud_delays(kind, min(_DELAYS, len(riss))):
+            matrix = search.residual.at_delay(delay)
+            at_bs = np.array([*at_direct, *search.bs_peaks(matrix, False, search.noise.whitening)[0].place, delay])
+            for ris in riss:
+                scan = search.gain_scan(ris, matrix, at_bs)
+                peaks, count = scan.peaks(curved=may_curve), len(scan.gains) - 1
+                nats = count * math.log1p(peaks[0].score / max(scan.energy - peaks[0].score, count))
+                chance = best_of_places(min(4 * count, setup.by_ris[ris].ris_array.size), LENIENT_ALARM)
+                found.append(RisPath(nats - chance, ris, peaks, scan.gains))
+    return sorted(found, key=lambda path: -path.odds)
+
+
+def with_peak(rays: RayTable, ris: int, peak: RisPeak) -> RayTable:
+    """With a RIS's first path."""
+    arrival = np.zeros(Ray.PLANE.stop)
+    arrival[Ray.RIS_COSINES] = peak.vector[Channel.ARRIVAL_COSINES] if len(peak.vector) > Channel.TWO_PATHS.stop else 0
+    return rays.with_ray(RayKind.INBOUND, ris, arrival, 1).with_path(ris, peak.vector[Channel.REFLECTED])
+
+
+def unheard_ris(fit: ModelFit) -> Iterator[Move]:
+    """A weak RIS may show only once a strong one's echoes and effects are fitted."""
+    for index, point in enumerate(fit.points):
+        signal = point.signal
+        for path in unheard_paths(fit.search(index), may_curve=signal.curved)[:1] if point.rays.heard_riss else ():
+            rays = with_peak(point.rays, path.ris, path.peaks[0])
+            if not signal.waves.plain:
+                rays = curved_starts(signal.samples, signal.factors, rays, path.ris, path.gains)[0]
+            yield Move(("RIS", index, path.ris, len(rays.kinds)), path.odds, fit.model.with_link(index, rays))
+
+
+def unheard_direct_path(fit: ModelFit) -> Iterator[Move]:
+    """Once the scene is known, a direct path shows even under a RIS's path, or too weak for a search."""
+    for index, link in enumerate(fit.model.links):
+        if not link.heard[0]:
+            rays = link.rays.with_ray(RayKind.STATIC, NO_RIS, ())
+            rays.leads[-1] = True
+            yield Move(("direct path", index), 1.0, fit.model.with_link(index, rays))

@@ -1,0 +1,112 @@
+"""Where to start the fit of curved waves and squint, for rays that were found as plane ones.
+
+A RIS's straight path then depends on how `ϑ` splits into the UE's and the BS's direction, on both distances, and on
+which copy of `ϑ` is the real one. The link's own geometry gives those, roughly.
+"""
+
+import numpy as np
+
+from ...model.effect import Factors
+from ...model.fields import Array
+from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix, unit_vector, wrap
+from ...model.layout import Channel, Facing, LinkScene
+from ...model.links import LinkMap
+from ...model.setup import Setup
+from ...model.waves import Accuracy, Surface, Waves
+from ..algebra import unit
+from ..geometry.triangle import closed_form_scenes
+from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
+from ..signal.samples import WhitenedSamples
+
+_CURVATURES = np.geomspace(0.02, 2, 64)
+"""In 1/m: the UE's inverse distances from a surveyed RIS that are tried."""
+_USUAL = 0.2
+"""In 1/m: the curvature to start from where the link alone gives no scene."""
+_BEHIND = -0.1
+"""The cosine up to which rough measurements may put a device behind an array."""
+_HOP_CURVATURES = slice(Channel.DIRECT_CURVATURE, Channel.ROLL)
+
+
+def curved_starts(
+    samples: WhitenedSamples, factors: Factors, rays: RayTable, ris: int, gains: Array, ue_range: float | None = None
+) -> list[RayTable]:
+    """The rays with one RIS's straight path in each geometry that could give it, best first.
+
+    `gains` (G,) are that path's as they were measured, weighted by the transmissions' amplitudes.
+    """
+    setup, channels = samples.setup.by_ris[ris], rays.channels(samples.setup.ris_count)
+    measured = channels[ris].copy()
+    measured[Channel.DIRECT] = channels[0, Channel.DIRECT]
+    options = _geometries(samples, setup, measured, rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY, ue_range)
+    periods, two_paths = setup.periods[samples.ue_index], options[:, Channel.TWO_PATHS]
+    # What was measured stays, in the copy that the geometry asks for.
+    two_paths += wrap(measured[Channel.TWO_PATHS] - two_paths, periods)
+    two_paths[:, Channel.DELAYS] = measured[Channel.DELAYS]
+
+    waves = Waves(setup, factors._replace(frequencies=None), Accuracy(1.0, 1.0))
+    arrivals, surface = options[:, Channel.ARRIVAL_COSINES], Surface(samples.setup, factors, ris)
+    incident = waves.response(surface.array, arrivals, options[:, Channel.INCOMING_CURVATURE])[0, :, 0]
+    departures = options[:, Channel.RIS_COSINES] - arrivals
+    leaving = waves.response(surface.array, departures, options[:, Channel.OUTGOING_CURVATURE])[0, :, 0]
+    amplitudes = unit(np.sqrt(samples.pilots.power.sum(1)))
+    patterns = (surface.reflected(incident) @ leaving[..., None])[..., 0] * amplitudes
+    scores = abs(unit(patterns - np.outer(patterns @ amplitudes, amplitudes)).conj() @ gains)
+    starts = []
+    for option in options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]:
+        channels[ris] = option
+        channels[0, Channel.DIRECT], channels[0, Channel.DIRECT_CURVATURE] = (
+            option[Channel.DIRECT],
+            option[Channel.DIRECT_CURVATURE],
+        )
+        starts.append(with_echoes_curved(samples, rays.at_channels(channels)))
+    return starts
+
+
+def _geometries(
+    samples: WhitenedSamples, setup: Setup, measured: Array, has_direct: bool, ue_range: float | None
+) -> Array:
+    """(n, 14) the channel parameters of the scenes that fit one link's `measured` ones."""
+    pair = samples.bs_index, samples.ue_index
+    links, told, scenes = LinkMap(setup, [pair]), setup.parameters, np.zeros((0, LinkScene.SIZE))
+    if setup.ris_is_surveyed:
+        own = told.vector[links.columns[0]]
+        rotation, position = rotation_matrix(own[LinkScene.ORIENTATION]), own[LinkScene.RIS]
+        departure = (unit(setup.bs_positions[pair[0]] - position) @ rotation)[1:]
+        arrival = wrap(measured[Channel.RIS_COSINES] - departure, 1 / setup.ris_array.spacings)
+        ranges = np.array([ue_range]) if ue_range else 1 / _CURVATURES
+        scenes = np.tile(own, (len(ranges), 1))
+        scenes[:, LinkScene.UE] = position + np.outer(ranges, rotation @ unit_vector(arrival))
+    elif has_direct and setup.measurable.all():
+        scenes = np.reshape(
+            closed_form_scenes(setup, *pair, measured[Channel.TWO_PATHS], wrapped=False), (-1, LinkScene.SIZE)
+        )
+    vectors = np.tile(told.vector, (len(scenes), 1))
+    vectors[:, links.columns[0]] = scenes
+    channels, _, facing = links.geometry(told.at(vectors), curved=True) if len(scenes) else (None, None, None)
+    if channels is not None and (in_front := (facing[:, 0, Facing.AT_RIS] > _BEHIND).all(1)).any():
+        return channels[in_front, 0]
+    usual = measured.copy()
+    usual[Channel.ARRIVAL_COSINES], usual[_HOP_CURVATURES] = measured[Channel.RIS_COSINES] / 2, _USUAL
+    usual[Channel.INCOMING_CURVATURE] = 1 / ue_range if ue_range else _USUAL
+    return usual[None]
+
+
+def with_echoes_curved(samples: WhitenedSamples, rays: RayTable) -> RayTable:
+    """With each echo in front of its RIS, and from a mirror image: as far away as its hop is long."""
+    places, leads = rays.places.copy(), rays.own_leads
+    for ris in rays.heard_riss:
+        own = ~rays.leads & (rays.riss == ris)
+        places[own, Ray.RIS_COSINES] = wrap(
+            places[own, Ray.RIS_COSINES], 1 / samples.setup.by_ris[ris].ris_array.spacings
+        )
+    excess = wrap(places[:, Ray.DELAY] - places[leads, Ray.DELAY], samples.band.delay_period).clip(0) * SPEED_OF_LIGHT
+    straight = np.where(
+        rays.kinds == RayKind.INBOUND, places[leads, Ray.RIS_CURVATURE], places[leads, Ray.BS_CURVATURE]
+    )
+    curvatures, is_new = (
+        abs(straight) / (1 + abs(straight) * excess),
+        ~rays.leads & ~places[:, Ray.BS_CURVATURE :].any(1),
+    )
+    places[:, Ray.BS_CURVATURE] += curvatures * (is_new & (rays.kinds != RayKind.INBOUND))
+    places[:, Ray.RIS_CURVATURE] += curvatures * (is_new & (rays.kinds != RayKind.STATIC))
+    return rays._replace(places=places)

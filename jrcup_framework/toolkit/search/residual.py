@@ -1,0 +1,103 @@
+"""What a fit leaves of a link's samples, laid out over delay: its static part, and the part that varies."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...model.fields import Array
+from ...model.geometry import wrap
+from ..algebra import TINY, unit
+from ..signal.samples import WhitenedSamples
+from ..signal.terms import Terms
+from .delays import delay_spectrum
+
+OVERSAMPLING = 2
+"""Delays for each resolution cell."""
+
+
+class LinkResidual:
+    """The samples less a signal. Every matched filter here is scaled so that it passes the noise of one sample.
+
+    Args:
+        layer: (K or 1, G) what multiplies all paths alike, beyond the pilots. A static path follows it.
+        paths: The terms of P fitted paths, with their `gains` (P,) and their `pairs` of rays.
+    """
+
+    def __init__(
+        self, samples: WhitenedSamples, layer: Array, paths: Terms | None = None, gains: Any = (), pairs: Any = None
+    ) -> None:
+        self.samples, self._paths, self.pairs = samples, paths, pairs
+        self._weights = weights = np.zeros(0) if paths is None else gains[paths.paths]
+        sent = np.sqrt(samples.pilots.power.T)
+        self._steady = steady = sent * layer
+        """(K, G) the signal of a static path at the delay 0."""
+        power = abs(steady) ** 2
+        self.totals = power.sum(1)
+        self.amplitudes = np.sqrt(power.sum(0) + TINY)
+        """(K,) the energy on each subcarrier, and (G,) the amplitude of each transmission."""
+        left = samples.values if paths is None else paths.signal(-weights)
+        if paths is not None:
+            left *= 1 if samples.pilots.are_even else sent[..., None]
+            left += samples.values
+        self.static, self.varying = self._split(left)
+        """(K, r) and (K, G, r)"""
+
+    @classmethod
+    def of(cls, samples: WhitenedSamples, left: Array) -> "LinkResidual":
+        """For a residual (K, G, r) that was formed elsewhere."""
+        residual = cls(samples, np.ones((1, left.shape[1])))
+        residual.static, residual.varying = residual._split(left)
+        return residual
+
+    def _split(self, values: Array) -> tuple[Array, Array]:
+        steady = self._steady
+        mean = (steady.conj()[:, None] @ values)[:, 0] / (self.totals + TINY)[:, None]
+        # Single precision is enough once the signal and the mean are gone.
+        varying = np.subtract(values, steady[..., None] * mean[:, None], out=np.empty(values.shape, np.complex64))
+        varying *= (steady.conj() / self.amplitudes).astype(np.complex64)[..., None]
+        return mean * (self.totals / np.sqrt(self.totals.sum()))[:, None], varying
+
+    @cached_property
+    def constant(self) -> Array:
+        """(G,) a static path's pattern over the transmissions, with unit energy."""
+        return unit(self.amplitudes)
+
+    @cached_property
+    def static_spectrum(self) -> Array:
+        """(L, r) at `delays`."""
+        return delay_spectrum(self.samples.band, self.static, OVERSAMPLING)
+
+    @cached_property
+    def varying_spectrum(self) -> Array:
+        """(L, G, r) at `delays`."""
+        return delay_spectrum(self.samples.band, self.varying, OVERSAMPLING)
+
+    @cached_property
+    def delays(self) -> Array:
+        count = len(self.static_spectrum)
+        return np.arange(count) / count * self.samples.band.delay_period
+
+    def cells_from(self, delays: Array, others: Array) -> Array:
+        """How far each of the `delays` is from the nearest of the `others`, in resolution cells."""
+        band = self.samples.band
+        return abs(wrap(delays[..., None] - others, band.delay_period)).min(-1, initial=np.inf) / band.resolution
+
+    def at_delay(self, delay: float, put_back: Array | None = None) -> Array:
+        """(G, r) the matched filter of each transmission, with the fitted paths of the mask `put_back` (P,) restored."""
+        phases = np.exp(delay * self.samples.delay_slopes).conj()
+        varying = phases.astype(np.complex64) @ self.varying.reshape(len(phases), -1)
+        matrix = varying.reshape(self.varying.shape[1:]) + np.outer(self.constant, phases @ self.static)
+        if put_back is None or self._paths is None:
+            return matrix
+        own = put_back[self._paths.paths]
+        paths, filters = self._paths.take(own), self._steady.conj() * np.sqrt(self.samples.pilots.power.T)
+        gains = (paths.band * phases @ filters)[paths.band_rows] * paths.time[paths.time_rows] / self.amplitudes
+        return matrix + (gains.T * self._weights[own]) @ paths.space[paths.space_rows]
+
+    def varying_part_of(self, ray: int) -> Array:
+        """(K, G, r) what the paths of one fitted ray would add to `varying`."""
+        assert self._paths is not None
+        own = ((self.pairs.arriving == ray) | (self.pairs.inbound == ray))[self._paths.paths]
+        signal = self._paths.take(own).signal(self._weights[own]) * np.sqrt(self.samples.pilots.power.T)[..., None]
+        return self._split(signal)[1]

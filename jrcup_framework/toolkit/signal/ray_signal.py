@@ -1,0 +1,286 @@
+"""The signal of a table of rays under any effects, with its derivatives, as `Terms`.
+
+`y[g, k] = x[g, k] · transmissions[g] · subcarriers[k] · Σ_paths gain · ris[g] · band[k] · bs`. With squint, a path is a
+sum over the J frequencies of `Waves`. With curved waves, each antenna sees the RIS from its own place, so a path along
+the straight ray from the RIS to the BS is also a sum over a few patterns over the antennas.
+"""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.atoms import PlanarArray
+from ...model.effect import Factors
+from ...model.fields import Array
+from ...model.waves import Accuracy, Hop, Surface, Waves
+from ..algebra import TINY, energy
+from .rays import NO_RAY, Pairs, Ray, RayKind, RayTable
+from .samples import WhitenedSamples
+from .terms import NO_ENTRY, Terms
+
+_ECHO_SLOPES = Accuracy(0.2, 0.2)
+"""Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
+_HOP_SLOPES = 1e-3
+"""The relative accuracy of a line of sight's derivatives over the antennas."""
+_BS_Y, _BS_Z, _RIS_Y, _RIS_Z = *np.r_[Ray.BS_COSINES], *np.r_[Ray.RIS_COSINES]
+
+
+class _Recipe(NamedTuple):
+    """One term of a path: its row in each factor, where 0 is the value and the rest are derivatives; and its meaning."""
+
+    time: int
+    band: int
+    space: int
+    by_arriving: int
+    by_inbound: int
+
+
+_VALUE = [_Recipe(0, 0, 0, Ray.GAIN, Ray.GAIN)]
+_AT_BS = [_Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)] + [
+    _Recipe(0, 0, row, entry, NO_ENTRY) for row, entry in enumerate([_BS_Y, _BS_Z, Ray.BS_CURVATURE], 1)
+]
+_BY_SUM = [_Recipe(1, 0, 0, _RIS_Y, _RIS_Y), _Recipe(2, 0, 0, _RIS_Z, _RIS_Z)]
+"""Plane waves on an uncoupled RIS show only the sum of the two directions there."""
+_AT_RIS = [_RIS_Y, _RIS_Z, Ray.RIS_CURVATURE]
+_BY_EACH = [_Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(_AT_RIS, 1)] + [
+    _Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(_AT_RIS, 1 + len(_AT_RIS))
+]
+_STRAIGHT_HOP = [_RIS_Y, _RIS_Z, _BS_Y, _BS_Z, Ray.BS_CURVATURE, Ray.ROLL]
+"""The entries that `Waves.between` gives slopes for."""
+
+
+class RaySignal:
+    """For one link and one value of the effects' parameters."""
+
+    def __init__(self, samples: WhitenedSamples, factors: Factors, accuracy: Accuracy) -> None:
+        self.samples, self.accuracy = samples, accuracy
+        self._hops: dict[Any, tuple[Array, Array]] = {}
+        self._patterns: dict[int, Array] = {}
+        self._set(factors)
+
+    def _set(self, factors: Factors) -> None:
+        samples, setup = self.samples, self.samples.setup
+        self.factors, self.waves = factors, Waves(setup, factors, self.accuracy)
+        self.surfaces = [Surface(setup, factors, ris) for ris in range(setup.ris_count)]
+        self.outputs = chain_outputs(samples, factors)
+        """(N_B, r) from the antennas to the whitened outputs."""
+        self.drift = factors.transmissions[samples.bs_index, samples.ue_index]
+        """(G,) what multiplies all paths alike in each transmission."""
+        self.curved = factors.wavefront is not None
+
+    def nudged(self, factors: Factors) -> "RaySignal":
+        """Under slightly other factors, with terms that match this signal's one by one."""
+        other = copy.copy(self)
+        other._set(factors)
+        other.surfaces = [own.nudged(factors) for own in self.surfaces]
+        if factors.changed_from(self.factors) & {"wavefront", "frequencies"}:
+            other._hops = {}
+        return other
+
+    def rough(self) -> "RaySignal":
+        """The same signal with every array as it responds in the middle of the band."""
+        other = copy.copy(self)
+        other.waves = Waves(self.samples.setup, self.factors._replace(dispersion=None), Accuracy(np.inf, np.inf))
+        return other
+
+    def shows_arrival(self, ris: int) -> bool:
+        """Whether the two directions at a RIS show apart, and not only as their sum."""
+        return self.curved or self.surfaces[ris].coupled
+
+    def live(self, rays: RayTable) -> Array:
+        """(n, 8) the entries of the rays' places that the signal depends on, less those that others stand in for."""
+        setup, live = self.samples.setup, np.zeros(rays.places.shape, bool)
+        at_bs, at_ris = rays.kinds != RayKind.INBOUND, rays.kinds != RayKind.STATIC
+        straight = rays.leads & (rays.kinds == RayKind.OUTBOUND)
+        has_array = bool(setup.measurable[Ray.BS_COSINES].any())
+        live[at_bs, Ray.BS_COSINES] = setup.measurable[Ray.BS_COSINES]
+        live[:, Ray.DELAY] = ~rays.is_reference
+        for ris, own in enumerate(setup.by_ris):
+            shown = (rays.riss == ris) & (~rays.is_reference | self.shows_arrival(ris))
+            live[shown, Ray.RIS_COSINES] = np.array(own.ris_array.shape) > 1
+        if self.curved:
+            live[:, Ray.BS_CURVATURE] = straight | (at_bs & has_array)
+            live[:, Ray.RIS_CURVATURE], live[:, Ray.ROLL] = at_ris & ~straight, straight & has_array
+        return live
+
+    def terms(self, rays: RayTable, pairs: Pairs, *, slopes: bool = True, far_bs: bool = False) -> Terms:
+        """Of these paths and, with `slopes`, of their derivatives. `far_bs` takes the BS as a point, seen from a RIS."""
+        kinds, parts = rays.kinds[pairs.arriving], []
+        exact = (kinds == RayKind.OUTBOUND) & rays.leads[pairs.arriving] & self.curved
+        is_echo = ~rays.is_straight(pairs) & (slopes and len(self.waves.nodes) > 1)
+        for ris in np.unique(rays.riss[pairs.arriving]).tolist():
+            own = rays.riss[pairs.arriving] == ris
+            for row in () if far_bs else set(pairs.arriving[own & exact].tolist()):
+                paths = np.flatnonzero(pairs.arriving == row)
+                parts.append(self._along_straight_hop(rays, pairs.take(paths), paths, slopes))
+                own[paths] = False
+            by_place = _AT_BS + ([] if ris < 0 else _BY_EACH if self.shows_arrival(ris) else _BY_SUM)
+            for chosen, waves, recipe in [
+                (own & ~is_echo, self.waves, _VALUE + by_place * slopes),
+                (own & is_echo, self.waves, _VALUE),
+                (own & is_echo, None, by_place),
+            ]:
+                if len(paths := np.flatnonzero(chosen)):
+                    parts.append(self._separable(rays, pairs.take(paths), paths, waves or self._rough_waves, recipe))
+        return Terms.joined(parts)
+
+    @cached_property
+    def _rough_waves(self) -> Waves:
+        return Waves(self.samples.setup, self.factors, _ECHO_SLOPES)
+
+    def _separable(self, rays: RayTable, pairs: Pairs, paths: Array, waves: Waves, recipe: Sequence[_Recipe]) -> Terms:
+        """For paths that are one outer product at each frequency. They are all static, or all by way of one RIS."""
+        slopes, nodes = len(recipe) > 1, np.arange(len(waves.nodes))[:, None, None]
+        arriving, own_arriving = np.unique(pairs.arriving, return_inverse=True)
+        at_bs = rays.places[arriving]
+        space = _response(waves, self.samples.bs.array, at_bs[:, Ray.BS_COSINES], at_bs[:, Ray.BS_CURVATURE], slopes)
+        band, (of_time, of_band, of_space, *meaning) = self._band(rays, pairs, waves, slopes), np.transpose(recipe)
+        each = nodes * len(paths) + np.arange(len(paths))[:, None]
+        if pairs.inbound[0] == NO_RAY:
+            time, time_rows = self.drift[None] + 0j, 0
+        else:
+            time = self._reflections(rays, pairs, waves, slopes) * self.drift
+            time_rows = each * time.shape[2] + of_time
+        space_rows = (nodes * len(arriving) + own_arriving[:, None]) * space.shape[2] + of_space
+        labels = time_rows, each * band.shape[2] + of_band, space_rows, paths[:, None], *meaning
+        return Terms(_flat(time), _flat(band), _flat(space) @ self.outputs, *_raveled(labels))
+
+    def _band(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
+        """(J, P, 1 or 2, K) each frequency's share of the paths' phases over the band, and their slopes by the delay."""
+        samples = self.samples
+        # One exponential for each ray, and not for each path.
+        phases = np.exp(np.outer(np.append(rays.places[:, Ray.DELAY], 0), samples.delay_slopes))
+        rows = np.array([np.ones(len(samples.delay_slopes)), samples.delay_slopes])[: 1 + slopes]
+        shares = waves.interpolation * self.factors.subcarriers[samples.bs_index, samples.ue_index]
+        return (phases[pairs.arriving] * phases[pairs.inbound])[:, None] * (shares[:, None, None] * rows)
+
+    def _reflections(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
+        """(J, P, rows, G) the RIS's gains, then their derivatives in the order of `_BY_SUM` or `_BY_EACH`."""
+        ris = rays.riss[pairs.arriving[0]]
+        surface, by_node = self.surfaces[ris], []
+        if not self.shows_arrival(ris):
+            sums = rays.path_places(pairs)[:, Ray.RIS_COSINES]
+            at_ris = _response(waves, surface.array, sums, np.zeros(len(sums)), slopes)[:, :, : 1 + len(_BY_SUM)]
+            return np.array(
+                [_times(own, surface.at(node).profiles.T) for node, own in zip(waves.nodes, at_ris, strict=True)]
+            )
+        (outbound, own_outbound), (inbound, own_inbound) = (np.unique(rows, return_inverse=True) for rows in pairs)
+        leaving, incident = (self._at_ris(waves, surface, rays.places[rows], slopes) for rows in (outbound, inbound))
+        for node, leaves, arrives in zip(waves.nodes, leaving, incident, strict=True):
+            reflected = surface.at(node).reflected(arrives)
+            by_leaving = np.tensordot(leaves, reflected[:, 0], (2, 2))[own_outbound, :, own_inbound]
+            by_incident = np.tensordot(leaves[:, 0], reflected[:, 1:], (1, 3))[own_outbound, own_inbound]
+            by_node.append(np.concatenate([by_leaving, by_incident], 1))
+        return np.array(by_node)
+
+    @staticmethod
+    def _at_ris(waves: Waves, surface: Surface, places: Array, slopes: bool) -> Array:
+        return _response(waves, surface.array, places[:, Ray.RIS_COSINES], places[:, Ray.RIS_CURVATURE], slopes)
+
+    def _between(self, rays: RayTable, row: int, slopes: bool) -> tuple[Array, Array]:
+        """`Waves.between` for the straight ray from a RIS to the BS, with the phase 0 between the arrays' centres."""
+        place, ris, bs = rays.places[row], self.surfaces[rays.riss[row]].array, self.samples.bs.array
+        key = rays.riss[row], place.tobytes()
+        if key not in self._hops or (slopes and not len(self._hops[key][1])):
+            hop = Hop(place[Ray.RIS_COSINES], place[Ray.BS_COSINES], place[Ray.BS_CURVATURE], place[Ray.ROLL])
+            gains, log_slopes = self.waves.between(ris, bs, hop, derivatives=slopes)
+            gains /= centre_phase(ris, hop.departure_cosines) * centre_phase(bs, hop.bs_cosines)
+            self._hops = {own: held for own, held in self._hops.items() if own[0] != key[0]} | {
+                key: (gains, log_slopes)
+            }
+        return self._hops[key]
+
+    def _along_straight_hop(self, rays: RayTable, pairs: Pairs, paths: Array, slopes: bool) -> Terms:
+        """For curved waves, and the paths that share the straight ray from one RIS to the BS."""
+        row, nodes = pairs.arriving[0], self.waves.nodes
+        surface, (hop, log_slopes) = self.surfaces[rays.riss[row]], self._between(rays, row, slopes)
+        incident = self._at_ris(self.waves, surface, rays.places[pairs.inbound], slopes)
+        if slopes or row not in self._patterns:
+            self._patterns[row] = _antenna_patterns(hop, self.samples.bs.array, self.accuracy.reflected)
+        patterns = self._patterns[row]
+        recipe, by_node = list(_VALUE), []
+        for node, arrives, gains in zip(nodes, incident, hop, strict=True):
+            reflected = surface.at(node).reflected(arrives)
+            columns = [_times(reflected, gains @ patterns.conj().T)]
+            if slopes:
+                # A forward difference has only single precision, so no more is spent on these.
+                leaving = _times(gains.astype(np.complex64) * log_slopes, patterns.conj().T.astype(np.complex64))
+                columns.append(node * (reflected[:, :1].astype(np.complex64) @ leaving))
+            by_node.append(np.concatenate(columns, 1))
+        if slopes:
+            recipe += [_Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)]
+            recipe += [_Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(_AT_RIS, 1)]
+            recipe += [_Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(_STRAIGHT_HOP, 1 + len(_AT_RIS))]
+        time, band = np.array(by_node).swapaxes(-1, -2) * self.drift, self._band(rays, pairs, self.waves, slopes)
+        of_time, of_band, _, *meaning = np.transpose(recipe)[..., None]
+        each, pattern = np.arange(len(nodes) * len(paths)).reshape(len(nodes), -1, 1, 1), np.arange(len(patterns))
+        time_rows = (each * time.shape[2] + of_time) * len(patterns) + pattern
+        labels = time_rows, each * band.shape[2] + of_band, pattern, paths[:, None, None], *meaning
+        terms = Terms(_flat(time), _flat(band), patterns @ self.outputs, *_raveled(labels))
+        if not slopes:
+            return terms
+        # Most derivatives lie in the first few patterns.
+        sizes = energy(time).sum(0, keepdims=True)
+        least = np.where(rays.is_straight(pairs), _HOP_SLOPES, _ECHO_SLOPES.reflected)[:, None, None]
+        matters = np.broadcast_to(sizes > least**2 * sizes.max(-1, keepdims=True), time.shape[:-1]).ravel()
+        return terms.take(terms.is_value | matters[terms.time_rows])
+
+    def ways(self, rays: RayTable, ris: int) -> Array:
+        """(n, N_R) rows that span how a RIS's line of sight passes its elements, at any frequency and antenna."""
+        outbound, inbound = (rays.lead(kind, ris) for kind in (RayKind.OUTBOUND, RayKind.INBOUND))
+        leaving, incident = self._at_ris(
+            self.waves, self.surfaces[ris], rays.places[[outbound, inbound]], False
+        ).swapaxes(0, 1)
+        ways = (self._between(rays, outbound, False)[0].mT if self.curved else leaving) * incident
+        return _flat(ways)
+
+
+def chain_outputs(samples: WhitenedSamples, factors: Factors) -> Array:
+    """(N_B, r) from the antennas to the whitened outputs, through the chains' gains."""
+    gains = factors.chains[samples.bs_index]
+    if (gains == 1).all():
+        return samples.bs.weights.T
+    outputs = samples.setup.bs_apertures[samples.bs_index].weights.T * gains
+    return outputs if samples.transform is None else outputs @ samples.transform
+
+
+def centre_phase(array: PlanarArray, cosines: Array) -> Array:
+    """A plane wave's phase factor at an array's centre, over that at its first element."""
+    return np.exp(1j * (cosines @ array.centre_slopes))
+
+
+def _response(waves: Waves, array: PlanarArray, cosines: Array, curvatures: Array, slopes: bool) -> Array:
+    """(J, n, 1 or 4, elements) as `Waves.response`, but with the phase 0 at the array's centre."""
+    if not waves.plain:
+        return (
+            waves.response(array, cosines, curvatures, derivatives=slopes) / centre_phase(array, cosines)[:, None, None]
+        )
+    value = array.steering(cosines) / centre_phase(array, cosines)[:, None]
+    return (value[:, None] * array.centred_rows[: 4 if slopes else 1])[None]
+
+
+def _antenna_patterns(hop: Array, bs: PlanarArray, accuracy: float) -> Array:
+    """(M, N_B) orthonormal rows that span the gains (J, N_R, N_B) of a hop to this accuracy, and their slopes."""
+    rows, offsets = _flat(hop), bs.offsets / (bs.radius + TINY)
+    tapers = np.array([offsets.real, offsets.imag, abs(offsets) ** 2]) * min(accuracy / _HOP_SLOPES, 1)
+    values, vectors = np.linalg.eigh(rows.T @ rows.conj() * (1 + tapers.T @ tapers))
+    return vectors.T[abs(values) >= accuracy**2 * values[-1]]
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix` as one product, which is quicker than many small ones."""
+    return (_flat(rows) @ matrix).reshape(*rows.shape[:-1], matrix.shape[-1])
+
+
+def _flat(rows: Array) -> Array:
+    return rows.reshape(-1, rows.shape[-1])
+
+
+def _raveled(labels: Sequence[Any]) -> Array:
+    raveled = np.empty((len(labels), *np.broadcast_shapes(*map(np.shape, labels))), int)
+    for row, label in zip(raveled, labels, strict=True):
+        row[...] = label
+    return raveled.reshape(len(labels), -1)

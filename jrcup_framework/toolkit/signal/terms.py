@@ -1,0 +1,150 @@
+"""Signals as sums of outer products over transmissions, subcarriers and RF chains.
+
+A plane path is one such term, and so is each of its derivatives. Squint and curvature add a few more. The inner product
+of two terms is the product of three short ones, so no Jacobian is ever formed.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.fields import Array
+from .rays import Ray
+
+NO_ENTRY = -1
+
+
+class Terms(NamedTuple):
+    """T terms `time[time_rows[t]] ⊗ band[band_rows[t]] ⊗ space[space_rows[t]]`, for paths of unit gain."""
+
+    time: Array
+    band: Array
+    space: Array
+    """(a, G), (b, K) and (c, r): the distinct factors."""
+    time_rows: Array
+    band_rows: Array
+    space_rows: Array
+    paths: Array
+    """(T,) the path that each term belongs to."""
+    by_arriving: Array
+    by_inbound: Array
+    """(T,) the entry of `Ray` by which the term is a derivative, in each of its path's two rays; or `NO_ENTRY`.
+
+    The path's own signal is its derivative by `Ray.GAIN`.
+    """
+
+    @classmethod
+    def joined(cls, parts: Sequence["Terms"]) -> "Terms":
+        if len(parts) == 1:
+            return parts[0]
+        shifted, starts = [], np.zeros(3, int)
+        for part in parts:
+            time, band, space = starts
+            rows = part.time_rows + time, part.band_rows + band, part.space_rows + space
+            shifted.append(cls(part.time, part.band, part.space, *rows, part.paths, part.by_arriving, part.by_inbound))
+            starts = starts + (len(part.time), len(part.band), len(part.space))  # noqa: RUF005
+        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+
+    @property
+    def is_value(self) -> Array:
+        """(T,) marks the terms of the paths themselves, as against their derivatives."""
+        return self.by_arriving == Ray.GAIN
+
+    def take(self, chosen: Array) -> "Terms":
+        """Some of the terms, with only the factors that they use."""
+        factors, rows = [], []
+        for factor, own in [(self.time, self.time_rows), (self.band, self.band_rows), (self.space, self.space_rows)]:
+            used = np.zeros(len(factor), bool)
+            used[own[chosen]] = True
+            factors.append(factor[used])
+            rows.append(np.cumsum(used)[own[chosen]] - 1)
+        return Terms(*factors, *rows, self.paths[chosen], self.by_arriving[chosen], self.by_inbound[chosen])
+
+    def change_to(self, other: "Terms") -> "Terms":
+        """To first order, the difference to the same terms with slightly other factors."""
+        changes = [
+            self._replace(**{name: getattr(other, name) - getattr(self, name)})
+            for name in ("time", "band", "space")
+            if not np.array_equal(getattr(other, name), getattr(self, name))
+        ]
+        return Terms.joined(changes) if changes else self.take(self.paths[:0])
+
+    def delayed(self, phases: Array) -> "Terms":
+        """For paths that share their one factor over the band: a copy of all for each of the `phases` (n, K)."""
+        copies = np.arange(len(phases))[:, None]
+        tiled = {
+            name: np.tile(getattr(self, name), len(phases))
+            for name in ("time_rows", "space_rows", "by_arriving", "by_inbound")
+        }
+        return self._replace(
+            band=phases * self.band[0],
+            band_rows=np.repeat(copies, len(self.paths)),
+            paths=(copies * (self.paths.max() + 1) + self.paths).ravel(),
+            **tiled,
+        )
+
+    def signal(self, weights: Array) -> Array:
+        """(K, G, r) the sum of the terms, each times its entry of `weights` (T,)."""
+        steady, varying = self._groups()
+        band, planes, spaces = self.band[self.band_rows] * weights[:, None], [], []
+        for own in varying:
+            planes.append((band[own].T @ self.time[self.time_rows[own]]).ravel())
+            spaces.append(self.space[self.space_rows[own[0]]])
+        shape = self.band.shape[1], self.time.shape[1], self.space.shape[1]
+        signal = (np.array(planes).T @ np.array(spaces)).reshape(shape) if planes else np.zeros(shape, complex)
+        for own in steady:
+            channel = band[own].T @ self.space[self.space_rows[own]]
+            signal += self.time[self.time_rows[own[0]], :, None] * channel[:, None]
+        return signal
+
+    def matched(self, values: Array) -> Array:
+        """(T,) each term's inner product with `values` (K, G, r)."""
+        steady, varying = self._groups()
+        matched = np.empty(len(self.paths), complex)
+        for own in steady:
+            channel = self.time[self.time_rows[own[0]]].conj() @ values
+            matched[own] = np.vecdot(self.space[self.space_rows[own]], self.band[self.band_rows[own]].conj() @ channel)
+        for own, by_transmission in zip(varying, self._by_transmission(varying, values), strict=True):
+            matched[own] = by_transmission.sum(1)
+        return matched
+
+    def matched_by_transmission(self, values: Array) -> Array:
+        """(T, G) the share of each transmission in `matched`."""
+        groups, matched = _grouped(self.space_rows), np.empty((len(self.paths), values.shape[1]), complex)
+        for own, by_transmission in zip(groups, self._by_transmission(groups, values), strict=True):
+            matched[own] = by_transmission
+        return matched
+
+    def _by_transmission(self, groups: list[Array], values: Array) -> list[Array]:
+        """For groups of terms that each share one factor over the chains."""
+        if not groups:
+            return []
+        spaces = self.space[self.space_rows[[own[0] for own in groups]]]
+        beams = (spaces.conj() @ values.reshape(-1, values.shape[2]).T).reshape(len(groups), *values.shape[:2])
+        band, time, matched = self.band.conj(), self.time.conj(), []
+        for own, beam in zip(groups, beams, strict=True):
+            low, high = self.band_rows[own].min(), self.band_rows[own].max() + 1
+            rows = self.band_rows[own]
+            filtered = (band[low:high] @ beam)[rows - low] if high - low < len(own) else band[rows] @ beam
+            matched.append(filtered * time[self.time_rows[own]])
+        return matched
+
+    def _groups(self) -> tuple[list[Array], list[Array]]:
+        """The terms in groups that share a factor over time, as static paths do; and the rest by that over the chains.
+
+        Each group costs one pass over the samples.
+        """
+        sharing = np.bincount(self.time_rows)[self.time_rows] > np.bincount(self.space_rows)[self.space_rows]
+        steady, varying = np.flatnonzero(sharing), np.flatnonzero(~sharing)
+        return (
+            [steady[own] for own in _grouped(self.time_rows[steady])],
+            [varying[own] for own in _grouped(self.space_rows[varying])],
+        )
+
+
+def _grouped(labels: Array) -> list[Array]:
+    """The indices of each label."""
+    order = np.argsort(labels, kind="stable")
+    edges = [0, *(np.flatnonzero(np.diff(labels[order])) + 1).tolist(), len(order)] if len(order) else []
+    return [order[start:end] for start, end in zip(edges, edges[1:], strict=False)]  # noqa: RUF007

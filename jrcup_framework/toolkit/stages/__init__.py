@@ -1,0 +1,1 @@
+"""What the built-in estimators, refiners and localizers do with the other folders."""

@@ -1,0 +1,166 @@
+"""Between the candidates that the stages exchange and the tables of rays that are fitted."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ...model.effect import Effect
+from ...model.estimates import ChannelEstimate, Path
+from ...model.fields import Array
+from ...model.geometry import wrap
+from ...model.layout import Channel
+from ...model.setup import Setup
+from ..inference.likelihood import Evaluation
+from ..inference.lines_of_sight import LineOfSight, covariance_of
+from ..inference.path_model import PathModel
+from ..signal.effect_traits import labelled, traits_of
+from ..signal.ray_signal import centre_phase
+from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
+
+_ARRIVAL, _CURVATURE = slice(Ray.PLANE.stop, Ray.SIZE - 1), Ray.SIZE - 1
+"""Among the sums of `path_weights`."""
+
+
+def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable:
+    """Its paths as rays. An echo that does not say which rays it is made of has an outbound ray of its own."""
+    rays, known = RayTable.empty(), set[tuple[int, int, int]]()
+    straight = candidate.paths[: len(candidate.paths) - len(candidate.other_paths)]
+    for number, path in enumerate(candidate.paths if with_echoes else straight):
+        is_echo, ris = number >= len(straight), NO_RIS if path.ris_cosines is None else path.ris_index
+        place = np.r_[
+            (0, 0) if path.bs_cosines is None else path.bs_cosines,
+            path.delay,
+            path.ris_cosines if ris != NO_RIS else (0, 0),
+        ]
+        inbound, outbound = path.rays if is_echo and path.rays and ris != NO_RIS else (0, -1 - number)
+        if ris != NO_RIS and not is_echo:
+            arrival = (0, 0) if path.arrival_cosines is None else path.arrival_cosines
+            rays = rays.with_ray(RayKind.INBOUND, ris, np.r_[0, 0, 0, arrival], 1).with_path(ris, place)
+        elif ris != NO_RIS and ris not in rays.heard_riss:
+            continue
+        elif not inbound and (ris, RayKind.OUTBOUND, outbound) not in known:
+            rays = rays.with_path(ris, place)
+            rays.leads[-1] &= not is_echo
+            known.add((ris, RayKind.OUTBOUND, outbound))
+        elif not outbound and (ris, RayKind.INBOUND, inbound) not in known:
+            place -= rays.places[rays.lead(RayKind.OUTBOUND, ris), Ray.PLANE]
+            place[Ray.BS_COSINES] = 0
+            rays = rays.with_ray(RayKind.INBOUND, ris, place)
+            known.add((ris, RayKind.INBOUND, inbound))
+    return rays
+
+
+def effects_of(candidates: Sequence[ChannelEstimate], setup: Setup) -> tuple[dict[str, Effect], dict[str, Array]]:
+    """The declared effects and those that any of the candidates was fitted under; and their values by `"label.name"`.
+
+    The candidates are those of different links. Where their values differ, the one furthest from the prior counts.
+    """
+    tried: dict[frozenset[str], Effect] = {}
+    for effect in (own for candidate in candidates for own in candidate.effects[len(setup.effects) :]):
+        traits = traits_of(free := effect.with_values(None), setup)
+        if traits.changes not in tried or traits.unknowns > traits_of(tried[traits.changes], setup).unknowns:
+            tried[traits.changes] = free
+    effects, values = labelled([*setup.effects, *tried.values()], ()), dict[str, Array]()
+    for candidate in candidates:
+        for label, effect in labelled(candidate.effects, ()).items():
+            means = traits_of(effects[label], setup).means if label in effects else {}
+            for name in means.keys() & (effect.values or {}).keys():
+                held, new = values.get(key := f"{label}.{name}", means[name]), (effect.values or {})[name]
+                values[key] = np.where(abs(new - means[name]) > abs(held - means[name]), new, held)
+    return effects, values
+
+
+def fitted_effects(model: PathModel) -> list[Effect]:
+    """Each with its fitted values."""
+    return [
+        effect.with_values({name: model.values[f"{label}.{name}"] for name in traits_of(effect, model.setup).means})
+        for label, effect in model.effects.items()
+    ]
+
+
+def described(point: Evaluation, pairs: Pairs, rays: RayTable | None = None, **fields: Any) -> list[Path]:
+    """These paths, with their cosines nearest to broadside, and the rays numbered from those that lead `rays`."""
+    rays, samples, paths = point.rays if rays is None else rays, point.signal.samples, []
+    numbers = np.where(rays.leads, 0, 1 + np.arange(len(rays.kinds))).tolist()
+    for place, gain, arriving, inbound in zip(rays.path_places(pairs), rays.path_gains(pairs), *pairs, strict=True):
+        ris = int(rays.riss[arriving])
+        own = samples.setup.by_ris[max(ris, 0)]
+        # The gain is that at the first subcarrier and at the arrays' first elements.
+        gain *= samples.gain_scale * np.exp(place[Ray.DELAY] * samples.delay_slopes[0])
+        gain /= centre_phase(own.bs_array, place[Ray.BS_COSINES]) * centre_phase(own.ris_array, place[Ray.RIS_COSINES])
+        place = wrap(place, own.periods[samples.ue_index, Channel.REFLECTED])
+        at_ris: Mapping[str, Any] = {}
+        if inbound != NO_RAY:
+            at_ris = {
+                "ris_cosines": place[Ray.RIS_COSINES],
+                "ris_index": ris,
+                "rays": (numbers[inbound], numbers[arriving]),
+            }
+        delay = place[Ray.DELAY] % samples.band.delay_period
+        paths.append(Path(bs_cosines=place[Ray.BS_COSINES], delay=delay, gain=gain, **at_ris, **fields))
+    return paths
+
+
+def echoes_of(point: Evaluation, rays: RayTable) -> list[Path]:
+    """All paths but those of the leading rays, strongest first."""
+    order = np.argsort(-point.path_nats)
+    return described(point, point.pairs.take(order[~rays.is_straight(point.pairs)[order]]), rays)
+
+
+def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **fields: Any) -> ChannelEstimate:
+    """From one choice for each line of sight, in the order of the RISs and behind the direct path."""
+    covariance, paths, stated = covariance_of(choices), [], []
+    for index, choice in enumerate(choices):
+        point, (arriving,), (inbound,) = choice.fit.points[0], *choice.pair
+        signal, ris, entries = point.signal, int(point.rays.riss[arriving]), list(np.r_[Ray.PLANE])
+        own: dict[str, Any] = {}
+        if ris != NO_RIS and signal.surfaces[ris].coupled:
+            own["arrival_cosines"] = point.rays.places[inbound, Ray.RIS_COSINES]
+            entries += list(np.r_[_ARRIVAL])
+        curvature, variance = (
+            point.rays.places[inbound, Ray.RIS_CURVATURE],
+            covariance.diagonal()[Ray.SIZE * index + _CURVATURE],
+        )
+        # Without a survey, the BS's distance and the UE's bend the wave alike.
+        if (
+            ris != NO_RIS
+            and signal.curved
+            and signal.samples.setup.by_ris[ris].ris_is_surveyed
+            and curvature > variance**0.5
+        ):
+            own["ue_range"] = 1 / curvature
+            entries.append(_CURVATURE)
+        paths += described(point, choice.pair, line_of_sight=True, **own)
+        stated.append(Ray.SIZE * index + np.array(entries[: Ray.AT_BS.stop] if ris == NO_RIS else entries))
+    has_directions = bool(choices[0].fit.model.setup.measurable[Channel.DIRECT_COSINES].any())
+    candidate = ChannelEstimate.from_paths(paths, other_paths=echoes, has_directions=has_directions, **fields)
+    entries = np.concatenate(stated)
+    return with_covariance(candidate, covariance[np.ix_(entries, entries)])
+
+
+def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tuple[Array, Array]:
+    """For each entry of its `vector`: what it is known modulo, and the width of its main lobe."""
+    tables = np.full((2, setup.ris_count, Channel.CURVED_SIZE), [[[math.tau]], [[1.0]]])
+    for ris, own in enumerate(setup.by_ris):
+        tables[:, ris, Channel.TWO_PATHS] = own.periods[ue], own.main_lobes[ue]
+    tables[..., Channel.ARRIVAL_COSINES] = tables[..., Channel.RIS_COSINES]
+    periods, lobes = tables[:, *candidate.entries]
+    return periods, lobes
+
+
+def found_entries(candidate: ChannelEstimate) -> Array:
+    """Marks the entries of its `vector` that belong to a path which was found."""
+    riss, entries = candidate.entries
+    return np.where(entries < Channel.DIRECT.stop, candidate.direct_found, (riss > 0) | candidate.reflected_found)
+
+
+def with_covariance(candidate: ChannelEstimate, covariance: Array) -> ChannelEstimate:
+    """With the information for this covariance of its `found_entries`. A variance of 0 marks what is not measured."""
+    shown, information = covariance.diagonal() > 0, np.zeros((len(candidate.vector),) * 2)
+    scale, entries = np.sqrt(covariance.diagonal()[shown]), np.flatnonzero(found_entries(candidate))[shown]
+    inverse = np.linalg.pinv(covariance[np.ix_(shown, shown)] / scale / scale[:, None], rtol=1e-14, hermitian=True)
+    information[np.ix_(entries, entries)] = inverse / scale / scale[:, None]
+    return attrs.evolve(candidate, information=information)

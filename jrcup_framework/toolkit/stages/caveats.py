@@ -1,0 +1,69 @@
+"""What a fix must say whichever pipeline found it: what was left out, and what the samples cannot vouch for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...model.capture import Capture
+from ...model.fix import Fix, Status
+from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix
+from ...model.setup import Setup
+from ..inference.verdict import amended
+
+_ON_TOP = 0.1
+"""In m: a UE so near an array's centre, or within the array's radius or its own std, stands on top of it."""
+_LATE = 0.75
+"""Of the delay period. Without a room, a RIS path so far behind the direct one more likely seems to lead it."""
+
+
+def with_caveats(fix: Fix, capture: Capture) -> Fix:
+    setup, doubts = capture.setup, list(capture.doubts)
+    notes = [f"left out, as zero or NaN: {', '.join(capture.left_out)}"] if capture.left_out else []
+    unchecked = setup.room is None and setup.known_ris_position is None
+    if (unchecked or fix.status in (Status.UNRELIABLE, Status.FAILED)) and _seems_to_lead(fix, setup):
+        doubts.append(
+            "the RIS's path seems to arrive before the direct one, which suggests a reversed subcarrier order or "
+            "the other sign convention, with all conjugated" + "; give room_m if it is really so long" * unchecked
+        )
+    if fix.solution is not None:
+        notes += _combs(setup)
+        if (learnt := setup.corrections) is not None:
+            places = (fix.ue_positions - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
+            if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
+                (doubts if learnt.local else notes).append("the UE is outside the calibrated region")
+        doubts += _collisions(fix, setup)
+    return amended(fix, doubts, notes)
+
+
+def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
+    """No path can be told from another where a UE stands on a RIS or a BS. A fit that ends there has confused two."""
+    stds = np.zeros(setup.ue_count) if fix.ue_position_std is None else np.nan_to_num(fix.ue_position_std, posinf=0)
+    arrays = [*(own.ris_array for own in setup.by_ris), *[setup.bs_array] * setup.bs_count]
+    names = ["a RIS"] * setup.ris_count + ["a BS"] * setup.bs_count
+    for name, position, array in zip(names, [*fix.ris_positions, *setup.bs_positions], arrays, strict=True):
+        reach = max(array.radius * SPEED_OF_LIGHT / setup.carrier, _ON_TOP)
+        if (
+            fix.status != Status.UNRELIABLE
+            and (np.linalg.norm(fix.ue_positions - position, axis=1) < np.maximum(reach, stds)).any()
+        ):
+            yield f"the UE seems to stand on top of {name}, which suggests that an echo was taken for a line of sight"
+
+
+def _combs(setup: Setup) -> Iterator[str]:
+    for period in {band.delay_period for band in setup.bands if band.delay_period * band.spacing < 0.75}:
+        yield (
+            f"the pilots form a comb, so the clock bias is known modulo {period * 1e9:.4g} ns, and the paths' lengths "
+            f"modulo {period * SPEED_OF_LIGHT:.3g} m"
+            + "; the shortest were taken, and room_m would bring in any others that fit"
+            * (setup.room is None)
+        )
+
+
+def _seems_to_lead(fix: Fix, setup: Setup) -> bool:
+    excesses = [
+        (best.reflected_delay - best.direct_delay) % setup.bands[link.ue_index].delay_period
+        for link in fix.estimates
+        for best in link.candidates[:1]
+        if best.direct_found and best.reflected_found and not best.doubt
+    ]
+    return bool(excesses) and min(excesses) * setup.subcarrier_spacing > _LATE

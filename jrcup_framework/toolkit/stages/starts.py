@@ -1,0 +1,91 @@
+"""From candidates to first fits of their paths, under the effects that the capture declares."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from ...model.capture import Link
+from ...model.estimates import ChannelEstimate
+from ...model.spherical_waves import SphericalWaves
+from ..chance import MARGIN
+from ..inference.choice import has_same_noise
+from ..inference.noise import Fitted, LinkNoise
+from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
+from ..inference.ray_search import RaySearch
+from ..moves.effects import MeasuredPhases
+from ..search.curvature import curved_starts
+from ..search.residual import LinkResidual
+from ..signal.effect_traits import labelled, traits_of
+from ..signal.rays import Ray, RayKind, RayTable
+from ..signal.samples import whitened
+from .candidates import effects_of, rays_of
+
+_NOISE_ROUNDS = 4
+"""The noise and the fit depend on each other. Noiseless samples lower the noise with every fit."""
+
+
+def search_of_samples(model: PathModel) -> RaySearch:
+    """For paths in the first link's samples, with none taken out."""
+    link = model.links[0]
+    signal, none = link.likelihood.signal(model.factors), RayTable.empty()
+    residual = LinkResidual(link.samples, signal.drift[None])
+    fitted = Fitted(none.kinds, np.zeros(0), np.zeros(0), none.leads, np.zeros((0, link.samples.rank)), signal.drift)
+    return RaySearch(signal, none, residual, LinkNoise(residual, fitted), np.zeros(0))
+
+
+def start_of(link: Link, candidate: ChannelEstimate) -> PathModel:
+    """The model of a candidate's paths. A path with a `ue_range` asks for spherical waves."""
+    setup, samples = link.setup, whitened(link)
+    effects, values = effects_of([candidate], setup)
+    ranges = {path.ris_index: path.ue_range for path in candidate.paths if path.ue_range}
+    if ranges and not any("wavefront" in traits_of(own, setup).changes for own in effects.values()):
+        effects = labelled([*effects.values(), SphericalWaves()], ())
+    model = PathModel([LinkRays.in_white_noise(samples, rays_of(candidate))], effects, values)
+    rays, factors = model.links[0].rays, model.factors
+    lacks_directions = samples.rank > 1 and not candidate.has_directions
+    if not lacks_directions and factors.wavefront is None and factors.frequencies is None:
+        return model
+    search = search_of_samples(model)
+    for row in np.flatnonzero(rays.kinds != RayKind.INBOUND) if lacks_directions else ():
+        matrix, is_static = search.residual.at_delay(rays.places[row, Ray.DELAY]), rays.kinds[row] == RayKind.STATIC
+        rays.places[row, Ray.BS_COSINES] = search.bs_peaks(matrix, is_static, search.noise.whitening)[0].place
+    for ris in rays.heard_riss if factors.wavefront is not None or factors.frequencies is not None else ():
+        rays = curved_starts(samples, factors, rays, ris, search.straight_gains(ris, rays), ranges.get(ris))[0]
+    return model.with_link(0, rays)
+
+
+def in_own_noise(model: PathModel, *, follows_drift: bool = False) -> ModelFit:
+    """The fit, in the noise that it leaves. With `follows_drift`, the effects first take up the measured phases."""
+    fit = model.fit(NO_STEP)
+    if follows_drift:
+        fit = MeasuredPhases(fit.in_new_noise()).under(model.effects)[1].fit(NO_STEP)
+    for _ in range(_NOISE_ROUNDS):
+        before, fit = fit, fit.in_new_noise(ROUGH)
+        if has_same_noise(before, fit):
+            break
+    return fit
+
+
+def first_fits(link: Link, candidates: Sequence[ChannelEstimate]) -> list[ModelFit]:
+    """One for each candidate, all in the noise that the best of them leaves. Hopeless ones are not followed far."""
+    starts = [start_of(link, candidate) for candidate in candidates]
+    drifts = any("transmissions" in traits_of(effect, link.setup).changes for effect in link.setup.effects)
+    best = in_own_noise(starts[0], follows_drift=drifts and not candidates[0].effects)
+    fits = [best]
+    for start in starts[1:]:
+        own = best.model.with_link(0, start.links[0].rays)
+        model = attrs.evolve(own, effects=start.effects, values={**own.values, **start.values})
+        fits.append(model.fit(ROUGH, min(fit.cost for fit in fits) + 2 * MARGIN))
+    if (better := min(fits, key=lambda fit: fit.cost)).cost < best.cost - MARGIN:
+        best = in_own_noise(better.model)
+        links = best.model.links
+        fits = [
+            best
+            if fit is better
+            else attrs.evolve(fit.model, links=[links[0]._replace(rays=fit.points[0].rays)]).fit(
+                ROUGH, best.cost + 2 * MARGIN
+            )
+            for fit in fits
+        ]
+    return fits
