@@ -190,7 +190,7 @@ class SceneModel:
             link.name: own.paths.places[link.heard.sum() :] for link, own in zip(self.links, detail.links, strict=True)
         }
         found = {**(ended.model.scene or {}), **ended.model.values, **echoes}
-        return SceneFit(found, attrs.evolve(ended.fit, detail=detail), model)
+        return SceneFit(found, ended.fit._replace(detail=detail), model)
 
     def best_fits(
         self, starts: Iterable[Mapping[str, Array]], margin: float, give_up: float = math.inf, **options: Any
