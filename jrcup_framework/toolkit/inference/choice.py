@@ -14,7 +14,8 @@ import numpy as np
 from ...model.fields import Array
 from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
 from ..signal.effect_traits import traits_of
-from ..signal.rays import Ray, RayKind, lobes_apart
+from ..signal.rays import Ray, RayKind, RayTable, lobes_apart
+from .noise import LinkNoise
 from .path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, ModelFit, PathModel
 from .pruning import led_by_strongest, without_needless
 from .sharing import shared_rows
@@ -41,7 +42,7 @@ class Move(NamedTuple):
     name: Hashable
     """A move is not tried again under the same name, until the noise has changed."""
     score: float
-    """The nats that it is expected to gain beyond its price. Moves are tried from the best score down to 0."""
+    """The nats that it is expected to gain beyond its price. A move is tried only if that is above 0."""
     model: PathModel
     effort: Effort = ROUGH
 
@@ -63,9 +64,10 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
     while idle_moves.max() < _PATIENCE:
         better = _first_better(fit, [*quick, *thorough] if is_due or is_settled else quick, tried)
         if better is None:
-            if is_settled or (is_due and fit.fit.converged):
-                return fit if is_settled else simplified(fit.model.fit(FINE))
-            fit, is_settled = simplified(fit.model.fit(FINE)).in_new_noise(), True
+            is_clean = all(link.noise and (link.noise.levels == 1).all() for link in fit.model.links)
+            if is_settled or (is_due and is_clean and fit.fit.converged):
+                return fit if is_settled else simplified(fit.further(FINE))
+            fit, is_settled = simplified(fit.further(FINE)).in_new_noise(), True
             continue
         # One effect may have hidden another.
         is_due, fit, is_settled = better.model.effects != fit.model.effects, better.in_new_noise(), False
@@ -78,7 +80,7 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
         reached = np.where(has_progressed, left, reached)
         if is_due := is_due or bool((left * _PROGRESS**2 < looked_at)[is_diffuse].all() and is_diffuse.any()):
             looked_at = left
-    return simplified(fit.model.fit(ROUGH))
+    return simplified(fit.further(ROUGH))
 
 
 def _leftover(fit: ModelFit) -> tuple[Array, Array]:
@@ -89,10 +91,12 @@ def _leftover(fit: ModelFit) -> tuple[Array, Array]:
 
 def _first_better(fit: ModelFit, sources: Sequence[Moves], tried: set[Hashable]) -> ModelFit | None:
     offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
-    for move in sorted(offers, key=lambda move: -move.score):
+    # The best value for its price comes first. Else echoes, which can mimic any effect, would take its place.
+    outlays = np.array([price(move.model) for move in offers]) - (price(fit.model) if offers else 0)
+    for move, outlay in sorted(zip(offers, outlays, strict=True), key=lambda own: -own[0].score / max(own[1], 1)):
         tried.add(move.name)
         # Dropping the echoes that a move makes needless may still pay for it.
-        limit = priced(fit) - price(move.model) + 2 * MARGIN
+        limit = fit.cost - outlay + 2 * MARGIN
         trial = move.model.fit(move.effort, limit)
         if trial.cost < limit and is_better(trial := simplified(trial), fit):
             return trial
@@ -151,6 +155,8 @@ def price(model: PathModel) -> float:
     total += sum(noise_ceiling(own.unknowns / 2, 1) for own in tried if own.unknowns)
     if without_parameters := sum(not own.unknowns for own in tried):
         total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
+        # Diffuse power is no Gaussian noise: it is made of echoes, and any change of the waves fits some of them.
+        total += MARGIN * any(link.rays.has_echoes and link.noise and link.noise.levels.max() > _PROGRESS for link in model.links)
     if model.scene is None and any("wavefront" in own.changes for own in tried):
         # Without a scene, the curvatures are parameters too: a nat for each.
         total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)
@@ -159,8 +165,15 @@ def price(model: PathModel) -> float:
 
 def ray_prices(link: LinkRays) -> Array:
     """(n,) the nats that each ray must bring: what the best place takes of the noise, or of the diffuse power."""
-    rays, samples, noise = link.rays, link.samples, link.noise
-    assert noise is not None
+    assert link.noise is not None
+    # The same table is priced several times, and a noise is renewed after each move.
+    if id(link.rays) not in (known := link.noise.priced_rays):
+        known[id(link.rays)] = link.rays, _ray_prices(link.rays, link.noise)
+    return known[id(link.rays)][1]
+
+
+def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
+    samples = noise.residual.samples
     # A RIS's profiles tell about four directions apart for each transmission.
     at_bs, at_ris, delays = samples.rank, 4 * len(samples.ris.weights), len(samples.band.used)
     anywhere = delays * np.array([at_bs, at_bs * at_ris, at_ris])

@@ -11,7 +11,7 @@ from .likelihood import Evaluation
 from .path_model import ModelFit
 from .pruning import LinearisedFit
 
-_SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
+SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
 """Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
@@ -25,8 +25,8 @@ def mimicked_fault(point: Evaluation) -> str:
     places = rays.path_places(rays.main_pairs())
     for lead in np.flatnonzero(rays.leads & ~rays.is_reference):
         lobes = lobes_apart(samples, rays.riss[lead], places, places[lead])
-        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < _SAME_ARRIVAL)
-        same_way = lobes[:, Ray.BS_COSINES].max(1) < _SAME_ARRIVAL
+        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
+        same_way = lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL
         own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
         if (crowd & own_hops & ~(same_way & by_a_ris)).sum() >= _CROWD:
             return Doubt.BS_RESPONSE
@@ -48,7 +48,7 @@ def _shared_delay(point: Evaluation) -> str:
     riss, samples = rays.riss[point.pairs.arriving], point.signal.samples
     for path in np.flatnonzero(rays.is_straight(point.pairs) & (riss != NO_RIS)):
         lobes = lobes_apart(samples, riss[path], places, places[path])
-        together = (lobes[:, Ray.AT_BS] < _SAME_ARRIVAL).all(1) & (riss == riss[path])
+        together = (lobes[:, Ray.AT_BS] < SAME_ARRIVAL).all(1) & (riss == riss[path])
         # One antenna shows no direction, so there an echo shares the delay alone, as one may by chance.
         if samples.rank > 1 and point.path_nats @ together > (1 + _NOTICEABLE) * point.path_nats[path]:
             return Doubt.SHARED_DELAY
@@ -57,6 +57,11 @@ def _shared_delay(point: Evaluation) -> str:
 
 def _misfit(fit: ModelFit, link: int) -> str:
     """For a fit without echoes, the cause that the loudest place of its residual suggests."""
+    return _loudest_cause(fit, link) and _loudest_cause(fit.in_new_noise(), link)
+
+
+def _loudest_cause(fit: ModelFit, link: int) -> str:
+    """Judged by the residual from which the fit's noise was estimated, which may be that of an earlier step."""
     noise, rays = fit.model.links[link].noise, fit.points[link].rays
     assert noise is not None
     dimensions, delays = np.maximum(noise.dimensions, 1), noise.residual.delays

@@ -280,8 +280,7 @@ def _changes(
     """
     order = np.argsort(-np.where(rays.is_straight(pairs), np.inf, path_nats))
     pairs = pairs.take(order[: max(_MAX_PATHS // len(nudges), rays.is_straight(pairs).sum())])
-    base = signal.terms(rays, pairs, slopes=False)
-    changes = [base.change_to(signal.nudged(nudge.factors).terms(rays, pairs, slopes=False)) for nudge in nudges]
+    changes = signal.changes(rays, pairs, [nudge.factors for nudge in nudges])
     owners, joined = np.repeat(np.arange(len(nudges)), [len(own.paths) for own in changes]), Terms.joined(changes)
     weights = rays.path_gains(pairs)[joined.paths] / np.array([nudge.step for nudge in nudges])[owners]
     # They are no path's own signal.

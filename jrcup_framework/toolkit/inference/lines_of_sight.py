@@ -94,6 +94,12 @@ def led_by_paths(rays: RayTable, pairs: Sequence[Pairs]) -> RayTable:
     return rays
 
 
+def led_by_lines_of_sight(fit: ModelFit) -> RayTable:
+    """The first link's rays, with each hop led by the likeliest line of sight."""
+    point = fit.points[0]
+    return led_by_paths(point.rays, [point.pairs.take(np.array([own[0][1]])) for own in likely_paths(fit).values()])
+
+
 def lines_of_sight(fit: ModelFit, given: Sequence[RayTable]) -> dict[int, list[LineOfSight]]:
     """The plausible choices for each line of sight, best first. The `given` tables' leading rays are tried too."""
     found = {}
@@ -102,7 +108,7 @@ def lines_of_sight(fit: ModelFit, given: Sequence[RayTable]) -> dict[int, list[L
         for cost, path in choices:
             spread = close_echo_spread(fit, 0, path)
             aliases = _with_aliases(fit, path, given) if cost < MARGIN else [(0.0, fit)]
-            options += [LineOfSight(cost + more, own, _same_path(fit, own, path), spread) for more, own in aliases]
+            options += [LineOfSight(cost + more, own, same, spread) for more, own in aliases for same in _same_path(fit, own, path)]
         best, *others = sorted(options, key=lambda choice: choice.cost)
         found[ris] = [best, *(other for other in others if not _is_vaguer_copy(other, best))]
     return found
@@ -146,10 +152,10 @@ def quadrature_factor(point: Evaluation, row: int) -> float:
     return unresolved_factor(point.quadrature[own], point.information[np.ix_(own, own)], widths)
 
 
-def _same_path(fit: ModelFit, other: ModelFit, path: int) -> int:
-    """A path's index in another fit of the same rays."""
+def _same_path(fit: ModelFit, other: ModelFit, path: int) -> list[int]:
+    """A path's index in another fit of the same rays, unless it is negligible there."""
     (arriving, inbound), pairs = fit.points[0].pairs.take(np.array(path)), other.points[0].pairs
-    return int(((pairs.arriving == arriving) & (pairs.inbound == inbound)).argmax())
+    return np.flatnonzero((pairs.arriving == arriving) & (pairs.inbound == inbound)).tolist()
 
 
 def _is_vaguer_copy(other: LineOfSight, best: LineOfSight) -> bool:

@@ -179,6 +179,10 @@ class ModelFit:
     def residuals(self) -> list[LinkResidual]:
         return list(map(residual_of, self.points))
 
+    def further(self, effort: Effort) -> "ModelFit":
+        """Followed as far as this effort goes, unless it is there already."""
+        return self if self.fit.converged and self.fit.promised < effort.tolerance else self.model.fit(effort)
+
     def search(self, link: int) -> RaySearch:
         """For paths in one link's residual."""
         point, noise = self.points[link], self.model.links[link].noise
@@ -192,7 +196,8 @@ class ModelFit:
             noise = LinkNoise(residual, _fitted(point), profiled=profiled)
             links.append(LinkRays(Likelihood(noise.weighting), point.rays, noise))
         renewed = attrs.evolve(self.model, links=links).fit(effort)
-        if not effort.iterations:
+        # Without a step the signal stays, unless less noise has asked for a more exact one.
+        if not effort.iterations and all(point.signal.waves.plain for point in self.points):
             vars(renewed)["residuals"] = self.residuals
         return renewed
 

@@ -58,8 +58,9 @@ class RaySearch:
 
     @cached_property
     def _beside_riss(self) -> Array:
-        onto = self.noise.to_riss
-        return self.noise.whitening @ (np.eye(len(onto)) - (1 - math.sqrt(1 - _LEFT_TO_INBOUND)) * onto @ onto.conj().T)
+        onto, (_, across, along) = self.noise.to_riss, self.noise.levels
+        kept = math.sqrt(min(1 - _LEFT_TO_INBOUND, across / along))
+        return self.noise.whitening @ (np.eye(len(onto)) - (1 - kept) * onto @ onto.conj().T)
 
     def at_bs(self, cosines: object) -> Array:
         """(..., r) with the phase 0 at the array's centre."""

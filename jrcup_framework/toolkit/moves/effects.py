@@ -12,7 +12,11 @@ from ...model.fields import Array
 from ...model.setup import Setup
 from ..algebra import TINY
 from ..inference.choice import Move, price
-from ..inference.path_model import Effort, ModelFit, PathModel
+from ..inference.path_model import FINE, Effort, LinkRays, ModelFit, PathModel
+from ..inference.lines_of_sight import led_by_lines_of_sight
+from ..inference.doubts import SAME_ARRIVAL
+from ..chance import MARGIN
+from ...model.geometry import wrap
 from ..inference.pruning import LinearisedFit
 from ..search.curvature import curved_starts
 from ..search.following import following
@@ -23,6 +27,10 @@ _WAVES = {"wavefront", "frequencies"}
 _GEOMETRIES = 3
 """Without a scene, so many of a link's geometries are each a start for curved waves."""
 _TRIAL = Effort(1.0, 6)
+_SHOWN = 0.1
+"""Of what the echoes explain: waves that promise this share in their place are tried."""
+_MIMICS, _BESIDE = 2, 0.25
+"""So many echoes at a line of sight's delay may stand in for an effect, with any others this many cells from it."""
 
 
 class EffectMoves(NamedTuple):
@@ -60,9 +68,33 @@ class EffectMoves(NamedTuple):
                     name = "effect", number, choice, start, len(tried), size
                     yield Move(name, nats - price(other) + price(model), other, _TRIAL)
 
+        yield from self._in_place_of_echoes(fit, is_declared, tried)
+
+    def _in_place_of_echoes(self, fit: ModelFit, is_declared: set[str], tried: list[Effect]) -> Iterator[Move]:
+        """Echoes at a line of sight's own delay may be mimicking its waves, and then leave those nothing to gain."""
+        model, setup = fit.model, fit.model.setup
+        held = is_declared.union(*(traits_of(own, setup).changes for own in tried))
+        missing = [own for own, *_ in self.families if (traits := traits_of(own, setup)).changes - held and not traits.unknowns]
+        if not missing or all(np.count_nonzero(_is_companion(link, SAME_ARRIVAL)) < _MIMICS for link in model.links):
+            return
+        bare = (model if model.scene else model.with_link(0, led_by_lines_of_sight(fit)))
+        bare = bare.with_rays([link.rays.take(~_is_companion(link, _BESIDE)) for link in bare.links]).fit(Effort(1.0, 2))
+        effects = labelled([*setup.effects, *sorted([*tried, *missing], key=lambda own: self._family_of(own, setup))], ())
+        for start, (nats, other) in enumerate(_by_straight_paths(bare, effects)):
+            # From a rough geometry the waves show only a part of what they would explain.
+            is_likely = nats > max(MARGIN, _SHOWN * (bare.cost - fit.cost))
+            yield Move(("effects for echoes", start, fit.cost), nats * is_likely, other, FINE)
+
     def _family_of(self, effect: Effect, setup: Setup) -> int:
         changes = [traits_of(family[0], setup).changes for family in self.families]
         return [*changes, own := traits_of(effect, setup).changes].index(own)
+
+
+def _is_companion(link: LinkRays, within: float) -> Array:
+    """(n,) marks the echoes that arrive within so many resolution cells of the leading ray of their hop."""
+    delays, band = link.rays.places[:, Ray.DELAY], link.samples.band
+    cells = abs(wrap(delays - delays[link.rays.own_leads], band.delay_period)) / band.resolution
+    return ~link.rays.leads & (cells < within)
 
 
 def _with_effects(model: PathModel, effects: Mapping[str, Effect], values: Mapping[str, Array]) -> PathModel:

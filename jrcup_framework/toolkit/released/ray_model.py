@@ -33,9 +33,7 @@ class Weighting(NamedTuple):
 
     def _part(self) -> weighting.Part:
         precision, diffuse = self.whitening @ self.whitening.conj().T, self.diffuse
-        if diffuse is None:
-            return weighting.Part(precision, self.on_mean, self.on_varying)
-        return weighting.Part(precision / diffuse.floor, self.on_mean, self.on_varying, modes=diffuse.modes)
+        return weighting.Part(precision, self.on_mean, self.on_varying, modes=diffuse and diffuse.modes)
 
 
 class RayFit(NamedTuple):

@@ -8,6 +8,7 @@ from ...model.effect import Effect
 from ...model.fields import Array
 from ...model.parameters import Parameters
 from ...model.setup import Setup
+from ..algebra import energy
 from ..fitting import Linearisation, fit
 from ..signal.effect_traits import NO_OWNER, factors_under, steps_of, traits_of
 
@@ -58,4 +59,4 @@ def following(effects: Mapping[str, Effect], setup: Setup, gains: Array) -> tupl
         turns = has_one & (abs(slopes) > _ROUGH_PHASE)
         values[name] = values[name].copy()
         values[name].reshape(-1)[entries[turns]] += np.angle(before * reference.conj())[turns] / slopes[turns]
-    return values, float(np.sqrt(np.mean(np.angle(missed(values)) ** 2)))
+    return values, float(np.sqrt(energy(np.angle(missed(values))) / max(is_heard.sum(), 1)))

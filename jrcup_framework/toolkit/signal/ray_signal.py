@@ -71,11 +71,25 @@ class RaySignal:
         """(G,) what multiplies all paths alike in each transmission."""
         self.curved = factors.wavefront is not None
 
-    def nudged(self, factors: Factors) -> "RaySignal":
-        """Under slightly other factors, with terms that match this signal's one by one."""
+    def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[Terms]:
+        """How the paths' terms change under each of some slightly other factors."""
+        # The drift and the chains' gains act on the finished terms, so those need not be formed again.
+        bare, samples = self._bare(self.factors).terms(rays, pairs, slopes=False), self.samples
+        base, found = bare._replace(time=bare.time * self.drift, space=bare.space @ self.outputs), []
+        for factors in nudged:
+            changed, own = factors.changed_from(self.factors), bare
+            if changed - {"transmissions", "chains"}:
+                own = self._bare(factors).terms(rays, pairs, slopes=False)
+            drift = factors.transmissions[samples.bs_index, samples.ue_index]
+            found.append(base.change_to(own._replace(time=own.time * drift, space=own.space @ chain_outputs(samples, factors))))
+        return found
+
+    def _bare(self, factors: Factors) -> "RaySignal":
+        """At the antennas and without the drift, with terms that match this signal's one by one."""
         other = copy.copy(self)
         other._set(factors)
-        other.surfaces = [own.nudged(factors) for own in self.surfaces]
+        other.surfaces = self.surfaces if factors is self.factors else [own.nudged(factors) for own in self.surfaces]
+        other.outputs, other.drift = np.eye(len(self.outputs)), np.ones(len(self.drift))
         if factors.changed_from(self.factors) & {"wavefront", "frequencies"}:
             other._hops = {}
         return other

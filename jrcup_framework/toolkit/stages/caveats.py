@@ -43,7 +43,7 @@ def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
     for name, position, array in zip(names, [*fix.ris_positions, *setup.bs_positions], arrays, strict=True):
         reach = max(array.radius * SPEED_OF_LIGHT / setup.carrier, _ON_TOP)
         if (
-            fix.status != Status.UNRELIABLE
+            fix.status == Status.OK
             and (np.linalg.norm(fix.ue_positions - position, axis=1) < np.maximum(reach, stds)).any()
         ):
             yield f"the UE seems to stand on top of {name}, which suggests that an echo was taken for a line of sight"

@@ -14,8 +14,8 @@ from ...model.setup import Setup
 from ..chance import MARGIN
 from ..inference.choice import Moves, choose_model, simplified
 from ..inference.doubts import link_doubt
-from ..inference.lines_of_sight import led_by_paths, likely_paths, lines_of_sight
-from ..inference.path_model import FINE, ROUGH, Effort, ModelFit
+from ..inference.lines_of_sight import led_by_lines_of_sight, led_by_paths, lines_of_sight
+from ..inference.path_model import FINE, NO_STEP, ROUGH, Effort, ModelFit
 from ..inference.pruning import LinearisedFit
 from ..moves.echoes import CloseEcho, MoreEchoes
 from ..moves.effects import EffectMoves
@@ -30,7 +30,7 @@ from ..signal.rays import RayKind, RayTable
 from ..signal.samples import whitened
 from ..slips import implausible_echoes, slip_doubt
 from .candidates import candidate_of, echoes_of, fitted_effects, rays_of
-from .starts import first_fits
+from .starts import first_fits, start_of
 
 _MAX_STARTS, _MAX_CANDIDATES = 12, 256
 _SLIGHT = 1.5
@@ -82,27 +82,25 @@ def refine_paths(
             starts = [candidate.vector[Channel.TWO_PATHS] for candidate in candidates]
             candidates = maximise_two_paths(whitened(link), starts, max_iterations)
         best = candidates[0]
-        is_amiss = has_moves and (best.doubt or not best.reflected_found)
         # Echoes would only mimic a slip, at great cost.
-        if is_amiss and not setup.corrections and (slip := slip_doubt(link)):
+        if has_moves and (best.doubt or not best.reflected_found) and not setup.corrections and (slip := slip_doubt(link)):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         # Waves that leave no misfit show only to a localizer, which knows their curvature.
-        others = [own for family in try_effects for own in family if not is_screened(own, setup)]
-        if not (
-            moves
-            or others
-            or (has_moves and best.doubt is Doubt.MISFIT)
-            or (try_effects and phase_reference(link, best))
-        ):
+        is_unscreened = not all(is_screened(own, setup) for family in try_effects for own in family)
+        steady = phase_reference(link, best) if try_effects else None
+        if not (moves or is_unscreened or steady or (has_moves and best.doubt is Doubt.MISFIT)):
             return list(candidates)
-        candidates = [attrs.evolve(best, direct_found=True, reflected_found=True)]
-    fit = min(first_fits(link, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)
-    if has_moves:
-        fit = chosen(fit.in_new_noise(), try_effects, max_echoes, [*moves, *[unheard_ris] * bool(max_echoes)])
+        # A drift has pulled the fit aside, so the paths are taken from where it is removed.
+        candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
+    if is_fast or (try_effects and not setup.effects and phase_reference(link, None)):
+        fit = start_of(link, candidates[0]).fit(NO_STEP).in_new_noise()
     else:
-        fit = fit.model.fit(FINE._replace(iterations=max_iterations)).in_new_noise(
-            FINE._replace(iterations=max_iterations)
-        )
+        fit = min(first_fits(link, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)
+    if has_moves:
+        fit = chosen(fit, try_effects, max_echoes, [*moves, *[unheard_ris] * bool(max_echoes)])
+    else:
+        effort = FINE._replace(iterations=max_iterations)
+        fit = fit.model.fit(effort).in_new_noise(effort)
     if (heard := without_unheard(fit)) is None:
         return [
             attrs.evolve(
@@ -158,18 +156,13 @@ def without_unheard(fit: ModelFit) -> ModelFit | None:
 def in_diffuse_power(fit: ModelFit) -> ModelFit:
     """Fitted in the profile of the diffuse power behind the lines of sight, where any is left among echoes."""
     for _ in range(_PROFILE_ROUNDS):
-        fit = _led_by_lines_of_sight(fit) if fit.model.scene is None else fit
+        if fit.model.scene is None and (rays := led_by_lines_of_sight(fit)) is not fit.points[0].rays:
+            fit = fit.model.with_link(0, rays).fit(ROUGH)
         links = [link for link in fit.model.links if link.rays.has_echoes and link.samples.pilots.are_separable]
         if not any(link.noise and (link.noise.profiled or link.noise.levels.max() > _SLIGHT) for link in links):
             break
         fit = simplified(fit.in_new_noise(_SHORT, profiled=True), by_strongest=False)
     return fit
-
-
-def _led_by_lines_of_sight(fit: ModelFit) -> ModelFit:
-    point = fit.points[0]
-    rays = led_by_paths(point.rays, [point.pairs.take(np.array([own[0][1]])) for own in likely_paths(fit).values()])
-    return fit if rays is point.rays else fit.model.with_link(0, rays).fit(ROUGH)
 
 
 def _candidates(fit: ModelFit, given: Sequence[RayTable]) -> list[ChannelEstimate]:
