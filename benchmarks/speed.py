@@ -114,6 +114,19 @@ def sizes():
         print(f"{name}: time x {time:.1f}, peak memory x {growth:.1f} ({memory / 2**20:.1f} MiB with simulation)")
 
 
+def transmissions():
+    pipeline, echoes = jf.pipeline("auto"), {"channel": {"name": "scatterers", "count": 2}}
+    phases = {"effects": [{"name": "packet-phases", "receiver": "unaware"}]}
+    for name, changes in {"two scatterers": echoes, "a phase for each packet": phases}.items():
+        results = []
+        for count in (200, 2000):
+            scenario = jf.Scenario.paper(snr_db=10, beams="random-unstructured", transmissions=count, **changes)
+            memory = peak_bytes(partial(pipeline.run, scenario.simulate(seed=0)))
+            results.append(np.array([fix_cost("auto", scenario, 5), memory]))
+        time, growth = results[1] / results[0]
+        print(f"{name}, 200 to 2,000: time x {time:.1f}, peak memory x {growth:.1f} ({memory / 2**20:.0f} MiB)")
+
+
 def users():
     places, single = np.random.default_rng(0).uniform([0, 0, 0.5], [4, 4, 2], (20, 3)), None
     for count in (1, 2, 5, 10, 20):
@@ -140,4 +153,7 @@ if __name__ == "__main__":
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 
     with threadpool_limits(1):
-        main(__doc__, [fixes, factory, rooms, unknown_tilt, waves, deployments, sizes, users, maps, start_up])
+        main(
+            __doc__,
+            [fixes, factory, rooms, unknown_tilt, waves, deployments, sizes, transmissions, users, maps, start_up],
+        )

@@ -31,7 +31,7 @@ class PipelineComponent(Component):
     """The base of the three kinds that make up a pipeline."""
 
     handles_several_riss: ClassVar[bool] = False
-    """Unless every component sets this, a pipeline refuses captures with several RISs."""
+    """Unless this holds for every component, a pipeline refuses captures with several RISs."""
 
     def objection(self, setup: Setup) -> str | None:
         """Why this component cannot work with the set-up, or None if it can. Asked before it runs."""
@@ -39,9 +39,11 @@ class PipelineComponent(Component):
 
 
 class ChannelEstimator(PipelineComponent, ABC):
-    """Finds a link's two paths in its samples."""
+    """Finds a link's paths in its samples."""
 
     kind = "estimator"
+    handles_several_riss: ClassVar[bool] = True
+    """Each path says which RIS it touches. Set this to False in an estimator that would confuse them."""
 
     @abstractmethod
     def estimate(self, link: Link) -> ChannelEstimate | Sequence[ChannelEstimate]:

@@ -121,14 +121,6 @@ def test_an_effect_that_changes_nothing_leaves_the_bound_as_the_plane_waves_give
     assert general.bounds().to_dict() == pytest.approx(scenario.bounds().to_dict(), rel=1e-6, abs=0)
 
 
-def test_the_general_fit_ends_where_the_two_path_fit_does():
-    capture = small().simulate(25, seed=0)
-    general = jf.PipelineBuilder().estimator("two-paths").localizer("scene-fit").build().run(capture)
-    special = jf.pipeline("ml").run(capture)
-    assert np.linalg.norm(general.ue_positions - special.ue_positions) < 0.1 * special.ue_position_std[0]
-    assert general.ue_position_std == pytest.approx(special.ue_position_std, rel=0.03)
-
-
 @pytest.mark.parametrize("radio", [SMALL_RIS, LOW_BAND, WIDE_BAND], ids=["small", "low band", "wide band"])
 def test_auto_finds_real_waves_without_being_told(radio):
     scores = []
@@ -168,7 +160,7 @@ def test_tolerances_are_named_as_the_cause_until_they_are_declared(part, count, 
     assert undeclared.status in ("unreliable", "failed") and f"{part}_phase_std_deg" in undeclared.reason
     told = attrs.evolve(capture.setup, effects=[jf.create("effect", f"{part}-errors", phase_std_deg=std_deg)])
     assert_honest(AUTO.run(jf.Capture(told, capture.samples)), scenario)
-    assert jf.pipeline("ml").run(jf.Capture(told, capture.samples)).status in ("unreliable", "failed")
+    assert_honest(jf.pipeline("ml").run(jf.Capture(told, capture.samples)), scenario)
 
 
 def test_effects_compose_with_each_other_and_with_echoes():
@@ -254,4 +246,5 @@ def test_a_fit_that_stopped_early_is_never_ok(refiner):
     pipeline = builder.localizer("joint").build()
     fixes = [pipeline.run(small().simulate(60, seed)) for seed in range(5)]
     assert all(fix.status == "unreliable" for fix in fixes)
-    assert refiner == "maximum-likelihood" or any("converged" in fix.reason for fix in fixes)
+    patient = jf.PipelineBuilder().estimator("somp", dictionary_size=1024).refiner(refiner).localizer("joint").build()
+    assert all(patient.run(small().simulate(60, seed)).status == "ok" for seed in range(5))

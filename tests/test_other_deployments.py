@@ -48,7 +48,8 @@ def test_a_riss_strongest_path_need_not_be_its_likeliest():
     options = DEPLOYMENTS["Two surveyed RISs, one antenna, no direct path"]
     scenario, capture = deployed(np.random.default_rng(700_107), **options)
     fix = AUTO.run(capture)
-    assert fix.status != "ok" or ue_error(fix, scenario) < 4 * fix.ue_position_std[0]
+    assert fix.status == "ok", fix.reason
+    assert ue_error(fix, scenario) < 4 * fix.ue_position_std[0]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_a_far_ris_alone_gives_no_fix_and_is_not_taken_for_the_direct_path():
     assert "the direct path does not stand out" in fix.reason and "clock bias" in fix.reason
 
 
-@pytest.mark.parametrize("name", ["ml", "multipath", "paper", "somp"])
+@pytest.mark.parametrize("name", ["paper", "somp"])
 def test_pipelines_for_one_ris_and_two_paths_say_so(name):
     assert "one RIS" in jf.pipeline(name).objection(TWO.setup)
     assert "use auto" in jf.pipeline(name).objection(SISO.setup)

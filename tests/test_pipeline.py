@@ -13,8 +13,8 @@ from scenes import with_bss
     list(
         itertools.product(
             ["tensor-esprit", "somp", "matched-search", "best-of"],
-            ["trust-region-ls", "maximum-likelihood", "multipath"],
-            ["grid-search", "closed-form", "joint"],
+            ["trust-region-ls", "maximum-likelihood", "multipath", "model-choice"],
+            ["grid-search", "closed-form", "joint", "joint-fit", "scene-fit", "model-choice"],
         )
     ),
 )
@@ -35,7 +35,7 @@ def test_all_components_mix(estimator, refiner, localizer):
         ("paper", {}, "not a Kronecker product"),
         ("somp", with_bss(2), "handles one link"),
         ("ml", {"known_tilt": False}, "add a second UE or BS, or give the tilt"),
-        ("ml", {"ris_shape": (8, 1)}, "cannot measure both angles"),
+        ("ml", {"ris_shape": (8, 1)}, "cannot determine the position of the UE"),
         ("coupling-aware", {}, "no ris_scattering"),
     ],
 )

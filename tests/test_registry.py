@@ -91,3 +91,14 @@ def test_installed_plugins_that_clash_are_an_error(tmp_path):
 def test_a_mistake_in_a_plugin_is_reported(tmp_path, source, target, message):
     result = jrcup("plugins", env=installed(tmp_path, target, mine=source))
     assert result.returncode == 0 and message in result.stderr
+
+
+def test_a_users_name_wins_over_a_newer_built_in():
+    class Mine(jf.Localizer):
+        def localize(self, capture, estimates):
+            return jf.Fix.failed("mine")
+
+    with pytest.warns(jf.JrcupWarning, match="joint-fit"):
+        jf.register("joint-fit")(Mine)
+    assert type(jf.create("localizer", "joint-fit")) is Mine
+    assert jf.pipeline("auto").run(jf.Scenario.paper().simulate(30, seed=0)).status == "ok"

@@ -93,7 +93,9 @@ def _first_better(fit: ModelFit, sources: Sequence[Moves], tried: set[Hashable])
     offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
     # The best value for its price comes first. Else echoes, which can mimic any effect, would take its place.
     outlays = np.array([price(move.model) for move in offers]) - (price(fit.model) if offers else 0)
-    for move, outlay in sorted(zip(offers, outlays, strict=True), key=lambda own: -own[0].score / max(own[1], 1)):
+    values = [move.score / max(own, MARGIN) if own > 0 else np.inf for move, own in zip(offers, outlays, strict=True)]
+    for number in sorted(range(len(offers)), key=lambda number: (-values[number], -offers[number].score)):
+        move, outlay = offers[number], outlays[number]
         tried.add(move.name)
         # Dropping the echoes that a move makes needless may still pay for it.
         limit = fit.cost - outlay + 2 * MARGIN
@@ -149,14 +151,14 @@ def price(model: PathModel) -> float:
     prices = [ray_prices(link) for link in model.links]
     rows = np.concatenate(shared_rows(model))
     total = np.concatenate(prices)[np.unique(rows, return_index=True)[1]].sum()
-    # A link's first echo must be beyond doubt. After it, more are likely.
-    total += math.log(LENIENT_ALARM / FALSE_ALARM) * sum(link.rays.has_echoes for link in model.links)
     tried = [traits_of(effect, model.setup) for effect in list(model.effects.values())[len(model.setup.effects) :]]
     total += sum(noise_ceiling(own.unknowns / 2, 1) for own in tried if own.unknowns)
     if without_parameters := sum(not own.unknowns for own in tried):
         total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
         # Diffuse power is no Gaussian noise: it is made of echoes, and any change of the waves fits some of them.
-        total += MARGIN * any(link.rays.has_echoes and link.noise and link.noise.levels.max() > _PROGRESS for link in model.links)
+        total += MARGIN * any(
+            link.rays.has_echoes and link.noise and link.noise.levels.max() > _PROGRESS for link in model.links
+        )
     if model.scene is None and any("wavefront" in own.changes for own in tried):
         # Without a scene, the curvatures are parameters too: a nat for each.
         total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)
@@ -187,4 +189,6 @@ def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
     searched = np.where(is_beside, np.minimum(beside, anywhere)[kinds], anywhere[kinds])
     shows_in = np.where(noise.dimensions[kinds] > 0, kinds, RayKind.INBOUND)
     in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched)) / noise.levels[shows_in]
-    return np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) * ~rays.is_reference
+    # A link's first echo must be beyond doubt. After it, more are likely.
+    for_the_first = math.log(LENIENT_ALARM / FALSE_ALARM) * ~rays.leads / max((~rays.leads).sum(), 1)
+    return (np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) + for_the_first) * ~rays.is_reference

@@ -108,7 +108,11 @@ def lines_of_sight(fit: ModelFit, given: Sequence[RayTable]) -> dict[int, list[L
         for cost, path in choices:
             spread = close_echo_spread(fit, 0, path)
             aliases = _with_aliases(fit, path, given) if cost < MARGIN else [(0.0, fit)]
-            options += [LineOfSight(cost + more, own, same, spread) for more, own in aliases for same in _same_path(fit, own, path)]
+            options += [
+                LineOfSight(cost + more, own, same, spread)
+                for more, own in aliases
+                for same in _same_path(fit, own, path)
+            ]
         best, *others = sorted(options, key=lambda choice: choice.cost)
         found[ris] = [best, *(other for other in others if not _is_vaguer_copy(other, best))]
     return found

@@ -237,9 +237,12 @@ def _quiet_delays(spectrum: Array, arrival: Array, transmissions: int) -> tuple[
     Also whether some were loud, and the energy of the loudest.
     """
     size, cells = spectrum.shape[2], spectrum[::OVERSAMPLING]
-    parts = [(energy(cells.reshape(len(cells), -1)).astype(float), transmissions * size)]
-    parts += [(energy(cells @ unit(own).conj().astype(np.complex64)).astype(float), transmissions) for own in arrival]
-    loudest = float(parts[0][0].max())
+    total = energy(cells.reshape(len(cells), -1)).astype(float)
+    loudest, parts = float(total.max()), [(total, transmissions * size)]
+    for own in arrival if size > 1 else ():
+        # An active RIS's noise may be most of the total, and varies more from one delay to the next.
+        along = energy(cells @ unit(own).conj().astype(np.complex64)).astype(float)
+        parts = [(np.maximum(total - along, _LEAKAGE * total), transmissions * (size - 1)), (along, transmissions)]
     if all(own.max() <= own.mean() * noise_ceiling(count, len(cells), LENIENT_ALARM) / count for own, count in parts):
         return OVERSAMPLING * np.arange(len(cells)), False, loudest
     # Delays are judged by their neighbours, so that the choice does not favour low noise.

@@ -225,18 +225,23 @@ class ModelFit:
         others = parameters.free & (np.arange(len(parameters.vector)) >= self.unknowns.scene_size)
         size, columns = detail.channels.size, detail.channels.size + np.cumsum(others) - 1
         information, ascent = np.zeros((size + others.sum(),) * 2), np.zeros(size + others.sum())
+        gross = np.zeros(len(ascent))
         for link, (point, slots) in enumerate(zip(detail.points, detail.slots, strict=True)):
             follows, has_slot = self.unknowns.by_channels(link, len(slots)), slots != NO_SLOT
             chain = np.hstack([follows, np.eye(len(slots))[:, has_slot]])
             own = np.append(link * follows.shape[1] + np.arange(follows.shape[1]), columns[slots[has_slot]])
             information[np.ix_(own, own)] += chain.T @ point.information @ chain
             ascent[own] += point.ascent @ chain
+            gross[own] += point.information.diagonal() @ chain**2
+        # Plane waves show only the sum of the directions at a RIS. What is left of either alone is rounding.
+        is_shown = information.diagonal() > 100 * _ROUNDING * abs(gross)
+        information, ascent = information * np.outer(is_shown, is_shown), ascent * is_shown
         precisions = parameters.std[others] ** -2.0
         ascent[size:] -= precisions * parameters.offset(parameters.mean)[others]
         nuisance = information[size:, size:] + np.diag(precisions + self._ray_precisions[others])
         cross = information[:size, size:] @ regular_inverse(nuisance)
         root = square_root(information[:size, :size] - cross @ information[size:, :size])
-        scale = np.linalg.norm(root, axis=0) + 1e-150
+        scale = np.where(root.any(0), np.linalg.norm(root, axis=0), np.inf)
         offset = np.linalg.lstsq((root / scale).T, (ascent[:size] - cross @ ascent[size:]) / scale)[0]
         return Measured(detail.channels.reshape(-1, Channel.CURVED_SIZE), root[None], offset)
 

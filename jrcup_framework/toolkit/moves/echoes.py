@@ -39,7 +39,7 @@ class MoreEchoes(NamedTuple):
             tables.append(with_echoes_curved(link.samples, rays) if nats and fit.points[index].signal.curved else rays)
             scores += nats
         if max(scores) > 0:
-            yield Move(("more echoes", fit.cost), max(scores), fit.model.with_rays(tables), _GROWING)
+            yield Move(("more echoes", fit.cost), sum(scores), fit.model.with_rays(tables), _GROWING)
 
     def _with_more(self, link: LinkRays, search: RaySearch, *, is_tied: bool) -> tuple[RayTable, list[float]]:
         """The table, and each new ray's nats beyond its price."""

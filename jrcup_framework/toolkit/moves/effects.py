@@ -9,14 +9,14 @@ import numpy as np
 
 from ...model.effect import Effect
 from ...model.fields import Array
+from ...model.geometry import wrap
 from ...model.setup import Setup
 from ..algebra import TINY
-from ..inference.choice import Move, price
-from ..inference.path_model import FINE, Effort, LinkRays, ModelFit, PathModel
-from ..inference.lines_of_sight import led_by_lines_of_sight
-from ..inference.doubts import SAME_ARRIVAL
 from ..chance import MARGIN
-from ...model.geometry import wrap
+from ..inference.choice import Move, price
+from ..inference.doubts import SAME_ARRIVAL
+from ..inference.lines_of_sight import led_by_lines_of_sight
+from ..inference.path_model import FINE, Effort, LinkRays, ModelFit, PathModel
 from ..inference.pruning import LinearisedFit
 from ..search.curvature import curved_starts
 from ..search.following import following
@@ -55,8 +55,7 @@ class EffectMoves(NamedTuple):
                 is_variant = choice > 1 and not held and not traits_of(option[0], setup).unknowns
                 if is_variant or list(map(repr, option)) == held:
                     continue
-                in_order = sorted([*others, *option], key=lambda own: self._family_of(own, setup))
-                effects = labelled([*declared, *in_order], ())
+                effects = self._in_order([*others, *option], setup)
                 if changes == {"transmissions"}:
                     phases = phases or MeasuredPhases(fit)
                     offers = [phases.under(effects)]
@@ -74,20 +73,30 @@ class EffectMoves(NamedTuple):
         """Echoes at a line of sight's own delay may be mimicking its waves, and then leave those nothing to gain."""
         model, setup = fit.model, fit.model.setup
         held = is_declared.union(*(traits_of(own, setup).changes for own in tried))
-        missing = [own for own, *_ in self.families if (traits := traits_of(own, setup)).changes - held and not traits.unknowns]
+        missing = [
+            [None, *family]
+            for family in self.families
+            if (traits := traits_of(family[0], setup)).changes - held and not traits.unknowns
+        ]
         if not missing or all(np.count_nonzero(_is_companion(link, SAME_ARRIVAL)) < _MIMICS for link in model.links):
             return
-        bare = (model if model.scene else model.with_link(0, led_by_lines_of_sight(fit)))
-        bare = bare.with_rays([link.rays.take(~_is_companion(link, _BESIDE)) for link in bare.links]).fit(Effort(1.0, 2))
-        effects = labelled([*setup.effects, *sorted([*tried, *missing], key=lambda own: self._family_of(own, setup))], ())
-        for start, (nats, other) in enumerate(_by_straight_paths(bare, effects)):
-            # From a rough geometry the waves show only a part of what they would explain.
-            is_likely = nats > max(MARGIN, _SHOWN * (bare.cost - fit.cost))
-            yield Move(("effects for echoes", start, fit.cost), nats * is_likely, other, FINE)
+        bare = model if model.scene else model.with_link(0, led_by_lines_of_sight(fit))
+        bare = bare.with_rays([link.rays.take(~_is_companion(link, _BESIDE)) for link in bare.links]).fit(
+            Effort(1.0, 2)
+        )
+        for number, chosen in enumerate(list(product(*missing))[1:]):
+            added = [own for own in chosen if own is not None]
+            for start, (nats, other) in enumerate(_by_straight_paths(bare, self._in_order([*tried, *added], setup))):
+                # From a rough geometry the waves show only a part of what they would explain.
+                is_likely = nats > max(MARGIN, _SHOWN * (bare.cost - fit.cost))
+                yield Move(("effects for echoes", number, start, fit.cost), nats * is_likely, other, FINE)
 
-    def _family_of(self, effect: Effect, setup: Setup) -> int:
-        changes = [traits_of(family[0], setup).changes for family in self.families]
-        return [*changes, own := traits_of(effect, setup).changes].index(own)
+    def _in_order(self, tried: Sequence[Effect], setup: Setup) -> dict[str, Effect]:
+        """The declared effects, and then these in the order of the families."""
+        order = [traits_of(own, setup).changes for own in [*(family[0] for family in self.families), *tried]]
+        return labelled(
+            [*setup.effects, *sorted(tried, key=lambda own: order.index(traits_of(own, setup).changes))], ()
+        )
 
 
 def _is_companion(link: LinkRays, within: float) -> Array:

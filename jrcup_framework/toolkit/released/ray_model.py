@@ -137,7 +137,7 @@ class RayModel:
         time = np.where(is_static, 1, samples.ris.response(places[:, Place.RIS_COSINES]))
         return RayFit(
             rays=rays,
-            cost=point.cost,
+            cost=point.cost - likelihood.energy + self.static_energy + self.varying_energy,
             ascent=point.ascent,
             information=point.information,
             quadrature=point.quadrature,

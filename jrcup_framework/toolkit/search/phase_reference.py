@@ -151,8 +151,17 @@ def _constant_modulus(samples: WhitenedSamples) -> Array:
     rows = samples.values.swapaxes(0, 1).reshape(samples.values.shape[1], -1)
     sizes = np.sqrt(samples.pilots.power.sum(1))
     # Few transmissions cannot tell a steady vector from a chance mixture of many.
-    leading = np.linalg.eigh(rows @ rows.conj().T)[1][:, -int(np.clip(math.log2(len(rows)) - 1, 1, 4)) :]
+    leading = _leading_vectors(rows, int(np.clip(math.log2(len(rows)) - 1, 1, 4)))
     gains = leading
     for _ in range(_CONSTANT_MODULUS_STEPS):
         gains = leading @ (leading.conj().T @ (sizes[:, None] * np.exp(1j * np.angle(gains))))
     return np.angle(gains[:, energy(gains.T).argmax()])
+
+
+def _leading_vectors(rows: Array, count: int) -> Array:
+    """(G, count) left singular vectors by subspace iteration, which takes time in proportion to G."""
+    basis = np.eye(len(rows), 4 * count, dtype=complex)
+    for _ in range(count):
+        basis = np.linalg.qr(rows @ (basis.conj().T @ rows).conj().T)[0]
+    inside = basis.conj().T @ rows
+    return basis @ np.linalg.eigh(inside @ inside.conj().T)[1][:, -count:]

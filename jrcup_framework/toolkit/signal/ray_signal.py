@@ -81,7 +81,9 @@ class RaySignal:
             if changed - {"transmissions", "chains"}:
                 own = self._bare(factors).terms(rays, pairs, slopes=False)
             drift = factors.transmissions[samples.bs_index, samples.ue_index]
-            found.append(base.change_to(own._replace(time=own.time * drift, space=own.space @ chain_outputs(samples, factors))))
+            found.append(
+                base.change_to(own._replace(time=own.time * drift, space=own.space @ chain_outputs(samples, factors)))
+            )
         return found
 
     def _bare(self, factors: Factors) -> "RaySignal":

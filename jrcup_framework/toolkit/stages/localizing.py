@@ -81,8 +81,8 @@ def _samples_tell_more(
     setup, fix = capture.setup, placed.fix
     best = [(capture.link(own.bs_index, own.ue_index), own.candidates[0]) for own in estimates if own.candidates]
     assert placed.problem is not None
-    if any(own.doubt and not isinstance(own.doubt, Doubt) for _, own in best):
-        # A slip was named, and no model would mend that.
+    if any(own.doubt is Doubt.OFF_PEAK or (own.doubt and not isinstance(own.doubt, Doubt)) for _, own in best):
+        # No model would mend a slip that was named, or paths that are not in the samples.
         return False
     if any(own.effects or own.information is None for _, own in best) or setup.effects or np.any(setup.all_scattering):
         return True

@@ -11,7 +11,7 @@ from ...model.fields import Array
 from ...model.fix import Fix, Status
 from ...model.layout import Channel
 from ...model.setup import Setup
-from ..geometry.evidence import Evidence
+from ..geometry.evidence import Evidence, usable_links
 from ..geometry.geometry_fit import GeometryFit
 from ..geometry.hypotheses import Hypothesis, inconsistent, ranked
 from ..geometry.observability import unobservable
@@ -105,11 +105,14 @@ def _usable(setup: Setup, links: Sequence[Evidence], may_curve: bool) -> list[Ev
     if heard.all() and not setup.ris_is_surveyed:
         # The localizer has not objected to this.
         return list(links)
+    has_triangle = any(link.complete for link in links)
     for ue in np.argsort(heard.sum((0, 2)), kind="stable"):
         if heard[..., 1:].any() and not unobservable(setup, heard, curved=curved):
             return [link for link in links if link.measurements and heard[link.bs, link.ue].any()]
         heard[:, ue] = False
-    return []
+    # The places may still follow where the RIS's orientation does not.
+    links = usable_links(links) if has_triangle and not setup.other_riss else []
+    return links if links and GeometryFit(setup, links).redundancy >= 0 else []
 
 
 def _doubted(setup: Setup, links: Sequence[Evidence]) -> list[str]:

@@ -26,7 +26,7 @@ from ..search.diagnosis import detection_threshold
 from ..search.phase_reference import phase_reference
 from ..search.two_paths import maximise_two_paths
 from ..signal.effect_traits import traits_of
-from ..signal.rays import RayKind, RayTable
+from ..signal.rays import Ray, RayKind, RayTable, lobes_apart
 from ..signal.samples import whitened
 from ..slips import implausible_echoes, slip_doubt
 from .candidates import candidate_of, echoes_of, fitted_effects, rays_of
@@ -83,7 +83,12 @@ def refine_paths(
             candidates = maximise_two_paths(whitened(link), starts, max_iterations)
         best = candidates[0]
         # Echoes would only mimic a slip, at great cost.
-        if has_moves and (best.doubt or not best.reflected_found) and not setup.corrections and (slip := slip_doubt(link)):
+        if (
+            has_moves
+            and (best.doubt or not best.reflected_found)
+            and not setup.corrections
+            and (slip := slip_doubt(link))
+        ):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         # Waves that leave no misfit show only to a localizer, which knows their curvature.
         is_unscreened = not all(is_screened(own, setup) for family in try_effects for own in family)
@@ -123,7 +128,7 @@ def refine_paths(
         and not (setup.corrections or np.any(setup.all_scattering))
     ):
         doubt = slip_doubt(link) or doubt
-    doubt = doubt or implausible_echoes(link, found[0])
+    doubt = doubt or implausible_echoes(link, found[0]) or ("" if _holds_any(fit, candidates) else Doubt.OFF_PEAK)
     return found if doubt == found[0].doubt else [attrs.evolve(own, doubt=doubt) for own in found]
 
 
@@ -131,6 +136,18 @@ def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: i
     """The choice of model among these effects, echoes and further moves."""
     quick, thorough = ([MoreEchoes(max_echoes)], [relocations, CloseEcho(max_echoes)]) if max_echoes else ([], [])
     return choose_model(fit, quick, [EffectMoves(try_effects), *moves, *thorough])
+
+
+def _holds_any(fit: ModelFit, given: Sequence[ChannelEstimate]) -> bool:
+    """Whether any path that was given lies within a main lobe of a fitted one. The search is the estimator's job."""
+    point, samples = fit.points[0], fit.model.links[0].samples
+    fitted, riss = point.rays.path_places(point.pairs), point.rays.riss[point.pairs.arriving]
+    for candidate in given:
+        rays, shown = rays_of(candidate), slice(0 if candidate.has_directions else Ray.DELAY, None)
+        for place, ris in zip(rays.path_places(pairs := rays.pairs()), rays.riss[pairs.arriving], strict=True):
+            if (lobes_apart(samples, ris, place, fitted[riss == ris])[:, shown].max(1) < 1).any():
+                return True
+    return False
 
 
 def plain_doubt(doubt: str) -> str:

@@ -62,7 +62,7 @@ def in_own_noise(model: PathModel, *, follows_drift: bool = False) -> ModelFit:
         fit = MeasuredPhases(fit.in_new_noise()).under(model.effects)[1].fit(NO_STEP)
     for _ in range(_NOISE_ROUNDS):
         before, fit = fit, fit.in_new_noise(ROUGH)
-        if fit.fit.parameters is fit.unknowns.start and before.fit.converged or has_same_noise(before, fit):
+        if (fit.fit.parameters is fit.unknowns.start and before.fit.converged) or has_same_noise(before, fit):
             break
     return fit
 

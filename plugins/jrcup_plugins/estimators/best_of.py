@@ -1,6 +1,6 @@
 """The paper's rule under mutual coupling."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
@@ -22,6 +22,7 @@ class BestOf(jf.ChannelEstimator):
     Those that cannot work with the set-up, or find nothing, are passed over.
     """
 
+    handles_several_riss: ClassVar[bool] = False
     estimators: tuple[jf.ChannelEstimator, ...] = attrs.field(default=("tensor-esprit", "somp"), converter=_estimators)
 
     def objection(self, setup: jf.Setup) -> str | None:

@@ -3,6 +3,7 @@
 import math
 from functools import lru_cache
 from itertools import product
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -22,6 +23,7 @@ class Somp(jf.ChannelEstimator):
     less than the grid's own loss, as aliases of structured beams do, give further candidates.
     """
 
+    handles_several_riss: ClassVar[bool] = False
     dictionary_size: int = number_field(2**14, whole=True, at_least=16, at_most=2**16)
     max_candidates: int = number_field(6, whole=True, at_least=1)
 

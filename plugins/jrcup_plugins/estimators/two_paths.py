@@ -1,7 +1,5 @@
 """A search and a fit in one stage."""
 
-from typing import ClassVar
-
 import attrs
 
 import jrcup_framework as jf
@@ -10,8 +8,6 @@ import jrcup_framework as jf
 @attrs.frozen
 class TwoPaths(jf.ChannelEstimator):
     """`matched-search` and `maximum-likelihood` in one."""
-
-    handles_several_riss: ClassVar[bool] = True
 
     def estimate(self, link: jf.Link) -> list[jf.ChannelEstimate]:
         search = jf.create(jf.ChannelEstimator, "matched-search")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -22,6 +23,7 @@ class TensorEsprit(jf.ChannelEstimator):
     whose gain varies over the transmissions, and those gains give `ϑ` in the same way.
     """
 
+    handles_several_riss: ClassVar[bool] = False
     cp_iterations: int = number_field(50, whole=True, at_least=1)
 
     def objection(self, setup: jf.Setup) -> str | None:
