@@ -98,7 +98,7 @@ class ChannelEstimate:
     """One candidate for a link's paths. `from_paths` makes one in any deployment, and `paths` lists them.
 
     The first five fields are the paper's eight numbers: the direct path, and the one straight by way of the first RIS.
-    Cosines are the local y and z components of the unit vector towards the source. Delays are in s, clock bias included.
+    Cosines are the local y and z components of the unit vector towards the source. Delays (s) include the clock bias.
     """
 
     direct_cosines: Array = array_field((2,))
@@ -162,13 +162,13 @@ class ChannelEstimate:
             *_close_up(self),
         ]
         for path in self.other_riss:
-            values += [*_direction(path), path.delay, *np.ravel(path.ris_cosines), *_close_up(path)]
+            values += [*_direction(path), path.delay, *np.asarray(path.ris_cosines), *_close_up(path)]
         return np.array(values)
 
     @property
     def entries(self) -> tuple[Array, Array]:
         """For each entry of `vector`: the RIS that it belongs to, and which entry of `jf.model.Channel` it is."""
-        own = [(0, self), *((path.ris_index, path) for path in self.other_riss)]
+        own: list[tuple[int, Any]] = [(0, self), *((path.ris_index, path) for path in self.other_riss)]
         return _entries(tuple((ris, path.arrival_cosines is not None, bool(path.ue_range)) for ris, path in own))
 
     @property
@@ -201,7 +201,7 @@ class ChannelEstimate:
         for path in sorted(paths, key=lambda path: (not path.line_of_sight, path.delay)):
             straight.setdefault(None if path.ris_cosines is None else path.ris_index, path)
         echoes = [path for path in paths if not any(path is own for own in straight.values())]
-        absent = Path(delay=0, ris_cosines=(0, 0))
+        absent = Path(delay=0, ris_cosines=np.zeros(2))
         direct, reflected = straight.get(None, absent), straight.get(0, absent)
         own: dict[str, Any] = {
             "direct_cosines": _direction(direct),

@@ -1,8 +1,8 @@
 """The choice of model: one loop over *moves*, and one rule.
 
 A move is a change to the model, such as one more echo, one less, or an effect. Each comes with a cheap score, and only
-those that promise their price are fitted. The rule keeps a move if it lowers the cost plus the model's *price*: the nats
-that chance alone would gain from that many parameters, at the best of that many places.
+those that promise to pay are fitted. The rule keeps a move if it lowers the cost plus the model's *price*. The price is
+what chance alone would gain, in nats, from that many parameters at the best of that many places.
 """
 
 import math
@@ -22,16 +22,15 @@ from .sharing import shared_rows
 
 _PROGRESS, _PATIENCE = 4.0, 6
 """The factor by which the power that a model leaves must fall within so many moves. Else the rest is diffuse."""
-_SAME_NOISE = 0.1
-"""A relative change of the noise that is not worth another look at the moves."""
 _WITHOUT_PARAMETERS = 4.0
 """The price of an effect without parameters.
 
-Where it is absent its gain is normal with mean −D and variance 2D, so whatever D is, it passes one time in 400.
+Let D be the nats by which it changes the signal. Where it is absent, its gain is normal with mean −D and variance 2D.
+So it passes at most one time in 400, which is at D = 4.
 """
 _ALONGSIDE = -2.0
-"""The price of each further such effect. Real waves bring them all at once, and most of what one does may be taken up
-by the position. So it can bias a fix by more than the residual shows, and stays unless the samples refute it."""
+"""Each further such effect lowers the price. Curvature and squint occur together in real waves, and the position can
+absorb most of what either does. So they are kept unless the samples contradict them."""
 _PLACES_IN_A_LOBE = 3
 """Along each axis: the independent places within the main lobe of a line of sight."""
 
@@ -40,7 +39,7 @@ class Move(NamedTuple):
     """A change to a model that may be worth a fit."""
 
     name: Hashable
-    """A move is not tried again under the same name, until the noise has changed."""
+    """Each name is tried once in a search. To allow another try, put the state that has changed into the name."""
     score: float
     """The nats that it is expected to gain beyond its price. A move is tried only if that is above 0."""
     model: PathModel
@@ -54,9 +53,12 @@ Moves = Callable[[ModelFit], Iterable[Move]]
 def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Moves] = ()) -> ModelFit:
     """Keeps moves while any lowers the cost plus the price. After each, the noise is estimated anew.
 
-    The `thorough` moves are dearer to score. They are asked for at first, each time that all the power which is left has
-    fallen by `_PROGRESS`, and where no `quick` move is kept. The search ends once some part of the residual has made no
-    such progress in `_PATIENCE` moves. What is left there is diffuse, and a higher SNR would change nothing.
+    Every link must have an estimate of its noise, from `in_new_noise`. The `thorough` moves are dearer to score. They
+    are scored at the start, after the effects change, where no `quick` move is kept, and each time that all diffuse
+    power has fallen by `_PROGRESS` squared.
+
+    The search also ends after `_PATIENCE` moves that have not lowered some diffuse part of the residual by `_PROGRESS`,
+    or twice as many for a part near the noise. What is left then counts as noise, so a higher SNR changes nothing.
     """
     fit, tried, is_settled, is_due = start, set[Hashable](), False, True
     reached = looked_at = _leftover(fit)[0]
@@ -136,14 +138,6 @@ def simplified(fit: ModelFit, *, by_strongest: bool = True) -> ModelFit:
     tables = [led_by_strongest(point) if by_strongest and not is_tied else point.rays for point in fit.points]
     is_same = all(own is point.rays for own, point in zip(tables, fit.points, strict=True))
     return fit if is_same else fit.model.with_rays(tables).fit(NO_STEP)
-
-
-def has_same_noise(first: ModelFit, second: ModelFit) -> bool:
-    pairs = zip(first.model.links, second.model.links, strict=True)
-    return all(
-        old.noise and new.noise and abs(np.log(new.noise.totals / old.noise.totals)).max() < _SAME_NOISE
-        for old, new in pairs
-    )
 
 
 def price(model: PathModel) -> float:

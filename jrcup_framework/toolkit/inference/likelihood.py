@@ -1,7 +1,12 @@
 """The likelihood of any rays in one link's samples, under any effects, in the noise and the diffuse power.
 
-The cost is `(y − μ)ᴴ C⁻¹ (y − μ)` in nats. The rays' gains, and any parameters for each packet, are eliminated. What is
-left are the ascent and the information `2 Re ∂μᴴ C⁻¹ ∂μ` of the rays' places and of the effects' other parameters.
+The *cost* is `(y − μ)ᴴ C⁻¹ (y − μ)` in nats: the negative log-likelihood without its constant. The rays' gains and any
+parameters for each packet are set to their best values, and their priors are added. The unknowns that remain are the
+rays' *places* (directions, delay, curvatures and roll; see `Ray`) and the effects' other parameters. For those, the
+*ascent* is minus the cost's gradient, and the *information* is `2 Re ∂μᴴ C⁻¹ ∂μ`.
+
+Shapes count K subcarriers, G transmissions, r whitened RF chains, n rays, P paths and T terms (see `Terms`). An *echo*
+is any ray that does not lead its hop, and the leading ray is the one taken for the line of sight.
 """
 
 from collections.abc import Sequence
@@ -54,12 +59,12 @@ class Evaluation:
     ascent: Array
     information: Array
     quadrature: Array
-    """Like `ascent`, for a step that is imaginary. No move of the rays can make one, but noise and echoes can."""
+    """`2 Im ∂μᴴ C⁻¹ (y − μ)`. No move of the rays removes it, so it shows echoes that are too close to fit."""
     full_ascent: Array
     full_information: Array
     nudge_precisions: Array
     path_nats: Array
-    """(P,) the energy of each path, but no more than the samples show there."""
+    """(P,) each path's energy `|g|² sᴴC⁻¹s`, capped at `4 |sᴴC⁻¹y|² / sᴴC⁻¹s`, four times its matched filter's."""
     shown_gains: Array
     """(P,) the sizes of the gains that would give those."""
     terms: Terms
@@ -84,13 +89,12 @@ class Evaluation:
     @cached_property
     def ray_nats(self) -> Array:
         """(n,) the energy of each ray's paths."""
-        count = len(self.rays.kinds)
-        return sum(np.bincount(rows % (count + 1), self.path_nats, count + 1)[:count] for rows in self.pairs)
+        return self._by_ray(self.path_nats)
 
     @cached_property
     def ray_powers(self) -> Array:
         """(n,) like `ray_nats`, but without the noise's weights, which count against the RIS's own direction."""
-        paths, count = self.paths, len(self.rays.kinds)
+        paths = self.paths
         sizes = [
             energy(factor)[rows]
             for factor, rows in [
@@ -99,8 +103,11 @@ class Evaluation:
                 (paths.space, paths.space_rows),
             ]
         ]
-        powers = np.bincount(paths.paths, np.prod(sizes, 0)) * self.shown_gains**2
-        return sum(np.bincount(rows % (count + 1), powers, count + 1)[:count] for rows in self.pairs)
+        return self._by_ray(np.bincount(paths.paths, np.prod(sizes, 0)) * self.shown_gains**2)
+
+    def _by_ray(self, of_paths: Array) -> Array:
+        rows = np.concatenate(self.pairs)
+        return np.bincount(rows[rows != NO_RAY], np.tile(of_paths, 2)[rows != NO_RAY], len(self.rays.kinds))
 
 
 class Likelihood:
@@ -112,7 +119,7 @@ class Likelihood:
         self.weighted = weighting.sent(self._solved)
         """(K, G, r) a term's inner product with this is its matched filter."""
         self.energy = float(np.vdot(samples.values, self._solved).real)
-        # The RIS's paths may be mostly their mean, so the part that varies is taken generously.
+        # A RIS's path is partly constant over the transmissions, so its energy is taken as three times what varies.
         varying = samples.varying_covariance.trace().real / samples.energy
         self._varying_energy = 3 * sum(
             part.on_varying * np.mean(part.over_time) * np.vdot(part.precision.conj(), samples.varying_covariance).real
@@ -136,7 +143,7 @@ class Likelihood:
         return abs(rays.path_gains(pairs)) ** 2 * np.vecdot(at_bs, at_bs @ precision).real[pairs.arriving] * at_ris
 
     def pairs_that_matter(self, rays: RayTable) -> Pairs:
-        """All paths, less those that pair two echoes and are negligible."""
+        """All paths. Where most of them pair two echoes, only those of the `_MAX_PATHS` strongest that matter."""
         pairs = rays.pairs()
         needed = rays.leads[pairs.arriving] | rays.leads[pairs.inbound] | (pairs.inbound == NO_RAY)
         if (~needed).sum() <= needed.sum():
@@ -170,7 +177,7 @@ class Likelihood:
         path_gram, path_matched = self.path_gram(paths), _by_path(paths) @ matched[terms.is_value]
         rays = rays._replace(gains=best_gains(rays, pairs, path_gram, path_matched, ridge))
         gains, sizes = rays.path_gains(pairs), path_gram.diagonal().real
-        # Two rays that nearly coincide may have huge gains that cancel. A real neighbour halves a filter at the most.
+        # Two rays that nearly coincide may have huge gains that cancel. The cap keeps them from seeming strong.
         path_nats = np.minimum(abs(gains) ** 2 * sizes, abs(2 * path_matched) ** 2 / (sizes + TINY))
 
         side, term = np.nonzero(columns != _NO_COLUMN)
@@ -179,9 +186,8 @@ class Likelihood:
             changes, owners, weights = _changes(signal, rays, pairs, path_nats, nudges)
             entries.append((int(live.sum()) + owners, len(terms.paths) + np.arange(len(owners)), weights))
             terms, matched = Terms.joined([terms, changes]), np.append(matched, changes.matched(self.weighted))
-        mixing = mixing_matrix(
-            *map(np.concatenate, zip(*entries, strict=True)), (unknowns + has_gain.sum(), len(matched))
-        )
+        of_unknowns, of_terms, weights = map(np.concatenate, zip(*entries, strict=True))
+        mixing = mixing_matrix(of_unknowns, of_terms, weights, (unknowns + has_gain.sum(), len(matched)))
         gram, matched = weighting.products(terms, mixing, terms, mixing), mixing.conj() @ matched
 
         # The arriving rays' gains enter linearly, so the signal is the sum of their columns.

@@ -48,10 +48,11 @@ class Fitted(NamedTuple):
 
 
 class LinkNoise:
-    """Arrays of three hold a value for each `RayKind`.
+    """Arrays of three hold a value for each `RayKind`, from the part of the residual in which that kind shows.
 
-    Static rays show in the residual's static part. In the varying part, inbound rays show along the directions from
-    which the RISs' lines of sight arrive, and further outbound rays across those.
+    The RIS's profile changes between transmissions. So a path that avoids the RIS is *static*, and one by way of it
+    *varies*. The varying part is split at the BS: *along* the directions of the RISs' lines of sight, where inbound
+    rays show, and *across* those, where further outbound rays show. L counts the delays of the residual's spectrum.
     """
 
     def __init__(self, residual: LinkResidual, fitted: Fitted, *, profiled: bool = False) -> None:
@@ -60,7 +61,7 @@ class LinkNoise:
         """What the choice of model has worked out for tables of rays in this noise."""
         self.profiled = profiled and residual.samples.pilots.are_separable
         samples, leading = residual.samples, int((fitted.leads & (fitted.kinds == RayKind.OUTBOUND)).sum())
-        self._transmissions = max(np.count_nonzero(samples.pilots.power.any(1)) - 1, 1)
+        self._transmissions = max(int(samples.pilots.power.any(1).sum()) - 1, 1)
         self._quiet, self._is_windowed, self._loudest = _quiet_delays(
             residual.varying_spectrum, fitted.arrivals[:1], self._transmissions
         )
@@ -131,7 +132,7 @@ class LinkNoise:
         return along - steady[:, None] * (steady @ along)[..., None, :] / (steady @ steady)
 
     def _weights_over_time(self) -> Array | float:
-        """The likeliest levels of the form `white + c · noise_gains`."""
+        """(G,) the inverse of the likeliest levels `white + c · noise_gains`; or 1 without one coupled RIS."""
         gains, residual, onto = self._fitted.noise_gains, self.residual, self.whitening @ self.to_riss
         if gains is None or onto.shape[1] != 1:
             return 1.0
@@ -151,7 +152,7 @@ class LinkNoise:
         special = np.linalg.qr(np.hstack([louder, self.to_riss]))[0]
         inside = rows @ special.astype(np.complex64)
         across = special.conj().T @ self.whitening @ (np.eye(len(special)) - self.to_riss @ self.to_riss.conj().T)
-        across = energy((inside @ np.linalg.qr(across.conj().T, "r").conj().T.astype(np.complex64)).reshape(count, -1))
+        across = energy((inside @ np.linalg.qr(across.conj().T).R.conj().T.astype(np.complex64)).reshape(count, -1))
         if special.shape[1] < len(special):
             across = (
                 across + energy((rows - inside @ special.conj().T.astype(np.complex64)).reshape(count, -1)) / self.white

@@ -5,6 +5,7 @@ aliases of a ray's paths do not agree. Under coupling, too, the RIS's gains depe
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def through_all_partners(
     bands *= rays.gains[partners, None]
 
     # Each path's matched filter and the paths' inner products, in the noise of each transmission.
-    filters = sum(
+    filters: Any = sum(
         (spaces @ part.precision)[:, None] * np.reshape(part.on_varying * part.over_time, (-1, 1))
         for part in search.noise.weighting.parts
     )

@@ -196,14 +196,17 @@ class ModelFit:
             noise = LinkNoise(residual, _fitted(point), profiled=profiled)
             links.append(LinkRays(Likelihood(noise.weighting), point.rays, noise))
         renewed = attrs.evolve(self.model, links=links).fit(effort)
-        # Without a step the signal stays, unless less noise has asked for a more exact one.
+        # The places have not moved and the gains hardly, so the residuals serve again. Waves may now be more exact.
         if not effort.iterations and all(point.signal.waves.plain for point in self.points):
             vars(renewed)["residuals"] = self.residuals
         return renewed
 
     @cached_property
     def _ray_precisions(self) -> Array:
-        """For each parameter: no echo, and no curvature, is taken to be less certain than its main lobe is wide."""
+        """Weak priors that keep the information invertible.
+
+        Their std is a main lobe's width, and a hundred times that for the delay and the directions of a leading ray.
+        """
         precisions, entries = self.unknowns.widths**-2.0, self.fit.parameters.index("rays")
         for link, layout in zip(self.model.links, self.unknowns.layouts, strict=True):
             precisions[entries[layout.rows[link.rays.leads], Ray.PLANE]] *= 1e-4

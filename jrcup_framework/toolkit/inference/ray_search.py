@@ -96,7 +96,7 @@ class RaySearch:
         return unit(np.linalg.solve(self.noise.whitening.conj().T, onto[:, 0])) if onto.size else np.zeros(len(onto))
 
     def gains_from(self, matrix: Array, bs_cosines: object, whitening: Array | None = None) -> tuple[Array, Array]:
-        """What a `matrix` holds of one direction in units of the noise (G,), and the weights (G,) that a gain has there."""
+        """What a `matrix` holds of one direction in units of the noise (G,), and a gain's weights (G,) there."""
         whitening = self.noise.whitening if whitening is None else whitening
         response = self.at_bs(bs_cosines) @ whitening
         size = math.sqrt(energy(response) + TINY)
@@ -105,7 +105,7 @@ class RaySearch:
         ) / size * self._weights, size * self.residual.amplitudes * self._weights
 
     def straight_gains(self, ris: int, rays: RayTable | None = None) -> Array:
-        """(G,) the measured gains of a RIS's leading path: of the fitted one, or of that in `rays` if none is fitted."""
+        """(G,) the measured gains of a RIS's leading path: the fitted one, or that in `rays` if none is fitted."""
         rays, pairs = self.rays if rays is None else rays, self.residual.pairs
         place = rays.path_places(rays.main_pairs())[rays.lead(RayKind.OUTBOUND, ris)]
         put_back = None if pairs is None else rays.is_straight(pairs) & (rays.riss[pairs.arriving] == ris)

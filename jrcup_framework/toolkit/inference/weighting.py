@@ -1,6 +1,5 @@
 """The inverse of a link's noise covariance, as a sum of Kronecker products, and the inner products that it defines."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -103,10 +102,10 @@ class Weighting:
 
     def energies(self, terms: Terms) -> Array:
         """(T,) each term's product with itself."""
-        return sum(
-            math.prod(own.products[own.second_rows, own.first_rows] for own in tables).real
-            for tables in self._summands(terms, terms)
-        )
+        diagonals = [
+            [own.products[own.second_rows, own.first_rows] for own in tables] for tables in self._summands(terms, terms)
+        ]
+        return np.sum([np.prod(own, 0).real for own in diagonals], 0)
 
     def _summands(self, first: Terms, second: Terms) -> Iterator[list[_Table]]:
         """The terms' Gram matrix is the sum of these, each a Hadamard product."""
@@ -140,7 +139,7 @@ class Weighting:
 
 
 def mixing_matrix(columns: Array, terms: Array, weights: Array, shape: tuple[int, int]) -> Any:
-    """(columns, terms) with these entries: an array if it is small, and else sparse."""
+    """(columns, terms) with these entries, none given twice: an array if it is small, and else sparse."""
     if shape[0] * shape[1] > _BLOCK:
         return scipy.sparse.csr_array((weights, (columns, terms)), shape, complex)
     matrix = np.zeros(shape, complex)

@@ -1,8 +1,8 @@
 """Moves that add rays: where the residual is loudest, and within the main lobe of a line of sight."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ..inference.choice import Move, price, ray_prices
@@ -25,7 +25,8 @@ _ON_THE_GRID = 0.5
 """On its coarse grid, a close echo shows about this share of its nats."""
 
 
-class MoreEchoes(NamedTuple):
+@attrs.frozen
+class MoreEchoes:
     """One move, which adds the strongest new rays of every link, up to `max_rays` on a hop."""
 
     max_rays: int
@@ -43,7 +44,7 @@ class MoreEchoes(NamedTuple):
 
     def _with_more(self, link: LinkRays, search: RaySearch, *, is_tied: bool) -> tuple[RayTable, list[float]]:
         """The table, and each new ray's nats beyond its price."""
-        rays, noise, scores = link.rays, search.noise, []
+        rays, noise, scores = link.rays, search.noise, list[float]()
         is_aliased = search.has_aliases
         for kind in RayKind if rays.heard_riss else [RayKind.STATIC]:
             if noise.crowding[kind] > _FULL:
@@ -72,7 +73,8 @@ def _new_paths(search: RaySearch, kind: RayKind, is_aliased: bool) -> Iterator[t
         yield path, path.nats
 
 
-class CloseEcho(NamedTuple):
+@attrs.frozen
+class CloseEcho:
     """For each line of sight of a link that has echoes, a move that adds the likeliest echo within its main lobe."""
 
     max_rays: int

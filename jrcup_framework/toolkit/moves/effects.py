@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -33,7 +32,8 @@ _MIMICS, _BESIDE = 2, 0.25
 """So many echoes at a line of sight's delay may stand in for an effect, with any others this many cells from it."""
 
 
-class EffectMoves(NamedTuple):
+@attrs.frozen
+class EffectMoves:
     """Each of the `families` lists rival effects for one cause, of which the model holds at most one."""
 
     families: Sequence[Sequence[Effect]]
@@ -80,16 +80,19 @@ class EffectMoves(NamedTuple):
         ]
         if not missing or all(np.count_nonzero(_is_companion(link, SAME_ARRIVAL)) < _MIMICS for link in model.links):
             return
-        bare = model if model.scene else model.with_link(0, led_by_lines_of_sight(fit))
-        bare = bare.with_rays([link.rays.take(~_is_companion(link, _BESIDE)) for link in bare.links]).fit(
-            Effort(1.0, 2)
-        )
+        led = model if model.scene else model.with_link(0, led_by_lines_of_sight(fit))
+        bare = led.with_rays([link.rays.take(~_is_companion(link, _BESIDE)) for link in led.links]).fit(Effort(1.0, 2))
         for number, chosen in enumerate(list(product(*missing))[1:]):
             added = [own for own in chosen if own is not None]
             for start, (nats, other) in enumerate(_by_straight_paths(bare, self._in_order([*tried, *added], setup))):
                 # From a rough geometry the waves show only a part of what they would explain.
                 is_likely = nats > max(MARGIN, _SHOWN * (bare.cost - fit.cost))
-                yield Move(("effects for echoes", number, start, fit.cost), nats * is_likely, other, FINE)
+                yield Move(
+                    ("effects for echoes", number, start, fit.cost),
+                    (nats - price(other) + price(model)) * is_likely,
+                    other,
+                    FINE,
+                )
 
     def _in_order(self, tried: Sequence[Effect], setup: Setup) -> dict[str, Effect]:
         """The declared effects, and then these in the order of the families."""
@@ -168,7 +171,7 @@ def _by_straight_paths(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator
             ascents, cross = link.likelihood.beside(point, terms)
             cross, sizes = cross * linear.scale[:, None], link.likelihood.path_gram(terms).diagonal().real
             # The part of each changed path that the fitted unknowns cannot take up, and the residual's energy there.
-            new = (sizes - np.vecdot(cross, linear.covariance @ cross, axis=1).mean(1) / 2).clip(1e-12 * sizes)
+            new = (sizes - (cross * (linear.covariance @ cross)).sum(1).mean(1) / 2).clip(1e-12 * sizes)
             shown = (((ascents - linear.mean @ cross) / 2) ** 2).sum(1) / (new + TINY)
             changed = new * abs(rays.path_gains(point.pairs)[straight]) ** 2
             nats += np.where(
@@ -180,7 +183,7 @@ def _by_straight_paths(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator
 
 
 def _curved(fit: ModelFit, link: int, model: PathModel) -> list[RayTable]:
-    """The link's rays with every RIS in its likeliest geometry; for one RIS, in each."""
+    """One table of the link's rays for each geometry of its last RIS. Any other RIS takes its likeliest one."""
     search, tables = fit.search(link), [fit.points[link].rays]
     for ris in search.rays.heard_riss:
         tables = curved_starts(search.samples, model.factors, tables[0], ris, search.straight_gains(ris))

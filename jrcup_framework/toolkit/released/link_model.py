@@ -14,7 +14,7 @@ from ...model.parameters import Parameter, Parameters
 from ...model.waves import Surface
 from ..algebra import TINY, energy, regular_inverse
 from ..fitting import Fit, Linearisation, fit
-from ..inference.likelihood import Evaluation, Nudge
+from ..inference.likelihood import Evaluation, Likelihood, Nudge
 from ..inference.weighting import Weighting
 from ..search.two_paths import FITTED_ALONG
 from ..signal.ray_signal import centre_phase
@@ -64,7 +64,7 @@ class LinkModel:
         rays = RayTable(np.tensordot(by_place, paths.places), kinds.astype(int), riss, ones + 0j, ones > 0)
         pairs = Pairs(np.arange(count), np.where(reflected, count + np.cumsum(reflected) - 1, NO_RAY))
         likelihood = with_free_gains(self, np.flatnonzero(paths.kinds == PathKind.FREE_GAINS))
-        own = by_place[..., live].any(-1)
+        own = np.asarray(by_place[..., live].any(-1))
         point = likelihood.at(likelihood.signal(factors), rays, own, pairs, nudges)
         chain = block_diag(by_place[own][:, live], np.eye(len(nudges)))
         return link_fit(likelihood, point, paths, live, np.arange(count), chain)
@@ -111,7 +111,7 @@ def with_free_gains(model: LinkModel, rows: Array) -> FreeGainLikelihood:
 
 
 def link_fit(
-    likelihood: FreeGainLikelihood, point: Evaluation, paths: Paths, live: Array, order: Array, chain: Array
+    likelihood: Likelihood, point: Evaluation, paths: Paths, live: Array, order: Array, chain: Array
 ) -> LinkFit:
     """`order` gives the point's path for each of the `paths`, and `chain` its unknowns from theirs."""
     samples, terms, weights, places = likelihood.samples, point.paths, point.path_weights, paths.places

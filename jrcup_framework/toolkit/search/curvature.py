@@ -82,9 +82,10 @@ def _geometries(
         )
     vectors = np.tile(told.vector, (len(scenes), 1))
     vectors[:, links.columns[0]] = scenes
-    channels, _, facing = links.geometry(told.at(vectors), curved=True) if len(scenes) else (None, None, None)
-    if channels is not None and (in_front := (facing[:, 0, Facing.AT_RIS] > _BEHIND).all(1)).any():
-        return channels[in_front, 0]
+    if len(scenes):
+        channels, _, facing = links.geometry(told.at(vectors), curved=True)
+        if (in_front := (facing[:, 0, Facing.AT_RIS] > _BEHIND).all(1)).any():
+            return channels[in_front, 0]
     usual = measured.copy()
     usual[Channel.ARRIVAL_COSINES], usual[_HOP_CURVATURES] = measured[Channel.RIS_COSINES] / 2, _USUAL
     usual[Channel.INCOMING_CURVATURE] = 1 / ue_range if ue_range else _USUAL

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.effect import Effect
 from ...model.fields import Array
-from ...model.parameters import Parameters
+from ...model.parameters import Parameter, Parameters
 from ...model.setup import Setup
 from ..algebra import energy
 from ..fitting import Linearisation, fit
@@ -22,7 +22,7 @@ def following(effects: Mapping[str, Effect], setup: Setup, gains: Array) -> tupl
     A phase that a link has in all transmissions is part of the paths' gains. Gains of zero are passed over.
     """
     own = {label: effect for label, effect in effects.items() if "transmissions" in traits_of(effect, setup).changes}
-    declared, owners = {}, {}
+    declared, owners = dict[str, Parameter](), dict[str, Array]()
     for label, effect in own.items():
         traits = traits_of(effect, setup)
         declared |= {f"{label}.{name}": parameter for name, parameter in traits.parameters.items()}

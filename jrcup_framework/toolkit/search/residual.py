@@ -84,7 +84,7 @@ class LinkResidual:
         return abs(wrap(delays[..., None] - others, band.delay_period)).min(-1, initial=np.inf) / band.resolution
 
     def at_delay(self, delay: float, put_back: Array | None = None) -> Array:
-        """(G, r) the matched filter of each transmission, with the fitted paths of the mask `put_back` (P,) restored."""
+        """(G, r) the matched filter of each transmission, with the fitted paths in `put_back` (P,) restored."""
         phases = np.exp(delay * self.samples.delay_slopes).conj()
         varying = phases.astype(np.complex64) @ self.varying.reshape(len(phases), -1)
         matrix = varying.reshape(self.varying.shape[1:]) + np.outer(self.constant, phases @ self.static)

@@ -1,4 +1,4 @@
-"""The directions at a RIS from a path's gain in each transmission, for a surface that is plain, close by, or coupled."""
+"""The directions at a RIS from a path's gain in each transmission, where it is plain, close by, or coupled."""
 
 import math
 from collections.abc import Callable

@@ -1,8 +1,9 @@
 """What a fit needs to know of any effect: its name, the factors that it changes, and its parameters for each packet."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -59,11 +60,16 @@ class Traits:
             nominal = nominal._replace(scattering=np.eye(len(nominal.elements)))
             changed = applied([effect], [nudged], setup, nominal)
         self.changes = frozenset(changed.changed_from(nominal))
-        self.owners: dict[str, Array] = {}
+        # A weak reference, or the cache would keep every set-up alive.
+        self._effect, self._setup = effect, ref(setup)
+
+    @cached_property
+    def owners(self) -> dict[str, Array]:
         """For each parameter whose entries each act on one packet: (B, U, G) the entry of each, or `NO_OWNER`."""
-        if self.changes == {"transmissions"}:
-            found = {name: self._owners(effect, setup, name) for name in self.parameters}
-            self.owners = {name: owners for name, owners in found.items() if owners is not None}
+        if self.changes != {"transmissions"} or (setup := self._setup()) is None:
+            return {}
+        found = {name: self._owners(self._effect, setup, name) for name in self.parameters}
+        return {name: owners for name, owners in found.items() if owners is not None}
 
     def _owners(self, effect: Effect, setup: Setup, name: str) -> Array | None:
         """Steps in proportion to the entries' numbers name each packet's entry, and irregular steps confirm it."""

@@ -25,11 +25,12 @@ _ECHO_SLOPES = Accuracy(0.2, 0.2)
 """Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
 _HOP_SLOPES = 1e-3
 """The relative accuracy of a line of sight's derivatives over the antennas."""
-_BS_Y, _BS_Z, _RIS_Y, _RIS_Z = *np.r_[Ray.BS_COSINES], *np.r_[Ray.RIS_COSINES]
+_BS_Y, _BS_Z = range(Ray.SIZE)[Ray.BS_COSINES]
+_RIS_Y, _RIS_Z = range(Ray.SIZE)[Ray.RIS_COSINES]
 
 
 class _Recipe(NamedTuple):
-    """One term of a path: its row in each factor, where 0 is the value and the rest are derivatives; and its meaning."""
+    """One term of a path: its row in each factor (0 for the value, else a derivative), and what it is by."""
 
     time: int
     band: int
@@ -123,7 +124,7 @@ class RaySignal:
         return live
 
     def terms(self, rays: RayTable, pairs: Pairs, *, slopes: bool = True, far_bs: bool = False) -> Terms:
-        """Of these paths and, with `slopes`, of their derivatives. `far_bs` takes the BS as a point, seen from a RIS."""
+        """Of these paths and, with `slopes`, of their derivatives. `far_bs` takes the BS as a point."""
         kinds, parts = rays.kinds[pairs.arriving], []
         exact = (kinds == RayKind.OUTBOUND) & rays.leads[pairs.arriving] & self.curved
         is_echo = ~rays.is_straight(pairs) & (slopes and len(self.waves.nodes) > 1)
@@ -165,7 +166,7 @@ class RaySignal:
         return Terms(_flat(time), _flat(band), _flat(space) @ self.outputs, *_raveled(labels))
 
     def _band(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
-        """(J, P, 1 or 2, K) each frequency's share of the paths' phases over the band, and their slopes by the delay."""
+        """(J, P, 1 or 2, K) each frequency's share of the paths' phases over the band, and its slope by the delay."""
         samples = self.samples
         # One exponential for each ray, and not for each path.
         phases = np.exp(np.outer(np.append(rays.places[:, Ray.DELAY], 0), samples.delay_slopes))

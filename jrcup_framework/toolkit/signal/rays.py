@@ -101,7 +101,7 @@ class RayTable(NamedTuple):
         """With one more ray, from the first entries of its place. The first ray on a hop leads it."""
         row = np.zeros(Ray.SIZE)
         row[: len(place)] = place
-        new = [row], [kind], [ris], [gain], [not len(self.on_hop(kind, ris))]
+        new: tuple[Any, ...] = [row], [kind], [ris], [gain], [not len(self.on_hop(kind, ris))]
         return RayTable(*map(np.concatenate, zip(self, new, strict=True)))
 
     def with_path(self, ris: int, place: Any, gain: complex = 0) -> "RayTable":

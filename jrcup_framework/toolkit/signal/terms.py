@@ -59,7 +59,7 @@ class Terms(NamedTuple):
             used[own[chosen]] = True
             factors.append(factor[used])
             rows.append(np.cumsum(used)[own[chosen]] - 1)
-        return Terms(*factors, *rows, self.paths[chosen], self.by_arriving[chosen], self.by_inbound[chosen])
+        return Terms._make([*factors, *rows, self.paths[chosen], self.by_arriving[chosen], self.by_inbound[chosen]])
 
     def change_to(self, other: "Terms") -> "Terms":
         """To first order, the difference to the same terms with slightly other factors."""

@@ -221,7 +221,11 @@ def implausible_echoes(link: Link, best: ChannelEstimate) -> str:
     aligned = {True: 0, False: 0}
     for path in best.other_paths:
         entries = Channel.DIRECT if path.ris_cosines is None else Channel.REFLECTED
-        place = [*path.bs_cosines, path.delay, *(() if path.ris_cosines is None else path.ris_cosines)]
+        place = [
+            *((0, 0) if path.bs_cosines is None else path.bs_cosines),
+            path.delay,
+            *(() if path.ris_cosines is None else path.ris_cosines),
+        ]
         along_y, along_z, delay, *at_ris = abs(wrap(place - best.vector[entries], periods[entries])) / widths[entries]
         aligned[path.ris_cosines is None] += max(along_y, along_z, *at_ris) < _SAME_WAY and delay > _OWN_DELAY
     # One antenna shows no direction, so there only the RIS's paths count.

@@ -13,6 +13,7 @@ from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
 from ...model.setup import Setup
+from ..algebra import pick
 from ..inference.likelihood import Evaluation
 from ..inference.lines_of_sight import LineOfSight, covariance_of
 from ..inference.path_model import PathModel
@@ -137,8 +138,7 @@ def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **field
         stated.append(Ray.SIZE * index + np.array(entries[: Ray.AT_BS.stop] if ris == NO_RIS else entries))
     has_directions = bool(choices[0].fit.model.setup.measurable[Channel.DIRECT_COSINES].any())
     candidate = ChannelEstimate.from_paths(paths, other_paths=echoes, has_directions=has_directions, **fields)
-    entries = np.concatenate(stated)
-    return with_covariance(candidate, covariance[np.ix_(entries, entries)])
+    return with_covariance(candidate, pick(covariance, np.concatenate(stated)))
 
 
 def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tuple[Array, Array]:

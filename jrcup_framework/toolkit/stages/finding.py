@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import product
+from typing import Any
 
 import attrs
 import numpy as np
@@ -23,7 +24,7 @@ from ..search.phase_reference import phase_reference
 from ..search.ris_scans import RisPeak, can_defocus
 from ..search.two_path_search import search_two_paths
 from ..signal.effect_traits import labelled, traits_of
-from ..signal.rays import NO_RIS, Ray, RayKind, lobes_apart
+from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart
 from ..signal.samples import WhitenedSamples, whitened
 from .candidates import described
 from .refining import without_unheard
@@ -52,7 +53,7 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     is_plain = setup.coupled_surface is None and not any(
         traits_of(own, setup).changes & _AT_RIS for own in setup.effects
     )
-    if is_plain and not (can_defocus(setup)):
+    if is_plain and not can_defocus(setup):
         return candidates
     return _with_other_ris_peaks(whitened(link), candidates, is_plain)[:max_candidates]
 
@@ -86,7 +87,9 @@ def _with_other_ris_peaks(
     found: list[tuple[float, RisPeak, list[Effect], Array]] = []
     for values in _other_values(samples):
         effects = _held_effects(samples, values)
-        search = search_of_samples(PathModel([LinkRays.in_white_noise(samples, None)], labelled(effects, ())))  # type: ignore[arg-type]
+        search = search_of_samples(
+            PathModel([LinkRays.in_white_noise(samples, RayTable.empty())], labelled(effects, ()))
+        )
         for rank, at_bs in enumerate(arrivals[: 1 if values else _MAX_ARRIVALS]):
             scan = search.gain_scan(0, search.residual.at_delay(at_bs[Channel.REFLECTED_DELAY]), at_bs)
             peaks = scan.peaks(curved=True)
@@ -112,8 +115,8 @@ def _with_other_ris_peaks(
 
 
 def _one_by_one(samples: WhitenedSamples) -> list[ChannelEstimate]:
-    """Adds the likeliest path of a RIS that has none, and fits all so far, until no RIS is left. Then the direct path."""
-    model = PathModel([LinkRays.in_white_noise(samples, None)], labelled(_held_effects(samples), ()))  # type: ignore[arg-type]
+    """Adds the likeliest path of a RIS that has none, and fits all so far, until no RIS is left."""
+    model = PathModel([LinkRays.in_white_noise(samples, RayTable.empty())], labelled(_held_effects(samples), ()))
     search = search_of_samples(model)
     delay = (search.loud_delays(RayKind.STATIC, 1) or [0.0])[0]
     rays = search.with_found(RayKind.STATIC, search.best_path(RayKind.STATIC, delay))
@@ -166,8 +169,8 @@ def _candidates(fit: ModelFit | None) -> list[ChannelEstimate]:
         aliases, level = alias_places(fit, index)
         for score, place in aliases:
             if lobes_apart(samples, ris, np.array(place), places[index]).max() > DISTINCT and not path.ue_range:
-                at_ris = {} if ris == NO_RIS else {"ris_cosines": place[Ray.RIS_COSINES]}
-                other = attrs.evolve(path, bs_cosines=place[Ray.BS_COSINES], **at_ris)
+                at_ris: dict[str, Any] = {} if ris == NO_RIS else {"ris_cosines": place[Ray.RIS_COSINES]}
+                other = attrs.evolve(path, bs_cosines=np.array(place[Ray.BS_COSINES]), **at_ris)
                 options.append(
                     ((aliases[0].score - score) / level + 1e-3, [*paths[:index], other, *paths[index + 1 :]])
                 )

@@ -1,4 +1,4 @@
-"""From the paths of all links to a scene. A link that is blocked, in doubt or at odds is left out if the rest suffice."""
+"""From the paths of all links to a scene. A link that is blocked, doubted or at odds is left out if it can be."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

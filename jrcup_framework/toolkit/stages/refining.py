@@ -53,7 +53,7 @@ def is_two_plane_paths(link: Link, candidate: ChannelEstimate) -> bool:
 
 
 def is_screened(effect: Effect, setup: Setup) -> bool:
-    """Whether the faster fit of two plane paths has a score for this effect: an oscillator's, or curvature or squint."""
+    """Whether the faster fit of two plane paths has a score for this effect: a drift, curvature or squint."""
     traits = traits_of(effect, setup)
     return traits.changes == {"transmissions"} or (
         traits.changes <= {"wavefront", "frequencies"} and not traits.unknowns
@@ -134,8 +134,10 @@ def refine_paths(
 
 def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: int, moves: Sequence[Moves]) -> ModelFit:
     """The choice of model among these effects, echoes and further moves."""
-    quick, thorough = ([MoreEchoes(max_echoes)], [relocations, CloseEcho(max_echoes)]) if max_echoes else ([], [])
-    return choose_model(fit, quick, [EffectMoves(try_effects), *moves, *thorough])
+    thorough: list[Moves] = [EffectMoves(try_effects), *moves]
+    if not max_echoes:
+        return choose_model(fit, [], thorough)
+    return choose_model(fit, [MoreEchoes(max_echoes)], [*thorough, relocations, CloseEcho(max_echoes)])
 
 
 def _holds_any(fit: ModelFit, given: Sequence[ChannelEstimate]) -> bool:

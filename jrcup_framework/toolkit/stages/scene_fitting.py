@@ -1,7 +1,7 @@
 """The whole scene against the samples of all links, with the same likelihood and the same choice of model.
 
-The scene ties the lines of sight together, and says how curved each wave is. So it finds effects that are too slight for
-a link on its own, and those can choose among scenes that plane waves leave alike.
+The scene ties the lines of sight together, and says how curved each wave is. So it finds effects that are too slight
+for a link on its own, and those can choose among scenes that plane waves leave alike.
 """
 
 from collections.abc import Iterator, Sequence
@@ -184,16 +184,11 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
     problem, hypotheses = GeometryFit(setup, evidence), list[Hypothesis]()
     for fit, start in fits:
         if priced(fit) + start.penalty < priced(best) + 3 * MARGIN:
-            measured = measured_among_echoes(fit)
             assert fit.model.scene is not None
-            point = problem.descend(problem.at(problem.scene(fit.model.scene.vector), measured), measured)
-            cost = (
-                fit.fit.cost
-                + price(fit.model)
-                + start.penalty
-                - problem.at(problem.scene(fit.model.scene.vector), measured).misfit / 2
-            )
-            hypotheses.append(weigh(problem, point, measured, cost))
+            measured = measured_among_echoes(fit)
+            here = problem.at(problem.scene(fit.model.scene.vector), measured)
+            cost = fit.fit.cost + price(fit.model) + start.penalty - here.misfit / 2
+            hypotheses.append(weigh(problem, problem.descend(here, measured), measured, cost))
     least = min(own.penalty for own in hypotheses)
     fix = conclude(problem, [own._replace(penalty=own.penalty - least) for own in hypotheses])
     kept = [

@@ -9,7 +9,6 @@ from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
-from ..inference.choice import has_same_noise
 from ..inference.noise import Fitted, LinkNoise
 from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.ray_search import RaySearch
@@ -23,6 +22,8 @@ from .candidates import effects_of, rays_of
 
 _NOISE_ROUNDS = 4
 """The noise and the fit depend on each other. Noiseless samples lower the noise with every fit."""
+_SAME_NOISE = 0.1
+"""A relative change of the noise that is not worth another fit."""
 
 
 def search_of_samples(model: PathModel) -> RaySearch:
@@ -62,9 +63,17 @@ def in_own_noise(model: PathModel, *, follows_drift: bool = False) -> ModelFit:
         fit = MeasuredPhases(fit.in_new_noise()).under(model.effects)[1].fit(NO_STEP)
     for _ in range(_NOISE_ROUNDS):
         before, fit = fit, fit.in_new_noise(ROUGH)
-        if (fit.fit.parameters is fit.unknowns.start and before.fit.converged) or has_same_noise(before, fit):
+        if (fit.fit.parameters is fit.unknowns.start and before.fit.converged) or _has_same_noise(before, fit):
             break
     return fit
+
+
+def _has_same_noise(first: ModelFit, second: ModelFit) -> bool:
+    pairs = zip(first.model.links, second.model.links, strict=True)
+    return all(
+        old.noise and new.noise and abs(np.log(new.noise.totals / old.noise.totals)).max() < _SAME_NOISE
+        for old, new in pairs
+    )
 
 
 def first_fits(link: Link, candidates: Sequence[ChannelEstimate]) -> list[ModelFit]:

@@ -14,8 +14,8 @@ class Joint(jf.Localizer):
     """Any set of paths that determines a scene, each link weighted by its information, with priors.
 
     Paths that state no information are checked against the samples, and may be doubted, but the position stays theirs.
-    For one link of the paper's kind it equals `closed-form`. A link that is blocked, in doubt or at odds with the others
-    is left out if the rest suffice, and `reason` names it.
+    For one link of the paper's kind it equals `closed-form`. A link that is blocked, in doubt or at odds with the
+    others is left out if the rest suffice, and `reason` names it.
     """
 
     handles_several_links: ClassVar[bool] = True
