@@ -18,6 +18,9 @@ HEADER = """# API reference
 Written from the docstrings by `python docs/scripts/reference.py`. Values are in SI units and radians. Shapes count
 `B` BSs, `U` UEs, `R` RISs, `G` transmissions, `K` subcarriers, `N` RF chains, and `N_B` and `N_R` elements.
 """
+ADAPTERS = """## Older names of the toolkit
+
+These keep working. New code is shorter with `find_paths`, `refine_paths` and `locate`."""
 
 
 def signature(function):
@@ -70,15 +73,19 @@ def entry(name, value):
     return "\n\n".join(filter(None, [f"### `{name}`", prose(described), "\n".join(lines)]))
 
 
+def is_adapter(value):
+    return getattr(value, "__module__", "").startswith("jrcup_framework.toolkit.released")
+
+
 def page():
-    parts, seen = [HEADER.strip()], set()
+    parts, seen, adapters = [HEADER.strip()], set(), []
     for module in (jf, jf.model, jf.toolkit, jf.testing):
         parts.append(f"## {module.__name__}")
         for name in sorted(module.__all__, key=str.lower):
             if not (name in seen or name.startswith("_") or inspect.ismodule(value := getattr(module, name))):
-                parts.append(entry(name, value).strip())
+                (adapters if is_adapter(value) else parts).append(entry(name, value).strip())
                 seen.add(name)
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, ADAPTERS, *adapters]) + "\n"
 
 
 if __name__ == "__main__":

@@ -76,7 +76,8 @@ def likely_paths(fit: ModelFit) -> dict[int, list[tuple[float, int]]]:
         own = np.flatnonzero(rays.riss[arriving] == ris)
         lobes = lobes_apart(samples, ris, places[own, None], places[own])
         if ris == NO_RIS and samples.rank == 1:
-            lobes[..., Ray.BS_COSINES] = np.inf
+            # One antenna has no array whose faults a static ray could be mimicking.
+            lobes[...] = np.inf
         sure, absent = surely_there(lobes, point.path_nats[own], nats[own]), np.maximum(nats[own] - by_chance, 0)
         costs = line_of_sight_costs(
             places[own, Ray.DELAY] / period, of_delays[np.ix_(own, own)], powers[:, own], absent, sure
