@@ -75,9 +75,10 @@ def test_without_echoes_it_is_ml():
     assert np.array_equal(MULTIPATH.run(capture).ue_positions, jf.pipeline("ml").run(capture).ue_positions)
 
 
+@pytest.mark.slow
 def test_among_scatterers_it_beats_the_paper():
     scenario = jf.Scenario.paper(snr_db=30, channel={"name": "scatterers", "count": 18})
-    (row,) = jf.compare(["multipath", "paper"], scenario, trials=12).paired("multipath", "paper").to_dict("records")
+    (row,) = jf.compare(["multipath", "paper"], scenario, trials=60).paired("multipath", "paper").to_dict("records")
     assert row["rmse_ratio"] < 0.5
     assert row["failures_first"] <= row["failures_second"]
 

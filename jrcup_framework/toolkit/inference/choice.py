@@ -54,8 +54,8 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
     """Keeps moves while any lowers the cost plus the price. After each, the noise is estimated anew.
 
     Every link must have an estimate of its noise, from `in_new_noise`. The `thorough` moves are dearer to score. They
-    are scored at the start, after the effects change, where no `quick` move is kept, and each time that all diffuse
-    power has fallen by `_PROGRESS` squared.
+    are scored at the start, while effects are on offer, where no `quick` move is kept, and each time that all
+    diffuse power has fallen by `_PROGRESS` squared.
 
     The search also ends after `_PATIENCE` moves that have not lowered some diffuse part of the residual by `_PROGRESS`,
     or twice as many for a part near the noise. What is left then counts as noise, so a higher SNR changes nothing.
@@ -64,15 +64,19 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
     reached = looked_at = _leftover(fit)[0]
     idle_moves = np.zeros(len(reached))
     while idle_moves.max() < _PATIENCE:
-        better = _first_better(fit, [*quick, *thorough] if is_due or is_settled else quick, tried)
+        sources = [*quick, *thorough] if is_due or is_settled else quick
+        offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
+        better = _first_better(fit, offers, tried)
         if better is None:
             is_clean = all(link.noise and (link.noise.levels == 1).all() for link in fit.model.links)
             if is_settled or (is_due and is_clean and fit.fit.converged):
                 return fit if is_settled else simplified(fit.further(FINE))
             fit, is_settled = simplified(fit.further(FINE)).in_new_noise(), True
             continue
-        # One effect may have hidden another.
-        is_due, fit, is_settled = better.model.effects != fit.model.effects, better.in_new_noise(), False
+        # One effect may have hidden another, and one that was outbid must be seen again before echoes mimic it.
+        models = [better.model, *(move.model for move in offers if move.name not in tried)]
+        is_due = any(model.effects != fit.model.effects for model in models)
+        fit, is_settled = better.in_new_noise(), False
         left, is_diffuse = _leftover(fit)
         has_progressed = left * _PROGRESS < reached
         # A part that holds only noise cannot progress, and so counts only while no part does.
@@ -91,8 +95,7 @@ def _leftover(fit: ModelFit) -> tuple[Array, Array]:
     return np.concatenate([own.totals for own in noises]), np.concatenate([own.levels for own in noises]) > _PROGRESS
 
 
-def _first_better(fit: ModelFit, sources: Sequence[Moves], tried: set[Hashable]) -> ModelFit | None:
-    offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
+def _first_better(fit: ModelFit, offers: Sequence[Move], tried: set[Hashable]) -> ModelFit | None:
     # The best value for its price comes first. Else echoes, which can mimic any effect, would take its place.
     outlays = np.array([price(move.model) for move in offers]) - (price(fit.model) if offers else 0)
     values = [move.score / max(own, MARGIN) if own > 0 else np.inf for move, own in zip(offers, outlays, strict=True)]

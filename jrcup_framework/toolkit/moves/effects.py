@@ -14,6 +14,7 @@ from ..algebra import TINY
 from ..chance import MARGIN
 from ..inference.choice import Move, price
 from ..inference.doubts import SAME_ARRIVAL
+from ..inference.likelihood import Likelihood
 from ..inference.lines_of_sight import led_by_lines_of_sight
 from ..inference.path_model import FINE, Effort, LinkRays, ModelFit, PathModel
 from ..inference.pruning import LinearisedFit
@@ -21,6 +22,7 @@ from ..search.curvature import curved_starts
 from ..search.following import following
 from ..signal.effect_traits import factors_under, labelled, traits_of
 from ..signal.rays import Ray, RayKind, RayTable
+from ..signal.terms import Terms
 
 _WAVES = {"wavefront", "frequencies"}
 _GEOMETRIES = 3
@@ -167,7 +169,9 @@ def _by_straight_paths(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator
         nats = 0.0
         for link, point, rays in zip(model.links, fit.points, tables, strict=True):
             pairs, linear = point.pairs.take(straight := rays.is_straight(point.pairs)), LinearisedFit(point)
-            terms = link.likelihood.signal(factors).terms(rays, pairs, slopes=False)
+            before = point.paths.take(straight[point.paths.paths])
+            before = before._replace(paths=np.cumsum(straight)[before.paths] - 1)
+            terms = _beyond(link.likelihood, link.likelihood.signal(factors).terms(rays, pairs, slopes=False), before)
             ascents, cross = link.likelihood.beside(point, terms)
             cross, sizes = cross * linear.scale[:, None], link.likelihood.path_gram(terms).diagonal().real
             # The part of each changed path that the fitted unknowns cannot take up, and the residual's energy there.
@@ -180,6 +184,15 @@ def _by_straight_paths(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator
                 np.minimum(shown, 2 * np.sqrt(changed * shown)),
             ).sum()
         yield nats, model.with_rays(tables)
+
+
+def _beyond(likelihood: Likelihood, after: Terms, before: Terms) -> Terms:
+    """Each path `after` a change, less the multiple of itself `before` that is nearest to it."""
+    count = before.paths.max() + 1
+    gram = likelihood.path_gram(Terms.joined([before, after._replace(paths=after.paths + count)]))
+    shares = (gram.diagonal(count) / gram.diagonal()[:count])[before.paths]
+    band = -shares[:, None] * before.band[before.band_rows]
+    return Terms.joined([after, before._replace(band=band, band_rows=np.arange(len(band)))])
 
 
 def _curved(fit: ModelFit, link: int, model: PathModel) -> list[RayTable]:

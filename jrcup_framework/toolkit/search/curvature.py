@@ -49,7 +49,7 @@ def curved_starts(
     departures = options[:, Channel.RIS_COSINES] - arrivals
     leaving = waves.response(surface.array, departures, options[:, Channel.OUTGOING_CURVATURE])[0, :, 0]
     amplitudes = unit(np.sqrt(samples.pilots.power.sum(1)))
-    patterns = (surface.reflected(incident) @ leaving[..., None])[..., 0] * amplitudes
+    patterns = surface.transfer(incident, leaving[..., None])[..., 0] * amplitudes
     scores = abs(unit(patterns - np.outer(patterns @ amplitudes, amplitudes)).conj() @ gains)
     starts = []
     for option in options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]:
