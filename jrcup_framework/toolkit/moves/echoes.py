@@ -32,15 +32,17 @@ class MoreEchoes:
     max_rays: int
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
-        tables, scores = [], [0.0]
+        tables, scores = [], list[float]()
         for index, link in enumerate(fit.model.links):
             rays, nats = link.rays, list[float]()
             if not mimicked_fault(fit.points[index]):
                 rays, nats = self._with_more(link, fit.search(index), is_tied=fit.model.scene is not None)
             tables.append(with_echoes_curved(link.samples, rays) if nats and fit.points[index].signal.curved else rays)
             scores += nats
-        if max(scores) > 0:
-            yield Move(("more echoes", fit.cost), sum(scores), fit.model.with_rays(tables), _GROWING)
+        if scores:
+            # The typical ray counts and not the best, which would carry in weak ones that only mimic an effect.
+            score = len(scores) * float(np.median(scores))
+            yield Move(("more echoes", fit.cost), score, fit.model.with_rays(tables), _GROWING)
 
     def _with_more(self, link: LinkRays, search: RaySearch, *, is_tied: bool) -> tuple[RayTable, list[float]]:
         """The table, and each new ray's nats beyond its price."""
