@@ -22,13 +22,14 @@ _AT_THE_PATH = 0.5
 def mimicked_fault(point: Evaluation) -> str:
     """The fault of the hardware for which a crowd of echoes at a line of sight's own delay stands in; or empty."""
     rays, samples = point.rays, point.signal.samples
-    places = rays.path_places(rays.main_pairs())
+    places, from_aside = rays.path_places(rays.main_pairs()), 0
     for lead in np.flatnonzero(rays.leads & ~rays.is_reference):
         lobes = lobes_apart(samples, rays.riss[lead], places, places[lead])
         crowd = ~rays.leads & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
         same_way = lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL
         own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
-        if (crowd & own_hops & ~(same_way & by_a_ris)).sum() >= _CROWD:
+        # A fault at the BS touches every line of sight, so their crowds count together.
+        if (from_aside := from_aside + (crowd & own_hops & ~(same_way & by_a_ris)).sum()) >= _CROWD:
             return Doubt.BS_RESPONSE
         if (crowd & same_way & by_a_ris).sum() >= _CROWD:
             return Doubt.RIS_RESPONSE if by_a_ris[lead] else Doubt.OSCILLATORS

@@ -1,10 +1,11 @@
 """Moves that add rays: where the residual is loudest, and within the main lobe of a line of sight."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 
+from ...model.estimates import Doubt
 from ..inference.choice import Move, price, ray_prices
 from ..inference.close_echoes import CloseEchoes
 from ..inference.doubts import mimicked_fault
@@ -34,9 +35,9 @@ class MoreEchoes:
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
         tables, scores = [], list[float]()
         for index, link in enumerate(fit.model.links):
-            rays, nats = link.rays, list[float]()
-            if not mimicked_fault(fit.points[index]):
-                rays, nats = self._with_more(link, fit.search(index), is_tied=fit.model.scene is not None)
+            # More echoes would only mimic a fault further. One at the RIS leaves the static echoes as they are.
+            kinds = {"": list(RayKind), Doubt.RIS_RESPONSE: [RayKind.STATIC]}.get(mimicked_fault(fit.points[index]), [])
+            rays, nats = self._with_more(link, fit.search(index), kinds, is_tied=fit.model.scene is not None)
             tables.append(with_echoes_curved(link.samples, rays) if nats and fit.points[index].signal.curved else rays)
             scores += nats
         if scores:
@@ -44,12 +45,14 @@ class MoreEchoes:
             score = len(scores) * float(np.median(scores))
             yield Move(("more echoes", fit.cost), score, fit.model.with_rays(tables), _GROWING)
 
-    def _with_more(self, link: LinkRays, search: RaySearch, *, is_tied: bool) -> tuple[RayTable, list[float]]:
+    def _with_more(
+        self, link: LinkRays, search: RaySearch, kinds: Sequence[RayKind], *, is_tied: bool
+    ) -> tuple[RayTable, list[float]]:
         """The table, and each new ray's nats beyond its price."""
         rays, noise, scores = link.rays, search.noise, list[float]()
         is_aliased = search.has_aliases
-        for kind in RayKind if rays.heard_riss else [RayKind.STATIC]:
-            if noise.crowding[kind] > _FULL:
+        for kind in kinds:
+            if noise.crowding[kind] > _FULL or not (rays.heard_riss or kind == RayKind.STATIC):
                 continue
             for path, nats in _new_paths(search, kind, is_aliased):
                 more = search.with_found(kind, path, rays)

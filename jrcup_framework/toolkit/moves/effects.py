@@ -30,8 +30,9 @@ _GEOMETRIES = 3
 _TRIAL = Effort(1.0, 6)
 _SHOWN = 0.1
 """Of what the echoes explain: waves that promise this share in their place are tried."""
-_MIMICS, _BESIDE = 2, 0.25
-"""So many echoes at a line of sight's delay may stand in for an effect, with any others this many cells from it."""
+_MIMICS, _BESIDE, _FAINT = 2, 0.25, 0.01
+"""So many echoes at a line of sight's delay may stand in for an effect. So may others within this many cells of it, if
+they have under this share of its energy."""
 
 
 @attrs.frozen
@@ -83,7 +84,13 @@ class EffectMoves:
         if not missing or all(np.count_nonzero(_is_companion(link, SAME_ARRIVAL)) < _MIMICS for link in model.links):
             return
         led = model if model.scene else model.with_link(0, led_by_lines_of_sight(fit))
-        bare = led.with_rays([link.rays.take(~_is_companion(link, _BESIDE)) for link in led.links]).fit(Effort(1.0, 2))
+        tables = []
+        for link, point in zip(led.links, fit.points, strict=True):
+            is_faint = point.ray_nats < _FAINT * point.ray_nats[link.rays.own_leads]
+            tables.append(
+                link.rays.take(~(_is_companion(link, SAME_ARRIVAL) | (_is_companion(link, _BESIDE) & is_faint)))
+            )
+        bare = led.with_rays(tables).fit(Effort(1.0, 2))
         for number, chosen in enumerate(list(product(*missing))[1:]):
             added = [own for own in chosen if own is not None]
             for start, (nats, other) in enumerate(_by_straight_paths(bare, self._in_order([*tried, *added], setup))):
@@ -197,7 +204,8 @@ def _beyond(likelihood: Likelihood, after: Terms, before: Terms) -> Terms:
 
 def _curved(fit: ModelFit, link: int, model: PathModel) -> list[RayTable]:
     """One table of the link's rays for each geometry of its last RIS. Any other RIS takes its likeliest one."""
-    search, tables = fit.search(link), [fit.points[link].rays]
+    # The geometry follows from the lines of sight, and an echo may be stronger than those.
+    search, tables = fit.search(link), [led_by_lines_of_sight(fit)]
     for ris in search.rays.heard_riss:
-        tables = curved_starts(search.samples, model.factors, tables[0], ris, search.straight_gains(ris))
+        tables = curved_starts(search.samples, model.factors, tables[0], ris, search.straight_gains(ris, tables[0]))
     return tables
