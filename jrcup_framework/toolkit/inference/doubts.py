@@ -15,7 +15,7 @@ SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
 """Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
-_AT_THE_PATH = 0.5
+AT_THE_PATH = 0.5
 """In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
 
 
@@ -73,7 +73,7 @@ def _loudest_cause(fit: ModelFit, link: int) -> str:
     kind = excess.argmax()
     delay, places = delays[noise.powers[kind].argmax()], rays.path_places(rays.main_pairs())
     cells = np.array([noise.residual.cells_from(np.array(delay), own[Ray.DELAY, None]) for own in places])
-    if cells.min() > _AT_THE_PATH or (kind == RayKind.STATIC and noise.residual.samples.rank == 1):
+    if cells.min() > AT_THE_PATH or (kind == RayKind.STATIC and noise.residual.samples.rank == 1):
         return Doubt.ECHOES
     if kind != RayKind.STATIC and rays.kinds[cells.argmin()] == RayKind.STATIC:
         return Doubt.OSCILLATORS

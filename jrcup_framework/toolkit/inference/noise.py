@@ -19,6 +19,8 @@ from ..signal.rays import RayKind
 from .diffuse import DiffusePower
 from .weighting import Part, Weighting
 
+DIFFUSE = 4.0
+"""A part of the residual that is so far above the noise consists mainly of echoes which were not fitted."""
 _EDGE_ALLOWANCE = 1.2
 """On the Marchenko-Pastur edge, which the largest eigenvalue of white noise passes by some percent."""
 _LEAKAGE = 1e-6

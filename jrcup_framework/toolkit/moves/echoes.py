@@ -1,20 +1,22 @@
 """Moves that add rays: where the residual is loudest, and within the main lobe of a line of sight."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
 from ...model.estimates import Doubt
-from ..inference.choice import Move, price, ray_prices
+from ...model.fields import Array
+from ..inference.choice import Move
 from ..inference.close_echoes import CloseEchoes
-from ..inference.doubts import mimicked_fault
+from ..inference.doubts import AT_THE_PATH, mimicked_fault
 from ..inference.pair_search import through_all_partners
-from ..inference.path_model import FINE, Effort, LinkRays, ModelFit
+from ..inference.path_model import FINE, Effort, ModelFit
+from ..inference.prices import price, ray_prices
 from ..inference.pruning import LinearisedFit
 from ..inference.ray_search import FoundPath, RaySearch
 from ..search.curvature import with_echoes_curved
-from ..signal.rays import NO_RIS, RayKind, RayTable
+from ..signal.rays import NO_RIS, Ray, RayKind, RayTable
 
 _BATCH = 3
 """A move adds up to so many rays of each kind."""
@@ -28,44 +30,42 @@ _ON_THE_GRID = 0.5
 
 @attrs.frozen
 class MoreEchoes:
-    """One move, which adds the strongest new rays of every link, up to `max_rays` on a hop."""
+    """One change, whose steps add the strongest new rays of all links, up to `max_rays` on a hop."""
 
     max_rays: int
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
-        tables, scores = [], list[float]()
-        for index, link in enumerate(fit.model.links):
-            # More echoes would only mimic a fault further. One at the RIS leaves the static echoes as they are.
-            kinds = {"": list(RayKind), Doubt.RIS_RESPONSE: [RayKind.STATIC]}.get(mimicked_fault(fit.points[index]), [])
-            rays, nats = self._with_more(link, fit.search(index), kinds, is_tied=fit.model.scene is not None)
-            tables.append(with_echoes_curved(link.samples, rays) if nats and fit.points[index].signal.curved else rays)
-            scores += nats
-        if scores:
-            # The typical ray counts and not the best, which would carry in weak ones that only mimic an effect.
-            score = len(scores) * float(np.median(scores))
-            yield Move(("more echoes", fit.cost), score, fit.model.with_rays(tables), _GROWING)
+        found = [self._with_more(fit, index) for index in range(len(fit.points))]
+        every = np.concatenate([scores for _, scores in found])
+        for least in set(every[np.isfinite(every)].tolist()):
+            tables = [rays.take(scores >= least) for rays, scores in found]
+            yield Move(("more echoes", fit.cost), least, fit.model.with_rays(tables), _GROWING)
 
-    def _with_more(
-        self, link: LinkRays, search: RaySearch, kinds: Sequence[RayKind], *, is_tied: bool
-    ) -> tuple[RayTable, list[float]]:
-        """The table, and each new ray's nats beyond its price."""
-        rays, noise, scores = link.rays, search.noise, list[float]()
-        is_aliased = search.has_aliases
-        for kind in kinds:
-            if noise.crowding[kind] > _FULL or not (rays.heard_riss or kind == RayKind.STATIC):
+    def _with_more(self, fit: ModelFit, index: int) -> tuple[RayTable, Array]:
+        """One link's table with its new rays; and each ray's nats beyond its price, which is infinite for the old."""
+        link, point, search = fit.model.links[index], fit.points[index], fit.search(index)
+        rays, scores = link.rays, np.full(len(link.rays.kinds), np.inf)
+        # More echoes would only mimic a fault further. One at the RIS leaves the static echoes as they are.
+        for kind in {"": list(RayKind), Doubt.RIS_RESPONSE: [RayKind.STATIC]}.get(mimicked_fault(point), []):
+            if search.noise.crowding[kind] > _FULL or not (rays.heard_riss or kind == RayKind.STATIC):
                 continue
-            for path, nats in _new_paths(search, kind, is_aliased):
+            for path, nats in _new_paths(search, kind):
                 more = search.with_found(kind, path, rays)
-                more.leads[-1] &= not is_tied
+                more.leads[-1] &= fit.model.scene is None
                 score = nats - ray_prices(link._replace(rays=more))[-1]
                 if score > 0 and len(more.on_hop(kind, path.ris)) <= self.max_rays:
-                    rays, scores = more, [*scores, score]
-        return rays, scores
+                    rays, scores = more, np.append(scores, score)
+        # Only an echo at a line of sight's delay can mimic an effect, so the others need not wait for one.
+        delays, is_new = rays.path_places(rays.main_pairs())[:, Ray.DELAY], np.isfinite(scores)
+        is_apart = search.residual.cells_from(delays, delays[rays.leads]) > AT_THE_PATH
+        scores[is_new & is_apart] = scores[is_new].max(initial=0)
+        is_curved = point.signal.curved and rays is not link.rays
+        return with_echoes_curved(link.samples, rays) if is_curved else rays, scores
 
 
-def _new_paths(search: RaySearch, kind: RayKind, is_aliased: bool) -> Iterator[tuple[FoundPath, float]]:
+def _new_paths(search: RaySearch, kind: RayKind) -> Iterator[tuple[FoundPath, float]]:
     """The main paths of new rays of one kind, with their nats in the noise and the diffuse power."""
-    if kind == RayKind.STATIC or not is_aliased:
+    if kind == RayKind.STATIC or not search.has_aliases:
         for delay in search.loud_delays(kind, _BATCH):
             yield (path := search.best_path(kind, delay)), path.nats / search.noise.levels[kind]
         return

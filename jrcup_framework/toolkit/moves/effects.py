@@ -12,11 +12,12 @@ from ...model.geometry import wrap
 from ...model.setup import Setup
 from ..algebra import TINY
 from ..chance import MARGIN
-from ..inference.choice import Move, price
+from ..inference.choice import Move
 from ..inference.doubts import SAME_ARRIVAL
 from ..inference.likelihood import Likelihood
 from ..inference.lines_of_sight import led_by_lines_of_sight
 from ..inference.path_model import FINE, Effort, LinkRays, ModelFit, PathModel
+from ..inference.prices import price
 from ..inference.pruning import LinearisedFit
 from ..search.curvature import curved_starts
 from ..search.following import following

@@ -29,7 +29,7 @@ def relocations(fit: ModelFit) -> Iterator[Move]:
             if moved is not None and (count := count + 1) <= _MAX_MOVES:
                 where = np.round(places[row] / rays.widths(search.samples)[row, Ray.PLANE] / _OTHER_LOBE)
                 name = "relocate", index, rays.kinds[row], *where
-                yield Move(name, float(np.log(nats[row])), fit.model.with_link(index, moved))
+                yield Move(name, float(nats[row]), fit.model.with_link(index, moved))
 
 
 def _as_inbound(rays: RayTable, row: int, lobes: Array, nats: Array) -> RayTable | None:

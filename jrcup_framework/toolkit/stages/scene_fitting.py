@@ -24,10 +24,11 @@ from ..geometry.evidence import Evidence
 from ..geometry.geometry_fit import GeometryFit
 from ..geometry.hypotheses import Hypothesis, distinct, weigh
 from ..geometry.observability import unobservable
-from ..inference.choice import Move, Moves, price, priced
+from ..inference.choice import Move, Moves, priced
 from ..inference.doubts import link_doubt
 from ..inference.lines_of_sight import measured_among_echoes
 from ..inference.path_model import FINE, ROUGH, LinkRays, ModelFit, PathModel
+from ..inference.prices import price
 from ..moves.effects import EffectMoves
 from ..moves.straight_paths import unheard_direct_path
 from ..search.curvature import with_echoes_curved

@@ -1,0 +1,73 @@
+"""The price of a model: the nats that chance would gain from its parameters, at the best of the places searched."""
+
+import math
+
+import numpy as np
+
+from ...model.fields import Array
+from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
+from ..signal.effect_traits import traits_of
+from ..signal.rays import Ray, RayKind, RayTable, lobes_apart
+from .noise import DIFFUSE, LinkNoise
+from .path_model import LinkRays, PathModel
+from .sharing import shared_rows
+
+_WITHOUT_PARAMETERS = 4.0
+"""The price of an effect without parameters.
+
+Let D be the nats by which it changes the signal. Where it is absent, its gain is normal with mean −D and variance 2D.
+So it passes at most one time in 400, which is at D = 4.
+"""
+_ALONGSIDE = -2.0
+"""Each further such effect lowers the price. Curvature and squint occur together in real waves, and the position can
+absorb most of what either does. So they are kept unless the samples contradict them."""
+_PLACES_IN_A_LOBE = 3
+"""Along each axis: the independent places within the main lobe of a line of sight."""
+
+
+def price(model: PathModel) -> float:
+    """The nats that chance would gain from the model's rays and effects."""
+    prices = [ray_prices(link) for link in model.links]
+    rows = np.concatenate(shared_rows(model))
+    total = np.concatenate(prices)[np.unique(rows, return_index=True)[1]].sum()
+    tried = [traits_of(effect, model.setup) for effect in list(model.effects.values())[len(model.setup.effects) :]]
+    total += sum(noise_ceiling(own.unknowns / 2, 1) for own in tried if own.unknowns)
+    if without_parameters := sum(not own.unknowns for own in tried):
+        total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
+        # Diffuse power is no Gaussian noise: it is made of echoes, and any change of the waves fits some of them.
+        total += MARGIN * any(
+            link.rays.has_echoes and link.noise and link.noise.levels.max() > DIFFUSE for link in model.links
+        )
+    if model.scene is None and any("wavefront" in own.changes for own in tried):
+        # Without a scene, the curvatures are parameters too: a nat for each.
+        total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)
+    return float(total)
+
+
+def ray_prices(link: LinkRays) -> Array:
+    """(n,) the nats that each ray must bring: what the best place takes of the noise, or of the diffuse power."""
+    assert link.noise is not None
+    # The same table is priced several times, and a noise is renewed after each move.
+    if id(link.rays) not in (known := link.noise.priced_rays):
+        known[id(link.rays)] = link.rays, _ray_prices(link.rays, link.noise)
+    return known[id(link.rays)][1]
+
+
+def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
+    samples = noise.residual.samples
+    # A RIS's profiles tell about four directions apart for each transmission.
+    at_bs, at_ris, delays = samples.rank, 4 * len(samples.ris.weights), len(samples.band.used)
+    anywhere = delays * np.array([at_bs, at_bs * at_ris, at_ris])
+    bs_axes = int(samples.setup.measurable[Ray.BS_COSINES].sum())
+    beside = _PLACES_IN_A_LOBE ** np.array([1 + bs_axes, 3 + bs_axes, 3])
+    places, kinds = rays.path_places(rays.main_pairs()), rays.kinds
+    is_beside = ~rays.leads
+    for ris in set(rays.riss.tolist()):
+        own = rays.riss == ris
+        is_beside[own] &= lobes_apart(samples, ris, places[own], places[rays.own_leads[own]]).max(1) < 1
+    searched = np.where(is_beside, np.minimum(beside, anywhere)[kinds], anywhere[kinds])
+    shows_in = np.where(noise.dimensions[kinds] > 0, kinds, RayKind.INBOUND)
+    in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched)) / noise.levels[shows_in]
+    # A link's first echo must be beyond doubt. After it, more are likely.
+    for_the_first = math.log(LENIENT_ALARM / FALSE_ALARM) * ~rays.leads / max((~rays.leads).sum(), 1)
+    return (np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) + for_the_first) * ~rays.is_reference

@@ -1,0 +1,48 @@
+"""Whether a search for a model is still getting anywhere, judged by the power that its fits leave."""
+
+import numpy as np
+
+from ...model.fields import Array
+from .noise import DIFFUSE
+from .path_model import ModelFit
+
+_FALL = 4.0
+"""The factor by which the power in a part of the residual must fall to count as progress."""
+_PATIENCE = 6
+"""So many moves may add parameters without progress. Twice as many may for a part that is near the noise."""
+
+
+class Progress:
+    """Follows each part of each link's residual (see `LinkNoise`) from one kept move to the next."""
+
+    def __init__(self, start: ModelFit) -> None:
+        self._reached = self._at_last_stride = _leftover(start)[0]
+        self._idle_moves = np.zeros(len(self._reached))
+
+    @property
+    def has_stalled(self) -> bool:
+        """If so, what is left counts as noise. That does not depend on the SNR, so a higher one changes nothing."""
+        return bool(self._idle_moves.max() >= _PATIENCE)
+
+    def record(self, fit: ModelFit, *, has_grown: bool) -> None:
+        """After a kept move, which `has_grown` the model if it raised its price."""
+        left, is_diffuse = _leftover(fit)
+        has_fallen = left * _FALL < self._reached
+        # A part that holds only noise cannot progress, and so counts only while no part does.
+        is_excused = has_fallen | (~is_diffuse & has_fallen.any())
+        self._idle_moves = np.where(is_excused, 0, self._idle_moves + has_grown * np.where(is_diffuse, 1, 0.5))
+        self._reached = np.where(has_fallen, left, self._reached)
+
+    def has_made_a_stride(self, fit: ModelFit) -> bool:
+        """Whether all diffuse power has fallen twice over since this last held. Fainter faults may then show."""
+        left, is_diffuse = _leftover(fit)
+        if not is_diffuse.any() or (left * _FALL**2 >= self._at_last_stride)[is_diffuse].any():
+            return False
+        self._at_last_stride = left
+        return True
+
+
+def _leftover(fit: ModelFit) -> tuple[Array, Array]:
+    """For each part of each link's residual: its power, and whether that is far above the noise."""
+    noises = [link.noise for link in fit.model.links if link.noise]
+    return np.concatenate([own.totals for own in noises]), np.concatenate([own.levels for own in noises]) > DIFFUSE
