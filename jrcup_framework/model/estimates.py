@@ -87,6 +87,8 @@ class Path:
 
     Paths with the same number share that ray.
     """
+    curvatures: Array | None = array_field((3,), None)
+    """For an echo of curved waves, in 1/m: at the BS, as it leaves the RIS, and as it reaches the RIS."""
 
     def __attrs_post_init__(self) -> None:
         if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):

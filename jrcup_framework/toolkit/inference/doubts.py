@@ -11,11 +11,11 @@ from .likelihood import Evaluation
 from .path_model import ModelFit
 from .pruning import LinearisedFit
 
-SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
+_SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
 """Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
-AT_THE_PATH = 0.5
+_AT_THE_PATH = 0.5
 """In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
 
 
@@ -25,8 +25,8 @@ def mimicked_fault(point: Evaluation) -> str:
     places, from_aside = rays.path_places(rays.main_pairs()), 0
     for lead in np.flatnonzero(rays.leads & ~rays.is_reference):
         lobes = lobes_apart(samples, rays.riss[lead], places, places[lead])
-        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
-        same_way = lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL
+        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < _SAME_ARRIVAL)
+        same_way = lobes[:, Ray.BS_COSINES].max(1) < _SAME_ARRIVAL
         own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
         # A fault at the BS touches every line of sight, so their crowds count together.
         if (from_aside := from_aside + (crowd & own_hops & ~(same_way & by_a_ris)).sum()) >= _CROWD:
@@ -49,7 +49,7 @@ def _shared_delay(point: Evaluation) -> str:
     riss, samples = rays.riss[point.pairs.arriving], point.signal.samples
     for path in np.flatnonzero(rays.is_straight(point.pairs) & (riss != NO_RIS)):
         lobes = lobes_apart(samples, riss[path], places, places[path])
-        together = (lobes[:, Ray.AT_BS] < SAME_ARRIVAL).all(1) & (riss == riss[path])
+        together = (lobes[:, Ray.AT_BS] < _SAME_ARRIVAL).all(1) & (riss == riss[path])
         # One antenna shows no direction, so there an echo shares the delay alone, as one may by chance.
         if samples.rank > 1 and point.path_nats @ together > (1 + _NOTICEABLE) * point.path_nats[path]:
             return Doubt.SHARED_DELAY
@@ -73,7 +73,7 @@ def _loudest_cause(fit: ModelFit, link: int) -> str:
     kind = excess.argmax()
     delay, places = delays[noise.powers[kind].argmax()], rays.path_places(rays.main_pairs())
     cells = np.array([noise.residual.cells_from(np.array(delay), own[Ray.DELAY, None]) for own in places])
-    if cells.min() > AT_THE_PATH or (kind == RayKind.STATIC and noise.residual.samples.rank == 1):
+    if cells.min() > _AT_THE_PATH or (kind == RayKind.STATIC and noise.residual.samples.rank == 1):
         return Doubt.ECHOES
     if kind != RayKind.STATIC and rays.kinds[cells.argmin()] == RayKind.STATIC:
         return Doubt.OSCILLATORS

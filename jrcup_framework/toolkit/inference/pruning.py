@@ -1,5 +1,7 @@
 """Backward elimination: which rays the others can stand in for, by moving and by changing their gains."""
 
+import copy
+
 import numpy as np
 
 from ...model.fields import Array
@@ -43,18 +45,40 @@ class LinearisedFit:
         losses[rows] = abs(np.vecdot(misses, pulls)) / 2
         return losses, pulls
 
-    def drop_cheapest(self, rows: Array, prices: Array) -> int | None:
-        """Drops the one of these rays that brings the smallest share of its price, if that is not all of it."""
-        losses, pulls = self._without(rows)
-        shares = losses[rows] / prices[rows]
-        if not len(rows) or shares.min() >= 1:
-            return None
-        slots = self.slots[row := rows[shares.argmin()]]
-        pull, slots = pulls[shares.argmin(), slots != _NONE], slots[slots != _NONE]
+    def drop_needless(self, rows: Array, prices: Array) -> Array:
+        """(n,) marks the rays that stay, after dropping those of `rows` that do not bring their price, cheapest first.
+
+        Each hop keeps one ray.
+        """
+        rays = self._point.rays
+        kept, leads = np.ones(len(prices), bool), rays.own_leads
+        while True:
+            is_last = rays.leads[leads] & (np.bincount(leads, kept)[leads] == 1)
+            own = rows[kept[rows] & ~is_last[rows]]
+            shares = self._without(own)[0][own] / prices[own]
+            if shares.min(initial=1) >= 1:
+                return kept
+            kept[row := own[shares.argmin()]] = False
+            self.drop(row)
+
+    def drop(self, row: int) -> float:
+        """Conditions the Gaussian on this ray's absence, and gives the nats that are lost."""
+        (losses, pulls), slots = self._without(np.array([row])), self.slots[row]
+        pull, slots = pulls[0, slots != _NONE], slots[slots != _NONE]
         cross = self.covariance[:, slots]
         self.mean = self.mean + cross @ pull
         self.covariance = self.covariance - cross @ np.linalg.solve(cross[slots], cross.T)
-        return int(row)
+        return float(losses[row])
+
+    def with_unknowns(self, ascent: Array, cross: Array, information: Array) -> "LinearisedFit":
+        """With m more unknowns at the end, from their ascent (m,), `cross` information (full, m) and own (m, m)."""
+        cross, wider = cross * self.scale[:, None], copy.copy(self)
+        pulls = self.covariance @ cross
+        own = regular_inverse(information - cross.T @ pulls)
+        step = own @ (ascent - self.mean @ cross)
+        wider.mean = np.append(self.mean - pulls @ step, step)
+        wider.covariance = np.block([[self.covariance + pulls @ own @ pulls.T, -pulls @ own], [-own @ pulls.T, own]])
+        return wider
 
     def moved(self) -> RayTable:
         """The rays at the Gaussian's mean."""
@@ -68,15 +92,10 @@ class LinearisedFit:
 def without_needless(point: Evaluation, prices: Array, *, keep_leads: bool, others_move: bool) -> RayTable:
     """The rays that bring their `prices` (n,), moved to stand in for the others. Each hop keeps one ray."""
     rays, linear = point.rays, LinearisedFit(point, others_move=others_move)
-    kept, leads = np.ones(len(prices), bool), rays.own_leads
     protected = rays.is_reference | (
         rays.leads & (keep_leads | (point.signal.curved & (rays.kinds == RayKind.OUTBOUND)))
     )
-    while True:
-        is_last = rays.leads[leads] & (np.bincount(leads, kept)[leads] == 1)
-        if (row := linear.drop_cheapest(np.flatnonzero(kept & ~protected & ~is_last), prices)) is None:
-            break
-        kept[row] = False
+    kept, leads = linear.drop_needless(np.flatnonzero(~protected), prices), rays.own_leads
     if kept.all():
         return rays
     rays = linear.moved()

@@ -9,7 +9,7 @@ from ...model.estimates import Doubt
 from ...model.fields import Array
 from ..inference.choice import Move
 from ..inference.close_echoes import CloseEchoes
-from ..inference.doubts import AT_THE_PATH, mimicked_fault
+from ..inference.doubts import mimicked_fault
 from ..inference.pair_search import through_all_partners
 from ..inference.path_model import FINE, Effort, ModelFit
 from ..inference.prices import price, ray_prices
@@ -55,9 +55,9 @@ class MoreEchoes:
                 score = nats - ray_prices(link._replace(rays=more))[-1]
                 if score > 0 and len(more.on_hop(kind, path.ris)) <= self.max_rays:
                     rays, scores = more, np.append(scores, score)
-        # Only an echo at a line of sight's delay can mimic an effect, so the others need not wait for one.
+        # Only an echo within a cell of a line of sight can mimic an effect, so the others need not wait for one.
         delays, is_new = rays.path_places(rays.main_pairs())[:, Ray.DELAY], np.isfinite(scores)
-        is_apart = search.residual.cells_from(delays, delays[rays.leads]) > AT_THE_PATH
+        is_apart = search.residual.cells_from(delays, delays[rays.leads]) > 1
         scores[is_new & is_apart] = scores[is_new].max(initial=0)
         is_curved = point.signal.curved and rays is not link.rays
         return with_echoes_curved(link.samples, rays) if is_curved else rays, scores

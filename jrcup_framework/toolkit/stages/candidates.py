@@ -1,7 +1,7 @@
 """Between the candidates that the stages exchange and the tables of rays that are fitted."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -23,6 +23,7 @@ from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 
 _ARRIVAL, _CURVATURE = slice(Ray.PLANE.stop, Ray.SIZE - 1), Ray.SIZE - 1
 """Among the sums of `path_weights`."""
+_CURVATURES = slice(Ray.BS_CURVATURE, Ray.ROLL)
 
 
 def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable:
@@ -36,6 +37,7 @@ def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable
             path.delay,
             path.ris_cosines if ris != NO_RIS else (0, 0),
         ]
+        curvatures = np.zeros(3) if path.curvatures is None else path.curvatures
         inbound, outbound = path.rays if is_echo and path.rays and ris != NO_RIS else (0, -1 - number)
         if ris != NO_RIS and not is_echo:
             arrival = (0, 0) if path.arrival_cosines is None else path.arrival_cosines
@@ -45,11 +47,13 @@ def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable
         elif not inbound and (ris, RayKind.OUTBOUND, outbound) not in known:
             rays = rays.with_path(ris, place)
             rays.leads[-1] &= not is_echo
+            rays.places[-1, _CURVATURES] = curvatures[:2]
             known.add((ris, RayKind.OUTBOUND, outbound))
         elif not outbound and (ris, RayKind.INBOUND, inbound) not in known:
             place -= rays.places[rays.lead(RayKind.OUTBOUND, ris), Ray.PLANE]
             place[Ray.BS_COSINES] = 0
             rays = rays.with_ray(RayKind.INBOUND, ris, place)
+            rays.places[-1, Ray.RIS_CURVATURE] = curvatures[2]
             known.add((ris, RayKind.INBOUND, inbound))
     return rays
 
@@ -93,15 +97,18 @@ def described(point: Evaluation, pairs: Pairs, rays: RayTable | None = None, **f
         gain *= samples.gain_scale * np.exp(place[Ray.DELAY] * samples.delay_slopes[0])
         gain /= centre_phase(own.bs_array, place[Ray.BS_COSINES]) * centre_phase(own.ris_array, place[Ray.RIS_COSINES])
         place = wrap(place, own.periods[samples.ue_index, Channel.REFLECTED])
-        at_ris: Mapping[str, Any] = {}
+        more: dict[str, Any] = {}
+        if point.signal.curved and not fields.get("line_of_sight"):
+            reaching = 0 if inbound == NO_RAY else rays.places[inbound, Ray.RIS_CURVATURE]
+            more["curvatures"] = [*rays.places[arriving, _CURVATURES], reaching]
         if inbound != NO_RAY:
-            at_ris = {
+            more |= {
                 "ris_cosines": place[Ray.RIS_COSINES],
                 "ris_index": ris,
                 "rays": (numbers[inbound], numbers[arriving]),
             }
         delay = place[Ray.DELAY] % samples.band.delay_period
-        paths.append(Path(bs_cosines=place[Ray.BS_COSINES], delay=delay, gain=gain, **at_ris, **fields))
+        paths.append(Path(bs_cosines=place[Ray.BS_COSINES], delay=delay, gain=gain, **more, **fields))
     return paths
 
 
