@@ -107,7 +107,9 @@ def _usable(setup: Setup, links: Sequence[Evidence], may_curve: bool) -> list[Ev
         return list(links)
     has_triangle = any(link.complete for link in links)
     for ue in np.argsort(heard.sum((0, 2)), kind="stable"):
-        if heard[..., 1:].any() and not unobservable(setup, heard, curved=curved):
+        # Only a RIS is large enough for its wavefront to give a range.
+        all_hear_a_ris = (heard[..., 1:].any((0, 2)) == heard.any((0, 2))).all()
+        if heard[..., 1:].any() and not unobservable(setup, heard, curved=bool(curved and all_hear_a_ris)):
             return [link for link in links if link.measurements and heard[link.bs, link.ue].any()]
         heard[:, ue] = False
     # The places may still follow where the RIS's orientation does not.

@@ -118,7 +118,7 @@ def refine_paths(
                 information=np.zeros((8, 8)),
             )
         ]
-    found = _candidates(in_diffuse_power(heard), [rays_of(own, with_echoes=False) for own in candidates[1:]])
+    found = _candidates(in_diffuse_power(heard), [rays_of(own, with_echoes=False) for own in candidates])
     doubt = found[0].doubt
     doubt = doubt if has_moves else plain_doubt(doubt)
     if (
