@@ -16,7 +16,7 @@ class Progress:
     """Follows each part of each link's residual (see `LinkNoise`) from one kept move to the next."""
 
     def __init__(self, start: ModelFit) -> None:
-        self._reached = self._at_last_stride = _leftover(start)[0]
+        self._reached = self._at_last_look = _leftover(start)[0]
         self._idle_moves = np.zeros(len(self._reached))
 
     @property
@@ -24,22 +24,22 @@ class Progress:
         """If so, what is left counts as noise. That does not depend on the SNR, so a higher one changes nothing."""
         return bool(self._idle_moves.max() >= _PATIENCE)
 
-    def record(self, fit: ModelFit, *, has_grown: bool) -> None:
-        """After a kept move, which `has_grown` the model if it raised its price."""
+    def record(self, fit: ModelFit, *, has_grown: bool) -> bool:
+        """Notes a kept move, which `has_grown` the model if it raised its price.
+
+        Returns whether it is time to look for other causes than echoes. That is when echoes are getting nowhere, and
+        when all diffuse power has fallen twice over, so that fainter causes may show.
+        """
         left, is_diffuse = _leftover(fit)
-        has_fallen = left * _FALL < self._reached
+        has_fallen, was_idle = left * _FALL < self._reached, self._idle_moves.max()
         # A part that holds only noise cannot progress, and so counts only while no part does.
         is_excused = has_fallen | (~is_diffuse & has_fallen.any())
         self._idle_moves = np.where(is_excused, 0, self._idle_moves + has_grown * np.where(is_diffuse, 1, 0.5))
         self._reached = np.where(has_fallen, left, self._reached)
-
-    def has_made_a_stride(self, fit: ModelFit) -> bool:
-        """Whether all diffuse power has fallen twice over since this last held. Fainter faults may then show."""
-        left, is_diffuse = _leftover(fit)
-        if not is_diffuse.any() or (left * _FALL**2 >= self._at_last_stride)[is_diffuse].any():
-            return False
-        self._at_last_stride = left
-        return True
+        if is_diffuse.any() and (left * _FALL**2 < self._at_last_look)[is_diffuse].all():
+            self._at_last_look = left
+            return True
+        return bool(was_idle < _PATIENCE / 2 <= self._idle_moves.max())
 
 
 def _leftover(fit: ModelFit) -> tuple[Array, Array]:

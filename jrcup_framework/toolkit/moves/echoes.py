@@ -11,7 +11,7 @@ from ..inference.choice import Move
 from ..inference.close_echoes import CloseEchoes
 from ..inference.doubts import mimicked_fault
 from ..inference.pair_search import through_all_partners
-from ..inference.path_model import FINE, Effort, ModelFit
+from ..inference.path_model import Effort, ModelFit
 from ..inference.prices import price, ray_prices
 from ..inference.pruning import LinearisedFit
 from ..inference.ray_search import FoundPath, RaySearch
@@ -22,8 +22,12 @@ _BATCH = 3
 """A move adds up to so many rays of each kind."""
 _GROWING = Effort(10.0, 2)
 """The next move goes on from where this one's fit stops."""
+_BESIDE = Effort(1.0, 8)
+"""Two rays within one lobe take more steps to part."""
 _FULL = 0.4
 """The share of the dimensions around a line of sight, from which more rays would fit anything."""
+_FAINT = 0.03
+"""Of a line of sight's power. An effect that takes more than this from it outscores any echo."""
 _ON_THE_GRID = 0.5
 """On its coarse grid, a close echo shows about this share of its nats."""
 
@@ -55,12 +59,19 @@ class MoreEchoes:
                 score = nats - ray_prices(link._replace(rays=more))[-1]
                 if score > 0 and len(more.on_hop(kind, path.ris)) <= self.max_rays:
                     rays, scores = more, np.append(scores, score)
-        # Only an echo within a cell of a line of sight can mimic an effect, so the others need not wait for one.
-        delays, is_new = rays.path_places(rays.main_pairs())[:, Ray.DELAY], np.isfinite(scores)
-        is_apart = search.residual.cells_from(delays, delays[rays.leads]) > 1
-        scores[is_new & is_apart] = scores[is_new].max(initial=0)
+        # The echoes that could not be mimicking an effect need not wait for one, and come with the first step.
+        is_new = np.isfinite(scores)
+        scores[is_new & ~_may_mimic(rays, search)] = scores[is_new].max(initial=0)
         is_curved = point.signal.curved and rays is not link.rays
         return with_echoes_curved(link.samples, rays) if is_curved else rays, scores
+
+
+def _may_mimic(rays: RayTable, search: RaySearch) -> Array:
+    """(n,) marks the faint rays within a cell of a line of sight, which an effect on that path could have caused."""
+    pairs = rays.main_pairs()
+    delays, powers = rays.path_places(pairs)[:, Ray.DELAY], abs(rays.path_gains(pairs)) ** 2
+    is_near = search.residual.cells_from(delays, delays[rays.leads]) < 1
+    return is_near & (powers < _FAINT * powers[rays.own_leads])
 
 
 def _new_paths(search: RaySearch, kind: RayKind) -> Iterator[tuple[FoundPath, float]]:
@@ -94,4 +105,4 @@ class CloseEcho:
                 ris, model = int(rays.riss[-1]), fit.model.with_link(index, rays)
                 if len(rays.on_hop(RayKind.STATIC if ris == NO_RIS else RayKind.INBOUND, ris)) <= self.max_rays:
                     score = nats / _ON_THE_GRID - price(model) + price(fit.model)
-                    yield Move(("close echo", index, ris, len(rays.kinds)), score, model, FINE)
+                    yield Move(("close echo", index, ris, len(rays.kinds)), score, model, _BESIDE)

@@ -47,7 +47,7 @@ class EffectMoves:
                 if changes == {"transmissions"}:
                     phases = phases or MeasuredPhases(fit)
                     offers = [phases.under(effects)]
-                elif option and traits_of(option[0], setup).unknowns:
+                elif not option or traits_of(option[0], setup).unknowns:
                     offers = [_by_one_evaluation(fit, effects)]
                 else:
                     offers = list(under_other_waves(fit, _with_effects(model, effects, {})))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.layout import Channel
-from ..chance import LENIENT_ALARM, best_of_places
+from ..chance import LENIENT_ALARM, MARGIN, best_of_places
 from ..inference.choice import Move
 from ..inference.path_model import ModelFit
 from ..inference.ray_search import RaySearch
@@ -73,4 +73,4 @@ def unheard_direct_path(fit: ModelFit) -> Iterator[Move]:
         if not link.heard[0]:
             rays = link.rays.with_ray(RayKind.STATIC, NO_RIS, ())
             rays.leads[-1] = True
-            yield Move(("direct path", index), 1.0, fit.model.with_link(index, rays))
+            yield Move(("direct path", index), MARGIN, fit.model.with_link(index, rays))

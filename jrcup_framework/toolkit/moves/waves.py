@@ -5,13 +5,13 @@ makes needless.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 
 from ...model.effect import Factors
 from ...model.fields import Array
-from ..algebra import TINY
+from ...model.layout import Channel
 from ..inference.likelihood import Evaluation, Likelihood
 from ..inference.lines_of_sight import led_by_lines_of_sight
 from ..inference.path_model import LinkRays, ModelFit, PathModel
@@ -31,7 +31,7 @@ def under_other_waves(fit: ModelFit, model: PathModel) -> Iterator[tuple[float, 
     """The nats that the `model`'s effects promise over the fit's, with a start for their fit. One for each geometry."""
     factors, starts = model.factors, [[link.rays] for link in model.links]
     changed = factors.changed_from(fit.detail.factors)
-    if model.scene is None and changed & {"wavefront", "frequencies"} and not fit.points[0].signal.curved:
+    if model.scene is None and changed & {"wavefront", "frequencies"}:
         starts = [_curved(fit, link, factors) for link in range(len(starts))]
     for tables in list(product(*starts))[:_GEOMETRIES]:
         found = [
@@ -52,22 +52,19 @@ def _promised(
     before = point.paths.take(chosen[point.paths.paths])
     before = before._replace(paths=np.cumsum(chosen)[before.paths] - 1)
     after = link.likelihood.signal(factors).terms(rays, point.pairs.take(chosen), slopes=False)
-    changes = _beyond(link.likelihood, after, before)
+    changes = _beyond(link.likelihood, after, before, rays.path_gains(point.pairs)[chosen])
 
-    # Each path's change gets a free complex gain, which should come out as the path's own.
+    # Each path's change gets a free factor, which should come out as 1.
     ascents, cross = link.likelihood.beside(point, changes)
-    gram, plain = 2 * link.likelihood.path_gram(changes), LinearisedFit(point)
-    unknowns = ascents.T.ravel(), np.hstack(cross.T), np.block([[gram.real, -gram.imag], [gram.imag, gram.real]])
-    suspects = np.flatnonzero(~rays.leads & ~point.rays.leads)
+    unknowns = ascents[:, 0], cross[..., 0].T, 2 * link.likelihood.path_gram(changes).real
+    plain, suspects = LinearisedFit(point), np.flatnonzero(~rays.leads & ~point.rays.leads)
     kept = plain.with_unknowns(*unknowns).drop_needless(suspects, ray_prices(link))
     lost = sum(map(plain.drop, np.flatnonzero(~kept).tolist()))
-    wider, count = plain.with_unknowns(*unknowns), len(gram)
-    precisions = 1 / (wider.covariance.diagonal()[-2 * count :].reshape(2, -1).sum(0) + TINY)
-    shown = np.hypot(*wider.mean[-2 * count :].reshape(2, -1))
-    expected = abs(rays.path_gains(point.pairs)[chosen])
+    wider, new = plain.with_unknowns(*unknowns), slice(-len(ascents), None)
+    shown, precisions = wider.mean[new], 1 / abs(wider.covariance.diagonal()[new])
     # A fit can adjust a change that is about as large as expected, but not one that is far smaller.
-    applied = np.where(shown < expected / 2, expected, np.minimum(shown, expected))
-    nats = precisions @ (2 * applied * shown - applied**2)
+    applied = np.where(shown < 0.5, 1, np.minimum(shown, 1))
+    nats = precisions @ (applied * shown - applied**2 / 2)
     return float(nats - lost), rays if kept.all() else _moved_alike(rays, point.rays, wider.moved()).take(kept)
 
 
@@ -82,13 +79,14 @@ def _moved_alike(rays: RayTable, before: RayTable, after: RayTable) -> RayTable:
     return rays._replace(places=rays.places + after.places - before.places)
 
 
-def _beyond(likelihood: Likelihood, after: Terms, before: Terms) -> Terms:
-    """Each path `after` a change, less the multiple of itself `before` that is nearest to it."""
-    count = before.paths.max() + 1
+def _beyond(likelihood: Likelihood, after: Terms, before: Terms, gains: Array) -> Terms:
+    """What a change adds to paths with these `gains`, beyond a multiple of each as it was `before`."""
+    count = len(gains)
     gram = likelihood.path_gram(Terms.joined([before, after._replace(paths=after.paths + count)]))
-    shares = (gram.diagonal(count) / gram.diagonal()[:count])[before.paths]
-    band = -shares[:, None] * before.band[before.band_rows]
-    return Terms.joined([after, before._replace(band=band, band_rows=np.arange(len(band)))])
+    shares = gram.diagonal(count) / gram.diagonal()[:count]
+    # A path's fitted gain has already taken up the phase by which the change turns it.
+    parts = (after, gains * np.exp(-1j * np.angle(shares))), (before, -gains * abs(shares))
+    return Terms.joined([terms.times(weights[terms.paths]) for terms, weights in parts])
 
 
 def _curved(fit: ModelFit, link: int, factors: Factors) -> list[RayTable]:
@@ -97,4 +95,9 @@ def _curved(fit: ModelFit, link: int, factors: Factors) -> list[RayTable]:
     search, tables = fit.search(link), [led_by_lines_of_sight(fit)]
     for ris in search.rays.heard_riss:
         tables = curved_starts(search.samples, factors, tables[0], ris, search.straight_gains(ris, tables[0]))
-    return tables
+    if not search.signal.curved:
+        return tables
+    # Waves that are fitted already know their geometry best, unless they have the wrong grating copy of `ϑ`.
+    count, spacings = fit.model.setup.ris_count, fit.model.setup.ris_array.spacings
+    held, *others = (own.channels(count)[:, Channel.RIS_COSINES] for own in (search.rays, *tables))
+    return [search.rays, *compress(tables, (abs(own - held).max() > 0.5 / spacings.max() for own in others))]

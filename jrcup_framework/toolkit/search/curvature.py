@@ -4,6 +4,8 @@ A RIS's straight path then depends on how `ϑ` splits into the UE's and the BS's
 which copy of `ϑ` is the real one. The link's own geometry gives those, roughly.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...model.effect import Factors
@@ -14,7 +16,7 @@ from ...model.links import LinkMap
 from ...model.setup import Setup
 from ...model.waves import Accuracy, Surface, Waves
 from ..algebra import unit
-from ..geometry.triangle import closed_form_scenes
+from ..geometry.triangle import closed_form_scenes, grating_copies
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 
@@ -51,8 +53,8 @@ def curved_starts(
     amplitudes = unit(np.sqrt(samples.pilots.power.sum(1)))
     patterns = surface.transfer(incident, leaving[..., None])[..., 0] * amplitudes
     scores = abs(unit(patterns - np.outer(patterns @ amplitudes, amplitudes)).conj() @ gains)
-    starts = []
-    for option in options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]:
+    starts, options = [], options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]
+    for option in [*options, *_other_copies(setup, options)]:
         channels[ris] = option
         channels[0, Channel.DIRECT], channels[0, Channel.DIRECT_CURVATURE] = (
             option[Channel.DIRECT],
@@ -60,6 +62,23 @@ def curved_starts(
         )
         starts.append(with_echoes_curved(samples, rays.at_channels(channels)))
     return starts
+
+
+def _other_copies(setup: Setup, options: Array) -> Iterator[Array]:
+    """The grating copies of `ϑ` that no option has. Rough measurements may have left the true one without a scene."""
+    known, spacings = options[:, Channel.RIS_COSINES], setup.ris_array.spacings
+    for copy in () if setup.ris_is_surveyed else grating_copies(known[0], spacings, 2):
+        if (abs(known - copy) * spacings).max(1).min() > 0.5:
+            option = options[0].copy()
+            option[Channel.RIS_COSINES] = copy
+            yield _without_scene(option, None)
+
+
+def _without_scene(measured: Array, ue_range: float | None) -> Array:
+    usual = measured.copy()
+    usual[Channel.ARRIVAL_COSINES], usual[_HOP_CURVATURES] = measured[Channel.RIS_COSINES] / 2, _USUAL
+    usual[Channel.INCOMING_CURVATURE] = 1 / ue_range if ue_range else _USUAL
+    return usual
 
 
 def _geometries(
@@ -86,10 +105,7 @@ def _geometries(
         channels, _, facing = links.geometry(told.at(vectors), curved=True)
         if (in_front := (facing[:, 0, Facing.AT_RIS] > _BEHIND).all(1)).any():
             return channels[in_front, 0]
-    usual = measured.copy()
-    usual[Channel.ARRIVAL_COSINES], usual[_HOP_CURVATURES] = measured[Channel.RIS_COSINES] / 2, _USUAL
-    usual[Channel.INCOMING_CURVATURE] = 1 / ue_range if ue_range else _USUAL
-    return usual[None]
+    return _without_scene(measured, ue_range)[None]
 
 
 def with_echoes_curved(samples: WhitenedSamples, rays: RayTable) -> RayTable:

@@ -61,6 +61,10 @@ class Terms(NamedTuple):
             rows.append(np.cumsum(used)[own[chosen]] - 1)
         return Terms._make([*factors, *rows, self.paths[chosen], self.by_arriving[chosen], self.by_inbound[chosen]])
 
+    def times(self, weights: Array) -> "Terms":
+        """With each term multiplied by its entry of `weights` (T,)."""
+        return self._replace(band=weights[:, None] * self.band[self.band_rows], band_rows=np.arange(len(weights)))
+
     def change_to(self, other: "Terms") -> "Terms":
         """To first order, the difference to the same terms with slightly other factors."""
         changes = [
