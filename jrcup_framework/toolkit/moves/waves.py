@@ -21,8 +21,10 @@ from ..search.curvature import curved_starts
 from ..signal.rays import RayKind, RayTable
 from ..signal.terms import Terms
 
-_GEOMETRIES = 3
+_GEOMETRIES = 4
 """Without a scene, so many of a link's geometries are each a start for curved waves."""
+_LEAST_SHOWN = 0.25
+"""Of the expected change. A rough geometry may show so little of real waves, but plane waves show none."""
 _LOUD = 0.1
 """An echo with this share of the energy of its hop's strongest ray shows an effect about as well as that ray does."""
 
@@ -63,7 +65,7 @@ def _promised(
     wider, new = plain.with_unknowns(*unknowns), slice(-len(ascents), None)
     shown, precisions = wider.mean[new], 1 / abs(wider.covariance.diagonal()[new])
     # A fit can adjust a change that is about as large as expected, but not one that is far smaller.
-    applied = np.where(shown < 0.5, 1, np.minimum(shown, 1))
+    applied = np.where(shown < _LEAST_SHOWN, 1, np.minimum(shown, 1))
     nats = precisions @ (applied * shown - applied**2 / 2)
     return float(nats - lost), rays if kept.all() else _moved_alike(rays, point.rays, wider.moved()).take(kept)
 

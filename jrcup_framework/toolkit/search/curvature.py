@@ -78,6 +78,8 @@ def _without_scene(measured: Array, ue_range: float | None) -> Array:
     usual = measured.copy()
     usual[Channel.ARRIVAL_COSINES], usual[_HOP_CURVATURES] = measured[Channel.RIS_COSINES] / 2, _USUAL
     usual[Channel.INCOMING_CURVATURE] = 1 / ue_range if ue_range else _USUAL
+    # Two upright arrays that face each other are half a turn apart about the ray between them.
+    usual[Channel.ROLL] = np.pi
     return usual
 
 
