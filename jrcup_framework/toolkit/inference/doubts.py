@@ -3,10 +3,12 @@
 import numpy as np
 
 from ...model.estimates import Doubt
+from ...model.geometry import wrap
 from ..algebra import energy
 from ..chance import noise_ceiling
 from ..search.diagnosis import weak_path
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, lobes_apart
+from .first_arrival import SURE_NATS, TIED
 from .likelihood import Evaluation
 from .path_model import ModelFit
 from .pruning import LinearisedFit
@@ -15,6 +17,8 @@ _SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
 """Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
+_WRAPPED = 0.25
+"""Of the delay period: an echo that seems to come so long before a line of sight is more likely a late one."""
 _AT_THE_PATH = 0.5
 """In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
 
@@ -41,7 +45,21 @@ def link_doubt(fit: ModelFit, link: int) -> str:
     point = fit.points[link]
     among_echoes = point.rays.has_echoes
     doubt = (mimicked_fault(point) or _shared_delay(point)) if among_echoes else _misfit(fit, link)
+    if among_echoes and fit.model.scene is not None:
+        doubt = doubt or _earlier_path(point)
     return doubt or _weak(point) or ("" if among_echoes or fit.fit.converged else Doubt.NOT_CONVERGED)
+
+
+def _earlier_path(point: Evaluation) -> str:
+    """A scene may put a line of sight on an echo, and leave the real one to a free ray."""
+    rays, band, linear = point.rays, point.signal.samples.band, LinearisedFit(point)
+    delays, slots = rays.places[:, Ray.DELAY], linear.slots[:, Ray.DELAY]
+    stds = np.sqrt(abs(linear.covariance.diagonal()))[slots] * linear.reach[:, Ray.DELAY] * (slots >= 0)
+    leads = wrap(delays[rays.own_leads] - delays, band.delay_period)
+    is_earlier = (leads > _SAME_ARRIVAL * band.resolution + TIED * np.hypot(stds, stds[rays.own_leads])) & (
+        leads < _WRAPPED * band.delay_period
+    )
+    return Doubt.EARLIER_PATH if (is_earlier & (linear.losses() > SURE_NATS)).any() else ""
 
 
 def _shared_delay(point: Evaluation) -> str:

@@ -18,15 +18,15 @@ _DECAY_DB = 40.0
 """OFDM is laid out for echoes that die away well within a symbol, which lasts one delay period."""
 _SHADOWING_DB = 5.0
 """Within the 3 to 6 dB by which clusters scatter about their mean decay in 3GPP TR 38.901."""
-_OBSTRUCTED = 0.05
+OBSTRUCTED = 0.05
 """How often a line of sight is taken to have passed through something, with a loss of any size."""
 _MEAN_DELAYS, _STRAYS = np.geomspace(0.01, 0.3, 5), 0.01
 """Excess delays are exponential, as in TR 38.901, with one of these means in periods. This share may lie anywhere."""
-_TIED = 4.0
+TIED = 4.0
 """Deviations: the odds of two delays being swapped by so little are already counted with their levels."""
 _CLUSTERS = 10
 """Echoes come in clusters, and a RIS's paths share their rays. So no more than so many delays count as independent."""
-_SURE_NATS = 30.0
+SURE_NATS = 30.0
 """Noise never brings so many, wherever it is searched."""
 _SAME_DELAY, _SAME_DIRECTION = 0.05, 0.15
 """In main lobes. A path's misfit keeps its delay if an array is at fault, and its direction if a filter is."""
@@ -38,7 +38,7 @@ def surely_there(lobes: Array, energies: Array, nats: Array) -> Array:
     `lobes` (n, n, 3 or 5) are the distances between their places, and `nats` what the fit would lose without each.
     """
     alike = (lobes[..., Place.DELAY] < _SAME_DELAY) | (np.delete(lobes, Place.DELAY, -1).max(-1) < _SAME_DIRECTION)
-    return (nats > _SURE_NATS) & ~(alike & (energies > energies[:, None])).any(1)
+    return (nats > SURE_NATS) & ~(alike & (energies > energies[:, None])).any(1)
 
 
 def line_of_sight_costs(
@@ -76,14 +76,14 @@ def line_of_sight_costs(
 
     if sure is None or sure.sum() < 2:
         return against(levels)
-    obstructed = np.where(sure, against(levels - levels.max(1, keepdims=True)) - np.log(_OBSTRUCTED), np.inf)
+    obstructed = np.where(sure, against(levels - levels.max(1, keepdims=True)) - np.log(OBSTRUCTED), np.inf)
     return np.minimum(against(levels), obstructed) + _delay_costs(lags, scores, sure)
 
 
 def _delay_costs(lags: Array, scores: Array, sure: Array) -> Array:
     """(n,) the nats against the `sure` rays' excess delays over each ray, which are `scores` deviations from zero."""
     means, echoes = _MEAN_DELAYS[:, None, None], sure & ~np.eye(len(sure), dtype=bool)
-    in_order = np.exp(log_ndtr(scores + _TIED) - np.maximum(lags, 0) / means)
+    in_order = np.exp(log_ndtr(scores + TIED) - np.maximum(lags, 0) / means)
     densities = (in_order + (lags < 0) * np.exp(-(1 + lags) / means)) / means + _STRAYS
     counted = min(sure.sum() - 1, _CLUSTERS)
     return -logsumexp(counted * np.log(densities).mean(-1, where=echoes), 0)

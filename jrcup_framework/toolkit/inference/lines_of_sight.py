@@ -8,15 +8,16 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.layout import Channel
+from ..algebra import TINY
 from ..chance import LENIENT_ALARM, MARGIN
 from ..geometry.geometry_fit import Measured
 from ..information import widened
 from ..search.peaks import Peak
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable, lobes_apart
 from .close_echoes import CloseEchoes
-from .first_arrival import line_of_sight_costs, surely_there, unresolved_factor
+from .first_arrival import OBSTRUCTED, line_of_sight_costs, surely_there, unresolved_factor
 from .likelihood import Evaluation
-from .path_model import NO_STEP, ROUGH, ModelFit
+from .path_model import FINE, NO_STEP, ROUGH, ModelFit
 from .pruning import LinearisedFit
 
 _MAX_CHOICES = 3
@@ -26,6 +27,8 @@ ALIAS_SHARE = 0.02
 """Of a path's energy: the other paths may make up this much of what an alias loses."""
 _BLURRED = 10.0
 """Under diffuse power so far above the noise, a refit would move an alias by less than it is uncertain."""
+_UNRESOLVED = 0.5
+"""In main lobes: two rays so close may be fitted in the wrong order."""
 DISTINCT = 0.15
 """In main lobes: a place this far from another is a different one."""
 
@@ -114,9 +117,31 @@ def lines_of_sight(fit: ModelFit, given: Sequence[RayTable]) -> dict[int, list[L
                 for more, own in aliases
                 for same in _same_path(fit, own, path)
             ]
+        if ris == NO_RIS:
+            options += _obstructed(fit, choices[0][1])
         best, *others = sorted(options, key=lambda choice: choice.cost)
         found[ris] = [best, *(other for other in others if not _is_vaguer_copy(other, best))]
     return found
+
+
+def _obstructed(fit: ModelFit, path: int) -> Iterator[LineOfSight]:
+    """A weak ray just behind a strong one looks much like a weak one just before it: an obstructed line of sight."""
+    point, samples = fit.points[0], fit.model.links[0].samples
+    rays, strong = point.rays, int(point.pairs.arriving[path])
+    lobes = lobes_apart(samples, NO_RIS, rays.places, rays.places[strong]).max(1)
+    is_beside = (rays.kinds == RayKind.STATIC) & (lobes < _UNRESOLVED) & (np.arange(len(lobes)) != strong)
+    if not is_beside.any():
+        return
+    weak, places = int(np.where(is_beside, lobes, np.inf).argmin()), rays.places.copy()
+    # The pair's centre of gravity is what the samples show best, so it stays.
+    pair, gains = [strong, weak], rays.gains[[strong, weak]]
+    centre = (gains / (gains.sum() + TINY)).real.clip(-1, 2) @ places[pair, Ray.AT_BS]
+    places[pair, Ray.AT_BS] = 2 * centre - places[pair, Ray.AT_BS]
+    other = fit.model.with_link(0, rays._replace(places=places)).fit(FINE, fit.cost + MARGIN)
+    delays, cost = other.points[0].rays.places[pair, Ray.DELAY], other.cost - fit.cost - np.log(OBSTRUCTED)
+    if delays[1] < delays[0] and cost < MARGIN:
+        own = int(np.flatnonzero(other.points[0].pairs.arriving == weak)[0])
+        yield LineOfSight(cost, other, own, close_echo_spread(other, 0, own))
 
 
 def close_echo_spread(fit: ModelFit, link: int, path: int) -> Array:
