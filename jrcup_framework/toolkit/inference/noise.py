@@ -59,8 +59,6 @@ class LinkNoise:
 
     def __init__(self, residual: LinkResidual, fitted: Fitted, *, profiled: bool = False) -> None:
         self.residual, self._fitted = residual, fitted
-        self.priced_rays: dict[int, tuple[object, Array]] = {}
-        """What the choice of model has worked out for tables of rays in this noise."""
         self.profiled = profiled and residual.samples.pilots.are_separable
         samples, leading = residual.samples, int((fitted.leads & (fitted.kinds == RayKind.OUTBOUND)).sum())
         self._transmissions = max(int(samples.pilots.power.any(1).sum()) - 1, 1)

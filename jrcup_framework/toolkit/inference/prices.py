@@ -7,8 +7,8 @@ import numpy as np
 from ...model.fields import Array
 from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
 from ..signal.effect_traits import traits_of
-from ..signal.rays import Ray, RayKind, RayTable, lobes_apart
-from .noise import DIFFUSE, LinkNoise
+from ..signal.rays import Ray, RayKind, lobes_apart
+from .noise import DIFFUSE
 from .path_model import LinkRays, PathModel
 from .sharing import shared_rows
 
@@ -46,14 +46,8 @@ def price(model: PathModel) -> float:
 
 def ray_prices(link: LinkRays) -> Array:
     """(n,) the nats that each ray must bring: what the best place takes of the noise, or of the diffuse power."""
-    assert link.noise is not None
-    # The same table is priced several times, and a noise is renewed after each move.
-    if id(link.rays) not in (known := link.noise.priced_rays):
-        known[id(link.rays)] = link.rays, _ray_prices(link.rays, link.noise)
-    return known[id(link.rays)][1]
-
-
-def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
+    rays, noise = link.rays, link.noise
+    assert noise is not None
     samples = noise.residual.samples
     # A RIS's profiles tell about four directions apart for each transmission.
     at_bs, at_ris, delays = samples.rank, 4 * len(samples.ris.weights), len(samples.band.used)
@@ -67,7 +61,7 @@ def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
         is_beside[own] &= lobes_apart(samples, ris, places[own], places[rays.own_leads[own]]).max(1) < 1
     searched = np.where(is_beside, np.minimum(beside, anywhere)[kinds], anywhere[kinds])
     shows_in = np.where(noise.dimensions[kinds] > 0, kinds, RayKind.INBOUND)
-    in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched)) / noise.levels[shows_in]
     # A link's first echo must be beyond doubt. After it, more are likely.
     for_the_first = math.log(LENIENT_ALARM / FALSE_ALARM) * ~rays.leads / max((~rays.leads).sum(), 1)
-    return (np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) + for_the_first) * ~rays.is_reference
+    in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched) + for_the_first) / noise.levels[shows_in]
+    return np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) * ~rays.is_reference
