@@ -15,9 +15,6 @@ from .prices import price, ray_prices
 from .progress import Progress
 from .pruning import led_by_strongest, without_needless
 
-_WORTH_A_FIT = ROUGH.tolerance
-"""The nats within which the cost of a trial is not known."""
-
 
 class Move(NamedTuple):
     """A change to a model that may be worth a fit."""
@@ -29,7 +26,7 @@ class Move(NamedTuple):
     far as its steps score more than any other move.
     """
     score: float
-    """The nats that it is expected to gain beyond its price. A move is tried only if that is above 1."""
+    """The nats that it is expected to gain beyond its price. A move is tried only if that is above 0."""
     model: PathModel
     effort: Effort = ROUGH
 
@@ -48,8 +45,7 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
     is_thorough, is_settled = True, False
     while not progress.has_stalled:
         sources = [*quick, *thorough] if is_thorough else quick
-        offers = [move for moves in sources for move in moves(fit) if move.score > _WORTH_A_FIT]
-        offers = [move for move in offers if move.name not in tried]
+        offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
         better = _first_better(fit, offers, tried)
         if better is None and is_settled:
             return fit
@@ -93,7 +89,7 @@ def _first_better(fit: ModelFit, offers: Sequence[Move], tried: set[Hashable]) -
 
 def is_better(trial: ModelFit, fit: ModelFit) -> bool:
     """The rule, for two fits in the same noise."""
-    return priced(trial) < priced(fit) - max(_WORTH_A_FIT, fit.model.rounding)
+    return priced(trial) < priced(fit) - max(ROUGH.tolerance, fit.model.rounding)
 
 
 def priced(fit: ModelFit) -> float:

@@ -53,7 +53,8 @@ class EffectMoves:
                     offers = list(under_other_waves(fit, _with_effects(model, effects, {})))
                 for start, (nats, other) in enumerate(offers):
                     name = "effect", number, choice, start, len(tried), size
-                    yield Move(name, nats - price(other) + price(model), other, _TRIAL)
+                    # Less than the trial's own tolerance could not be told from a fit that only goes on.
+                    yield Move(name, nats - price(other) + price(model) - _TRIAL.tolerance, other, _TRIAL)
 
     def _in_order(self, tried: Sequence[Effect], setup: Setup) -> dict[str, Effect]:
         """The declared effects, and then these in the order of the families."""
