@@ -56,12 +56,11 @@ def _drawn(draw, count):
 
 def _odd_factory_ues():
     """The method was developed on the even ones."""
-    from factory import scenarios
 
     if "JRCUP_FACTORY" not in os.environ:
         print("skipped: set JRCUP_FACTORY to the folder that examples/factory.py reads")
         return []
-    return list(scenarios(Path(os.environ["JRCUP_FACTORY"]), FIRST_SEED))[1::2]
+    return jf.load_factory(os.environ["JRCUP_FACTORY"], FIRST_SEED)[1::2]
 
 
 def factory():
@@ -82,11 +81,12 @@ def rooms():
 
 
 def street():
-    from sionna_street import scenarios
 
     if importlib.util.find_spec("sionna") is None:
         print("skipped: install the extra sionna")
         return
+    from sionna_street import scenarios
+
     show("The traced street", list(scenarios(round(200 * SHARE), FIRST_SEED)))
 
 

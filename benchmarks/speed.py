@@ -45,9 +45,8 @@ def factory():
         print("skipped: set JRCUP_FACTORY to the folder that examples/factory.py reads")
         return
     sys.path.append(str(Path(__file__).parents[1] / "examples"))
-    from factory import scenarios
 
-    captures = [scenario.simulate(seed=0) for scenario in scenarios(Path(os.environ["JRCUP_FACTORY"]))]
+    captures = [scenario.simulate(seed=0) for scenario in jf.load_factory(Path(os.environ["JRCUP_FACTORY"]))]
     for name in ("multipath", "auto"):
         (pipeline := jf.pipeline(name)).run(captures[0])
         costs = [draws([partial(pipeline.run, capture)], 2 * capture.samples.size) for capture in captures]

@@ -12,44 +12,6 @@ import numpy as np
 import jrcup_framework as jf
 
 
-def read_hops(file):
-    """Each block of rays, turned from the downlink to the uplink by swapping its ends."""
-    hops = []
-    for block in file.read_text().split("<ue>"):
-        table = np.array(block.split(), float).reshape(-1, 7)
-        phases, delays, powers = table[:, :3].T
-        gains = 10 ** ((powers - 30) / 20) * np.exp(1j * np.radians(phases))
-        hops.append(jf.Rays.from_angles(gains, delays, np.radians(table[:, 3:5]), np.radians(table[:, 5:7])))
-    return hops
-
-
-def scenarios(folder, seed=0):
-    """One for each UE, with random profiles and a random clock bias."""
-    bs, ris, ues = (np.loadtxt(folder / f"{name}_pos.txt", skiprows=1, ndmin=2) for name in ("AP", "RIS", "UE"))
-    direct, (outgoing,), incoming = (read_hops(folder / f"Info_{hop}.txt") for hop in ("BM", "BR", "RM"))
-    rng = np.random.default_rng(seed)
-    for ue, to_bs, to_ris in zip(ues, direct, incoming, strict=True):
-        yield jf.Scenario(
-            bs_positions=bs,
-            bs_orientations=np.radians([0, 0, 160]),
-            ue_positions=ue,
-            ris_position=ris[0],
-            ris_orientation=np.radians([0, 0, -90]),
-            clock_biases=rng.uniform(0, 300e-9),
-            bs_shape=(8, 8),
-            fully_digital=True,
-            ris_shape=(16, 16),
-            ris_spacing=0.25,
-            carrier=60e9,
-            subcarriers=128,
-            transmissions=36,
-            tx_power=0.1,
-            noise_power=1.29e-13,
-            channel={"name": "rays", "ue_to_bs": to_bs, "ue_to_ris": to_ris, "ris_to_bs": outgoing},
-            seed=seed,
-        )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
@@ -59,7 +21,7 @@ def main():
     arguments = parser.parse_args()
     if not (arguments.folder / "Info_BM.txt").is_file():
         parser.error(f"{arguments.folder} holds no Info_BM.txt")
-    chosen = list(scenarios(arguments.folder, arguments.seed))[:: arguments.every]
+    chosen = jf.load_factory(arguments.folder, arguments.seed)[:: arguments.every]
     chosen = [scenario.replace(ris_power_dbm=arguments.ris_power_dbm) for scenario in chosen]
     for name in ("ml", "multipath", "auto"):
         pipeline, rows = jf.pipeline(name), []

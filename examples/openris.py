@@ -14,68 +14,14 @@ from matplotlib.figure import Figure
 
 import jrcup_framework as jf
 
-RANGE, PITCH, CELLS = 8.3, 0.03, 16
-BAND = 3.45e9, 3.70e9
-"""Where the cells' two states differ most."""
-ANGLES = range(15, 166, 15)
-"""At which the profiles are aimed, in degrees from the RIS's plane. Places beyond them are not used."""
 
-
-def place(angle, distance=RANGE):
-    return distance * np.array([np.sin(np.radians(angle)), np.cos(np.radians(angle)), 0])
-
-
-def states(source, target):
-    """The author's rule: each cell in turn takes the sign that makes the running sum larger."""
-    cells = PITCH * np.array([(0, y - 6.5, z - 6.5) for y in range(CELLS) for z in range(CELLS)])
-    lengths = sum(np.linalg.norm(cells - place(angle, 100), axis=1) for angle in (source, target))
-    total, signs = 0, []
-    for wave in np.exp(-2j * np.pi * lengths * 3.58 / 0.3):
-        signs.append(1 if abs(total + wave) >= abs(total - wave) else -1)
-        total += signs[-1] * wave
-    return signs
-
-
-def sweep(file):
-    """The frequencies in the band, and S43 there."""
-    lines = file.read_text().splitlines()
-    header = next(line for line in lines if line.startswith("Freq")).split(",")
-    table = np.loadtxt([line for line in lines if line[:1].isdigit()], delimiter=",")
-    table = table[(table[:, 0] >= BAND[0]) & (table[:, 0] <= BAND[1])]
-    level, phase = (table[:, header.index(f"S43({unit})")] for unit in ("DB", "DEG"))
-    return table[:, 0], 10 ** (level / 20) * np.exp(1j * np.radians(phase))
-
-
-def captures(folder):
-    """Surveyed captures by their angle, for the places that have all their files."""
-    source, found = int(folder.name.split("_")[1]), {}
-    profiles = [states(source, target) for target in ANGLES]
-    for angle in range(ANGLES[0], ANGLES[-1] + 1):
-        files = [folder / f"rx_{angle}" / f"{number}.csv" for number in range(1, len(ANGLES) + 1)]
-        if all(file.is_file() for file in files):
-            (frequencies, *_), samples = zip(*map(sweep, files), strict=True)
-            setup = jf.Setup(
-                carrier=frequencies.mean(),
-                subcarrier_spacing=frequencies[1] - frequencies[0],
-                pilots=np.ones(np.shape(samples)),
-                combiners=np.ones((1, 1)),
-                bs_array=jf.model.PlanarArray((1, 1), 0.5),
-                bs_positions=place(source),
-                bs_orientations=[0, 0, 0],
-                ris_array=jf.model.PlanarArray((CELLS, CELLS), PITCH * frequencies.mean() / jf.model.SPEED_OF_LIGHT),
-                ris_profiles=profiles,
-                known_ris_position=[0, 0, 0],
-                known_ris_yaw=0,
-                known_clock_biases=[0],
-                known_ue_positions=place(angle),
-            )
-            found[angle] = jf.Capture(setup, np.array(samples)[..., None])
-    return found
+def place(angle):
+    return 8.3 * np.array([np.sin(np.radians(angle)), np.cos(np.radians(angle)), 0])
 
 
 def locate(folder, learn=None):
     """The calibration, and a fix for each angle between those that it used."""
-    surveyed = captures(folder)
+    surveyed = jf.load_openris(folder)
     calibration, fixes = jf.calibrate(list(surveyed.values())[::2], learn=learn), {}
     for angle, capture in list(surveyed.items())[1::2]:
         # The profiles hardly vary along z, so the height must be given.

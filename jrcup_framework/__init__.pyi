@@ -19,9 +19,13 @@ from .interfaces import Refiner as Refiner
 from .io.captures import load_capture as load_capture
 from .io.captures import save_capture as save_capture
 from .io.checking import check_capture as check_capture
+from .io.factory import load_factory as load_factory
+from .io.openris import load_openris as load_openris
 from .io.rays import load_rays as load_rays
 from .io.scenarios import load_scenario as load_scenario
 from .io.touchstone import load_touchstone as load_touchstone
+from .league.league import League as League
+from .league.running import benchmark as benchmark
 from .model.beams import BeamRequest as BeamRequest
 from .model.beams import Beams as Beams
 from .model.bounds import Bounds as Bounds
@@ -58,6 +62,7 @@ from .reports.maps import FloorMap as FloorMap
 from .reports.maps import floor_map as floor_map
 from .reports.results import Results as Results
 from .reports.results import load_results as load_results
+from .reports.ris_places import rank_ris_places as rank_ris_places
 from .reports.scene_plot import plot_fix as plot_fix
 from .simulation.scenario import Scenario as Scenario
 from .studies.datasets import dataset as dataset

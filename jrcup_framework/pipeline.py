@@ -13,24 +13,46 @@ from .interfaces import ChannelEstimator, Localizer, PipelineComponent, Refiner
 from .model.capture import Capture, Link
 from .model.estimates import ChannelEstimate, LinkEstimate
 from .model.fix import Fix, Stage
+from .model.scene import for_all_riss
 from .model.setup import Setup
 from .options import changed, option_keys
-from .registry import PIPELINE, REGISTRY, create
+from .registry import PIPELINE, REGISTRY, component_field, create
+from .toolkit.deadline import checked_time_limit, is_out_of_time, limited_to
+from .toolkit.inference.verdict import amended
 from .toolkit.stages.caveats import with_caveats
 from .toolkit.stages.succession import has_stale_information, replaces
 
 
+def _estimator(given: Any) -> ChannelEstimator | None:
+    return None if given is None else create(ChannelEstimator, given)
+
+
+def _refiners(given: Any) -> tuple[Refiner, ...]:
+    return tuple(create(Refiner, own) for own in (given if isinstance(given, list | tuple) else [given]))
+
+
 @attrs.frozen
 class Pipeline:
-    """Runs the estimator and the refiners on each link, then the localizer on all. See `PipelineBuilder`."""
+    """Runs the estimator and the refiners on each link, then the localizer on all. See `PipelineBuilder`.
 
-    estimator: ChannelEstimator
-    refiners: tuple[Refiner, ...]
-    localizer: Localizer
+    Each stage is an instance or a registered name. The estimator is None before a localizer that works from the
+    samples.
+    """
+
+    estimator: ChannelEstimator | None = attrs.field(converter=_estimator)
+    refiners: tuple[Refiner, ...] = attrs.field(converter=_refiners)
+    localizer: Localizer = component_field(Localizer)
+
+    def __attrs_post_init__(self) -> None:
+        if self.estimator is None and (self.refiners or self.localizer.needs_candidates):
+            raise InputError(
+                "the pipeline has no estimator; call .estimator(...) before .build(), or set needs_candidates = False "
+                "in a localizer that works from the samples, and give no refiner"
+            )
 
     @property
     def components(self) -> tuple[PipelineComponent, ...]:
-        return self.estimator, *self.refiners, self.localizer
+        return (self.localizer,) if self.estimator is None else (self.estimator, *self.refiners, self.localizer)
 
     @cached_property
     def stage_names(self) -> tuple[str, ...]:
@@ -45,8 +67,8 @@ class Pipeline:
         for key, value in options.items():
             for index in self.places_of(key):
                 components[index] = changed(components[index], {key.partition(".")[2]: value})
-        estimator, *refiners, localizer = components
-        return type(self)(estimator, tuple(refiners), localizer)  # type: ignore[arg-type]
+        *earlier, localizer = components
+        return type(self)(earlier[0] if earlier else None, earlier[1:], localizer)  # type: ignore[arg-type]
 
     def places_of(self, key: str) -> list[int]:
         """The stages that such a key names."""
@@ -74,38 +96,37 @@ class Pipeline:
                 return f"{name} cannot work with this set-up: {reason}"
         return None
 
-    def run(self, capture: Capture) -> Fix:
-        """The fix, with each stage's output and time. Raises `UnsupportedSetupError` on an objection."""
+    def run(self, capture: Capture, *, time_limit: float | None = None) -> Fix:
+        """The fix, with each stage's output and time. Raises `UnsupportedSetupError` on an objection.
+
+        After `time_limit` seconds the built-in stages go on with their best so far, and the fix is not `ok`. Only
+        `compare` can stop a stage of your own.
+        """
         if not isinstance(capture, Capture):
             raise InputError(f"run needs a Capture, from load_capture or simulate, not a {type(capture).__name__}")
-        setup, names = capture.setup, self.stage_names
-        if reason := self.objection(setup):
+        if reason := self.objection(capture.setup):
             raise UnsupportedSetupError(reason)
-        seconds = [0.0] * len(names)
-        outputs: list[list[LinkEstimate]] = [[] for _ in names]
+        with limited_to(limit := checked_time_limit(time_limit)):
+            fix = self._run(capture)
+            if limit is None or not is_out_of_time():
+                return fix
+        return attrs.evolve(amended(fix, [f"cut short by the time limit of {limit:g} s"]), cut_short=True)
+
+    def _run(self, capture: Capture) -> Fix:
+        setup, stages = capture.setup, list[Stage]()
         # Held to the end, so that the localizer finds their whitened samples ready.
-        links = [[capture.link(bs, ue) for ue in range(setup.ue_count)] for bs in range(setup.bs_count)]
-        for bs, row in enumerate(links):
-            for ue, link in enumerate(row):
-                estimate = LinkEstimate(bs, ue, (), "every sample is zero")
-                for index, name in enumerate(names[:-1]):
-                    start = time.perf_counter()
-                    if index == 0 and link.samples.any():
-                        estimate = _attempt(name, link, partial(self.estimator.estimate, link))
-                    elif estimate.candidates:
-                        refine = partial(self.refiners[index - 1].refine, link, estimate.candidates)
-                        estimate = _attempt(name, link, refine)
-                    seconds[index] += time.perf_counter() - start
-                    outputs[index].append(estimate)
+        links = [capture.link(bs, ue) for bs in range(setup.bs_count) for ue in range(setup.ue_count)]
+        reason = "the pipeline has no estimator" if self.estimator is None else "every sample is zero"
+        estimates = tuple(LinkEstimate(link.bs_index, link.ue_index, (), reason) for link in links)
+        for name, component in zip(self.stage_names, self.components[:-1], strict=False):
+            start, given = time.perf_counter(), estimates
+            estimates = tuple(_after(name, component, *pair) for pair in zip(links, given, strict=True))
+            seconds = time.perf_counter() - start
+            stages.append(Stage(name, seconds, estimates, replaced=bool(stages) and _replaced(setup, given, estimates)))
         start = time.perf_counter()
-        fix = self._localize(capture, tuple(outputs[-2]))
-        seconds[-1] = time.perf_counter() - start
-        found = [*outputs[1:-1], fix.refitted or outputs[-2]]
-        replaced = [False, *(_replaced(setup, *pair) for pair in zip(outputs, found, strict=False))]
-        stages = [
-            Stage(name, own, tuple(estimates), replaced=anew)
-            for name, own, estimates, anew in zip(names, seconds, outputs, replaced, strict=True)
-        ]
+        fix = self._localize(capture, estimates)
+        seconds, replaced = time.perf_counter() - start, bool(stages) and _replaced(setup, estimates, fix.refitted)
+        stages.append(Stage(self.stage_names[-1], seconds, replaced=replaced))
         return with_caveats(attrs.evolve(fix, stages=stages), capture)
 
     def _localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
@@ -119,7 +140,10 @@ class Pipeline:
             raise TypeError(f"{self.stage_names[-1]} must return a Fix, not {fix!r:.60}")
         if fix.solution is not None and len(fix.ue_positions) != capture.setup.ue_count:
             raise TypeError(f"{self.stage_names[-1]} must return a position for each of {capture.setup.ue_count} UEs")
-        return fix
+        if fix.solution is None or len(fix.ris_positions) == capture.setup.ris_count:
+            return fix
+        solution, *others = (for_all_riss(own, capture.setup.ris_count) for own in (fix.solution, *fix.alternatives))
+        return attrs.evolve(fix, solution=solution, alternatives=others)
 
 
 def _replaced(setup: Setup, given: Sequence[LinkEstimate], found: Sequence[LinkEstimate]) -> bool:
@@ -134,6 +158,14 @@ def as_candidates(name: str, output: object) -> tuple[ChannelEstimate, ...]:
     if not all(isinstance(candidate, ChannelEstimate) for candidate in candidates):
         raise TypeError(f"{name} must return a ChannelEstimate or a list of them, not {output!r:.60}")
     return candidates
+
+
+def _after(name: str, component: PipelineComponent, link: Link, given: LinkEstimate) -> LinkEstimate:
+    """One link's candidates after an estimator or a refiner."""
+    if isinstance(component, Refiner):
+        return _attempt(name, link, partial(component.refine, link, given.candidates)) if given.candidates else given
+    assert isinstance(component, ChannelEstimator)
+    return _attempt(name, link, partial(component.estimate, link)) if link.samples.any() else given
 
 
 def _attempt(name: str, link: Link, call: Callable[[], object]) -> LinkEstimate:
@@ -172,14 +204,13 @@ class PipelineBuilder:
         return self
 
     def build(self) -> Pipeline:
-        if self._estimator is None or self._localizer is None:
-            missing = "estimator" if self._estimator is None else "localizer"
-            raise InputError(f"the pipeline has no {missing}; call .{missing}(...) before .build()")
+        if self._localizer is None:
+            raise InputError("the pipeline has no localizer; call .localizer(...) before .build()")
         return Pipeline(self._estimator, tuple(self._refiners), self._localizer)
 
 
 def pipeline(name: str) -> Pipeline:
-    """A named pipeline, such as "auto", "paper", "somp", "ml", "multipath" or "coupling-aware"."""
+    """A named pipeline, such as "auto", "paper", "ml" or "nomp". `jf.registered("pipeline")` lists them."""
     built = REGISTRY.find(PIPELINE, name).factory()
     if not isinstance(built, Pipeline):
         raise InputError(f"the function registered as {name!r} must return a Pipeline, not {built!r:.60}")

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from importlib import metadata
+from itertools import product
 from typing import Any, TypeVar
 
 import attrs
@@ -17,7 +18,11 @@ from .options import option_keys, python_options
 
 T = TypeVar("T")
 PIPELINE = "pipeline"
-_NEWER_NAMES = {("refiner", "model-choice"), ("localizer", "joint-fit")}
+_NEWER_NAMES = {
+    ("refiner", "model-choice"),
+    ("localizer", "joint-fit"),
+    *product(("estimator", PIPELINE), ("fft", "omp", "nomp", "sage", "music")),
+}
 """Built-ins that a user may have named first. The user's component keeps such a name."""
 
 hookimpl = pluggy.HookimplMarker("jrcup")
@@ -42,6 +47,10 @@ class Entry:
     name: str
     factory: Any
     origin: str
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.origin.startswith("jrcup-framework ")
 
     @property
     def summary(self) -> str:
@@ -76,7 +85,7 @@ def _clash(first: Entry, second: Entry) -> str:
 
 
 def _gives_way(entry: Entry) -> bool:
-    return (entry.kind, entry.name) in _NEWER_NAMES and entry.origin.startswith("jrcup-framework ")
+    return (entry.kind, entry.name) in _NEWER_NAMES and entry.is_built_in
 
 
 class Registry:

@@ -231,7 +231,10 @@ def test_a_real_ris(outside_data, tmp_path):
     with tarfile.open(outside_data / "openris/tx_90_VV.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     stored = np.load(outside_data / "openris/states.npz")["tx_90"]
-    assert np.mean(stored == [openris.states(90, target) for target in openris.ANGLES]) == 1
+    packed, unpacked = map(jf.load_openris, (outside_data / "openris/tx_90_VV.tar.xz", tmp_path / "tx_90_VV"))
+    assert np.array_equal(stored, packed[60].setup.ris_profiles) and np.array_equal(
+        packed[60].samples, unpacked[60].samples
+    )
     _, fixes = openris.locate(tmp_path / "tx_90_VV")
     _, errors, azimuths, stds = openris.scores(fixes)
     assert np.median(errors) < 0.1 and np.quantile(errors, 0.9) < 0.2 and np.median(azimuths) < 0.2

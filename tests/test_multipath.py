@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jrcup_framework as jf
-from factory import scenarios
 from helpers import small, ue_error
 from scenes import EXACT_WAVES, concrete_room, random_echoes
 
@@ -86,7 +85,7 @@ def test_among_scatterers_it_beats_the_paper():
 @pytest.mark.parametrize("power", [7, 17])
 def test_the_factory(outside_data, power):
     errors, scores = [], []
-    for index, scenario in enumerate(list(scenarios(outside_data / "factory"))[::12]):
+    for index, scenario in enumerate(jf.load_factory(outside_data / "factory")[::12]):
         fix = MULTIPATH.run(scenario.replace(ris_power_dbm=power).simulate(seed=index))
         assert fix.status == "ok"
         errors.append(ue_error(fix, scenario))
@@ -119,7 +118,7 @@ def test_an_undeclared_drift_is_found_in_a_room(name):
 
 @pytest.mark.slow
 def test_undeclared_real_waves_are_found_in_the_factory(outside_data):
-    assert_found_among_echoes(next(scenarios(outside_data / "factory")), EXACT_WAVES)
+    assert_found_among_echoes(jf.load_factory(outside_data / "factory")[0], EXACT_WAVES)
 
 
 @pytest.mark.parametrize(("name", "effects"), [("multipath", []), ("auto", ["element-errors"])])

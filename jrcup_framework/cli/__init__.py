@@ -28,6 +28,10 @@ Snr = Annotated[float | None, typer.Option(metavar="DB", help="Scale the noise t
 Redraw = Annotated[
     list[str] | None, typer.Option(metavar="WHAT", help="Draw anew each time: beams, ue, ris, clock, phases, scene.")
 ]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one a core, up to 4.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Reuse no stored row.")]
+TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="For each fix.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds all randomness.")]
 
 
@@ -55,11 +59,12 @@ def estimate(
         str | None, typer.Option(metavar="FILE", help="Draw the scene to a .png, .pdf or .svg, numbered if several.")
     ] = None,
     calibration: Annotated[str | None, typer.Option(metavar="FILE", help="From `jrcup calibrate`.")] = None,
+    time_limit: TimeLimit = None,
 ) -> None:
     """Find the UEs and the RIS in each capture."""
     from . import estimating
 
-    raise typer.Exit(estimating.run(files, pipeline or ["auto"], as_json, plot, calibration))
+    raise typer.Exit(estimating.run(files, pipeline or ["auto"], as_json, plot, calibration, time_limit))
 
 
 @app.command()
@@ -98,7 +103,8 @@ def calibrate(
 def compare(
     scenario: Scenario = None,
     pipeline: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeat for each. Default: all that suit the scenario.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Or FILE.py:NAME. Repeats. Default: all that suit the scenario."),
     ] = None,
     snr: Annotated[
         str | None, typer.Option(metavar="DB,DB", help="As --snr=-10,0,10. Default: the scenario's snr_db, or 0,10,20.")
@@ -113,14 +119,15 @@ def compare(
     redraw: Redraw = None,
     trials: Annotated[int, typer.Option(min=1, help="For each point.")] = 100,
     seed: Seed = 0,
-    workers: Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one a core, up to 4.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     out: Annotated[str, typer.Option(metavar="DIR", help="A run into the same folder resumes.")] = "jrcup-results",
     bound: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeat for each. Default: crlb.")] = None,
     captures: Annotated[
         list[str] | None, typer.Option(metavar="FILE_OR_FOLDER", help="Recorded captures with true_* keys. Repeats.")
     ] = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no stored row.")] = False,
+    fresh: Fresh = False,
+    time_limit: TimeLimit = None,
 ) -> None:
     """Compare pipelines head to head, and write a report. Alone, it shows the paper's scene among echoes."""
     from . import comparing
@@ -132,8 +139,36 @@ def compare(
         "scheduler": scheduler,
         "redraw": redraw or (),
     }
-    options |= {"bounds": bound, "captures": captures, "fresh": fresh}
+    options |= {"bounds": bound, "captures": captures, "fresh": fresh, "time_limit": time_limit}
     comparing.run(scenario, pipeline or [], snr, sweep or [], beams or [], out, options)
+
+
+@app.command()
+def benchmark(
+    out: Annotated[str, typer.Option(metavar="DIR", help="A run into the same folder resumes.")] = "jrcup-benchmark",
+    pipeline: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Or FILE.py:NAME. Repeats. Your own join the standard ones, unless you name built-in ones too.",
+        ),
+    ] = None,
+    task: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeat for each. Default: all.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Only a few trials of each task.")] = False,
+    data: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FOLDER", help="With the ray-traced factory or the OpenRIS sets. Repeats."),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    time_limit: TimeLimit = None,
+    fresh: Fresh = False,
+) -> None:
+    """Run the standard tasks, and write their league table."""
+    from . import benchmarking
+
+    options = {"tasks": task, "quick": quick, "data": data or (), "scheduler": scheduler, "time_limit": time_limit}
+    benchmarking.run(pipeline or [], out, workers, options | {"fresh": fresh})
 
 
 @app.command()
@@ -181,11 +216,12 @@ def floor_map(
         typer.Option("--cost-at-m", metavar="X,Y", help="Also draw the grid search's cost with the UE here."),
     ] = None,
     snr: Snr = None,
+    under: Annotated[float, typer.Option("--under-m", help="Give the share of the floor under this bound.")] = 0.1,
 ) -> None:
     """Map the bound, and the places with two solutions, over the floor."""
     from . import scenarios
 
-    scenarios.floor_map(scenario, out, points, height, cost_at, snr)
+    scenarios.floor_map(scenario, out, points, height, cost_at, snr, under)
 
 
 @app.command()

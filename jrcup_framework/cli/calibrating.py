@@ -11,7 +11,7 @@ from .output import tell
 
 
 def run(files: list[str], out: str, learn: list[str] | None, plot: str | None) -> None:
-    if Path(out).resolve() in {Path(file).resolve() for file in files}:
+    if Path(out).expanduser().resolve() in {Path(file).expanduser().resolve() for file in files}:
         raise InputError(f"--out would overwrite the capture {out}; choose another name")
     if plot is not None:
         from ..reports.charts import check_picture_name

@@ -7,14 +7,15 @@ import typer
 from ..errors import InputError
 from ..io.checking import OtherReading, check_capture
 from ..model.fix import Fix
-from .output import print_json, tell
+from .output import print_json, tell, working_on
 
 
 def run(files: list[str], as_json: bool) -> int:
     code = 0
     for file in files:
         try:
-            check = check_capture(file)
+            with working_on(f"Checking {file}"):
+                check = check_capture(file)
         except InputError as error:
             tell(f"error: {error}")
             code = 2

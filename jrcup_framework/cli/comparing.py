@@ -4,8 +4,6 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-import joblib
-
 from ..errors import InputError, unknown_name
 from ..options import option_keys
 from ..pipeline import pipeline
@@ -14,6 +12,7 @@ from ..reports.comparison import compare
 from ..reports.tables import headline_table, remarks
 from ..simulation.scenario import Scenario
 from .output import print_table, tell
+from .rivals import rivals, worker_count
 from .scenarios import chosen_scenario, numbers
 
 _FIRST_CHANNEL, _FIRST_SNRS = {"name": "scatterers", "count": 2, "cross_section_m2": 0.1}, [5.0, 20.0, 35.0]
@@ -44,8 +43,8 @@ def run(
     else:
         sweep = sweep or {"snr_db": [0.0, 10.0, 20.0] if scenario.snr_db is None else [scenario.snr_db]}
         names = names or _suited(scenario, designs)
-    options["workers"] = options["workers"] or min(joblib.cpu_count(), 4)
-    results = compare(names, scenario, sweep=sweep, beams=designs, out=out, progress=True, **options)
+    options["workers"] = worker_count(options["workers"])
+    results = compare(rivals(names), scenario, sweep=sweep, beams=designs, out=out, progress=True, **options)
     header, rows = headline_table(results)
     print_table(header, rows)
     for note in remarks(results):
@@ -60,7 +59,7 @@ def _suited(scenario: Scenario, designs: dict[str, str], *, quiet: bool = False)
         if not (reason := pipeline(entry.name).objection(own.setup)):
             names.append(entry.name)
         elif not quiet:
-            tell(f"Leaving out {entry.name}: {reason.partition(';')[0].rpartition('set-up: ')[2]}")
+            tell(f"Leaving out {entry.name}: {reason.rpartition('set-up: ')[2]}")
     return names
 
 

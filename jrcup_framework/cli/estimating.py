@@ -16,14 +16,22 @@ from ..model.scene import Solution
 from ..model.setup import Setup
 from ..options import from_si
 from ..pipeline import pipeline
-from .output import print_json, print_table, tell
+from ..toolkit.deadline import checked_time_limit
+from .output import print_json, print_table, tell, working_on
 
 _ALTERNATIVES = 5
 
 
-def run(files: list[str], names: list[str], as_json: bool, plot: str | None, calibration_file: str | None) -> int:
+def run(
+    files: list[str],
+    names: list[str],
+    as_json: bool,
+    plot: str | None,
+    calibration_file: str | None,
+    time_limit: float | None,
+) -> int:
     """Returns the exit code: 2 if a file was bad or refused, else 1 if a component crashed on one."""
-    pipelines = {name: pipeline(name) for name in names}
+    pipelines, time_limit = {name: pipeline(name) for name in names}, checked_time_limit(time_limit)
     if plot is not None:
         from ..reports.charts import check_picture_name
 
@@ -38,7 +46,8 @@ def run(files: list[str], names: list[str], as_json: bool, plot: str | None, cal
             continue
         for name, chosen in pipelines.items():
             try:
-                fix = chosen.run(capture)
+                with working_on(f"{file}: {name}"):
+                    fix = chosen.run(capture, time_limit=time_limit)
             except Exception as error:  # The other files still deserve their answers.
                 refused = isinstance(error, InputError)
                 fix = Fix.failed(str(error) if refused else f"pipeline {name} raised {type(error).__name__}: {error}")

@@ -8,6 +8,7 @@ import typer
 
 from ..errors import InputError
 from ..io.captures import save_capture
+from ..io.files import local_path
 from ..io.scenarios import load_scenario
 from ..simulation.named import NAMED
 from ..simulation.scenario import Scenario
@@ -79,7 +80,7 @@ def write_dataset(path: str | None, out: str, snr_db: float | None, count: int, 
 
     from ..studies.datasets import dataset
 
-    if any(Path(out).glob("*.npz")) or any(Path(out).glob("*.mat")):
+    if any(local_path(out).glob("*.npz")) or any(local_path(out).glob("*.mat")):
         raise InputError(f"{out} already holds captures, which would mix with the new ones; choose an empty folder")
     examples, console = dataset(chosen_scenario(path, snr_db), count, **options), Console(stderr=True)
     for index, (capture, truth) in enumerate(track(examples, "Captures", count, console=console, transient=True)):
@@ -88,7 +89,13 @@ def write_dataset(path: str | None, out: str, snr_db: float | None, count: int, 
 
 
 def floor_map(
-    path: str | None, out: str, points: int, height: float | None, cost_at: str | None, snr_db: float | None
+    path: str | None,
+    out: str,
+    points: int,
+    height: float | None,
+    cost_at: str | None,
+    snr_db: float | None,
+    under: float,
 ) -> None:
     from ..reports import cost_plot, maps
 
@@ -104,11 +111,12 @@ def floor_map(
             raise InputError("--cost-at-m must lie in front of both the BS and the RIS") from None
         cost_plot.cost_surface(moved).save(Path(out) / "cost")
     floor = maps.floor_map(scenario, points=points, height=height)
-    floor.save(Path(out) / "map")
+    floor.plot(under=under).save(Path(out) / "map")
     bounds = floor.ue_bound[~np.isnan(floor.ue_bound)]
     rows = [
         ["points in front of the arrays", f"{bounds.size} of {floor.ue_bound.size}"],
         ["median UE bound (m)", f"{np.median(bounds):.3g}"],
+        [f"whole floor under {under:g} m", f"{floor.share_under(under):.1%}"],
         ["bound over 1 m", f"{(bounds > 1).mean():.1%}"],
     ]
     if not np.isnan(floor.solutions).all():

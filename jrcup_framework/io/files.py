@@ -23,13 +23,18 @@ _MARKS = [
 ]
 
 
+def local_path(path: PathLike) -> Path:
+    """Absolute, with `~` expanded. Libraries take a relative name with a colon for a URI."""
+    return Path(os.path.expanduser(path)).absolute()
+
+
 @contextmanager
 def reading(path: PathLike) -> Iterator[Path]:
     """Puts the file's name before any error about it."""
     try:
-        if Path(path).is_dir():
+        if local_path(path).is_dir():
             raise InputError("this is a folder; name a file in it")
-        yield Path(path)
+        yield local_path(path)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
@@ -71,7 +76,7 @@ def check_version(value: Any, newest: int) -> None:
 @contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
     """Yields a temporary path that replaces `path` once whole, so that no reader sees half a file."""
-    target = Path(path)
+    target = local_path(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

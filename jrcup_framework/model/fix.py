@@ -61,6 +61,8 @@ class Fix:
     """The fitted parameters of those effects, as `"effect.parameter"`."""
     refitted: tuple[LinkEstimate, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True, repr=False)
     """Each link's paths, if the localizer went back to the samples for them."""
+    cut_short: bool = attrs.field(default=False, kw_only=True, repr=False)
+    """Whether the `time_limit` ran out, so that this is only the best so far."""
 
     ue_positions = _from_solution("ue_positions")
     ris_position = _from_solution("ris_position")

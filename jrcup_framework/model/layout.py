@@ -1,5 +1,6 @@
 """Names for the entries of the flat vectors."""
 
+import math
 from typing import Final
 
 
@@ -23,6 +24,10 @@ class Channel:
     """The cosines at the BS and the delay, of the direct and then of the reflected path."""
     TWO_PATHS: Final = slice(0, 8)
     """All that plane waves on an uncoupled RIS show."""
+
+
+CURVED_PERIODS: Final = tuple(math.tau if entry == Channel.ROLL else 1e6 for entry in range(Channel.CURVED_SIZE))
+"""What each channel parameter is known modulo, unless the set-up says otherwise. No curvature in 1/m comes near it."""
 
 
 class Place:

@@ -85,24 +85,31 @@ class Scene:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Solution(Scene):
-    """An estimated scene. A UE or a RIS that no link reached has NaN for what was not known."""
+    """An estimated scene. Only `ue_positions` must be given. What was not estimated, or not reached, is NaN."""
 
     ue_positions: Array = array_field(("U", 3), stacked=True, finite=False)
-    ris_position: Array = array_field((3,), finite=False)
-    ris_orientation: Array = array_field((3,), finite=False)
-    clock_biases: Array = array_field(("U",), stacked=True, finite=False)
+    ris_position: Array = array_field((3,), (np.nan,) * 3, finite=False)
+    ris_orientation: Array = array_field((3,), (np.nan,) * 3, finite=False)
+    clock_biases: Array = array_field(
+        ("U",), attrs.Factory(lambda own: [np.nan] * len(own.ue_positions), takes_self=True), stacked=True, finite=False
+    )
     covariance: Array | None = array_field(("4U+6R", "4U+6R"), None, finite=False)
-    """Of `vector`. Zero for known entries, infinite where the geometry is blind."""
+    """Of `vector`: zero for known entries, infinite where the geometry is blind. That of the UEs (3U, 3U) will do."""
 
     def __attrs_post_init__(self) -> None:
         Scene.__attrs_post_init__(self)
         if not np.isfinite(self.ue_positions).all(1).any():
             raise InputError("ue_positions holds NaN for every UE; a fix without a position is a failed fix")
-        if self.other_ris_poses is None and not np.isfinite(self._poses).all():
-            raise InputError("ris_position or ris_orientation holds NaN or infinity; give finite numbers")
-        size = len(self.vector)
+        if np.isinf(self.vector).any():
+            raise InputError("the solution holds infinity; give finite numbers, or NaN for what was not estimated")
+        size, of_ues = len(self.vector), self.ue_positions.size
+        if self.covariance is not None and self.covariance.shape == (of_ues, of_ues):
+            object.__setattr__(self, "covariance", np.pad(self.covariance, (0, size - of_ues), constant_values=np.nan))
         if self.covariance is not None and self.covariance.shape != (size, size):
-            raise InputError(f"covariance must have shape ({size}, {size}), not {self.covariance.shape}")
+            raise InputError(
+                f"covariance must have shape ({size}, {size}), or ({of_ues}, {of_ues}) for the UEs alone, "
+                f"not {self.covariance.shape}"
+            )
 
     def __repr__(self) -> str:
         names = ("ue_positions", "ue_position_std", "ris_position", "ris_orientation", "clock_biases")
@@ -131,3 +138,15 @@ class Solution(Scene):
             return None
         coordinates = self.ue_positions.size + self.ris_positions.size
         return np.sqrt(self.covariance.diagonal()[:coordinates].reshape(-1, 3).sum(1))
+
+
+def for_all_riss(solution: Solution, count: int) -> Solution:
+    """With NaN for the further RISs that it does not state."""
+    if (lacking := count - len(solution.ris_positions)) < 0:
+        raise InputError(f"the solution has {len(solution.ris_positions)} RISs, but the set-up has {count}")
+    covariance = solution.covariance
+    if covariance is not None:
+        ends = np.repeat(solution.ue_positions.size + solution.ris_positions.size * np.array([1, 2]), 3 * lacking)
+        covariance = np.insert(np.insert(covariance, ends, np.nan, 0), ends, np.nan, 1)
+    poses = np.concatenate([solution._poses[1:], np.full((lacking, 2, 3), np.nan)])
+    return attrs.evolve(solution, other_ris_poses=poses, covariance=covariance)

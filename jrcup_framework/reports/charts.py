@@ -2,39 +2,100 @@
 
 import io
 import math
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import attrs
+import matplotlib
+import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from ..errors import InputError
+from ..errors import InputError, unknown_name
 from ..io.files import PathLike, writing
+from .lettering import plain, set_fonts
 from .tables import write_csv
 
 _PICTURES = (".png", ".pdf", ".svg")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)))
+_INCHES = {"column": 3.5, "page": 7.16}
+"""The widths of one column and of both in an IEEE journal."""
+_PRINT = {"font.size": 8, "legend.fontsize": 7, "lines.linewidth": 1.0, "lines.markersize": 4.5}
+_SCREEN = {"legend.fontsize": "small", "lines.linewidth": 1.3, "lines.markersize": 6}
+Width: TypeAlias = Literal["column", "page"] | None
+"""A journal's column or page, with 8-point letters. None is for a screen."""
 
 
 def style(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "marker": "os^Dv<>P"[index % 8]}
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": "os^Dv<>PX*ph"[index % 12]}
 
 
-def plain(text: str) -> str:
-    """Keeps matplotlib from reading a user's text as maths."""
-    return text.replace("$", r"\$")
+def curve_style(index: int) -> dict[str, Any]:
+    """Marker and dashes tell curves apart in grey print. Hollow markers of two sizes show where curves coincide."""
+    size = matplotlib.rcParams["lines.markersize"] * (1, 1.35)[index % 2]
+    return style(index) | {"linestyle": _DASHES[index % len(_DASHES)], "markerfacecolor": "none", "markersize": size}
 
 
-def panels(count: int, size: tuple[float, float] = (4.2, 3.2)) -> tuple[Figure, list[Any]]:
+def drawing(width: Width) -> Any:
+    """The context in which to draw a figure of this width."""
+    if width is not None and width not in _INCHES:
+        raise unknown_name("width", width, _INCHES)
+    sizes: Any = (_PRINT if width else _SCREEN) | {"axes.titlesize": "medium", "figure.titlesize": "medium"}
+    return matplotlib.rc_context(sizes)
+
+
+def panels(count: int, size: tuple[float, float] = (4.2, 3.2), width: Width = None) -> tuple[Figure, list[Any]]:
+    """`size` is that of one panel on a screen, in inches."""
     columns = 2 if count == 4 else min(count, 3)
+    inches, height = max(size[0] * columns, 5.6), size[1]
+    if width is not None:
+        columns = columns if width == "page" else 1 + (count > 3)
+        inches = _INCHES[width]
+        height = np.clip(0.85 * inches / columns * size[1] / size[0], 1.6, 3.2)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(size[0] * columns, 5.6), size[1] * rows + 0.6), layout="constrained")
+    figure = Figure(figsize=(inches, height * rows + 0.1), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
         panel.grid(alpha=0.3)
+        panel.tick_params(which="both", labelsize=matplotlib.rcParams["font.size"])
     return figure, axes
+
+
+def wrapped(text: str, inches: float) -> str:
+    """A user's text, broken into lines that fit so wide a space."""
+    letters = max(int(inches * 72 / (0.56 * matplotlib.rcParams["font.size"])), 8)
+    return plain("\n".join(textwrap.fill(line, letters) for line in text.splitlines()))
+
+
+def add_legend(figure: Figure, entries: Sequence[tuple[str, Any]], place: str = "upper") -> None:
+    """Outside the panels, in as many columns as fit. The figure grows by its height."""
+    handles, inches = [handle for _, handle in entries], figure.get_figwidth()
+    for columns in range(min(len(entries), 7), 0, -1):
+        options: dict[str, Any] = {"loc": f"outside {place} center", "columnspacing": 1.2, "handlelength": 2.6}
+        legend = figure.legend(handles, ["-"] * len(handles), ncols=columns, frameon=False, **options)
+        # Set afterwards, as matplotlib drops a label that starts with an underscore.
+        for shown, (text, _) in zip(legend.get_texts(), entries, strict=True):
+            shown.set_text(wrapped(text, inches - 0.5))
+        set_fonts(legend)
+        if (box := legend.get_window_extent()).width < 0.97 * inches * figure.dpi or columns == 1:
+            figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
+            return
+        legend.remove()
+
+
+def plain_log_ticks(axis: Any, low: float, high: float) -> None:
+    """Labels a logarithmic axis that spans few decades at 1, 2 and 5, or finer, and in plain numbers."""
+    decades = math.log10(high / low)
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if decades < 2.5:
+        steps = (1, 2, 5) if decades < 1.7 else (1, 3)
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=99) if decades > 0.7 else ticker.MaxNLocator(4))
+        axis.set_major_formatter("{x:g}")
 
 
 def check_picture_name(path: PathLike) -> None:
@@ -49,6 +110,9 @@ class Chart:
     figure: Figure
     numbers: pd.DataFrame
 
+    def __attrs_post_init__(self) -> None:
+        set_fonts(self.figure)
+
     def save(self, path: PathLike) -> None:
         """Writes `path.png`, `path.pdf` and `path.csv`; or one file, if the name ends in its kind."""
         kind = Path(path).suffix.lower()
@@ -62,12 +126,11 @@ class Chart:
                 self.save(f"{path}.{ending}")
 
     def _picture(self, kind: str) -> bytes:
-        import matplotlib
-
         buffer = io.BytesIO()
         # Publishers refuse the default Type 3 fonts.
         with matplotlib.rc_context({"pdf.fonttype": 42}):
-            self.figure.savefig(buffer, format=kind, dpi=160)
+            is_for_print = self.figure.get_figwidth() in _INCHES.values()
+            self.figure.savefig(buffer, format=kind, dpi=400 if is_for_print else 160)
         return buffer.getvalue()
 
     def _repr_png_(self) -> bytes:

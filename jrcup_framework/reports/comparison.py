@@ -3,18 +3,19 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..io.files import PathLike
-from ..pipeline import Pipeline
+from ..io.files import PathLike, local_path
 from ..simulation.scenario import Scenario
 from ..studies.redraw import Redraw, checked
+from ..studies.rivals import Rivals
 from ..studies.running import run_study
 from ..studies.sources import capture_files
 from ..studies.study import Study
+from ..studies.unfinished import plan_file
 from .results import Results
 
 
 def compare(
-    pipelines: Mapping[str, Pipeline | str] | Sequence[str],
+    pipelines: Rivals,
     scenario: Scenario | None = None,
     *,
     sweep: Mapping[str, Any] | None = None,
@@ -30,11 +31,13 @@ def compare(
     bounds: Mapping[str, Any] | Sequence[Any] | None = None,
     captures: PathLike | Iterable[PathLike] | None = None,
     fresh: bool = False,
+    time_limit: float | None = None,
 ) -> Results:
     """Runs every pipeline on the same captures, `trials` times at each point of the sweep.
 
     Args:
-        pipelines: By name. A value is a built pipeline or a registered name.
+        pipelines: By name. A value is a built pipeline, a registered name, or a function of a capture that returns the
+            UE's position in m, a `Fix`, or None for no answer.
         scenario: The paper's by default.
         sweep: Values for anything that `Scenario.replace` takes, or for an option of a pipeline's component, as
             "grid-search.refinements". Several keys form a grid.
@@ -51,6 +54,7 @@ def compare(
         bounds: By name, each a `BoundCalculator` or a registered one. The first is `bound`; by default `crlb`.
         captures: Files with `true_*` keys, or folders of them, in place of a scenario. Each file is a trial.
         fresh: Reuses no stored row.
+        time_limit: In s, for each fix. A pipeline that does not return its best so far by then is stopped.
     """
     files = () if captures is None else capture_files(captures)
     study = Study(
@@ -63,8 +67,22 @@ def compare(
         redraw=checked(redraw or ()),
         trials=len(files) or trials,
         seed=seed,
+        time_limit=time_limit,
     )
-    results = Results(*run_study(study, workers, scheduler, out, progress=progress, fresh=fresh), study)
-    if out is not None:
-        results.save(out, report=report)
+    return results_of(study, workers, scheduler, out, report=report, progress=progress, fresh=fresh)
+
+
+def results_of(
+    study: Study, workers: int, scheduler: Any, out: PathLike | None, *, report: bool, **options: Any
+) -> Results:
+    """Runs a study and stores it. The `options` are those of `run_study`."""
+    folder = None if out is None else local_path(out)
+    results = Results(*run_study(study, workers, scheduler, folder, **options), study)
+    if folder is not None:
+        results.save(folder, report=False)
+        plan_file(folder).unlink(missing_ok=True)
+        if report:
+            from .report import write_report
+
+            write_report(results, folder)
     return results

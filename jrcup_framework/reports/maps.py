@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch
 
@@ -15,10 +16,13 @@ from ..model.fields import Array, checked_array
 from ..model.geometry import rotation_matrix
 from ..registry import create
 from ..simulation.scenario import Scenario
-from .charts import Chart, panels
+from .charts import Chart, Width, add_legend, drawing, panels, plain_log_ticks
 from .scene_plot import draw_device
 
-_KINDS = {"one solution": "#E8E8E8", "several, one in the room": "#56B4E9", "several": "#D55E00"}
+_KINDS = {"one solution": "#DADADA", "several, one in the room": "#56B4E9", "several": "#9A3F00"}
+"""From light to dark, for grey print."""
+_WIDEST_SCALE = 1000
+"""Of the least bound. Near a blind line the bound grows without limit, and would leave no colours for the rest."""
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -35,32 +39,51 @@ class FloorMap:
     solutions: Array
     solutions_in_room: Array
 
-    def draw_bound(self, panel: Any, limits: tuple[float, float] | None = None) -> None:
-        """Draws the UE's bound on matplotlib axes, with a colour scale between `limits` in m."""
-        finite = self.ue_bound[np.isfinite(self.ue_bound)]
-        usual = np.quantile(finite, [0.005, 0.995]) * [0.99, 1.01] if finite.size else (0.01, 100)
-        low, high = limits or usual
-        shown = np.minimum(self.ue_bound, 10 * high)
-        mesh = panel.pcolormesh(self.x, self.y, shown, norm=LogNorm(low, high), rasterized=True)
-        panel.figure.colorbar(mesh, label="Bound on the UE's position (m)", extend="both")
-        panel.set_title(f"UE at a height of {self.height:g} m", fontsize="medium")
+    def share_under(self, bound: float) -> float:
+        """The share of the whole floor on which the UE's bound is under so many m. A place behind an array is not."""
+        if not (limit := float(checked_array(bound, "bound", ()))) > 0:
+            raise InputError(f"bound must be above 0 m, not {limit:g}")
+        return float((self.ue_bound < limit).mean())
+
+    def draw_bound(self, panel: Any, limits: tuple[float, float] | None = None, *, under: float | None = None) -> None:
+        """Draws the UE's bound on matplotlib axes, with a colour scale between `limits` in m.
+
+        What lies beyond the scale has a colour of its own, at the bar's end. `under` draws that bound's contour.
+        """
+        finite = self.ue_bound[np.isfinite(self.ue_bound) & (self.ue_bound > 0)]
+        least, most = (finite.min(), finite.max()) if finite.size else (0.01, 100)
+        low, high = limits or (0.99 * least, 1.01 * min(most, _WIDEST_SCALE * least))
+        shown, colours = np.clip(self.ue_bound, low / 10, 10 * high), colormaps["viridis"]
+        colours = colours.with_extremes(under="black", over="#FFF8DC", bad="white")
+        mesh = panel.pcolormesh(self.x, self.y, shown, norm=LogNorm(low, high), cmap=colours, rasterized=True)
+        extend = [["neither", "max"], ["min", "both"]][bool((shown < low).any())][bool((shown > high).any())]
+        bar = panel.figure.colorbar(mesh, ax=panel, label="Bound on UE position (m)", extend=extend)
+        plain_log_ticks(bar.ax.yaxis, low, high)
+        title = f"UE at a height of {self.height:g} m"
+        if under is not None:
+            title += f"\n{self.share_under(under):.0%} of the floor is under {under:g} m"
+            if least < under < most:
+                panel.contour(self.x, self.y, self.ue_bound, [under], colors="white", linewidths=0.8)
+        panel.set_title(title, fontsize="medium")
         self._draw_devices(panel)
 
-    def plot(self) -> Chart:
-        """The UE's bound, and the places with several solutions."""
+    def plot(self, *, under: float | None = None, width: Width = None) -> Chart:
+        """The UE's bound, and the places with several solutions. `width` is "column" or "page" for a journal."""
         counted = not np.isnan(self.solutions).all()
-        figure, axes = panels(1 + counted, (5.2, 4.2))
-        self.draw_bound(axes[0])
-        if counted:
-            kinds = np.where(self.solutions > 0, (self.solutions > 1) * 1.0 + (self.solutions_in_room > 1), np.nan)
-            colours = ListedColormap(list(_KINDS.values()))
-            axes[1].pcolormesh(self.x, self.y, kinds, cmap=colours, vmin=0, vmax=2, rasterized=True)
-            axes[1].set_title("Scenes that give the same data", fontsize="medium")
-            handles = [Patch(color=colour, label=name) for name, colour in _KINDS.items()]
+        with drawing(width):
+            figure, axes = panels(1 + counted, (5.2, 4.6), width)
+            self.draw_bound(axes[0], under=under)
+            entries = {}
+            if counted:
+                kinds = np.where(self.solutions > 0, (self.solutions > 1) * 1.0 + (self.solutions_in_room > 1), np.nan)
+                colours = ListedColormap(list(_KINDS.values()))
+                axes[1].pcolormesh(self.x, self.y, kinds, cmap=colours, vmin=0, vmax=2, rasterized=True)
+                axes[1].set_title("Scenes that give the same data")
+                self._draw_devices(axes[1])
+                entries = {name: Patch(color=colour) for name, colour in _KINDS.items()}
             if np.isnan(self.ue_bound).any():
-                handles.append(Patch(facecolor="white", edgecolor="0.6", label="behind an array"))
-            figure.legend(handles=handles, loc="outside lower right", ncols=4, frameon=False, fontsize="small")
-            self._draw_devices(axes[1])
+                entries["behind an array"] = Patch(facecolor="white", edgecolor="0.6")
+            add_legend(figure, list(entries.items()), "lower")
         return Chart(figure, self.table())
 
     def table(self) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import base64
 import json
 from collections.abc import Mapping
-from importlib import resources
 from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
-from ..io.files import PathLike, writing
+from ..io.files import PathLike, local_path, writing
 from ..model.bounds import QUANTITIES
 from ..options import from_si, option_keys
 from ..simulation.scenario import Scenario
 from . import tables
-from .plots import TITLES
+from .lettering import TITLES
 
 if TYPE_CHECKING:
+    from .charts import Chart
     from .results import Results
 
 
 def write_report(results: "Results", out: PathLike) -> None:
-    description, folder = results.description, Path(out)
+    description, folder = results.description, local_path(out)
     tables.write_csv(results.summary(), folder / "summary.csv")
     with writing(folder / "summary.tex") as temporary:
         temporary.write_text(results.to_latex(), "utf-8")
@@ -33,21 +33,19 @@ def write_report(results: "Results", out: PathLike) -> None:
     charts |= {
         f"rmse_{name}": results.plot_rmse(name) for name in ("ris_position_m", turn, "clock_bias_s") if name in known
     }
-    charts["std"] = results.plot_std()
-    pictures = {}
-    for name, chart in charts.items():
-        chart.save(folder / name)
-        data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-        pictures[name] = {"data": data, "width": round(96 * chart.figure.get_figwidth())}
+    charts |= {"std": results.plot_std(), "outage": results.plot_outage()}
+    pictures = {name: saved_picture(chart, folder / name) for name, chart in charts.items()}
     names = list(description["rivals"])
     pairs = list(combinations(names, 2)) if len(names) <= 4 else [(names[0], other) for other in names[1:]]
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    write_page(
+        "report.html.jinja",
+        folder / "report.html",
         description=description,
         headline=tables.headline_table(results),
         others={TITLES[quantity]: tables.headline_table(results, quantity) for quantity in known[1:]},
         cautions=tables.cautions(results),
         paired=tables.paired_table(results, pairs),
+        outage=tables.outage_table(results, (0.01, 0.1, 1.0)),
         reasons=_reasons(results),
         pictures=pictures,
         pipelines=_pipelines(description),
@@ -55,8 +53,21 @@ def write_report(results: "Results", out: PathLike) -> None:
         sweep={key: _short(values) for key, values in description["sweep"].items()},
         redraw=[_short(item) for item in description["redraw"]],
     )
-    with writing(folder / "report.html") as temporary:
-        temporary.write_text(page, "utf-8")
+
+
+def saved_picture(chart: "Chart", stem: Path) -> dict[str, Any]:
+    """Saves the chart, and gives what a page needs to hold it."""
+    chart.save(stem)
+    data = base64.b64encode(Path(f"{stem}.png").read_bytes()).decode()
+    return {"data": data, "width": round(96 * chart.figure.get_figwidth())}
+
+
+def write_page(template: str, path: Path, **content: Any) -> None:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    with writing(path) as temporary:
+        temporary.write_text(pages.get_template(template).render(content), "utf-8")
 
 
 def _reasons(results: "Results") -> tables.Table:
@@ -84,7 +95,7 @@ def _short(value: Any) -> str:
 def _pipelines(description: Mapping[str, Any]) -> tables.Table:
     rows = []
     for name, rival in description["rivals"].items():
-        stages = " → ".join(map(_short, [rival["estimator"], *rival["refiners"], rival["localizer"]]))
+        stages = " → ".join(map(_short, filter(None, [rival["estimator"], *rival["refiners"], rival["localizer"]])))
         rows.append([name, stages, _short(description["beams"].get(name, "the scenario's"))])
     return ["pipeline", "stages", "beams"], rows
 

@@ -1,23 +1,25 @@
 """The outcome of a comparison."""
 
 import html
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import pandas as pd
 
+from ..errors import JrcupWarning
 from ..io.files import PathLike
 from ..model.bounds import QUANTITIES
 from ..pipeline import Pipeline
 from ..studies import folder, summaries
 from ..studies.replay import Replay, replay
 from ..studies.study import Study, column_of
-from .tables import headline_table, latex, remarks
+from .tables import cautions, headline_table, remarks
 
 if TYPE_CHECKING:
-    from .charts import Chart
+    from .charts import Chart, Width
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -35,6 +37,11 @@ class Results:
         """The columns of the swept parameters."""
         return [column_of(key) for key in self.description["sweep"]]
 
+    @property
+    def is_partial(self) -> bool:
+        """Whether these are only the rows so far, of a study that is running or was stopped."""
+        return bool(self.description["partial"])
+
     @cached_property
     def _summary(self) -> pd.DataFrame:
         summary = summaries.summarise(self.trials, self.swept, None, list(self.description["bounds"]))
@@ -47,8 +54,9 @@ class Results:
     def summary(self, stage: int | None = None) -> pd.DataFrame:
         """One row for each pipeline, point and quantity.
 
-        `rmse` and its 95% bootstrap interval cover the answered trials; `median` and `p90` count failures
-        as infinite. With `stage` (0 is the estimator), the channel parameters' errors after that stage.
+        `rmse` and its 95% bootstrap interval cover the answered trials. In `rmse_all` a trial without an answer counts
+        as a guess at the room's centre, and in `median` and `p90` as infinite. With `stage` (0 is the estimator), the
+        channel parameters' errors after that stage.
         """
         return (
             self._summary.copy()
@@ -72,34 +80,63 @@ class Results:
         found = row if isinstance(row, Mapping | pd.Series) else self.trials.loc[row]
         return replay(self.description, self._study, found, pipeline)
 
-    def plot_rmse(self, quantity: str = "ue_position_m", against: str | None = None) -> "Chart":
-        """RMSE with its interval and the bound, against a swept parameter; a panel for each other value."""
-        from . import plots
+    def outage(self, sizes: float | Sequence[float] = (0.1, 1.0), quantity: str = "ue_position_m") -> pd.DataFrame:
+        """The `probability` of an error over each size, in the quantity's unit, with its exact 95% interval.
 
-        return plots.rmse(self, quantity, against)
+        A trial without an answer counts as over every size.
+        """
+        return summaries.outage(self.trials, self.swept, sizes, quantity)
 
-    def plot_cdf(self, quantity: str = "ue_position_m") -> "Chart":
+    def plot_rmse(
+        self,
+        quantity: str = "ue_position_m",
+        against: str | None = None,
+        *,
+        over: str | None = None,
+        width: "Width" = None,
+    ) -> "Chart":
+        """RMSE with its interval and the bound, against a swept parameter; a panel for each other value.
+
+        Args:
+            over: "all" plots `rmse_all`, and "answered" plots `rmse`. By default failed trials count.
+            width: "column" or "page" for a journal. Every plot takes it.
+        """
+        from . import sweep_plots
+
+        return sweep_plots.rmse(self, quantity, against, over, width)
+
+    def plot_outage(
+        self, size: float = 1.0, quantity: str = "ue_position_m", against: str | None = None, *, width: "Width" = None
+    ) -> "Chart":
+        """The probability of an error over this size, against a swept parameter."""
+        from . import sweep_plots
+
+        return sweep_plots.outage(self, size, quantity, against, width)
+
+    def plot_cdf(self, quantity: str = "ue_position_m", *, width: "Width" = None) -> "Chart":
         """The distribution of the error at each point. Failures keep a curve from reaching 1."""
-        from . import plots
+        from . import facets, plots
 
-        return plots.cdf(self, quantity)
+        return plots.cdf(self.trials, facets.summary_of(self, quantity), self.swept, width)
 
-    def plot_time(self, quantity: str = "ue_position_m") -> "Chart":
+    def plot_time(self, quantity: str = "ue_position_m", *, over: str | None = None, width: "Width" = None) -> "Chart":
         """RMSE against the median time for a fix, at each point."""
         from . import plots
 
-        return plots.time(self, quantity)
+        return plots.time(self, quantity, over, width)
 
-    def plot_std(self) -> "Chart":
+    def plot_std(self, *, width: "Width" = None) -> "Chart":
         """The UE's real error against the std that each pipeline stated."""
         from .std_plot import stated_std
 
-        return stated_std(self)
+        return stated_std(self, width)
 
     def to_latex(self, quantity: str = "ue_position_m") -> str:
-        """The summary of one quantity as a `tabular` that needs no package."""
+        """The main figures of one quantity as a `tabular` that needs no package, and fits a page."""
+        from .latex import summary_table
+
         summaries.check_quantity(quantity)
-        return latex(headline_table(self, quantity))
+        return summary_table(self, quantity)
 
     def save(self, out: PathLike, *, report: bool = True) -> None:
         """Writes the rows, and the report with its summary and figures. Other results there are moved aside."""
@@ -121,5 +158,7 @@ class Results:
 
 
 def load_results(path: PathLike) -> Results:
-    """Opens a comparison's folder, or its `trials.parquet`."""
-    return Results(*folder.read_rows(path))
+    """Opens a comparison's folder, or its `trials.parquet`. An unfinished study gives its rows so far, and warns."""
+    if (results := Results(*folder.read_rows(path))).is_partial:
+        warnings.warn(f"{path}: {cautions(results)[0]}", JrcupWarning, stacklevel=2)
+    return results

@@ -15,7 +15,7 @@ from ..model.fix import Fix
 from ..model.geometry import rotation_matrix
 from ..model.scene import Solution
 from ..model.setup import Setup
-from .charts import Chart, check_picture_name, panels, plain, style
+from .charts import Chart, Width, add_legend, check_picture_name, drawing, panels, style, wrapped
 
 _NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
 """The radius, in standard deviations, that holds 95% of a normal distribution in a plane."""
@@ -29,31 +29,22 @@ def draw_device(panel: Any, position: Array, normal: Array | None, **marks: Any)
         panel.annotate("", position, 26 * normal, textcoords="offset points", arrowprops=arrow)
 
 
-def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "") -> Chart:
+def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "", width: Width = None) -> Chart:
     """The BSs, the RISs with their headings, the UEs, 95% ellipses and the alternatives. Saved if given a path."""
     if not isinstance(setup, Setup):
         raise InputError(f"plot_fix takes the fix and capture.setup, not a {type(setup).__name__}")
     if path is not None:
         check_picture_name(path)
-    figure, axes = panels(2, (5.2, 4.6))
     solutions = [] if fix.solution is None else [fix.solution, *fix.alternatives]
-    for panel, plane, name in zip(axes, ([0, 1], [0, 2]), ("From above", "From the side"), strict=True):
-        if setup.room is not None:
-            low, high = setup.room[:, plane]
-            panel.add_patch(Rectangle(low, *(high - low), fill=False, color="0.6", label="room"))
-        for position, rotation in zip(setup.bs_positions, setup.bs_rotations, strict=True):
-            normal = rotation[plane, 0] if setup.bs_array.size > 1 else None
-            draw_device(panel, position[plane], normal, color="black", marker="^", label="BS")
-        for rank, solution in enumerate(solutions):
-            _draw_solution(panel, setup, solution, plane, alternative=rank > 0)
-        panel.set(title=name, xlabel="x (m)", ylabel=f"{'xyz'[plane[1]]} (m)")
-        panel.margins(0.12)
-        panel.set_aspect("equal", adjustable="datalim")
-    handles, labels = axes[0].get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
-    heading = ": ".join(filter(None, [title, fix.status.value]))
-    figure.suptitle(plain("\n".join(filter(None, [heading, fix.reason[:130]]))), fontsize="medium")
+    with drawing(width):
+        figure, axes = panels(2, (5.2, 4.6), width)
+        for panel, plane, name in zip(axes, ([0, 1], [0, 2]), ("From above", "From the side"), strict=True):
+            _draw_view(panel, setup, solutions, plane)
+            panel.set(title=name, xlabel="x (m)", ylabel=f"{'xyz'[plane[1]]} (m)")
+        handles, labels = axes[0].get_legend_handles_labels()
+        add_legend(figure, list(dict(zip(labels, handles, strict=True)).items()), "lower")
+        heading = ": ".join(filter(None, [title, fix.status.value]))
+        figure.suptitle(wrapped("\n".join(filter(None, [heading, fix.reason])), figure.get_figwidth()))
     rows = [
         (rank, device, *position)
         for rank, solution in enumerate(solutions)
@@ -63,6 +54,19 @@ def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str
     if path is not None:
         chart.save(path)
     return chart
+
+
+def _draw_view(panel: Any, setup: Setup, solutions: list[Solution], plane: list[int]) -> None:
+    if setup.room is not None:
+        low, high = setup.room[:, plane]
+        panel.add_patch(Rectangle(low, *(high - low), fill=False, color="0.6", label="room"))
+    for position, rotation in zip(setup.bs_positions, setup.bs_rotations, strict=True):
+        normal = rotation[plane, 0] if setup.bs_array.size > 1 else None
+        draw_device(panel, position[plane], normal, color="black", marker="^", label="BS")
+    for rank, solution in enumerate(solutions):
+        _draw_solution(panel, setup, solution, plane, alternative=rank > 0)
+    panel.margins(0.12)
+    panel.set_aspect("equal", adjustable="datalim")
 
 
 def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int], *, alternative: bool) -> None:

@@ -16,16 +16,11 @@ if TYPE_CHECKING:
     from .results import Results
 
 Table = tuple[list[str], list[list[str]]]
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {"\\": r"$\backslash$", "~": r"\~{}", "^": r"\^{}", "<": "$<$", ">": "$>$", "|": "$|$", "…": r"\dots{}"}
-    | {'"': "''", "`": r"\`{}", "λ": r"$\lambda$", "ϑ": r"$\vartheta$", "°": r"$^\circ$", "−": "$-$"}
-)
 _OFTEN_REPLACED = 0.1
 
 
 def number(value: float) -> str:
-    return "–" if math.isnan(value) else f"{value:#.3g}".rstrip(".")
+    return "–" if math.isnan(value) else f"{value:.0f}" if 999.5 <= value < 1e6 else f"{value:#.3g}".rstrip(".")
 
 
 def label(value: Any) -> str:
@@ -46,6 +41,8 @@ def headline_table(results: "Results", quantity: str = "ue_position_m") -> Table
     bounds = {"bound": "bound", "ratio": "ratio"} if not results.description["captures"] else {}
     if named := results.description["bounds"]:
         bounds = {f"{kind}_{own}": title for own in named for kind, title in (("bound", own), ("ratio", f"over {own}"))}
+    if summary["failures"].any():
+        bounds = {"rmse_all": "over all trials"} | bounds
     header = ["pipeline", *results.swept, name, "95% interval", *bounds.values(), "median", "90%", "failed", "ok", "ms"]
     return [*header, "estimator (lobes)", "replaced"], [
         [
@@ -63,20 +60,28 @@ def headline_table(results: "Results", quantity: str = "ue_position_m") -> Table
     ]
 
 
-def latex(table: Table) -> str:
-    def line(cells: Sequence[str]) -> str:
-        # The braces keep a `[` or a `*` from being read as an argument of the line break before it.
-        return (
-            " & ".join(
-                "{" + " ".join(cell.split()).translate(_LATEX).replace("--", "-{}-").replace("–", "--") + "}"
-                for cell in cells
-            )
-            + r" \\"
-        )
+def bound_titles(results: "Results") -> dict[str, str]:
+    """What to call each bound of the summary, by its column."""
+    described = results.description
+    if described["captures"]:
+        return {}
+    titles = {f"bound_{name}": (name, plain["name"]) for name, plain in described["bounds"].items()}
+    return {
+        column: title + " without the echoes" * (kind == "crlb" and described["has_echoes"])
+        for column, (title, kind) in (titles or {"bound": ("CRLB", "crlb")}).items()
+    }
 
-    header, rows = table
-    start = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
-    return "\n".join([start, r"\hline", line(header), r"\hline", *map(line, rows), r"\hline", r"\end{tabular}", ""])
+
+def outage_table(results: "Results", sizes: Sequence[float]) -> Table:
+    records = results.outage(sizes).to_dict("records")
+    return ["pipeline", *results.swept, *(f"over {size:g} m" for size in sizes)], [
+        [
+            rows[0]["pipeline"],
+            *(label(rows[0][column]) for column in results.swept),
+            *(share(row["over"], row["trials"]) for row in rows),
+        ]
+        for rows in (records[start : start + len(sizes)] for start in range(0, len(records), len(sizes)))
+    ]
 
 
 def reason_counts(results: "Results") -> Iterator[tuple[str, str, pd.Series]]:
@@ -96,13 +101,23 @@ def remarks(results: "Results") -> list[str]:
     notes += cautions(results)
     for name, status, counts in reason_counts(results):
         why = "reason" if len(counts) == 1 else f"reason for {counts.iloc[0]}"
-        notes.append(f"{name}: {counts.sum()} {status}; {why}: {counts.index[0]:.120}")
+        notes.append(f"{name}: {counts.sum()} {status}; {why}: {counts.index[0]}")
     return notes
 
 
 def cautions(results: "Results") -> list[str]:
     """What would mislead a reader who saw only the RMSEs."""
-    notes = [held_snr_warning(cancelled)] if (cancelled := results.description["cancelled_gains"]) else []
+    described, notes = results.description, []
+    if results.is_partial:
+        planned = described["trials"] * len(described["rivals"]) * math.prod(map(len, described["sweep"].values()))
+        notes.append(f"Partial results: the study is unfinished, with {len(results.trials)} of its {planned} rows")
+    if described["cancelled_gains"]:
+        notes.append(held_snr_warning(described["cancelled_gains"]))
+    if next(iter(bound_titles(results).values()), "").endswith("without the echoes"):
+        notes.append("The bound takes the echoes as perfectly removed; the bound echo-crlb counts what they cost")
+    if "cut_short" in results.trials:
+        for name, count in results.trials.groupby("pipeline", sort=False)["cut_short"].sum().items():
+            notes += [f"{name}: {count:.0f} trials were cut short by the time limit"] * bool(count)
     for name, replaced in results.summary().groupby("pipeline", sort=False)["replaced"].mean().items():
         if replaced > _OFTEN_REPLACED:
             notes.append(

@@ -4,21 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..model.capture import Capture
-from ..model.scene import Scene
 from ..simulation.scenario import Scenario
 from .execution import check_workers, in_order
 from .redraw import Redraw, check_against, checked
-from .sources import Simulated, first_seed
-from .trials import on_one_thread
+from .sources import Example, Simulated, first_seed
+from .threads import on_one_thread
 
 _BATCH = 8
-
-
-class Example(NamedTuple):
-    capture: Capture
-    truth: Scene
-    """`truth.links(capture.setup).parameters` are its channel parameters."""
 
 
 class _Drawer(NamedTuple):

@@ -1,21 +1,23 @@
 """Runs chunks in this process, on local workers or on a Dask cluster, yielding each as it finishes."""
 
-import contextlib
 import numbers
 import os
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import cache
 from itertools import islice
 from typing import Any, TypeAlias
 
 from ..errors import InputError, JrcupWarning
+from .cluster import on_dask
 from .payload import Payload, pack, unpack
-from .trials import Chunk, PointRunner
+from .supervisor import Job, Supervisor
+from .trials import Chunk, PointRunner, Rows
 
-Finished: TypeAlias = Iterator[tuple[Chunk, dict[str, dict[str, Any]]]]
+Finished: TypeAlias = Generator[tuple[Chunk, Rows], None, None]
 
 
 def check_workers(workers: Any) -> None:
@@ -28,28 +30,46 @@ def in_order(runner: Any, tasks: Iterable[Any], workers: int) -> Iterator[Any]:
     if workers == 1:
         yield from map(runner.run, tasks)
         return
-    from joblib import delayed
+    from joblib import Parallel, delayed, parallel_config
 
     payload, pending = pack(runner), iter(tasks)
-    with _parallel(workers, "list") as parallel:
+    with parallel_config("loky", inner_max_num_threads=1):
+        parallel = Parallel(workers, batch_size=1)
+    with parallel:
         while some := list(islice(pending, 2 * workers)):
-            yield from (found for _, found in parallel(delayed(_run)(payload, task, os.getpid()) for task in some))
+            yield from parallel(delayed(_run)(payload, task, os.getpid()) for task in some)
 
 
-def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: int, scheduler: Any) -> Finished:
-    if not chunks or (workers == 1 and scheduler is None):
-        return ((chunk, runners[chunk.point].run(chunk)) for chunk in chunks)
-    payloads = {point: pack(runners[point]) for point in {chunk.point for chunk in chunks}}
-    return _on_joblib(payloads, chunks, workers) if scheduler is None else _on_dask(payloads, chunks, scheduler)
+def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: int, client: Any) -> Finished:
+    """Only a single worker without a time limit runs in this process, where a debugger can follow it."""
+    if not chunks or (workers == 1 and client is None and runners[0].time_limit is None):
+        yield from ((chunk, runners[chunk.point].run(chunk)) for chunk in chunks)
+        return
+    jobs = {point: _job(runners[point]) for point in {chunk.point for chunk in chunks}}
+    yield from _on_local_workers(jobs, chunks, workers) if client is None else on_dask(jobs, chunks, client)
 
 
-def _run(payload: Payload, chunk: Chunk, parent: int | None = None) -> tuple[Chunk, Any]:
-    if parent not in (None, os.getpid()):
+def _job(runner: PointRunner) -> Job:
+    return Job(pack(runner), {name: runner.number_columns(name) for name in runner.pipelines}, runner.time_limit)
+
+
+def _on_local_workers(jobs: dict[int, Job], chunks: Sequence[Chunk], workers: int) -> Finished:
+    supervisor, threads = Supervisor(), ThreadPoolExecutor(workers)
+    try:
+        for future in as_completed(threads.submit(supervisor.run, jobs[chunk.point], chunk) for chunk in chunks):
+            yield future.result()
+    finally:
+        supervisor.stop()
+        threads.shutdown(cancel_futures=True)
+
+
+def _run(payload: Payload, task: Any, parent: int) -> Any:
+    if parent != os.getpid():
         _leave_with_parent()
     with warnings.catch_warnings():
         # The main process has built each scenario, and has given its warnings.
         warnings.simplefilter("ignore", JrcupWarning)
-        return chunk, unpack(payload).run(chunk)
+        return unpack(payload).run(task)
 
 
 @cache
@@ -63,43 +83,3 @@ def _leave_with_parent() -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _parallel(workers: int, return_as: str) -> Any:
-    from joblib import Parallel, parallel_config
-
-    with parallel_config("loky", inner_max_num_threads=1):
-        return Parallel(workers, return_as=return_as, batch_size=1)
-
-
-def _on_joblib(payloads: dict[int, Payload], chunks: Sequence[Chunk], workers: int) -> Finished:
-    from joblib import delayed
-
-    parallel = _parallel(workers, "generator_unordered")
-    yield from parallel(delayed(_run)(payloads[chunk.point], chunk, os.getpid()) for chunk in chunks)
-
-
-def _on_dask(payloads: dict[int, Payload], chunks: Sequence[Chunk], scheduler: Any) -> Finished:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError('a scheduler needs Dask; install the extra: pip install ".[cluster]"') from None
-    with contextlib.ExitStack() as stack:
-        client = scheduler
-        if not isinstance(scheduler, distributed.Client):
-            try:
-                client = stack.enter_context(distributed.Client(scheduler, timeout=10, set_as_default=False))
-            except (OSError, ValueError, TypeError) as error:
-                raise InputError(
-                    f"no Dask scheduler answers at {scheduler} ({error}); start one with `dask scheduler`"
-                ) from None
-        # As tasks, not scattered data, so that the scheduler can make them again when a worker is lost.
-        sent = {point: client.submit(tuple, payload, pure=False) for point, payload in payloads.items()}
-        pending = distributed.as_completed(loop=client.loop)
-        pending.update(client.submit(_run_fields, sent[c.point], list(c), pure=False) for c in chunks)
-        for future in pending:
-            yield future.result()
-
-
-def _run_fields(payload: Payload, fields: list[Any]) -> tuple[Chunk, Any]:
-    return _run(payload, Chunk(*fields))

@@ -11,14 +11,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError, JrcupWarning
-from ..io.files import PathLike, check_version, reading, writing
+from ..io.files import PathLike, check_version, local_path, reading, writing
 from ..model.bounds import QUANTITIES
+from .unfinished import plan_file, read_unfinished
 
 FORMAT_VERSION = 2
 _ROWS = "trials.parquet"
 _GROUP = 8192
 """Rows are written this many at a time, so that no second copy of them all is made."""
-_CHARTS = ("cdf", "time", "std", *(f"rmse_{quantity}" for quantity in QUANTITIES))
+_CHARTS = ("cdf", "time", "std", "outage", *(f"rmse_{quantity}" for quantity in QUANTITIES))
 _OUTPUTS = (
     "summary.csv",
     "summary.tex",
@@ -38,11 +39,22 @@ def _opened(file: Path) -> tuple[pq.ParquetFile, dict[str, Any]]:
     check_version(description.pop("format_version", None), FORMAT_VERSION)
     # What format 2 added. In format 1 each point had seeds of its own, which its rows still give.
     added = {"captures": 0, "bounds": {}, "cancelled_gains": [], "scenario_keys": list(description.get("sweep", ()))}
+    # What format 2 may lack.
+    added |= {"time_limit": None, "has_echoes": False, "partial": False}
     return parquet, added | description
 
 
 def read_rows(path: PathLike) -> tuple[pd.DataFrame, dict[str, Any]]:
-    with reading(Path(path) / _ROWS if Path(path).is_dir() else path) as file:
+    """From a study's folder, its `trials.parquet`, or its `chunks`. Without that file, the rows so far."""
+    folder = local_path(path)
+    if folder.name == "chunks" and plan_file(folder.parent).is_file():
+        return read_unfinished(folder.parent)
+    if plan_file(folder).is_file():
+        if not (folder / _ROWS).is_file():
+            return read_unfinished(folder)
+        message = f"a later study in {path} is unfinished; these are the earlier results, and its own are in chunks"
+        warnings.warn(message, JrcupWarning, stacklevel=3)
+    with reading(Path(path) / _ROWS if folder.is_dir() else path) as file:
         parquet, description = _opened(file)
         try:
             return parquet.read().to_pandas(), description
@@ -54,7 +66,7 @@ def write_rows(trials: pd.DataFrame, description: dict[str, Any], out: PathLike)
     trials = trials if all(isinstance(name, str) for name in trials) else trials.rename(columns=str)
     stored = json.dumps({"format_version": FORMAT_VERSION, **description})
     schema = pa.Schema.from_pandas(trials, preserve_index=False).with_metadata({"jrcup": stored})
-    _keep_others(Path(out), description)
+    _keep_others(local_path(out), description)
     with writing(Path(out) / _ROWS) as temporary, pq.ParquetWriter(temporary, schema, write_page_checksum=True) as file:
         for start in range(0, len(trials), _GROUP):
             file.write_table(pa.Table.from_pandas(trials.iloc[start : start + _GROUP], schema, nthreads=1))
@@ -67,7 +79,8 @@ def _keep_others(out: Path, description: dict[str, Any]) -> None:
         return
     try:
         _, old = _opened(out / _ROWS)
-        if old["trials"] <= description["trials"] and set(old["fingerprints"]) <= set(description["fingerprints"]):
+        has_all_trials = old["trials"] <= description["trials"] and not description["partial"]
+        if has_all_trials and set(old["fingerprints"]) <= set(description["fingerprints"]):
             # A report of fewer rows must not stay beside the new ones.
             for file in present[:-1]:
                 file.unlink()

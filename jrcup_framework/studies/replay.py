@@ -10,17 +10,16 @@ from ..interfaces import BeamDesign
 from ..io.plain import from_plain, holds_objects, to_plain
 from ..model.capture import Capture
 from ..model.fix import Fix
-from ..pipeline import Pipeline, PipelineBuilder
+from ..pipeline import Pipeline
 from ..registry import create
 from ..simulation.scenario import Scenario
-from .scoring import Truth
 from .sources import Recorded, Simulated
 from .study import Study, points_of
 
 
 class Replay(NamedTuple):
     scenario: Scenario | None
-    """None for a recorded capture."""
+    """With the trial's own draw of the channel, which its bounds then use. None for a recorded capture."""
     capture: Capture
     fix: Fix
 
@@ -44,12 +43,9 @@ def _stored_pipeline(plain: Mapping[str, Any], name: str) -> Pipeline:
         if holds_objects(plain):
             raise InputError("an option is a Python object")
         plain = from_plain(plain)
-        builder = PipelineBuilder().estimator(plain["estimator"]).localizer(plain["localizer"])
-        for refiner in plain["refiners"]:
-            builder.refiner(refiner)
+        return Pipeline(plain["estimator"], plain["refiners"], plain["localizer"])
     except InputError as error:
         raise InputError(f"{name!r} cannot be rebuilt ({error}); pass it as replay(row, pipeline)") from None
-    return builder.build()
 
 
 def replay(
@@ -68,17 +64,16 @@ def replay(
         options = points_of(from_plain(description["sweep"]))[index].changes
         chosen = _stored_pipeline(description["rivals"][name], name).with_options(options)
     if description["captures"]:
-        scenario, (capture, truth, _) = None, Recorded([row["file"]]).draw(None, 0)
+        source: Any = Recorded([row["file"]], {} if study is None else study.examples)
     else:
-        source: Any = _stored_source(description, index, name) if runner is None else runner.source
-        scenario = source.scenario_for(source.owner(name), seed)
-        capture, truth = scenario.simulate(seed=seed), Truth(scenario.scene, scenario.realization.truth)
+        source = _stored_source(description, index, name) if runner is None else runner.source
+    capture, truth, _, scenario = source.draw(source.owner(name), 0 if description["captures"] else seed)
     fix = chosen.run(capture)
     now, stored = truth.score(fix)[0], row["error_ue_position_m"]
     same = math.isclose(now, stored, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(now) and math.isnan(stored))
     recorded = description["rivals"][name]
     own = pipeline is None or (to_plain(pipeline) == recorded and not holds_objects(recorded))
-    if own and not same:
+    if own and not same and row.get("cut_short") != 1:
         message = f"the UE's error is now {now:.6g} m, but the row says {stored:.6g} m; has the code changed?"
         warnings.warn(message, JrcupWarning, stacklevel=3)
     return Replay(scenario, capture, fix)

@@ -3,7 +3,7 @@
 import contextlib
 import platform
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby, product
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ import pandas as pd
 
 from .. import __version__
 from ..errors import JrcupWarning, UnsupportedSetupError
-from ..io.files import PathLike, writing
-from .execution import check_workers, execute
+from ..io.files import writing
+from .cluster import connected, size_of
+from .execution import Finished, check_workers, execute
 from .fingerprint import fingerprint
 from .origins import library_versions
 from .sources import Simulated, first_seed
@@ -22,15 +23,19 @@ from .store import Store
 from .study import Study, points_of
 from .trial_table import TrialTable
 from .trials import Chunk, PointRunner
+from .unfinished import write_plan
 
 _RUN_AGAIN = 3
 """Of each pipeline's stored trials, and at least one at each point, before the rest is trusted."""
 
 
 def run_study(
-    study: Study, workers: int, scheduler: Any, out: PathLike | None, *, progress: bool, fresh: bool
+    study: Study, workers: int, scheduler: Any, out: Path | None, *, progress: bool | str, fresh: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The rows, computing only those that `out` does not hold, and the study's description. See `compare`."""
+    """The rows, computing only those that `out` does not hold, and the study's description. See `compare`.
+
+    `progress` may be the bar's title.
+    """
     check_workers(workers)
     points, start = points_of(study.sweep), 0 if study.captures else first_seed(study.seed)
     runners, seeds = [study.runner(point) for point in points], range(start, start + study.trials)
@@ -38,48 +43,67 @@ def run_study(
     if cancelled := study.cancelled_gains():
         warnings.warn(held_snr_warning(cancelled), JrcupWarning, stacklevel=3)
     keys = {
-        (index, name): fingerprint(runner.source.identity(name), pipeline, runner.bound_names, start)
+        (index, name): fingerprint(runner.source.identity(name), pipeline, runner.bound_names, start, study.time_limit)
         for index, runner in enumerate(runners)
         for name, pipeline in runner.pipelines.items()
     }
     table, stores = TrialTable(study, points, runners[0]), {}
-    if out is not None:
-        # Better to learn now than after the first chunk that the folder cannot be written.
-        with writing(Path(out) / "chunks" / ".gitignore") as marker:
-            marker.write_text("*\n")
-        stores = {cell: Store(Path(out), key, runners[0].source.stamp) for cell, key in keys.items()}
-        for (index, name), store in stores.items():
-            for columns in () if fresh else store.chunks(study.trials):
-                table.add(index, name, columns)
-        again = execute(runners, list(_checks(study, len(points), seeds, table)), workers, scheduler)
-        stale = {name for chunk, rows in again for name in rows if not table.matches(chunk.point, name, rows[name])}
-        for name in sorted(stale):
-            message = f"{name} no longer gives its stored rows, so all its trials run again"
-            warnings.warn(message, JrcupWarning, stacklevel=3)
-            table.forget(name)
-        for (_, name), store in stores.items():
-            if fresh or name in stale:
-                store.discard()
+    with connected(scheduler) as client:
+        if out is not None:
+            # Better to learn now than after the first chunk that the folder cannot be written.
+            with writing(out / "chunks" / ".gitignore") as marker:
+                marker.write_text("*\n")
+            stores = {cell: Store(out, key, runners[0].source.stamp) for cell, key in keys.items()}
+            for (index, name), store in stores.items():
+                for columns in () if fresh else store.chunks(study.trials):
+                    table.add(index, name, columns)
+            stale = _stale(table, execute(runners, list(_checks(study, len(points), seeds, table)), workers, client))
+            for (_, name), store in stores.items():
+                if fresh or name in stale:
+                    store.discard()
+        description = _described(study, runners[0], [store.identity for store in stores.values()] or keys.values())
+        if out is not None:
+            write_plan(out, description, keys, study.captures)
+        size = _chunk_size(study.trials * len(points), workers if client is None else size_of(client))
+        chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds, table, size)]
+        total = len(keys) * study.trials
+        with (
+            _progress(progress, total - sum(len(c.seeds) * len(c.pipelines) for c in chunks), total) as advance,
+            contextlib.closing(execute(runners, chunks, workers, client)) as finished,
+        ):
+            for chunk, rows in finished:
+                for name, columns in rows.items():
+                    table.add(chunk.point, name, columns)
+                    if stores:
+                        stores[chunk.point, name].add(columns)
+                    advance(len(chunk.seeds))
+    return table.frame(), description
 
-    size = int(np.clip(study.trials * len(points) // (16 * workers), 10, 100))
-    chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds, table, size)]
-    total = len(keys) * study.trials
-    with _progress(progress, total - sum(len(c.seeds) * len(c.pipelines) for c in chunks), total) as advance:
-        for chunk, rows in execute(runners, chunks, workers, scheduler):
-            for name, columns in rows.items():
-                table.add(chunk.point, name, columns)
-                if stores:
-                    stores[chunk.point, name].add(columns)
-                advance(len(chunk.seeds))
 
-    identities = [store.identity for store in stores.values()] or keys.values()
-    inputs, versions = (
-        runners[0].source.stamp(0, study.trials),
-        {"jrcup-framework": __version__, "python": platform.python_version()},
-    )
-    return table.frame(), study.describe() | {
-        "versions": versions | library_versions(),
+def _chunk_size(trials: int, workers: int) -> int:
+    """Small enough to keep every worker busy to the end, and to lose little in a kill. Each chunk costs a file."""
+    return int(np.clip(trials // (16 * workers), 10 if workers == 1 else 1, 100))
+
+
+def _stale(table: TrialTable, again: Finished) -> set[str]:
+    """The pipelines whose stored trials came out otherwise when run `again`. The table forgets their rows."""
+    stale = {name for chunk, rows in again for name in rows if not table.matches(chunk.point, name, rows[name])}
+    for name in sorted(stale):
+        warnings.warn(
+            f"{name} no longer gives its stored rows, so all its trials run again", JrcupWarning, stacklevel=4
+        )
+        table.forget(name)
+    return stale
+
+
+def _described(study: Study, runner: PointRunner, identities: Iterable[str]) -> dict[str, Any]:
+    versions = {"jrcup-framework": __version__, "python": platform.python_version()} | library_versions()
+    inputs = runner.source.stamp(0, study.trials)
+    return study.describe() | {
+        "versions": versions,
         "fingerprints": [identity + inputs for identity in identities],
+        "has_echoes": isinstance(runner.source, Simulated) and runner.source.has_echoes,
+        "partial": False,
     }
 
 
@@ -125,7 +149,7 @@ def _lacking(study: Study, point: int, seeds: Sequence[int], table: TrialTable, 
 
 
 @contextlib.contextmanager
-def _progress(shown: bool, done: int, total: int) -> Iterator[Callable[[int], None]]:
+def _progress(shown: bool | str, done: int, total: int) -> Iterator[Callable[[int], None]]:
     if not shown:
         yield lambda _: None
         return
@@ -134,5 +158,6 @@ def _progress(shown: bool, done: int, total: int) -> Iterator[Callable[[int], No
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task(f"Trials ({done} reused)" if done else "Trials", total=total, completed=done)
+        title = shown if isinstance(shown, str) else "Trials"
+        task = bar.add_task(f"{title} ({done} reused)" if done else title, total=total, completed=done)
         yield lambda count: bar.advance(task, count)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..model.bounds import CHANNEL_QUANTITIES, LOCATION_QUANTITIES
 from ..model.estimates import LinkEstimate
+from ..model.fields import Array
 from ..model.fix import Fix
 from ..model.geometry import azimuth_elevation, rotation_matrix, wrap
 from ..model.layout import Channel
@@ -22,7 +24,10 @@ _FIX_COLUMNS = (
     "nearest_ue_position_m",
     "replaced",
     "estimator_error_lobes",
+    "cut_short",
 )
+GUESSED = ("ue_position_m", "ris_position_m")
+"""The quantities for which a trial without an answer can be given a guess."""
 _AT_BS = np.array([np.r_[Channel.DIRECT_COSINES], np.r_[Channel.REFLECTED_COSINES]])
 _NONE = np.r_[Channel.TWO_PATHS] * np.nan
 
@@ -30,23 +35,34 @@ _NONE = np.r_[Channel.TWO_PATHS] * np.nan
 def score_columns(stages: int) -> list[str]:
     """For a pipeline of this many stages, the localizer included."""
     columns = [f"error_{quantity}" for quantity in LOCATION_QUANTITIES + CHANNEL_QUANTITIES]
-    columns += _FIX_COLUMNS
+    columns += [*_FIX_COLUMNS, *(f"guess_error_{quantity}" for quantity in GUESSED)]
     columns += [f"stage{stage}_seconds" for stage in range(stages)]
     columns += [f"stage{stage}_replaced" for stage in range(1, stages)]
     return columns + [f"stage{stage}_error_{name}" for stage in range(stages - 1) for name in CHANNEL_QUANTITIES]
 
 
 class Truth:
-    """Scores fixes in one scenario. Several devices or links give the RMS of their errors; no answer gives NaN."""
+    """Scores fixes in one scenario. Several devices or links give the RMS of their errors; no answer gives NaN.
 
-    def __init__(self, scene: Scene, setup: Setup) -> None:
+    Args:
+        heard: (B, U, 1 + R) whether each link has its direct path and each RIS's, if that is known.
+    """
+
+    def __init__(self, scene: Scene, setup: Setup, heard: Array | None = None) -> None:
         self.scene, self._setup = scene, setup
+        self._heard = None if heard is None else _entries_of(*np.concatenate(heard).T[:2]).T
         self._rotation = rotation_matrix(scene.ris_orientations)
         self._delay_periods = setup.periods[:, Channel.DIRECT_DELAY]
         self._periods = np.tile(setup.periods, (setup.bs_count, 1))
         self._parameters = np.concatenate(scene.links(setup).parameters[..., Channel.TWO_PATHS])
         self._unmeasurable = np.where(setup.measurable, 0, np.nan)
         self._angles = azimuth_elevation(self._parameters[:, _AT_BS])
+
+    @property
+    def guess_errors(self) -> list[float]:
+        """In the `GUESSED` quantities, for a guess at the room's centre; without a room, at that of the BSs."""
+        centre = np.mean(self._setup.bs_positions if self._setup.room is None else self._setup.room, 0)
+        return [math.sqrt(3) * _rms(places - centre) for places in (self.scene.ue_positions, self.scene.ris_positions)]
 
     def score(self, fix: Fix) -> list[float]:
         """In the order of `score_columns`."""
@@ -62,19 +78,25 @@ class Truth:
             ]
         seconds = [stage.seconds for stage in fix.stages]
         replaced = [float(stage.replaced) for stage in fix.stages[1:]]
-        credit = max(replaced), self._estimator_error(fix.stages[0].estimates)
-        return [*location, *channel[-1], sum(seconds), *stated, *credit, *seconds, *replaced, *channel[:-1].ravel()]
+        credit = max(replaced, default=0.0), self._estimator_error(fix.stages[0].estimates)
+        whole = [sum(seconds), *stated, *credit, float(fix.cut_short), *self.guess_errors]
+        return [*location, *channel[-1], *whole, *seconds, *replaced, *channel[:-1].ravel()]
 
     def _estimator_error(self, estimates: Sequence[LinkEstimate]) -> float:
-        """In main lobes: of the parameter that is furthest off, in the candidate that is nearest, on the worst link."""
-        errors = [
-            lobes_between(
-                self._setup, link.ue_index, np.array([own.vector[Channel.TWO_PATHS] for own in link.candidates]), truth
-            )
-            for link, truth in zip(estimates, self._parameters, strict=True)
-            if link.candidates
-        ]
-        return max((float(np.fmax.reduce(own, 1).min()) for own in errors), default=math.nan)
+        """In main lobes: of the parameter that is furthest off, in the candidate that is nearest, on the worst link.
+
+        A blocked path does not count, and one that is there but was missed is infinitely far off.
+        """
+        errors = []
+        for index, link in enumerate(estimates):
+            if link.candidates:
+                vectors = np.array([own.vector[Channel.TWO_PATHS] for own in link.candidates])
+                lobes = lobes_between(self._setup, link.ue_index, vectors, self._parameters[index])
+                lobes[:, _AT_BS] *= link.candidates[0].has_directions
+                found = np.array([_entries_of(own.direct_found, own.reflected_found) for own in link.candidates])
+                is_there = found if self._heard is None else self._heard[index]
+                errors.append(float(np.fmax.reduce(np.where(is_there, np.where(found, lobes, np.inf), 0), 1).min()))
+        return max(errors, default=math.nan)
 
     def _ue_error(self, solution: Solution) -> float:
         return math.sqrt(3) * _rms(solution.ue_positions - self.scene.ue_positions)
@@ -92,14 +114,30 @@ class Truth:
 
     def _channel_errors(self, stages: Sequence[Sequence[LinkEstimate]]) -> np.ndarray:
         """(stages, 5) of each link's first candidate, taken at its copy nearest to the truth."""
-        vectors = np.array(
-            [[link.candidates[0].vector[Channel.TWO_PATHS] if link.candidates else _NONE for link in s] for s in stages]
-        )
+        none = [_NONE] * len(self._parameters)
+        vectors = np.array([[_stated(link) for link in estimates] or none for estimates in stages])
         offsets = wrap(vectors - self._parameters, self._periods) + self._unmeasurable
+        if self._heard is not None:
+            offsets[:, ~self._heard] = np.nan
         angles = azimuth_elevation((self._parameters + offsets)[..., _AT_BS]) - self._angles
         squares = [(np.degrees(angles) ** 2).sum(-1), offsets[..., Channel.DELAYS] ** 2]
         squares.append((offsets[..., Channel.RIS_COSINES] ** 2).sum(-1, keepdims=True))
         return np.sqrt(np.concatenate(squares, -1).mean(1))
+
+
+def _entries_of(direct: Any, reflected: Any) -> Array:
+    """(8, ...) each of the two paths' values, repeated for that path's channel parameters."""
+    return np.repeat([direct, reflected], [len(np.r_[Channel.DIRECT]), len(np.r_[Channel.REFLECTED])], 0)
+
+
+def _stated(link: LinkEstimate) -> Array:
+    """(8,) of the first candidate, with NaN for what it does not give."""
+    if not link.candidates:
+        return _NONE
+    best = link.candidates[0]
+    vector = np.where(_entries_of(best.direct_found, best.reflected_found), best.vector[Channel.TWO_PATHS], np.nan)
+    vector[_AT_BS] *= 1 if best.has_directions else np.nan
+    return vector
 
 
 def _rms(values: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,9 +18,16 @@ from ..io.captures import load_capture
 from ..io.truth import load_truth
 from ..model.bounds import QUANTITIES
 from ..model.capture import Capture
+from ..model.scene import Scene
 from ..simulation.scenario import Scenario
 from .redraw import Redraw, redrawn
 from .scoring import Truth
+
+
+class Example(NamedTuple):
+    capture: Capture
+    truth: Scene
+    """`truth.links(capture.setup).parameters` are its channel parameters."""
 
 
 class Draw(NamedTuple):
@@ -27,6 +35,8 @@ class Draw(NamedTuple):
     truth: Truth
     bounds: list[float]
     """The `QUANTITIES` of each bound in turn."""
+    scenario: Scenario | None = None
+    """With this trial's draw of the channel. None for a recorded capture."""
 
 
 def first_seed(seed: int) -> int:
@@ -51,6 +61,15 @@ class Simulated:
         """Whose capture a pipeline gets."""
         return name if name in self.beams else None
 
+    @property
+    def has_echoes(self) -> bool:
+        """Whether the scenario's own draw has more rays than the lines of sight."""
+        try:
+            rays = self.scenario.realization.propagation
+        except Exception:  # It will raise again in each trial, which keeps the message.
+            return False
+        return any(len(hop) > 1 for hop in chain(*rays.ue_to_bs, rays.ue_to_ris, rays.ris_to_bs))
+
     def scenario_for(self, owner: str | None, seed: int) -> Scenario:
         scenario = redrawn(self.scenario, self.redraw, seed) if self.redraw else self.scenario
         return scenario if owner is None else scenario.replace(beams=self.beams[owner])
@@ -58,12 +77,12 @@ class Simulated:
     def draw(self, owner: str | None, seed: int) -> Draw:
         if owner not in (prepared := {} if self.redraw else self._fixed):
             scenario = self.scenario_for(owner, seed)
-            truth = Truth(scenario.scene, scenario.realization.truth)
+            truth = Truth(scenario.scene, scenario.realization.truth, scenario.realization.line_of_sight_gains != 0)
             prepared[owner] = scenario, truth, None if scenario.has_random_channel else self._bounds(scenario)
         scenario, truth, bounds = prepared[owner]
         # The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again.
         drawn = scenario.drawn(rng := np.random.default_rng(seed))
-        return Draw(drawn.simulate(seed=rng), truth, self._bounds(drawn) if bounds is None else bounds)
+        return Draw(drawn.simulate(seed=rng), truth, self._bounds(drawn) if bounds is None else bounds, drawn)
 
     def _bounds(self, scenario: Scenario) -> list[float]:
         """NaN for a bound that says that it does not exist here."""
@@ -90,23 +109,27 @@ class Simulated:
 class Recorded:
     """Files with `true_*` keys. A trial's seed is its file's index, and there is no bound."""
 
-    def __init__(self, files: Sequence[str]) -> None:
-        self.files = files
+    def __init__(self, files: Sequence[str], examples: Mapping[str, Example]) -> None:
+        self.files, self.examples = files, examples
 
     def owner(self, name: str) -> None:
         return None
 
     def draw(self, owner: str | None, seed: int) -> Draw:
-        with warnings.catch_warnings():
-            # Grave ones reach the row's reason. The others would come once for each of thousands of files.
-            warnings.simplefilter("default" if seed == 0 else "ignore", JrcupWarning)
-            capture = load_capture(file := self.files[seed])
-        if (scene := load_truth(file, capture.setup)) is None:
-            raise InputError(f"{file}: true_ue_position_m is missing, so there is nothing to compare with")
+        capture, scene = self.examples.get(self.files[seed]) or self._loaded(seed)
         return Draw(capture, Truth(scene, capture.setup), [math.nan] * len(QUANTITIES))
 
+    def _loaded(self, index: int) -> Example:
+        with warnings.catch_warnings():
+            # Grave ones reach the row's reason. The others would come once for each of thousands of files.
+            warnings.simplefilter("default" if index == 0 else "ignore", JrcupWarning)
+            capture = load_capture(file := self.files[index])
+        if (scene := load_truth(file, capture.setup)) is None:
+            raise InputError(f"{file}: true_ue_position_m is missing, so there is nothing to compare with")
+        return Example(capture, scene)
+
     def identity(self, name: str) -> tuple[Any, ...]:
-        return ("recorded",)
+        return "recorded", [(label, capture.samples) for label, (capture, _) in self.examples.items()]
 
     def stamp(self, start: int, stop: int) -> str:
         """Changes when one of these files is replaced, or written to."""
@@ -125,7 +148,7 @@ def capture_files(given: Any) -> tuple[str, ...]:
             raise InputError(
                 f"captures must be files or folders, not a {type(item).__name__}; save_capture takes truth="
             )
-        if not Path(item).is_dir():
+        if not Path(item := os.path.expanduser(item)).is_dir():
             files.append(os.path.abspath(item))
             continue
         names = [name for name in os.listdir(item) if name.lower().endswith((".npz", ".mat")) and name[0] != "."]

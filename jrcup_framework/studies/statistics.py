@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy.special import betaincinv
 
 from ..model.fields import Array
 
@@ -48,6 +49,12 @@ def interval(resampled: Array) -> tuple[float, float]:
     values = resampled[~np.isnan(resampled)]
     low, high = np.quantile(values, _LEVELS, method="nearest") if len(values) else (np.nan, np.nan)
     return float(low), float(high)
+
+
+def share_interval(count: int, total: int) -> tuple[float, float]:
+    """The exact 95% interval of a probability (Clopper and Pearson), which also holds where the count is 0."""
+    low = betaincinv(count, total - count + 1, _LEVELS[0]) if count else 0.0
+    return float(low), float(betaincinv(count + 1, total - count, _LEVELS[1]) if count < total else 1.0)
 
 
 def percentile(errors: Array, fraction: float) -> float:

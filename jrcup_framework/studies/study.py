@@ -14,11 +14,13 @@ from ..errors import InputError, unknown_name
 from ..interfaces import BeamDesign, BoundCalculator
 from ..io.plain import holds_objects, to_plain
 from ..model.fields import number_field
-from ..pipeline import Pipeline, pipeline
+from ..pipeline import Pipeline
 from ..registry import REGISTRY, create
 from ..simulation.scenario import Scenario
+from ..toolkit.deadline import checked_time_limit
 from .redraw import Redraw, check_against
-from .sources import Recorded, Simulated
+from .rivals import named_pipelines
+from .sources import Example, Recorded, Simulated
 from .trials import PointRunner
 
 _GAINS = re.compile(
@@ -69,24 +71,6 @@ def points_of(sweep: Mapping[str, list[Any]]) -> list[Point]:
     ]
 
 
-def _pipelines(given: Any) -> dict[str, Pipeline]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        given = [given]
-    pairs = list(given.items()) if isinstance(given, Mapping) else [(name, name) for name in given]
-    pipelines = {}
-    for name, rival in pairs:
-        if not isinstance(name, str) or not name.strip():
-            raise InputError('each pipeline needs a name, as in {"mine": pipeline, "ml": "ml"}')
-        if name in pipelines:
-            raise InputError(f"the pipeline {name!r} is given twice; keep one")
-        if not isinstance(rival, str | Pipeline):
-            raise InputError(f"{name!r} must be a pipeline's name or a built Pipeline, not {rival!r:.60}")
-        pipelines[name] = pipeline(rival) if isinstance(rival, str) else rival
-    if not pipelines:
-        raise InputError("there is nothing to compare; give at least one pipeline")
-    return pipelines
-
-
 def _sweep(given: Any) -> dict[str, list[Any]]:
     if not isinstance(given, Mapping):
         raise InputError(f'sweep must be like {{"snr_db": [0, 10]}}, not {given!r:.60}')
@@ -122,16 +106,19 @@ def _bounds(given: Any) -> dict[str, BoundCalculator]:
 class Study:
     """The checked arguments of `compare`."""
 
-    pipelines: dict[str, Pipeline] = attrs.field(converter=_pipelines)
+    pipelines: dict[str, Pipeline] = attrs.field(converter=named_pipelines)
     scenario: Scenario | None
     """None for a study of `captures`."""
     captures: tuple[str, ...] = ()
+    examples: Mapping[str, Example] = attrs.field(factory=dict)
+    """Those of the `captures` that are held in memory, and are no files."""
     bounds: dict[str, BoundCalculator] = attrs.field(factory=dict, converter=_bounds)
-    sweep: dict[str, list[Any]] = attrs.field(converter=_sweep)
-    beams: dict[str, BeamDesign] = attrs.field(converter=_designs)
-    redraw: tuple[Redraw, ...]
+    sweep: dict[str, list[Any]] = attrs.field(factory=dict, converter=_sweep)
+    beams: dict[str, BeamDesign] = attrs.field(factory=dict, converter=_designs)
+    redraw: tuple[Redraw, ...] = ()
     trials: int = number_field(whole=True, at_least=1)
     seed: int = number_field(whole=True, at_least=0)
+    time_limit: float | None = attrs.field(default=None, converter=checked_time_limit)
 
     def __attrs_post_init__(self) -> None:
         if self.captures:
@@ -160,10 +147,11 @@ class Study:
     def runner(self, point: Point) -> PointRunner:
         pipelines = {name: own.with_options(point.changes) for name, own in self.pipelines.items()}
         if self.scenario is None:
-            return PointRunner(Recorded(self.captures), pipelines, [])
+            return PointRunner(Recorded(self.captures, self.examples), pipelines, [], self.time_limit)
         scenario = self.scenario.replace(**{key: point.changes[key] for key in self.scenario_keys})
         bounds = list(self.bounds.values()) or [create(BoundCalculator, "crlb")]
-        return PointRunner(Simulated(scenario, self.beams, self.redraw, bounds), pipelines, list(self.bounds))
+        source = Simulated(scenario, self.beams, self.redraw, bounds)
+        return PointRunner(source, pipelines, list(self.bounds), self.time_limit)
 
     def cancelled_gains(self) -> list[str]:
         """What would change the SNR, were that not held."""
@@ -182,4 +170,5 @@ class Study:
             "captures": len(self.captures),
             "scenario_keys": self.scenario_keys,
         }
+        del fields["examples"]
         return to_plain({"rivals": fields.pop("pipelines"), **fields, "cancelled_gains": self.cancelled_gains()})

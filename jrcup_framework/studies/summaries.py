@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, unknown_name
 from ..model.bounds import CHANNEL_QUANTITIES, QUANTITIES
+from ..model.fields import checked_array
 from . import statistics
 
 
@@ -45,7 +46,7 @@ def summarise(
         stages = rows.reindex(columns=["replaced", "estimator_error_lobes"])
         credit = {
             "replaced": stages["replaced"].sum(min_count=1) / len(rows),
-            "estimator_error_lobes": stages["estimator_error_lobes"].quantile(0.5),
+            "estimator_error_lobes": stages["estimator_error_lobes"].quantile(0.5, interpolation="lower"),
         }
         for index, quantity in enumerate(quantities):
             column, rmse = errors[index], np.sqrt(mean[index])
@@ -71,6 +72,7 @@ def summarise(
                     **{name: int(statuses.get(name, 0)) for name in ("ok", "ambiguous", "unreliable")},
                     "median_seconds": rows[f"{prefix}seconds"].astype(float).quantile(0.5),
                     **credit,
+                    **_over_all_trials(rows, f"{prefix}error_{quantity}", (rmse, low, high)),
                 }
                 | {f"bound_{name}": own for name, own in zip(bounds, [bound, *further], strict=False)}
                 | {
@@ -78,6 +80,39 @@ def summarise(
                     for name, own in zip(bounds, [bound, *further], strict=False)
                 }
             )
+    return pd.DataFrame(records)
+
+
+def _over_all_trials(rows: pd.DataFrame, column: str, of_answered: tuple[float, float, float]) -> dict[str, float]:
+    """`rmse_all` and its interval. NaN where a trial has neither an answer nor a guess."""
+    names, errors = ("rmse_all", "rmse_all_low", "rmse_all_high"), rows[column]
+    if errors.notna().all():
+        return dict(zip(names, of_answered, strict=True))
+    errors = errors.fillna(rows.get(f"guess_{column}", np.nan))
+    if errors.isna().any():
+        return dict.fromkeys(names, np.nan)
+    mean, resampled = statistics.means([errors.to_numpy(float)], statistics.squares)
+    return dict(zip(names, (np.sqrt(mean[0]), *statistics.interval(np.sqrt(resampled[:, 0]))), strict=True))
+
+
+def honesty(rows: pd.DataFrame) -> tuple[float, int, int]:
+    """Of the `ok` fixes with a std: the RMS of the UE's error over that std, how many are past 4, and their number."""
+    ok = rows[rows["status"] == "ok"]
+    scores = (ok["error_ue_position_m"] / ok["ue_position_std_m"]).dropna()
+    return float(np.sqrt((scores**2).mean())), int((scores > 4).sum()), len(scores)
+
+
+def outage(trials: pd.DataFrame, swept: Sequence[str], sizes: Any, quantity: str) -> pd.DataFrame:
+    check_quantity(quantity)
+    if not ((sizes := checked_array(np.atleast_1d(sizes), "the size of an error", ("n",))) > 0).all():
+        raise InputError(f"the size of an error must be above 0, not {sizes.min():g}")
+    records = []
+    for labels, rows in groups(trials, ["pipeline", *swept]):
+        for size in sizes.tolist():
+            count = int((~(rows[f"error_{quantity}"] <= size)).sum())
+            low, high = statistics.share_interval(count, len(rows))
+            found = {"probability": count / len(rows), "probability_low": low, "probability_high": high}
+            records.append(labels | {"quantity": quantity, "size": size, "trials": len(rows), "over": count} | found)
     return pd.DataFrame(records)
 
 
@@ -93,7 +128,10 @@ def pair(trials: pd.DataFrame, swept: Sequence[str], names: tuple[str, str], qua
             raise unknown_name("pipeline", name, trials["pipeline"].unique())
     records = []
     for labels, rows in groups(trials, swept):
-        errors = np.stack([rows.loc[rows["pipeline"] == name, f"error_{quantity}"] for name in names], 1)
+        # In an unfinished study one pipeline may have trials that the other lacks.
+        each = [rows[rows["pipeline"] == name].set_index("trial")[f"error_{quantity}"] for name in names]
+        if not len(errors := pd.concat(each, axis=1, join="inner").to_numpy(float)):
+            continue
         failed = np.isnan(errors)
         first, second = np.where(failed, np.inf, errors).T
         both = np.where(failed.any(1, keepdims=True), np.nan, statistics.squares(errors))

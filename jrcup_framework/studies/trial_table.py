@@ -34,6 +34,8 @@ class TrialTable:
 
     def matches(self, point: int, pipeline: str, columns: Mapping[str, Any]) -> bool:
         """Whether rows that were computed again are those that it holds, but for their times and for rounding."""
+        if np.any(columns["cut_short"] == 1):
+            return True  # The clock decided them.
         places = point, self._names.index(pipeline), columns["trial"]
         numbers = (name for name in columns if name not in self._codes and not name.endswith("seconds"))
         statuses = [self._codes["status"].get(status) for status in columns["status"]]
@@ -45,7 +47,7 @@ class TrialTable:
     def stored(self, point: int, pipeline: str) -> np.ndarray:
         """The trials that have a row with a position, as a failed one shows little; else those that have any."""
         place = point, self._names.index(pipeline)
-        held = self._columns["trial"][place] >= 0
+        held = (self._columns["trial"][place] >= 0) & (self._columns["cut_short"][place] != 1)
         answered = held & ~np.isnan(self._columns["error_ue_position_m"][place])
         return np.flatnonzero(answered if answered.any() else held)
 

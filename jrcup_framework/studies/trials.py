@@ -1,20 +1,18 @@
-"""Runs some trials of one point. This is all that a worker does."""
+"""Runs the trials of one point, and makes their rows."""
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..model.bounds import QUANTITIES
 from ..pipeline import Pipeline
-from .scoring import score_columns
+from .scoring import GUESSED, score_columns
 from .sources import Draw, Recorded, Simulated
-
-_Row: TypeAlias = tuple[str, str, list[float]]
-"""Status, reason and numbers."""
+from .threads import on_one_thread
 
 
 class Chunk(NamedTuple):
@@ -26,61 +24,78 @@ class Chunk(NamedTuple):
     seeds: Sequence[int]
 
 
+class Row(NamedTuple):
+    status: str
+    reason: str
+    numbers: dict[str, float]
+    """By column. Those that are left out are NaN."""
+
+    def failed(self, reason: str, **numbers: float) -> "Row":
+        return Row("failed", reason, self.numbers | numbers)
+
+
+NO_ROW = Row("failed", "", {})
+Rows = dict[str, dict[str, Any]]
+"""Each pipeline's rows, by column."""
+
+
 class PointRunner(NamedTuple):
     """Runs the pipelines at one point of the sweep."""
 
     source: Simulated | Recorded
     pipelines: Mapping[str, Pipeline]
     bound_names: Sequence[str]
+    time_limit: float | None = None
 
-    def run(self, chunk: Chunk) -> dict[str, dict[str, Any]]:
-        """Each pipeline's rows, by column."""
-        rows: dict[str, list[_Row]] = {name: [] for name in chunk.pipelines}
+    def run(self, chunk: Chunk) -> Rows:
+        trials = [(seed, name) for seed in chunk.seeds for name in chunk.pipelines]
+        return by_column(chunk, list(self.rows(trials, lambda row: None)), self.number_columns)
+
+    def rows(self, trials: Sequence[tuple[int, str]], on_start: Callable[[Row], None]) -> Iterator[Row]:
+        """One for each seed and pipeline. Before a pipeline runs, `on_start` gets what is known of its row."""
         _keep_heap()
-        with on_one_thread():
-            for seed in chunk.seeds:
-                draws: dict[str | None, Draw] = {}
-                for name in chunk.pipelines:
-                    try:
-                        if (owner := self.source.owner(name)) not in draws:
-                            draws[owner] = self.source.draw(owner, seed)
-                    except Exception as error:
-                        rows[name].append(self._failure(name, error, "no capture: ", math.nan, None))
-                    else:
-                        rows[name].append(self._trial(name, draws[owner]))
-        return {name: self._columns(name, chunk, found) for name, found in rows.items()}
+        drawn: dict[tuple[str | None, int], Draw] = {}
+        for seed, name in trials:
+            with on_one_thread():
+                try:
+                    if (key := (self.source.owner(name), seed)) not in drawn:
+                        drawn = {other: own for other, own in drawn.items() if other[1] == seed}
+                        drawn[key] = self.source.draw(*key)
+                except Exception as error:
+                    row = NO_ROW.failed(f"no capture: {type(error).__name__}: {error}")
+                else:
+                    row = self._trial(name, drawn[key], on_start)
+            yield row
 
-    def _trial(self, name: str, draw: Draw) -> _Row:
-        start = time.perf_counter()
+    def _trial(self, name: str, draw: Draw, on_start: Callable[[Row], None]) -> Row:
+        known = dict(zip(bound_columns(self.bound_names), draw.bounds, strict=True))
+        known |= {f"guess_error_{own}": error for own, error in zip(GUESSED, draw.truth.guess_errors, strict=True)}
+        on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}))
+        pipeline, start = self.pipelines[name], time.perf_counter()
         try:
-            fix = self.pipelines[name].run(draw.capture)
-            return fix.status.value, str(fix.reason), draw.truth.score(fix) + draw.bounds
+            fix = pipeline.run(draw.capture, **({"time_limit": self.time_limit} if self.time_limit else {}))
+            scores = zip(score_columns(len(pipeline.components)), draw.truth.score(fix), strict=True)
+            return Row(fix.status.value, str(fix.reason), known | dict(scores))
         except (Exception, SystemExit) as error:
-            return self._failure(name, error, "", time.perf_counter() - start, draw.bounds)
-
-    def _failure(self, name: str, error: BaseException, where: str, seconds: float, bounds: list[float] | None) -> _Row:
-        scores = [
-            seconds if column == "seconds" else math.nan
-            for column in score_columns(len(self.pipelines[name].components))
-        ]
-        return (
-            "failed",
-            f"{where}{type(error).__name__}: {error}",
-            scores + (bounds or [math.nan] * len(bound_columns(self.bound_names))),
-        )
-
-    def _columns(self, name: str, chunk: Chunk, rows: list[_Row]) -> dict[str, Any]:
-        statuses, reasons, scores = zip(*rows, strict=True)
-        return {
-            "trial": chunk.start + np.arange(len(rows)),
-            "seed": np.array(chunk.seeds),
-            "status": list(statuses),
-            "reason": [reason.encode(errors="replace").decode() for reason in reasons],
-            **dict(zip(self.number_columns(name), np.array(scores, float).T.copy(), strict=True)),
-        }
+            return blank.failed(f"{type(error).__name__}: {error}", seconds=time.perf_counter() - start)
 
     def number_columns(self, name: str) -> list[str]:
         return score_columns(len(self.pipelines[name].components)) + bound_columns(self.bound_names)
+
+
+def by_column(chunk: Chunk, rows: Sequence[Row], number_columns: Callable[[str], Sequence[str]]) -> Rows:
+    """For `rows` in the order of the chunk's seeds, and then of its pipelines."""
+    found = {}
+    for index, name in enumerate(chunk.pipelines):
+        own = rows[index :: len(chunk.pipelines)]
+        found[name] = {
+            "trial": chunk.start + np.arange(len(own)),
+            "seed": np.array(chunk.seeds),
+            "status": [row.status for row in own],
+            "reason": [row.reason.encode(errors="replace").decode() for row in own],
+            **{key: np.array([row.numbers.get(key, math.nan) for row in own], float) for key in number_columns(name)},
+        }
+    return found
 
 
 def bound_columns(names: Sequence[str]) -> list[str]:
@@ -90,11 +105,6 @@ def bound_columns(names: Sequence[str]) -> list[str]:
     ]
 
 
-def on_one_thread() -> Any:
-    """A context that also makes the numbers the same wherever they are computed."""
-    return _thread_pools().limit(limits=1)
-
-
 @cache
 def _keep_heap() -> None:
     """Until it has freed a large block, glibc hands each mid-sized array back to the system.
@@ -102,11 +112,3 @@ def _keep_heap() -> None:
     Paging them in again would make a fresh worker a quarter slower than the main process.
     """
     np.empty(2**24, np.uint8)
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -5,6 +5,8 @@ import sys
 from .algebra import energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
 from .chance import MARGIN, noise_ceiling
+from .dictionary.axes import Axis
+from .dictionary.path_dictionary import Atom, PathDictionary
 from .fitting import Fit, Linearisation, fit
 from .geometry.evidence import Evidence, usable_links
 from .geometry.geometry_fit import GeometryFit
@@ -53,6 +55,8 @@ from .stages.refining import refine_paths
 __all__ = [
     "CHANNEL_UNITS",
     "MARGIN",
+    "Atom",
+    "Axis",
     "DiffusePower",
     "DirectionScan",
     "Evidence",
@@ -69,6 +73,7 @@ __all__ = [
     "Move",
     "Noise",
     "Pairs",
+    "PathDictionary",
     "PathKind",
     "PathSignals",
     "Paths",

@@ -9,6 +9,7 @@ import numpy as np
 from ..model.fields import Array
 from ..model.parameters import Parameters
 from .algebra import newton_steps
+from .deadline import is_out_of_time
 from .information import covariance_from_root, square_root
 
 MAX_STRIDE = 0.4
@@ -109,7 +110,7 @@ def fit(
             undamped = promised if damping == _LEAST_DAMPING else newton(point, _LEAST_DAMPING)[1]
             return point._replace(converged=undamped < max(tolerance, _WITHIN_ONE_STD), promised=promised)
         # Away from the peak a step may gain more than it promised, though hardly three times as much.
-        if iteration == max_iterations or point.cost - 3 * promised > give_up:
+        if iteration == max_iterations or point.cost - 3 * promised > give_up or is_out_of_time():
             break
         stride = 0.0 if widths is None else float(abs(step / widths).max()) / MAX_STRIDE
         if surrogate is not None and stride <= 1 and damping <= _FIRST_DAMPING:

@@ -37,7 +37,12 @@ from .effects.phase_noise import PhaseNoise
 from .effects.pose_error import PoseError
 from .effects.tolerances import ChainErrors, ElementErrors
 from .estimators.best_of import BestOf
+from .estimators.fft import Fft
 from .estimators.matched_search import MatchedSearch
+from .estimators.music import Music
+from .estimators.nomp import Nomp
+from .estimators.omp import Omp
+from .estimators.sage import Sage
 from .estimators.somp import Somp
 from .estimators.tensor_esprit import TensorEsprit
 from .estimators.two_paths import TwoPaths
@@ -61,6 +66,11 @@ def jrcup_components() -> dict[str, type]:
         "matched-search": MatchedSearch,
         "two-paths": TwoPaths,
         "best-of": BestOf,
+        "fft": Fft,
+        "omp": Omp,
+        "nomp": Nomp,
+        "sage": Sage,
+        "music": Music,
         "trust-region-ls": TrustRegionLs,
         "maximum-likelihood": MaximumLikelihood,
         "multipath": Multipath,
@@ -121,4 +131,9 @@ def jrcup_pipelines() -> dict[str, Callable[[], jf.Pipeline]]:
         "ml": pipelines.ml,
         "multipath": pipelines.multipath,
         "coupling-aware": pipelines.coupling_aware,
+        "fft": pipelines.fft,
+        "omp": pipelines.omp,
+        "nomp": pipelines.nomp,
+        "sage": pipelines.sage,
+        "music": pipelines.music,
     }

@@ -2,6 +2,11 @@
 
 import jrcup_framework as jf
 
+from .estimators.fft import Fft
+from .estimators.music import Music
+from .estimators.nomp import Nomp
+from .estimators.omp import Omp
+from .estimators.sage import Sage
 from .localizers.joint_fit import JointFit
 from .refiners.model_choice import ModelChoice
 
@@ -36,3 +41,33 @@ def multipath() -> jf.Pipeline:
 def coupling_aware() -> jf.Pipeline:
     """Maximum likelihood through the known mutual coupling of the RIS."""
     return jf.PipelineBuilder().estimator("matched-search").refiner("coupled").localizer("joint").build()
+
+
+def _baseline(estimator: type[jf.ChannelEstimator]) -> jf.Pipeline:
+    """No refiner follows, so the result is the estimator's own."""
+    return jf.PipelineBuilder().estimator(estimator).localizer("joint").build()
+
+
+def fft() -> jf.Pipeline:
+    """A baseline: zero-padded FFTs, then the joint localizer."""
+    return _baseline(Fft)
+
+
+def omp() -> jf.Pipeline:
+    """A baseline: orthogonal matching pursuit, then the joint localizer."""
+    return _baseline(Omp)
+
+
+def nomp() -> jf.Pipeline:
+    """A baseline: Newtonized OMP, then the joint localizer."""
+    return _baseline(Nomp)
+
+
+def sage() -> jf.Pipeline:
+    """A baseline: SAGE, then the joint localizer."""
+    return _baseline(Sage)
+
+
+def music() -> jf.Pipeline:
+    """A baseline: MUSIC, then the joint localizer."""
+    return _baseline(Music)

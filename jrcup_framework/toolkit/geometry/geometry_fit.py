@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import Channel
+from ...model.layout import CURVED_PERIODS, Channel
 from ...model.links import LinkMap
 from ...model.parameters import Parameters
 from ...model.setup import Setup
@@ -61,7 +61,7 @@ class GeometryFit:
         self.devices = np.concatenate([self.start.index("ue_positions"), self.start.index("ris_positions")])
         """(U + R, 3) where the positions of the UEs and the RISs stand in the scene's vector."""
         self.size = max(link.vectors.shape[1] for link in links)
-        self.periods = np.full((len(links), Channel.CURVED_SIZE), math.tau)
+        self.periods = np.tile(CURVED_PERIODS, (len(links), 1))
         self.periods[:, Channel.TWO_PATHS] = [setup.by_ris[link.ris].periods[link.ue] for link in links]
         self.periods[:, Channel.ARRIVAL_COSINES] = self.periods[:, Channel.RIS_COSINES]
 

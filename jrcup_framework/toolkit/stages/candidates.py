@@ -1,6 +1,5 @@
 """Between the candidates that the stages exchange and the tables of rays that are fitted."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate, Path
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import Channel
+from ...model.layout import CURVED_PERIODS, Channel
 from ...model.setup import Setup
 from ..algebra import pick
 from ..inference.likelihood import Evaluation
@@ -150,7 +149,8 @@ def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **field
 
 def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tuple[Array, Array]:
     """For each entry of its `vector`: what it is known modulo, and the width of its main lobe."""
-    tables = np.full((2, setup.ris_count, Channel.CURVED_SIZE), [[[math.tau]], [[1.0]]])
+    tables = np.ones((2, setup.ris_count, Channel.CURVED_SIZE))
+    tables[0] = CURVED_PERIODS
     for ris, own in enumerate(setup.by_ris):
         tables[:, ris, Channel.TWO_PATHS] = own.periods[ue], own.main_lobes[ue]
     tables[..., Channel.ARRIVAL_COSINES] = tables[..., Channel.RIS_COSINES]

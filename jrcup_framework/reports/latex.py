@@ -1,0 +1,71 @@
+"""Tables for a paper, which need no package and fit a page."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from .lettering import TITLES, axis_title
+from .tables import Table, bound_titles, label, number, share
+
+if TYPE_CHECKING:
+    from .results import Results
+
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {"\\": r"$\backslash$", "~": r"\~{}", "^": r"\^{}", "<": "$<$", ">": "$>$", "|": "$|$", "…": r"\dots{}"}
+    | {'"': "''", "`": r"\`{}", "λ": r"$\lambda$", "ϑ": r"$\vartheta$", "°": r"$^\circ$", "−": "$-$"}
+    | {"²": "$^2$", "Ω": r"$\Omega$", "×": r"$\times$"}
+)
+_HEADING_LETTERS, _CELL_LETTERS = 8, 16
+"""Longer text is set in several lines."""
+_MAX_ROWS = 36
+"""A page of the class `article` holds about 45 lines."""
+
+
+def tabular(table: Table, text_columns: int = 1) -> str:
+    """Many rows give several tabulars, between which the page may break."""
+    header, rows = table
+    sides = r"@{\ \ }".join("l" * text_columns + "r" * (len(header) - text_columns))
+    start = rf"\begin{{tabular}}{{@{{}}{sides}@{{}}}}"
+    heading = _line(header, _HEADING_LETTERS, text_columns)
+    parts = [
+        [_line(row, _CELL_LETTERS, text_columns) for row in rows[first : first + _MAX_ROWS]]
+        for first in range(0, len(rows), _MAX_ROWS)
+    ]
+    return "\n".join(
+        "\n".join([start, r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}", ""]) for lines in parts
+    )
+
+
+def _line(cells: Sequence[str], letters: int, text_columns: int) -> str:
+    return " & ".join(_cell(text, letters, "l" if n < text_columns else "r") for n, text in enumerate(cells)) + r" \\"
+
+
+def _cell(text: str, letters: int, side: str) -> str:
+    # The braces keep a `[` or a `*` from being read as an argument of the line break before it.
+    lines = [
+        "{" + line.translate(_LATEX).replace("--", "-{}-").replace("–", "--") + "}"
+        for line in textwrap.wrap(" ".join(text.split()), letters, break_long_words=False) or [""]
+    ]
+    stacked = r"\\".join(lines)
+    return lines[0] if len(lines) == 1 else rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
+
+
+def summary_table(results: "Results", quantity: str) -> str:
+    """The RMSE, over all trials too where any failed; the bounds; the share that failed; and the median time."""
+    summary = results.summary()
+    summary, unit = summary[summary["quantity"] == quantity], "".join(TITLES[quantity].partition(" (")[1:])
+    columns = {"rmse": "RMSE"} | ({"rmse_all": "RMSE of all"} if summary["failures"].any() else {})
+    columns |= {column: title.replace("without the", "without") for column, title in bound_titles(results).items()}
+    header = ["Pipeline", *map(axis_title, results.swept), *(title + unit for title in columns.values())]
+    rows = [
+        [
+            row["pipeline"],
+            *(label(row[column]) for column in results.swept),
+            *(number(row[column]) for column in columns),
+            share(row["failures"], row["trials"]),
+            number(row["median_seconds"] * 1e3),
+        ]
+        for row in summary.to_dict("records")
+    ]
+    return tabular(([*header, "Failed", "Time (ms)"], rows))

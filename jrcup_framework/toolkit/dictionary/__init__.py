@@ -1,0 +1,1 @@
+"""Dictionaries of paths, from which the field's usual estimators are built."""
