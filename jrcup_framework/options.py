@@ -117,4 +117,7 @@ def _changed_items(name: str, components: tuple[T, ...], changes: Mapping[str, A
 
 def in_file_terms(error: InputError, keys: Mapping[str, str]) -> str:
     """An error's message with Python names replaced by the keys that the user wrote."""
-    return re.sub(r"(?<!['\w])\w+(?!['\w])", lambda word: keys.get(word[0], word[0]), str(error))
+    # The choices are names as the user must write them, though one may also be a field's, as the channel room is.
+    message, *choices = str(error).partition("; the choices are: ")
+    in_keys = re.sub(r"(?<!channel )(?<!['\w])\w+(?!['\w])", lambda word: keys.get(word[0], word[0]), message)
+    return "".join([in_keys, *choices])

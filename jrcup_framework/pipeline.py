@@ -13,14 +13,20 @@ from .interfaces import ChannelEstimator, Localizer, PipelineComponent, Refiner
 from .model.capture import Capture, Link
 from .model.estimates import ChannelEstimate, LinkEstimate
 from .model.fix import Fix, Stage
+from .model.memory import check_memory
 from .model.scene import for_all_riss
 from .model.setup import Setup
 from .options import changed, option_keys
 from .registry import PIPELINE, REGISTRY, component_field, create
 from .toolkit.deadline import checked_time_limit, is_out_of_time, limited_to
+from .toolkit.inference.allowance import new_allowance
 from .toolkit.inference.verdict import amended
 from .toolkit.stages.caveats import with_caveats
 from .toolkit.stages.succession import has_stale_information, replaces
+
+_COPIES = 4
+"""Of the samples: as given, whitened, weighted and as a residual. Any built-in pipeline holds at least so many."""
+_LESS_DATA = "use fewer transmissions, subcarriers or RF chains, or a machine with more memory"
 
 
 def _estimator(given: Any) -> ChannelEstimator | None:
@@ -106,8 +112,12 @@ class Pipeline:
             raise InputError(f"run needs a Capture, from load_capture or simulate, not a {type(capture).__name__}")
         if reason := self.objection(capture.setup):
             raise UnsupportedSetupError(reason)
-        with limited_to(limit := checked_time_limit(time_limit)):
-            fix = self._run(capture)
+        check_memory(_COPIES * capture.samples.nbytes, "a fix from this capture", _LESS_DATA)
+        with limited_to(limit := checked_time_limit(time_limit)), new_allowance():
+            try:
+                fix = self._run(capture)
+            except MemoryError as error:
+                raise InputError(f"the fix ran out of memory ({error}); {_LESS_DATA}") from error
             if limit is None or not is_out_of_time():
                 return fix
         return attrs.evolve(amended(fix, [f"cut short by the time limit of {limit:g} s"]), cut_short=True)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import attrs
 import cloudpickle
 import numpy as np
 
@@ -16,32 +17,30 @@ from .model.beams import Beams
 from .model.bounds import Bounds
 from .model.capture import Capture
 from .model.effect import Effect, Factors, applied, declared_parameters
-from .model.estimates import ChannelEstimate, LinkEstimate
+from .model.estimates import ChannelEstimate, LinkEstimate, Path
 from .model.fields import Array
 from .model.fix import Fix
 from .model.geometry import SPEED_OF_LIGHT, wrap
 from .model.layout import Channel
 from .model.parameters import Parameters
 from .model.propagation import Propagation
+from .model.scene import for_all_riss
+from .model.setup import Setup
 from .options import changed
 from .pipeline import as_candidates, pipeline
 from .simulation.scenario import Scenario
+from .simulation.true_paths import true_paths
 from .studies.fingerprint import fingerprint
 from .studies.payload import pickled
-from .toolkit.objections import too_few_measurements
-from .toolkit.search.two_path_search import global_maxima
-from .toolkit.signal.samples import whitened
+from .toolkit.stages.refining import refine_paths
 from .toolkit.stages.succession import has_stale_information
 
 __all__ = ["check_component"]
 T = TypeVar("T")
 _SMALL_STEP = 1e-6
 """Of a parameter's scale, as the fit takes it for a derivative."""
-_PARAMETERS = (
-    *(f"{path}_{part}" for path in ("direct", "reflected") for part in ("cosines[0]", "cosines[1]", "delay")),
-    "ris_cosines[0]",
-    "ris_cosines[1]",
-)
+_CLEAR_SNR_DB = 20.0
+"""Of the part of the signal that follows the RIS's profiles, or else of all of it."""
 
 
 def check_component(component: Component, scenario: Scenario | None = None, tolerance: float | None = None) -> None:
@@ -59,11 +58,15 @@ def check_component(component: Component, scenario: Scenario | None = None, tole
     check, default = _CHECKS[component.kind]
     tried = False
     for candidate in [scenario] if scenario is not None else _scenarios(component):
-        if isinstance(component, PipelineComponent) and component.objection(candidate.setup):
+        if isinstance(component, PipelineComponent) and (
+            component.objection(candidate.setup) or (candidate.setup.other_riss and not component.handles_several_riss)
+        ):
             continue
         tried = True
         try:
-            check(component, candidate, default if tolerance is None else tolerance)
+            # One draw of a random channel serves all the checks of a stage.
+            own = candidate.drawn(np.random.default_rng(0)) if isinstance(component, PipelineComponent) else candidate
+            check(component, own, default if tolerance is None else tolerance)
         except AssertionError as error:
             raise AssertionError(f"{type(component).__name__}: {error}") from None
         except Exception as error:
@@ -134,42 +137,33 @@ def _check_matrix(matrix: Array | None, name: str) -> None:
         _require(sound, f"its {name} is not symmetric and positive semi-definite")
 
 
-def _true_channels(scenario: Scenario) -> Array:
-    """(B, U, 8)"""
-    return scenario.scene.links(scenario.setup).parameters[..., Channel.TWO_PATHS]
+def _noisy(scenario: Scenario) -> Capture:
+    """With every path well above the noise, though the direct one may be far stronger than the RIS's."""
+    signal = scenario.realization.signal / np.where(pilots := scenario.setup.pilots[..., None], pilots, np.inf)
+    share = (abs(signal - signal.mean(2, keepdims=True)) ** 2).sum() / (abs(signal) ** 2).sum()
+    return scenario.simulate(_CLEAR_SNR_DB - 10 * math.log10(max(share, 1e-8)), seed=0)
 
 
 def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> None:
-    noisy, clean = scenario.simulate(20, seed=0), scenario.simulate(math.inf, seed=0)
-    truth, widths = _true_channels(scenario)[0, 0], whitened(noisy.link()).widths
-    method = "estimate" if component.kind == "estimator" else "refine"
+    noisy, clean, setup = _noisy(scenario), scenario.simulate(math.inf, seed=0), scenario.setup
+    method, truth = "estimate" if component.kind == "estimator" else "refine", true_paths(scenario)
 
     def arguments(capture: Capture) -> tuple:
-        start = [ChannelEstimate.from_vector(truth + 0.03 * widths * (-1) ** np.arange(len(truth)))]
+        start = [ChannelEstimate.from_paths(_displaced(path, setup) for path in truth)]
         return (capture.link(),) if method == "estimate" else (capture.link(), start)
 
     for candidate in as_candidates("it", _well_behaved(component, method, lambda: arguments(noisy))):
         _check_matrix(candidate.information, "information")
-    fitted = (
-        (noisy.link(), global_maxima(noisy.link()))
-        if method == "refine" and not too_few_measurements(noisy.setup)
-        else None
-    )
-    for candidate in as_candidates("it", getattr(component, method)(*(fitted or arguments(noisy)))):
+    link, *start = arguments(noisy)
+    for candidate in as_candidates("it", getattr(component, method)(link, *(refine_paths(link, own) for own in start))):
         problem = "it moves a candidate but keeps its old information, which is then stale; state it anew, or give None"
         _require(not has_stale_information(noisy.setup, 0, candidate), problem)
     for scale in (1, 1e6):
         found = as_candidates("it", getattr(component, method)(*arguments(Capture(clean.setup, scale * clean.samples))))
         _require(found, "it finds nothing in noiseless data")
-        vectors = np.array([candidate.vector[Channel.TWO_PATHS] for candidate in found])
-        errors = abs(wrap(vectors - truth, scenario.setup.periods[0])) / widths
-        best = errors.max(1).argmin()
-        worst = errors[best].argmax()
+        error, what = min(max(_errors(candidate, truth, setup)) for candidate in found)
         _require(
-            errors[best, worst] <= tolerance,
-            f"on noiseless data{' at another scale' * (scale > 1)}, {_PARAMETERS[worst]} is "
-            f"{found[best].vector[worst]:.5g} for {truth[worst]:.5g}: off by {errors[best, worst]:.3g} beamwidths, "
-            f"over {tolerance:g}",
+            error <= tolerance, f"on noiseless data{' at another scale' * (scale > 1)}, {what}, over {tolerance:g}"
         )
     noise = np.random.default_rng(0).standard_normal((*clean.samples.shape, 2)) @ [1, 1j]
     try:
@@ -178,14 +172,55 @@ def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> N
         return
 
 
+def _displaced(path: Path, setup: Setup) -> Path:
+    """By 0.03 main lobes in each parameter that the set-up can measure, as a start for a refiner."""
+    own = setup.by_ris[path.ris_index]
+    steps = 0.03 * own.main_lobes[0] * own.measurable * (-1) ** np.r_[Channel.TWO_PATHS]
+    return attrs.evolve(path, **{field: value + steps[entries] for field, entries, value in _parameters(path)})
+
+
+def _parameters(path: Path) -> Iterator[tuple[str, Any, Any]]:
+    """Each field that a path states: its name, its entries among the channel parameters, and its value."""
+    direct = {"bs_cosines": Channel.DIRECT_COSINES, "delay": Channel.DIRECT_DELAY}
+    reflected = {"bs_cosines": Channel.REFLECTED_COSINES, "delay": Channel.REFLECTED_DELAY}
+    for field, entries in (
+        direct if path.ris_cosines is None else reflected | {"ris_cosines": Channel.RIS_COSINES}
+    ).items():
+        if (value := getattr(path, field)) is not None:
+            yield field, entries, value
+
+
+def _errors(candidate: ChannelEstimate, truth: list[Path], setup: Setup) -> Iterator[tuple[float, str]]:
+    """In main lobes and in words, for what the candidate states of each true line of sight and the set-up measures."""
+    given = {(own.ris_cosines is None, own.ris_index): own for own in reversed(candidate.paths)}
+    for true in truth:
+        own, is_direct = setup.by_ris[true.ris_index], true.ris_cosines is None
+        name = "the direct path" if is_direct else f"the path of RIS {true.ris_index}"
+        if (path := given.get((is_direct, true.ris_index))) is None:
+            yield math.inf, f"{name} is missing: off by any number of beamwidths"
+            continue
+        for field, entries, value in _parameters(path):
+            for index, entry in enumerate(np.r_[entries]):
+                if own.measurable[entry]:
+                    found, wanted = np.ravel(value)[index], np.ravel(getattr(true, field))[index]
+                    error = abs(wrap(found - wanted, own.periods[0, entry])) / own.main_lobes[0, entry]
+                    part = field if field == "delay" else f"{field}[{index}]"
+                    yield error, f"{part} is {found:.5g} for {wanted:.5g} in {name}: off by {error:.3g} beamwidths"
+        if path.ue_range and true.ue_range:
+            # The main lobe in the inverse distance is λ / radius².
+            error = abs(1 / path.ue_range - 1 / true.ue_range) * own.ris_array.radius**2 * SPEED_OF_LIGHT / own.carrier
+            yield error, f"ue_range is {path.ue_range:.5g} for {true.ue_range:.5g}: off by {error:.3g} beamwidths"
+
+
 def _check_localizer(component: Any, scenario: Scenario, tolerance: float) -> None:
-    parameters = _true_channels(scenario)
-    capture, periods = scenario.simulate(math.inf, seed=0), scenario.setup.periods
-    parameters[..., Channel.DELAYS] %= periods[:, Channel.DELAYS]
+    capture = scenario.simulate(math.inf, seed=0)
 
     def arguments() -> tuple:
-        links = np.ndindex(parameters.shape[:2])
-        return capture, [LinkEstimate(bs, ue, [ChannelEstimate.from_vector(parameters[bs, ue])]) for bs, ue in links]
+        links = {link: true_paths(scenario, *link) for link in np.ndindex(capture.samples.shape[:2])}
+        return capture, [
+            LinkEstimate(bs, ue, [ChannelEstimate.from_paths(paths)] if paths else [], "" if paths else "it is blocked")
+            for (bs, ue), paths in links.items()
+        ]
 
     fix = _typed(_well_behaved(component, "localize", arguments), Fix)
     _check_matrix(fix.covariance, "covariance")
@@ -193,13 +228,18 @@ def _check_localizer(component: Any, scenario: Scenario, tolerance: float) -> No
 
 
 def _check_exact(fix: Fix, scenario: Scenario, tolerance: float, who: str) -> None:
+    """The UEs must be right, and so must whatever else the fix states."""
     _require(fix.solution is not None, f"{who} fails on noiseless data: {fix.reason}")
-    truth = scenario.scene.parameters(scenario.setup)
-    solutions = (solution.parameters(scenario.setup) for solution in (fix.solution, *fix.alternatives) if solution)
+    _require(np.isfinite(fix.ue_positions).all(), f"on noiseless data {who} gives no position for some UE")
+    truth, errors = scenario.scene.parameters(scenario.setup), []
     units = np.ones(len(truth.vector))
     units[truth.index("clock_biases")] = SPEED_OF_LIGHT
-    error = min(abs(solution.offset(truth.vector) * units).max() for solution in solutions)
-    _require(error <= tolerance, f"on noiseless data {who} is off by {error:.3g} (m or rad), over {tolerance:g}")
+    for solution in filter(None, (fix.solution, *fix.alternatives)):
+        stated = for_all_riss(solution, scenario.setup.ris_count).parameters(scenario.setup).vector
+        errors.append(abs(truth.offset(np.where(np.isnan(stated), truth.vector, stated)) * units).max())
+    _require(
+        min(errors) <= tolerance, f"on noiseless data {who} is off by {min(errors):.3g} (m or rad), over {tolerance:g}"
+    )
 
 
 def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
@@ -224,7 +264,7 @@ def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
         )
     # With its values told, as many parameters may be more than one link can determine.
     exact = changed(effect, {"receiver": "exact"})
-    scenario = scenario.replace(effects=[exact])
+    scenario = scenario.replace(effects=[*(own for own in scenario.effects if type(own) is not type(effect)), exact])
     _require(np.isfinite(scenario.bounds(30).ue_positions).all(), "with it the bound is infinite")
     _check_exact(pipeline("auto").run(scenario.simulate(math.inf, seed=0)), scenario, tolerance, "auto with it")
 
@@ -244,7 +284,8 @@ def _check_bound(component: Any, scenario: Scenario, _: float) -> None:
 
 
 def _check_channel(component: Any, scenario: Scenario, _: float) -> None:
-    scenario = scenario.replace(channel=component)
+    # A channel model is given one RIS at a time.
+    scenario = scenario.replace(channel=component).by_ris[0]
     rays = _typed(_well_behaved(component, "propagate", lambda: (scenario, np.random.default_rng(0))), Propagation)
     _require(scenario.simulate(math.inf, seed=0).samples.any(), "no signal arrives")
     bs, ue, ris = scenario.bs_positions[0], scenario.ue_positions[0], scenario.ris_position
@@ -259,7 +300,12 @@ def _check_channel(component: Any, scenario: Scenario, _: float) -> None:
 def _check_beams(component: Any, scenario: Scenario, _: float) -> None:
     scenario = scenario.replace(beams=component)
     _typed(_well_behaved(component, "design", lambda: (scenario.beam_request, np.random.default_rng(0))), Beams)
-    _require(np.isfinite(scenario.bounds().channel).all(), "its beams cannot measure every channel parameter")
+    # One antenna measures no direction, and a blocked path nothing, whatever the beams.
+    can_be_measured = np.isfinite(scenario.replace(beams="random-unstructured").bounds().channel)
+    is_measured = np.isfinite(scenario.bounds().channel)
+    _require(
+        is_measured[can_be_measured].all(), "its beams cannot measure every channel parameter that random ones can"
+    )
 
 
 _CHECKS: dict[str, tuple[Callable[[Any, Scenario, float], None], float]] = {

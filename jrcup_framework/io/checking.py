@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError, JrcupWarning
 from ..model.capture import Capture
+from ..model.estimates import Doubt
 from ..model.fields import Array
 from ..model.fix import Fix, Status
 from ..model.geometry import SPEED_OF_LIGHT
@@ -26,6 +27,7 @@ from .truth import load_truth
 _MAX_SLIPS = 3
 _AGREES, _SURVEY_ERROR = 5.0, 0.02
 """A fix agrees with a known place within so many stds, plus this share of its range for the survey's own error."""
+_MISFITS = (Doubt.UNEXPLAINED, Doubt.RIS_RESPONSE, Doubt.BS_RESPONSE, Doubt.SHARED_DELAY, Doubt.NO_PROFILES)
 _SAME_PLACE = 1e-3
 """In m."""
 
@@ -106,7 +108,7 @@ def check_capture(capture: Capture | PathLike) -> Check:
         fix = _located(current := slip.mended(current))
         slips.append(OtherReading(slip.name, slip.remedy, fix, _error(fix, truth)))
 
-    settled = slip is UNCALIBRATED_CHAINS or _agrees(fix, truth, current.setup)
+    settled = slip is UNCALIBRATED_CHAINS or _fits_no_model(fix) or _agrees(fix, truth, current.setup)
     others = [] if settled else list(_equal_readings(current, fix, truth))
     agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
     if truth:
@@ -124,6 +126,12 @@ def check_capture(capture: Capture | PathLike) -> Check:
     )
 
 
+def _fits_no_model(fix: Fix) -> bool:
+    """Then the readings that fit equally well fit as badly, and are not worth a fix each."""
+    best = [link.candidates[0] for link in fix.estimates if link.candidates]
+    return all(own.doubt in _MISFITS or not (own.reflected_found or own.other_riss) for own in best)
+
+
 def _unsurveyed(capture: Capture, truth: dict[str, Array]) -> tuple[Capture, dict[str, Array]]:
     """A surveyed place can judge the readings only if the fit has not used it. The height stays, if it must."""
     setup = capture.setup
@@ -135,9 +143,9 @@ def _unsurveyed(capture: Capture, truth: dict[str, Array]) -> tuple[Capture, dic
     return capture, truth
 
 
-def _located(capture: Capture) -> Fix:
+def _located(capture: Capture, name: str = "auto") -> Fix:
     try:
-        return pipeline("auto").run(capture)
+        return pipeline(name).run(capture)
     except InputError as error:
         return Fix.failed(str(error))
 
@@ -187,11 +195,16 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
     """Among the slips that the fit of one link cannot show: those that give another place, and are in no more doubt."""
     seen = [] if fix.solution is None else [fix.ue_positions]
     trusted = (Status.OK, Status.AMBIGUOUS)
+    # Most readings give no possible scene, which the lines of sight alone show at a fraction of a rich model's cost.
+    is_screened = bool(fix.model) and _located(capture, "ml").solution is not None
     for slip in [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]:
         try:
-            other = _located(slip.mended(capture))
+            mended = slip.mended(capture)
         except InputError:
             continue
+        if is_screened and _located(mended, "ml").solution is None:
+            continue
+        other = _located(mended)
         if other.solution is None or (other.status not in trusted and (fix.status in trusted or not truth)):
             continue
         if truth or all(np.nanmax(abs(other.ue_positions - place)) > _SAME_PLACE for place in seen):

@@ -27,14 +27,17 @@ class _Options(NamedTuple):
     resistances: tuple[float, ...] = (50.0,)
 
 
-def load_touchstone(path: PathLike, carrier: float, ports: int) -> Array:
-    """`S` (ports, ports) at `carrier` Hz, for the file's own reference impedance. Port `n + 1` is RIS element `n`.
+def load_touchstone(path: PathLike, carrier: float, ports: int, reference_impedance: float | None = None) -> Array:
+    """`S` (ports, ports) at `carrier` Hz. Port `n + 1` is RIS element `n`.
 
-    Size and phase are interpolated apart, with a warning where the sweep is too coarse for that.
+    It is renormalised to `reference_impedance` in Ω, or else stays that of the file's own. Size and phase are
+    interpolated apart, with a warning where the sweep is too coarse for that.
     """
+    if reference_impedance is not None and not checked_array(reference_impedance, "reference_impedance", ()) > 0:
+        raise InputError(f"reference_impedance must be above 0 Ω, not {reference_impedance}")
     with reading(path) as file:
         named = re.fullmatch(r"\.[syzgh](\d+)p", file.suffix.lower())
-        options, sections = _sections(read_text(file))
+        options, sections = _sections(text := read_text(file))
         stated = _numbers(sections.get("number of ports", named[1] if named else str(ports)))
         if stated.tolist() != [ports]:
             raise InputError(f"it has {stated.sum():g} ports, but the RIS has {ports} elements; they must be equal")
@@ -54,11 +57,40 @@ def load_touchstone(path: PathLike, carrier: float, ports: int) -> Array:
         found = checked_array(
             ((1 - share) * abs(below) + share * abs(above)) * np.exp(1j * phases), "S", (ports, ports), complex
         )
+        references = _references(options, sections, ports)
+    if _is_not_normalised(text, references):
+        message = f"{path}: HFSS has not renormalised this data, so it is for each port's own impedance"
+        warnings.warn(f"{message}; export it again with renormalisation", JrcupWarning, stacklevel=2)
     sizes = np.minimum(abs(below), abs(above))
     if (worst := abs(turns[sizes >= _MATTERS * sizes.max()]).max()) > _COARSE:
         message = f"{path}: the sweep is too coarse: S turns by {np.degrees(worst):.0f}° in the step around the carrier"
         warnings.warn(f"{message}; export more frequencies", JrcupWarning, stacklevel=2)
-    return found
+    return found if reference_impedance is None else _renormalised(found, references, reference_impedance)
+
+
+def _references(options: _Options, sections: dict[str, str], ports: int) -> Array:
+    """(ports,) in Ω."""
+    references = _numbers(sections["reference"]) if "reference" in sections else np.array(options.resistances)
+    if len(references) not in (1, ports) or not (references > 0).all():
+        raise InputError("it needs one positive reference impedance, or one for each port")
+    return np.broadcast_to(references, ports)
+
+
+def _renormalised(scattering: Array, references: Array, wanted: float) -> Array:
+    """`S′ = D (S − r) (I − r S)⁻¹ D⁻¹`, with the diagonal `r = (Z′ − Z) / (Z′ + Z)` and `D = (1 − r²)^(−1/2)`."""
+    steps = (wanted - references) / (wanted + references)
+    sizes, lowered = np.sqrt(1 - steps**2), np.eye(len(steps)) - steps[:, None] * scattering
+    return np.linalg.solve(lowered.T, (scattering - np.diag(steps)).T).T * sizes / sizes[:, None]
+
+
+def _is_not_normalised(text: str, references: Array) -> bool:
+    """HFSS says so in a comment, and lists each port's complex impedance in another."""
+    if re.search(r"(?im)^\s*!.*data is not renormali[sz]ed", text):
+        return True
+    listed = re.search(r"(?im)^\s*!\s*port impedance\s*((?:[-+]?[\d.]+(?:e[-+]?\d+)?[ \t]*){2,})$", text)
+    parts = np.array(listed[1].split() if listed else (), float)
+    impedances = parts[: len(parts) // 2 * 2].view(complex)[: len(references)]
+    return not np.allclose(impedances, references[: len(impedances)], rtol=1e-3)
 
 
 def _sections(text: str) -> tuple[_Options, dict[str, str]]:
@@ -140,10 +172,7 @@ def _scattering(matrix: Array, options: _Options, sections: dict[str, str]) -> A
     kinds = np.resize({"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}[options.parameter], len(matrix))
     if "version" in sections:
         # Version 1 is normalised to the reference already.
-        references = _numbers(sections["reference"]) if "reference" in sections else np.array(options.resistances)
-        if len(references) not in (1, len(matrix)) or not (references > 0).all():
-            raise InputError("it needs one positive reference impedance, or one for each port")
-        scales = references ** (-kinds / 2)
+        scales = _references(options, sections, len(matrix)) ** (-kinds / 2)
         matrix = matrix * np.outer(scales, scales)
     try:
         return kinds[:, None] * np.linalg.solve(matrix + np.eye(len(matrix)), matrix - np.eye(len(matrix)))

@@ -95,6 +95,8 @@ def _read_mat(path: Path, wanted: Collection[str]) -> Variables:
     values: dict[str, Any] = {}
     for name in tops & loaded.keys():
         value = loaded[name]
+        if value.dtype.names and name in wanted:
+            raise InputError(f"{name} is a struct; save it as a plain array of numbers")
         if value.dtype.names and value.size == 1:
             values |= {f"{name}.{field}": value.flat[0][field] for field in value.dtype.names}
         else:
@@ -131,7 +133,7 @@ def _read_mat73(path: Path, wanted: Collection[str]) -> Variables:
             if node is None or node.attrs.get("MATLAB_empty", 0):
                 continue
             if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
-                raise InputError(f"{name} must be a plain array; if it is sparse, save full({name})")
+                raise InputError(f"{name} must be a plain array and no struct; if it is sparse, save full({name})")
             if node.attrs.get("MATLAB_class") in (b"char", b"cell", b"string", "char", "cell", "string"):
                 raise InputError(f"{name} must hold numbers, not text or cells")
             check_size(name, node.shape[::-1])

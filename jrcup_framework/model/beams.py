@@ -25,6 +25,10 @@ class BeamRequest:
     """Zero for a passive RIS."""
     noise_power: float
     ris_noise_power: float
+    known_ris_position: tuple[float, ...] | None = None
+    known_ris_tilt: tuple[float, ...] | None = None
+    known_ris_yaw: float | None = None
+    """What a survey gives of the RIS's pose, with the survey's error. None for what is unknown."""
 
 
 @attrs.frozen(eq=False)

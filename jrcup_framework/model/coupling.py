@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, JrcupWarning
 from .atoms import Aperture
 from .fields import MAX_VALUES, Array, ComparedByContent, digest
+from .memory import COMPLEX_BYTES, check_memory
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +44,7 @@ def _reflections(surface: CoupledSurface) -> Array:
             f"coupling of {size} RIS elements over {transmissions} transmissions is past the limit of "
             f"G × N_R² = {MAX_VALUES:,}; use fewer of either"
         )
+    check_memory(COMPLEX_BYTES * transmissions * size**2, "this coupling", "use fewer RIS elements or transmissions")
     reflections = np.empty((transmissions, size, size), complex)
     for index, profile in enumerate(surface.ris.weights):
         # (I − ΓS)⁻¹ Γ also holds for elements that are switched off.

@@ -59,6 +59,10 @@ class Doubt(enum.StrEnum):
         "several echoes come the very same way as a line of sight, which suggests a wrong order or spacing of the "
         "subcarriers, wrong pilots or an uncalibrated filter"
     )
+    UNEXPLAINED = (
+        "no model that was tried explains the samples, which suggests wrong RIS profiles or a wrong combiner; "
+        "check that they belong to this capture"
+    )
     OFF_PEAK = "the samples fit far better with the paths elsewhere than the estimator put them; add a refiner"
     UNMODELLED = "the capture declares an effect that this pipeline does not allow for; use auto"
 

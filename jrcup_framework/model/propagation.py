@@ -10,6 +10,16 @@ from ..errors import InputError
 from .fields import Array, array_field, as_tuple, checked_array, converted_field, number_field
 from .geometry import SPEED_OF_LIGHT
 
+_SIONNA_SCATTERS = 2 | 8 | 16
+"""Of its `InteractionType`, those from which a new wave spreads: diffuse, diffraction and sensing."""
+
+
+def _ranges(source: Array, vertices: Array, scatters: Array, lengths: Array) -> Array:
+    """(rays, 2) along each ray from either end to the nearest of its `vertices` (depth, rays, 3) that `scatters`."""
+    legs = np.linalg.norm(np.diff(vertices, axis=0, prepend=np.broadcast_to(source, vertices[:1].shape)), axis=2)
+    along = legs.cumsum(0)
+    return np.column_stack([np.where(scatters, own, lengths).min(0) for own in (along, lengths - along)])
+
 
 def _rows(rows: Any) -> tuple[tuple[Any, ...], ...]:
     return tuple(map(tuple, rows))
@@ -70,7 +80,8 @@ class Rays:
         """From the `Paths` of Sionna RT's `PathSolver`, with the hop's first end as the transmitter.
 
         Trace with one antenna at each end, as the arrays are applied here. The gains keep its pattern and
-        polarisation. Among several transmitters or receivers, give the index, in the order of the scene's.
+        polarisation. Among several transmitters or receivers, give the index, in the order of the scene's. A wave
+        seems to come from the nearest point at which it was scattered or diffracted.
         """
         if not all(hasattr(paths, name) for name in ("cir", "valid", "theta_t")):
             raise InputError(f"paths must be what Sionna RT's PathSolver returns, not {paths!r:.60}")
@@ -95,7 +106,14 @@ class Rays:
 
         valid = of_pair(paths.valid).astype(bool)
         departures, arrivals = angles(paths.phi_t, paths.theta_t), angles(paths.phi_r, paths.theta_r)
-        return cls.from_angles(of_pair(gains)[valid], of_pair(delays)[valid], departures, arrivals)
+        rays = cls.from_angles(of_pair(gains)[valid], of_pair(delays)[valid], departures, arrivals)
+        if not hasattr(paths, "interactions") or not (kinds := np.asarray(paths.interactions)).size:
+            return rays
+        corners = np.moveaxis(np.asarray(paths.vertices), -1, 1)
+        vertices = np.array([[of_pair(coordinate)[valid] for coordinate in own] for own in corners]).swapaxes(1, 2)
+        source = np.reshape(np.asarray(paths.sources), (3, -1))[:, transmitter or 0]
+        scatters = np.array([of_pair(own)[valid] for own in kinds]) & _SIONNA_SCATTERS != 0
+        return attrs.evolve(rays, ranges=_ranges(source, vertices, scatters, rays.delays * SPEED_OF_LIGHT))
 
     @classmethod
     def between(cls, start: Array, end: Array, gain: complex) -> Self:

@@ -144,6 +144,8 @@ def for_all_riss(solution: Solution, count: int) -> Solution:
     """With NaN for the further RISs that it does not state."""
     if (lacking := count - len(solution.ris_positions)) < 0:
         raise InputError(f"the solution has {len(solution.ris_positions)} RISs, but the set-up has {count}")
+    if not lacking:
+        return solution
     covariance = solution.covariance
     if covariance is not None:
         ends = np.repeat(solution.ue_positions.size + solution.ris_positions.size * np.array([1, 2]), 3 * lacking)

@@ -126,8 +126,10 @@ def cautions(results: "Results") -> list[str]:
             )
     names = list(results.description["bounds"])
     for name, column in zip(names, bound_columns(names)[:: len(QUANTITIES)], strict=False):
-        if missing := results.trials[column].isna().sum():
-            notes.append(f"{name}: no bound in {missing} rows, which its RMS leaves out")
+        if (is_missing := results.trials[column].isna()).any():
+            reasons = results.trials.reindex(columns=["bound_reason"]).loc[is_missing, "bound_reason"].dropna()
+            why = "".join(f"; {reason}" for reason in reasons[reasons != ""].mode().iloc[:1])
+            notes.append(f"{name}: no bound in {is_missing.sum()} rows, which its RMS leaves out{why}")
     return notes
 
 

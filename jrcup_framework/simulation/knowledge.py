@@ -125,3 +125,21 @@ def _folded(setup: Setup, factors: Factors, changed: set[str]) -> Setup | None:
     ]
     combiners = setup.combiners * factors.chains.conj()[:, None]
     return setup.with_riss(riss, pilots=setup.pilots * gains[0], combiners=combiners)
+
+
+def surveyed_pose(scenario: Scenario) -> dict[str, Any]:
+    """The fields of a `BeamRequest` on the pose of a scenario's one RIS, with errors drawn from the survey's stds."""
+    rng, (*tilt, yaw) = np.random.default_rng([scenario.seed, 4]), scenario.ris_orientation
+
+    def surveyed(value: Any, std: Any) -> tuple[float, ...]:
+        return tuple((value + std * rng.standard_normal(np.size(value))).tolist())
+
+    position, tilts = (
+        surveyed(scenario.ris_position, scenario.known_ris_position_std),
+        surveyed(tilt, scenario.ris_tilt_std),
+    )
+    return {
+        "known_ris_position": position if scenario.known_ris_position else None,
+        "known_ris_tilt": tilts if scenario.known_tilt else None,
+        "known_ris_yaw": surveyed(yaw, scenario.known_ris_yaw_std)[0] if scenario.known_yaw else None,
+    }

@@ -15,6 +15,7 @@ from ..model.effect import Effect
 from ..model.fields import Array
 from ..model.geometry import roll_between, rotation_matrix
 from ..model.layout import Facing
+from ..model.memory import COMPLEX_BYTES, check_memory
 from ..model.propagation import Propagation, Rays
 from ..model.setup import Setup
 from ..model.waves import Accuracy, Hop, Surface, Waves
@@ -65,6 +66,9 @@ class Realization:
         effects: Sequence[Effect],
         setup: Setup,
     ) -> None:
+        values = truth.bs_count * truth.pilots.size * truth.combiners.shape[2]
+        # The signal, a link's noise and the capture.
+        check_memory(3 * COMPLEX_BYTES * values, "this simulation", "use fewer transmissions, subcarriers or RF chains")
         self.propagations, self.propagation, self.setup = propagations, propagations[0], setup
         self.truth, self.effects = truth, effects
         """The set-up without any error of the receiver's, and the effects on top of it with their true values."""

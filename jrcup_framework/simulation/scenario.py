@@ -31,7 +31,7 @@ from ..model.setup import Setup
 from ..options import changed
 from ..registry import component_field, create
 from .checks import check_geometry, check_sizes
-from .knowledge import drawn_effects, told_setup, true_setup
+from .knowledge import drawn_effects, surveyed_pose, told_setup, true_setup
 from .named import NAMED
 from .realization import Realization
 
@@ -232,6 +232,7 @@ class Scenario:
             ris_power=self.effective_ris_power,
             noise_power=self.noise_power,
             ris_noise_power=self.effective_ris_noise_power,
+            **surveyed_pose(self.by_ris[0]),
         )
 
     @property

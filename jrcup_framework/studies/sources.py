@@ -30,11 +30,17 @@ class Example(NamedTuple):
     """`truth.links(capture.setup).parameters` are its channel parameters."""
 
 
+class TrialBounds(NamedTuple):
+    values: list[float]
+    """The `QUANTITIES` of each bound in turn."""
+    reason: str = ""
+    """Why any of them is NaN."""
+
+
 class Draw(NamedTuple):
     capture: Capture
     truth: Truth
-    bounds: list[float]
-    """The `QUANTITIES` of each bound in turn."""
+    bounds: TrialBounds
     scenario: Scenario | None = None
     """With this trial's draw of the channel. None for a recorded capture."""
 
@@ -55,7 +61,7 @@ class Simulated:
         bounds: Sequence[BoundCalculator] = (),
     ) -> None:
         self.scenario, self.beams, self.redraw, self.bounds = scenario, beams, redraw, bounds
-        self._fixed: dict[str | None, tuple[Scenario, Truth, list[float] | None]] = {}
+        self._fixed: dict[str | None, tuple[Scenario, Truth, TrialBounds | None]] = {}
 
     def owner(self, name: str) -> str | None:
         """Whose capture a pipeline gets."""
@@ -84,9 +90,9 @@ class Simulated:
         drawn = scenario.drawn(rng := np.random.default_rng(seed))
         return Draw(drawn.simulate(seed=rng), truth, self._bounds(drawn) if bounds is None else bounds, drawn)
 
-    def _bounds(self, scenario: Scenario) -> list[float]:
+    def _bounds(self, scenario: Scenario) -> TrialBounds:
         """NaN for a bound that says that it does not exist here."""
-        values: list[float] = []
+        values, reasons = list[float](), []
         for bound in self.bounds:
             try:
                 values += (
@@ -94,9 +100,10 @@ class Simulated:
                     if scenario.snr_db == math.inf
                     else scenario.bounds(None, bound).to_dict().values()
                 )
-            except InputError:
+            except InputError as error:
                 values += [math.nan] * len(QUANTITIES)
-        return values
+                reasons.append(str(error))
+        return TrialBounds(values, "; ".join(reasons))
 
     def identity(self, name: str) -> tuple[Any, ...]:
         """All that a pipeline's captures and bounds depend on, but for the seed."""
@@ -117,7 +124,7 @@ class Recorded:
 
     def draw(self, owner: str | None, seed: int) -> Draw:
         capture, scene = self.examples.get(self.files[seed]) or self._loaded(seed)
-        return Draw(capture, Truth(scene, capture.setup), [math.nan] * len(QUANTITIES))
+        return Draw(capture, Truth(scene, capture.setup), TrialBounds([math.nan] * len(QUANTITIES)))
 
     def _loaded(self, index: int) -> Example:
         with warnings.catch_warnings():

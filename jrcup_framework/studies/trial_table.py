@@ -1,5 +1,6 @@
 """The rows of a study while it runs. Each is written to its final place, so that it is held only once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..model.memory import check_memory
 from .study import Point, Study
-from .trials import PointRunner
+from .trials import TEXT_COLUMNS, PointRunner
 
 
 class TrialTable:
@@ -17,9 +19,11 @@ class TrialTable:
     def __init__(self, study: Study, points: Sequence[Point], runner: PointRunner) -> None:
         self._points, self._names, self._files = points, list(study.pipelines), study.captures
         shape = (len(points), len(self._names), study.trials)
-        self._codes: dict[str, dict[str, int]] = {"status": {}, "reason": {}}
+        self._codes: dict[str, dict[str, int]] = {name: {} for name in TEXT_COLUMNS}
         """These columns hold a number for each text."""
         numbers = dict.fromkeys(column for name in self._names for column in runner.number_columns(name))
+        remedy = "run fewer trials or points at a time, each with a seed and a folder of its own"
+        check_memory(8 * len(numbers) * math.prod(shape), f"a study of {math.prod(shape):,} rows", remedy)
         self._columns = {name: np.full(shape, -1, np.int64) for name in ("trial", "seed")}
         self._columns |= {name: np.zeros(shape, np.int32) for name in self._codes}
         self._columns |= {name: np.full(shape, np.nan) for name in numbers}

@@ -29,12 +29,13 @@ class Row(NamedTuple):
     reason: str
     numbers: dict[str, float]
     """By column. Those that are left out are NaN."""
+    bound_reason: str = ""
 
     def failed(self, reason: str, **numbers: float) -> "Row":
-        return Row("failed", reason, self.numbers | numbers)
+        return self._replace(status="failed", reason=reason, numbers=self.numbers | numbers)
 
 
-NO_ROW = Row("failed", "", {})
+NO_ROW, TEXT_COLUMNS = Row("failed", "", {}), ("status", "reason", "bound_reason")
 Rows = dict[str, dict[str, Any]]
 """Each pipeline's rows, by column."""
 
@@ -68,14 +69,14 @@ class PointRunner(NamedTuple):
             yield row
 
     def _trial(self, name: str, draw: Draw, on_start: Callable[[Row], None]) -> Row:
-        known = dict(zip(bound_columns(self.bound_names), draw.bounds, strict=True))
+        known = dict(zip(bound_columns(self.bound_names), draw.bounds.values, strict=True))
         known |= {f"guess_error_{own}": error for own, error in zip(GUESSED, draw.truth.guess_errors, strict=True)}
-        on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}))
+        on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}, bound_reason=draw.bounds.reason))
         pipeline, start = self.pipelines[name], time.perf_counter()
         try:
             fix = pipeline.run(draw.capture, **({"time_limit": self.time_limit} if self.time_limit else {}))
             scores = zip(score_columns(len(pipeline.components)), draw.truth.score(fix), strict=True)
-            return Row(fix.status.value, str(fix.reason), known | dict(scores))
+            return Row(fix.status.value, str(fix.reason), known | dict(scores), blank.bound_reason)
         except (Exception, SystemExit) as error:
             return blank.failed(f"{type(error).__name__}: {error}", seconds=time.perf_counter() - start)
 
@@ -91,8 +92,7 @@ def by_column(chunk: Chunk, rows: Sequence[Row], number_columns: Callable[[str],
         found[name] = {
             "trial": chunk.start + np.arange(len(own)),
             "seed": np.array(chunk.seeds),
-            "status": [row.status for row in own],
-            "reason": [row.reason.encode(errors="replace").decode() for row in own],
+            **{key: [getattr(row, key).encode(errors="replace").decode() for row in own] for key in TEXT_COLUMNS},
             **{key: np.array([row.numbers.get(key, math.nan) for row in own], float) for key in number_columns(name)},
         }
     return found

@@ -98,6 +98,12 @@ def _cures(setup: Setup, heard: Array, curved: bool, problem: _Problem) -> Itera
             unknown[name][:, columns] = False
         return problem._replace(unknown=tuple((name, tuple(map(tuple, own.tolist()))) for name, own in unknown.items()))
 
+    if not heard[..., 1:].any((0, 1)).all():
+        with_riss = _problem(setup, heard | (np.arange(heard.shape[2]) > 0), curved)
+        if not _missing(with_riss):
+            # The deployment is sound, so adding devices would be the wrong advice.
+            yield "give the RIS's path more power or more transmissions, or check its profiles", with_riss
+            return
     more_bss = problem.shown + tuple(
         ((setup.bs_count, ue, ris), rows) for (bs, ue, ris), rows in problem.shown if not bs
     )
@@ -119,7 +125,8 @@ def _cures(setup: Setup, heard: Array, curved: bool, problem: _Problem) -> Itera
     rows = shown_parameters(setup, 0, False, True, curved=False).tolist()
     surveyed = tuple(((bs, ue, setup.ris_count), tuple(rows)) for bs, ue in np.ndindex(heard.shape[:2]))
     with_ris = tuple((name, own + ((False,) * 3,) * ("RIS" in _NAMES[name])) for name, own in problem.unknown)
-    yield "add a surveyed RIS", _Problem(problem.shown + surveyed, with_ris)
+    has_one = any(own.ris_is_surveyed for own in setup.by_ris)
+    yield f"add {'another' if has_one else 'a'} surveyed RIS", _Problem(problem.shown + surveyed, with_ris)
 
 
 @lru_cache(maxsize=256)

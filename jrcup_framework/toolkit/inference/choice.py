@@ -10,6 +10,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from ..chance import MARGIN
+from .allowance import start_counting
 from .path_model import FINE, NO_STEP, ROUGH, Effort, ModelFit, PathModel
 from .prices import price, ray_prices
 from .progress import Progress
@@ -36,17 +37,20 @@ Moves = Callable[[ModelFit], Iterable[Move]]
 
 
 def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Moves] = ()) -> ModelFit:
-    """Keeps moves while any lowers the cost plus the price, and until `Progress` stalls. The noise follows each move.
+    """Keeps moves while any lowers the cost plus the price, and until `Progress` stalls or the work is spent.
 
-    Every link must have an estimate of its noise, from `in_new_noise`. The `thorough` moves are dearer to score. They
-    are scored at the start, while effects are on offer, when `Progress` asks for it, and before the search ends.
+    Every link must have an estimate of its noise, from `in_new_noise`, which then follows each move. The `thorough`
+    moves are dearer to score. They are scored at the start, while effects are on offer, when `Progress` asks for it,
+    and before the search ends.
     """
     fit, progress, tried = start, Progress(start), set[Hashable]()
     is_thorough, is_settled = True, False
-    while not progress.has_stalled:
+    while not (progress.has_stalled or fit.model.must_stop):
         sources = [*quick, *thorough] if is_thorough else quick
         offers = [move for moves in sources for move in moves(fit) if move.score > 0 and move.name not in tried]
         better = _first_better(fit, offers, tried)
+        for link in fit.model.links:
+            start_counting(link.pair)
         if better is None and is_settled:
             return fit
         if better is None and is_thorough and _leaves_only_noise(fit):
@@ -76,7 +80,7 @@ def _first_better(fit: ModelFit, offers: Sequence[Move], tried: set[Hashable]) -
     """
     for name, steps in groupby(sorted(offers, key=lambda move: -move.score), lambda move: move.name):
         *_, move = steps
-        if name in tried:
+        if name in tried or fit.model.must_stop:
             continue
         tried.add(name)
         # Dropping the echoes that a move makes needless may still pay for it.
@@ -99,7 +103,7 @@ def priced(fit: ModelFit) -> float:
 def simplified(fit: ModelFit, *, by_strongest: bool = True) -> ModelFit:
     """After the move that drops the echoes which do not bring their price, if the rule keeps it."""
     model, is_tied = fit.model, fit.model.scene is not None
-    if not any(link.rays.has_echoes for link in model.links):
+    if model.must_stop or not any(link.rays.has_echoes for link in model.links):
         return fit
     for others_move in (True, False):
         tables = [

@@ -47,6 +47,8 @@ def link_doubt(fit: ModelFit, link: int) -> str:
     doubt = (mimicked_fault(point) or _shared_delay(point)) if among_echoes else _misfit(fit, link)
     if among_echoes and fit.model.scene is not None:
         doubt = doubt or _earlier_path(point)
+    if fit.model.links[link].is_given_up:
+        doubt = doubt or Doubt.UNEXPLAINED
     return doubt or _weak(point) or ("" if among_echoes or fit.fit.converged else Doubt.NOT_CONVERGED)
 
 

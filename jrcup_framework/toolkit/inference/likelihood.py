@@ -22,6 +22,7 @@ from ...model.waves import Accuracy
 from ..algebra import TINY, energy, regular_inverse
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
+from ..signal.recent_terms import terms_with_slopes
 from ..signal.samples import NOISE_FLOOR
 from ..signal.terms import Terms
 from .gains import best_gains
@@ -168,7 +169,7 @@ class Likelihood:
         pairs, weighting = rays.pairs() if pairs is None else pairs, self.weighting
         ridge = np.broadcast_to(self._ridge(rays) if ridge is None else ridge, len(rays.kinds))
         has_gain, unknowns = ~rays.is_reference, int(live.sum()) + len(nudges)
-        terms = signal.terms(rays, pairs)
+        terms = terms_with_slopes(signal, rays, pairs)
         columns = _columns(terms, pairs, live, has_gain, unknowns)
         terms, columns = terms.take(used := (columns != _NO_COLUMN).any(0)), columns[:, used]
         matched = terms.matched(self.weighted)

@@ -264,7 +264,7 @@ def _with_aliases(fit: ModelFit, path: int, given: Sequence[RayTable]) -> list[t
         return bool(min(apart) > DISTINCT)
 
     for rays, most in _other_places(fit, path, given):
-        if is_new(rays, tried):
+        if is_new(rays, tried) and not fit.model.must_stop:
             tried.append(rays)
             other = fit.model.with_link(0, rays).fit(effort, min(own.cost for _, own in found) + 2 * MARGIN)
             cost = min(other.cost - fit.cost, most)

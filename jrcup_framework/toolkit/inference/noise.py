@@ -188,6 +188,20 @@ class LinkNoise:
         return self.levels * [self.white, self.white, 1 / along]
 
     @cached_property
+    def unexplained(self) -> float:
+        """The diffuse power's share of the static signal, or of the varying one if that is more."""
+        residual, samples = self.residual, self.residual.samples
+        subcarriers, of_a_row = len(samples.band.used), float(energy(np.linalg.inv(self.whitening).ravel()))
+        noises, varying = (
+            of_a_row * subcarriers * np.array([1, self._transmissions]),
+            samples.varying_covariance.trace().real,
+        )
+        left = subcarriers * np.array([energy(own.ravel()) for own in (residual.static, residual.varying)])
+        shares = (left - noises) / np.maximum([samples.energy - varying, varying] - noises, TINY)
+        is_diffuse = self.levels > DIFFUSE
+        return float(shares[[is_diffuse[RayKind.STATIC], is_diffuse[RayKind.OUTBOUND :].any()]].max(initial=0))
+
+    @cached_property
     def weighting(self) -> Weighting:
         """Unless it is `profiled`, the diffuse power counts as if it were at every delay, which is quick to fit."""
         onto = self.whitening @ self.to_riss

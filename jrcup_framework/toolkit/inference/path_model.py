@@ -14,6 +14,7 @@ from ...model.layout import Channel
 from ...model.parameters import Parameters
 from ...model.setup import Setup
 from ..algebra import energy, regular_inverse
+from ..deadline import is_out_of_time
 from ..fitting import Fit, fit
 from ..geometry.geometry_fit import Measured
 from ..information import square_root
@@ -22,6 +23,7 @@ from ..signal.effect_traits import factors_under
 from ..signal.element_modes import ElementModes
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
+from .allowance import UNEXPLAINED, is_spent
 from .likelihood import Evaluation, Likelihood
 from .noise import Fitted, LinkNoise
 from .ray_search import RaySearch
@@ -68,6 +70,16 @@ class LinkRays(NamedTuple):
         return self.samples.bs_index, self.samples.ue_index
 
     @property
+    def is_unexplained(self) -> bool:
+        """Whether the fit that its noise comes from left much of the signal."""
+        return self.noise is not None and self.noise.unexplained > UNEXPLAINED
+
+    @property
+    def is_given_up(self) -> bool:
+        """Whether it is still unexplained after all the work that it is allowed."""
+        return is_spent(self.pair) and self.is_unexplained
+
+    @property
     def heard(self) -> Array:
         """(1 + R,) whether it has a direct path, and a straight one by way of each RIS."""
         riss = np.isin(np.arange(self.samples.setup.ris_count), self.rays.heard_riss)
@@ -94,6 +106,11 @@ class PathModel:
     def factors(self) -> Factors:
         return factors_under(self.effects, self.values, self.setup)
 
+    @property
+    def must_stop(self) -> bool:
+        """If so, its fits take no step and no other model is tried."""
+        return is_out_of_time() or any(link.is_given_up for link in self.links)
+
     def with_rays(self, rays: Sequence[RayTable]) -> "PathModel":
         """With one table for each link."""
         return attrs.evolve(self, links=[link._replace(rays=own) for link, own in zip(self.links, rays, strict=True)])
@@ -110,7 +127,7 @@ class PathModel:
         found = fit(
             unknowns,
             unknowns.start,
-            max_iterations=effort.iterations,
+            max_iterations=0 if self.must_stop else effort.iterations,
             tolerance=max(effort.tolerance, self.rounding),
             give_up=give_up,
             widths=widths if np.isfinite(widths).any() else None,

@@ -16,6 +16,7 @@ from ..fitting import Linearisation
 from ..signal.effect_traits import NO_OWNER, factors_under, steps_of, traits_of
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, Pairs, Ray, RayKind, RayTable
+from .allowance import spend
 from .likelihood import Evaluation, Nudge
 from .packets import PacketParameters
 from .sharing import shared_rows
@@ -175,6 +176,8 @@ class Unknowns:
             detail.points.append(
                 link.likelihood.at(signal, rays, layout.live, layout.pairs, list(own.values()), own_packets)
             )
+            if link.is_unexplained:
+                spend(link.pair, len(detail.points[-1].terms.paths), len(own))
             slots = np.array([*entries[layout.rows][layout.live], *own], int)
             detail.slots.append(np.where(parameters.free[slots], slots, NO_SLOT))
         return detail

@@ -26,7 +26,7 @@ class RisPath(NamedTuple):
     odds: float
     """The nats against its being chance, with all else that arrives with it taken as noise."""
     ris: int
-    peaks: list[RisPeak]
+    peak: RisPeak
     gains: Array
     """(G,) as they were measured."""
 
@@ -42,10 +42,10 @@ def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
             at_bs = np.array([*at_direct, *search.bs_peaks(matrix, False, search.noise.whitening)[0].place, delay])
             for ris in riss:
                 scan = search.gain_scan(ris, matrix, at_bs)
-                peaks, count = scan.peaks(curved=may_curve), len(scan.gains) - 1
-                nats = count * math.log1p(peaks[0].score / max(scan.energy - peaks[0].score, count))
+                peak, count = scan.peaks(curved=may_curve, limit=1)[0], len(scan.gains) - 1
+                nats = count * math.log1p(peak.score / max(scan.energy - peak.score, count))
                 chance = best_of_places(min(4 * count, setup.by_ris[ris].ris_array.size), LENIENT_ALARM)
-                found.append(RisPath(nats - chance, ris, peaks, scan.gains))
+                found.append(RisPath(nats - chance, ris, peak, scan.gains))
     return sorted(found, key=lambda path: -path.odds)
 
 
@@ -61,7 +61,7 @@ def unheard_ris(fit: ModelFit) -> Iterator[Move]:
     for index, point in enumerate(fit.points):
         signal = point.signal
         for path in unheard_paths(fit.search(index), may_curve=signal.curved)[:1] if point.rays.heard_riss else ():
-            rays = with_peak(point.rays, path.ris, path.peaks[0])
+            rays = with_peak(point.rays, path.ris, path.peak)
             if not signal.waves.plain:
                 rays = curved_starts(signal.samples, signal.factors, rays, path.ris, path.gains)[0]
             yield Move(("RIS", index, path.ris, len(rays.kinds)), path.odds, fit.model.with_link(index, rays))

@@ -83,9 +83,9 @@ class GainScan:
     def energy(self) -> float:
         return float(energy(self.gains))
 
-    def peaks(self, *, curved: bool) -> list[RisPeak]:
-        """Best first. Those are kept that the right model might prefer."""
-        peaks = (self._coupled() if self._surface.coupled else []) or self._plane()
+    def peaks(self, *, curved: bool, limit: int = _MAX_PEAKS) -> list[RisPeak]:
+        """Best first. Those are kept that the right model might prefer, with up to `limit` of plane waves."""
+        peaks = (self._coupled() if self._surface.coupled else []) or self._plane(limit)
         beyond_noise = self.energy - len(self.gains)
         if (
             curved
@@ -103,7 +103,7 @@ class GainScan:
 
     def best_score(self) -> float:
         """That of `peaks` for plane waves, at a fraction of the cost."""
-        return (self.peaks(curved=False) if self._surface.coupled else self._plane(1))[0].score
+        return self.peaks(curved=False, limit=1)[0].score
 
     def _peak(self, score: float, place: Any, gains: Array) -> RisPeak:
         return RisPeak(score, np.array(place), self._as_measured(gains))
@@ -115,7 +115,7 @@ class GainScan:
     def _slack(self, best: float) -> float:
         return 2 * MARGIN + 2 * max(self.energy - best - len(self.gains), 0)
 
-    def _plane(self, limit: int = _MAX_PEAKS) -> list[RisPeak]:
+    def _plane(self, limit: int) -> list[RisPeak]:
         aperture = self._surface.aperture
         scan = direction_scan(weighted_aperture(aperture, self._weights), 2.0)
         peaks = scan.peaks(self.gains, 0, 1, self._constant, 1.0)

@@ -124,9 +124,9 @@ def _one_by_one(samples: WhitenedSamples) -> list[ChannelEstimate]:
     search.rays = rays
     while paths := unheard_paths(search, may_curve=True):
         path, rays = paths[0], search.rays
-        if path.peaks[0].focused and model.factors.wavefront is None:
+        if path.peak.focused and model.factors.wavefront is None:
             model = attrs.evolve(model, effects=labelled([*model.effects.values(), SphericalWaves()], ()))
-        rays, factors = with_peak(rays, path.ris, path.peaks[0]), model.factors
+        rays, factors = with_peak(rays, path.ris, path.peak), model.factors
         for ris in rays.heard_riss if factors.wavefront is not None or factors.frequencies is not None else ():
             if ris == path.ris or not search.signal.curved:
                 gains = path.gains if ris == path.ris else search.straight_gains(ris)

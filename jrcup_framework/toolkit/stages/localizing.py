@@ -12,7 +12,9 @@ from ...model.capture import Capture
 from ...model.effect import Effect
 from ...model.estimates import Doubt, LinkEstimate
 from ...model.fix import Fix, Status
+from ..deadline import is_out_of_time
 from ..geometry.observability import unobservable
+from ..inference.allowance import is_spent
 from ..inference.choice import Moves
 from ..search.two_path_waves import hints_at_real_waves
 from ..signal.effect_traits import labelled, traits_of
@@ -83,6 +85,8 @@ def _samples_tell_more(
     assert placed.problem is not None
     if any(own.doubt is Doubt.OFF_PEAK or (own.doubt and not isinstance(own.doubt, Doubt)) for _, own in best):
         # No model would mend a slip that was named, or paths that are not in the samples.
+        return False
+    if is_out_of_time() or all(is_spent((link.bs_index, link.ue_index)) and own.doubt for link, own in best):
         return False
     if any(own.effects or own.information is None for _, own in best) or setup.effects or np.any(setup.all_scattering):
         return True

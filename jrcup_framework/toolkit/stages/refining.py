@@ -97,7 +97,8 @@ def refine_paths(
             return list(candidates)
         # A drift has pulled the fit aside, so the paths are taken from where it is removed.
         candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
-    if is_fast or (try_effects and not setup.effects and phase_reference(link, None)):
+    drift_is_declared = any("transmissions" in traits_of(effect, setup).changes for effect in setup.effects)
+    if is_fast or (try_effects and not drift_is_declared and phase_reference(link, None)):
         fit = start_of(link, candidates[0]).fit(NO_STEP).in_new_noise()
     else:
         fit = min(first_fits(link, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)
@@ -178,7 +179,9 @@ def in_diffuse_power(fit: ModelFit) -> ModelFit:
         if fit.model.scene is None and (rays := led_by_lines_of_sight(fit)) is not fit.points[0].rays:
             fit = fit.model.with_link(0, rays).fit(ROUGH)
         links = [link for link in fit.model.links if link.rays.has_echoes and link.samples.pilots.are_separable]
-        if not any(link.noise and (link.noise.profiled or link.noise.levels.max() > _SLIGHT) for link in links):
+        if fit.model.must_stop or not any(
+            link.noise and (link.noise.profiled or link.noise.levels.max() > _SLIGHT) for link in links
+        ):
             break
         fit = simplified(fit.in_new_noise(_SHORT, profiled=True), by_strongest=False)
     return fit

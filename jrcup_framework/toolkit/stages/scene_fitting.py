@@ -84,7 +84,7 @@ def fit_scene(
     def all_fitted(fit: ModelFit, own: _Start) -> list[tuple[ModelFit, _Start]]:
         """Every start in the model and the noise of this fit, which began at its `own`. Best first."""
         fits = [(fit, own)]
-        for start in (start for start in starts if start is not own):
+        for start in (start for start in starts if start is not own and not fit.model.must_stop):
             limit = min(other.cost for other, _ in fits) + 2 * MARGIN
             fits.append((_started(fit.model, start, own).fit(FINE._replace(tolerance=ROUGH.tolerance), limit), start))
         return sorted(fits, key=lambda pair: priced(pair[0]) + pair[1].penalty)

@@ -7,9 +7,9 @@ import jrcup_framework as jf
 from jrcup_framework.model import Array, Channel, LinkMap, euler_axes, wrap
 from jrcup_framework.toolkit import SceneFit, SceneModel, bounds_from, noiseless_links, square_root, turns_freely
 
-_NO_MINIMUM = "the receiver's model fits the signal nowhere near the truth, so there is no mcrb"
-_STEP = 0.01
-"""In standard deviations: over such a step the gradient is linear, and its change still far above rounding."""
+_MAX_ITERATIONS = 200
+_STEPS, _AGREEMENT = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6), 1e-3
+"""In standard deviations. Where those are long the cost bends within one, so the step shrinks until two agree."""
 
 
 @attrs.frozen
@@ -39,9 +39,10 @@ class Mcrb(jf.BoundCalculator):
             if type(effect) is type(told)
             for name, value in (effect.values or {}).items()
         }
-        found = SceneModel(setup, links, effects).fit(start, tolerance=1e-9, max_iterations=200)
+        found = SceneModel(setup, links, effects).fit(start, tolerance=1e-9, max_iterations=_MAX_ITERATIONS)
         if not found.fit.converged:
-            raise jf.InputError(_NO_MINIMUM)
+            drift = np.linalg.norm(found.fit.parameters["ue_positions"] - scenario.ue_positions, axis=1).max()
+            raise _no_bound(scenario, f"its fit from the truth had moved the UE by {drift:.2g} m and had not settled")
         size, pairs = len(truth.vector), list(np.ndindex(setup.bs_count, setup.ue_count))
         pseudo_true = setup.parameters.at(found.fit.parameters.vector[:size])
         spread, bias = _sandwich(found)[:size, :size], pseudo_true.offset(truth.vector)
@@ -52,7 +53,7 @@ class Mcrb(jf.BoundCalculator):
         misses[:, Channel.TWO_PATHS] = wrap(misses[:, Channel.TWO_PATHS], np.tile(setup.periods, (setup.bs_count, 1)))
         of_channels = jacobian @ np.nan_to_num(spread[np.ix_(free, free)], posinf=0) @ jacobian.mT
         if min(spread.diagonal().min(), of_channels.diagonal(axis1=1, axis2=2).min()) < 0:
-            raise jf.InputError(_NO_MINIMUM)
+            raise _no_bound(scenario, "its cost is flat or has a saddle where its fit from the truth ends")
 
         def bounds(scene: Array, channel: Array) -> jf.Bounds:
             if turns_freely(truth) and np.isfinite(scene).all():
@@ -69,6 +70,16 @@ class Mcrb(jf.BoundCalculator):
         return attrs.evolve(whole, bias=bounds(*squared), spread=bounds(spread, of_channels))
 
 
+def _no_bound(scenario: jf.Scenario, symptom: str) -> jf.InputError:
+    realization = scenario.realization
+    ignored = [type(effect).__name__ for effect in scenario.effects if effect.receiver == "unaware"]
+    ignored += ["the echoes"] * (not np.allclose(realization.signal, realization.line_of_sight_signal(), atol=0))
+    cause = f"ignores {' and '.join(ignored)}" if ignored else "is told a wrong set-up, or is in a blind area"
+    return jf.InputError(
+        f"there is no mcrb: the receiver {cause}, and {symptom}; crlb bounds a receiver that knows all"
+    )
+
+
 def _sandwich(found: SceneFit) -> Array:
     """`A⁻¹ B A⁻¹` over all entries of the parameters, with `A` by central differences of the gradient."""
     parameters, covariance = found.fit.parameters, found.fit.covariance
@@ -76,8 +87,20 @@ def _sandwich(found: SceneFit) -> Array:
         return covariance
     # In these coordinates the information is the identity, which keeps the differences well scaled.
     axes, priors = np.linalg.inv(square_root(found.fit.information)), parameters.prior_information
-    before, after = ([found.model(parameters.moved(sign * _STEP * axis)).ascent for axis in axes.T] for sign in (-1, 1))
-    hessian = (np.subtract(before, after) / (2 * _STEP) + axes.T @ priors) @ axes
+
+    def differenced(step: float) -> Array:
+        before, after = (
+            [found.model(parameters.moved(sign * step * own)).ascent for own in axes.T] for sign in (-1, 1)
+        )
+        return (np.subtract(before, after) / (2 * step) + axes.T @ priors) @ axes
+
+    hessian, least = differenced(_STEPS[0]), np.inf
+    for step in _STEPS[1:]:
+        change = abs((finer := differenced(step)) - hessian).max()
+        # Once the change grows again, rounding has taken over.
+        if change < _AGREEMENT or change > least:
+            break
+        hessian, least = finer, change
     response = axes @ np.linalg.solve((hessian + hessian.T) / 2, axes.T)
     covariance[np.ix_(parameters.free, parameters.free)] = response @ (found.fit.information - priors) @ response
     return covariance

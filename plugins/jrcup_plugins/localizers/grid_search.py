@@ -18,7 +18,15 @@ from jrcup_framework.model import (
     unit_vector,
     wrap,
 )
-from jrcup_framework.toolkit import GeometryFit, Triangle, assess_scene, gather_evidence, too_many_lobes, unknown_tilt
+from jrcup_framework.toolkit import (
+    GeometryFit,
+    Triangle,
+    assess_scene,
+    gather_evidence,
+    too_few_measurements,
+    too_many_lobes,
+    unknown_tilt,
+)
 
 _ROOM_MARGIN = 0.05
 """The search goes this fraction of the room's diagonal beyond its walls, so as not to clip the noise."""
@@ -47,7 +55,7 @@ class GridSearch(jf.Localizer):
                 raise jf.InputError(f"{name} must be the low end, then the high end")
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return unknown_tilt(setup) or too_many_lobes(setup)
+        return too_few_measurements(setup) or unknown_tilt(setup) or too_many_lobes(setup)
 
     def cost_surface(self, setup: jf.Setup, estimate: jf.ChannelEstimate) -> tuple[Array, Array, Array]:
         """The first grid: yaws in rad, biases in s, and the cost (biases, yaws), infinite where impossible."""

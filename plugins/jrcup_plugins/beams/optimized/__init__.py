@@ -25,25 +25,34 @@ class Optimized(jf.BeamDesign):
     Regions are boxes in m, low corner then high corner; angles are in rad. L-BFGS lowers the mean log of the
     bound over scenes drawn in them, at the scenario's powers, plus a penalty on any other direction that
     looks alike. `shift_invariant` keeps the structure that ESPRIT needs, at some cost. The design depends on
-    its own `seed` alone, and is computed once.
+    its own `seed` alone, and is computed once. What a survey gives of the RIS's pose need not be given here.
     """
 
     ue_region: Array = box_field(attrs.NOTHING, key="ue_region_m")
-    ris_region: Array = box_field(attrs.NOTHING, key="ris_region_m")
-    yaw_range: Array = array_field((2,), key="yaw_range_deg")
+    ris_region: Array | None = box_field(None, key="ris_region_m")
+    yaw_range: Array | None = array_field((2,), None, key="yaw_range_deg")
     tilt: Array = array_field((2,), (0, 0), key="tilt_deg")
     shift_invariant: bool = flag_field(False)
     iterations: int = number_field(150, whole=True, at_least=1)
     seed: int = number_field(0, whole=True, at_least=0)
 
     def __attrs_post_init__(self) -> None:
-        if not 0 <= self.yaw_range[1] - self.yaw_range[0] <= math.tau + 1e-9:
+        if self.yaw_range is not None and not 0 <= self.yaw_range[1] - self.yaw_range[0] <= math.tau + 1e-9:
             raise jf.InputError("yaw_range must be the low end, then the high end, at most a turn apart")
 
     def design(self, request: jf.BeamRequest, rng: np.random.Generator) -> jf.Beams:
-        corners = np.column_stack([self.ue_region, self.ris_region, [self.tilt] * 2, self.yaw_range])
+        region = _range_of("ris_region", self.ris_region, request.known_ris_position)
+        yaws = _range_of("yaw_range", self.yaw_range, request.known_ris_yaw)
+        tilt = self.tilt if self.tilt.any() or request.known_ris_tilt is None else np.array(request.known_ris_tilt)
+        corners = np.column_stack([self.ue_region, region, [tilt] * 2, yaws])
         low, high = map(tuple, corners.tolist())
         return _design(request, low, high, self.shift_invariant, self.iterations, self.seed)
+
+
+def _range_of(name: str, given: Array | None, surveyed: object) -> Array:
+    if given is None and surveyed is None:
+        raise jf.InputError(f"optimized beams need {name}, unless the scenario has that surveyed")
+    return np.array([surveyed] * 2) if given is None else given
 
 
 @lru_cache(maxsize=16)

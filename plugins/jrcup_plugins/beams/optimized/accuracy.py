@@ -10,15 +10,17 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import (
+    SPEED_OF_LIGHT,
     Array,
     Channel,
+    Facing,
     LinkScene,
     amplification,
     free_space_gain,
     link_geometry,
     rotation_matrix,
 )
-from jrcup_framework.toolkit import CHANNEL_UNITS, energy
+from jrcup_framework.toolkit import energy
 
 
 def _direction_variance(responses: Array, weight: Array) -> tuple[Array, Array]:
@@ -31,13 +33,28 @@ def _direction_variance(responses: Array, weight: Array) -> tuple[Array, Array]:
     return (weight * inverse).sum((1, 2)), np.concatenate([-shares.conj().mT @ pull, pull], 1)
 
 
+def _weights(request: jf.BeamRequest, jacobian: Array, information: Array) -> Array:
+    """(S, 8, 8) what turns the covariance of the channel parameters into the variance of the unknown positions.
+
+    Where more is measured than is unknown, the scene is fitted with the given `information` (S, 8) as its weights.
+    """
+    positions = np.r_[LinkScene.POSITIONS if request.known_ris_position is None else LinkScene.UE]
+    unknown = [*positions, *[LinkScene.YAW] * (request.known_ris_yaw is None), LinkScene.BIAS]
+    roots = np.sqrt(information)
+    weighted = roots[..., None] * jacobian[..., unknown]
+    weighted[..., -1] /= SPEED_OF_LIGHT
+    sensitivity = np.linalg.pinv(weighted)[:, : len(positions)] * roots[:, None]
+    return sensitivity.mT @ sensitivity
+
+
 class LinkAccuracy:
     """One BS and S scenes in front of it, each given as the UE's and the RIS's position and orientation."""
 
     def __init__(self, request: jf.BeamRequest, bs: int, ues: Array, riss: Array, orientations: Array) -> None:
         position, rotation = np.array(request.bs_positions[bs]), rotation_matrix(request.bs_orientations[bs])
         geometry = link_geometry(position, rotation, ues, riss, rotation_matrix(orientations), 0.0)
-        seen = (geometry.facing > 0.02).all(1)
+        # One antenna has no back.
+        seen = (geometry.facing[:, Facing.AT_RIS if request.bs_array.size == 1 else slice(None)] > 0.02).all(1)
         self.count = int(seen.sum())
         ues, riss, parameters = ues[seen], riss[seen], geometry.parameters[seen]
         at_bs = parameters[:, Channel.DIRECT_COSINES], parameters[:, Channel.REFLECTED_COSINES]
@@ -45,12 +62,6 @@ class LinkAccuracy:
         self._direct, self._reflected = map(request.bs_array.derivatives, at_bs)
         self._at_ris = request.ris_array.derivatives(self.ris_cosines)
 
-        units = CHANNEL_UNITS[Channel.TWO_PATHS]
-        jacobian = geometry.jacobian[seen][:, Channel.TWO_PATHS] / units[:, None]
-        jacobian[..., LinkScene.BIAS] *= units[Channel.DIRECT_DELAY]
-        unknown = np.r_[LinkScene.POSITIONS, LinkScene.YAW, LinkScene.BIAS]
-        sensitivity = np.linalg.pinv(jacobian[..., unknown])[:, LinkScene.POSITIONS] / units
-        self._weights = sensitivity.mT @ sensitivity
         direct, incoming, outgoing = (
             free_space_gain(np.linalg.norm(offsets, axis=1), request.carrier) ** 2
             for offsets in (ues - position, ues - riss, riss - position)
@@ -62,6 +73,24 @@ class LinkAccuracy:
         self._reflected_energy = energy * incoming * outgoing * boost
         self._ris_noise = request.ris_noise_power / request.noise_power * outgoing * boost * elements
         self._delay_information = (math.tau * request.subcarrier_spacing) ** 2 * max(request.subcarriers**2 - 1, 1) / 6
+        self._weights = _weights(request, geometry.jacobian[seen][:, Channel.TWO_PATHS], self._of_random_beams(request))
+
+    def _of_random_beams(self, request: jf.BeamRequest) -> Array:
+        """(S, 8) the usual information on each channel parameter; 0 for one that the arrays cannot measure."""
+        chains = math.prod(request.rf_shape)
+        at_bs, at_ris = (
+            2 * request.bs_array.phase_slopes.var(1) * (chains > 1),
+            2 * request.ris_array.phase_slopes.var(1),
+        )
+        reflected = self._reflected_energy * request.transmissions * request.ris_array.size
+        along = reflected / (1 / chains + self._ris_noise)
+        return np.hstack(
+            [
+                np.outer(self._direct_energy * chains, [*at_bs, self._delay_information]),
+                np.outer(reflected * chains, at_bs),
+                np.outer(along, [self._delay_information, *at_ris]),
+            ]
+        )
 
     def cost(self, beams: Array, profiles: Array) -> tuple[float, Array, Array]:
         """The mean log of the bound for orthonormal `beams` (N, N_B), with the gradient by them and the profiles."""

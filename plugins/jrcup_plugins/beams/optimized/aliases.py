@@ -7,6 +7,8 @@ from jrcup_framework.toolkit import energy
 
 _SAFE_GAP = 0.15
 _PROBES = 24
+_LEAST_DENSITY, _MOST_DENSITY, _MANY_POINTS = 2, 5, 50
+"""Points in a main lobe, and along an axis. A large array has so many lobes that it gets the sparser grid."""
 
 
 class AliasPenalty:
@@ -20,7 +22,12 @@ class AliasPenalty:
         probes = probes[:: max(len(probes) // _PROBES, 1)]
         self._shape, self._probes = array.shape, array.steering(probes)
         widths, reach = 1 / (array.spacing * np.array(array.shape)), min(radius, 0.5 / array.spacing)
-        axes = [np.linspace(-reach, reach, int(2 * reach / width * 5) + 3) for width in widths]
+        lobes = 2 * reach / widths
+        counts = np.clip(_MANY_POINTS, _LEAST_DENSITY * lobes, _MOST_DENSITY * lobes).astype(int) + 3
+        axes = [
+            np.linspace(-reach, reach, n) if size > 1 else np.zeros(1)
+            for n, size in zip(counts, array.shape, strict=True)
+        ]
         self._along_y, self._along_z = (
             np.exp(2j * np.pi * array.spacing * np.outer(axis, np.arange(size)))
             for axis, size in zip(axes, array.shape, strict=True)

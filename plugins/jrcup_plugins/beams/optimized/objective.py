@@ -1,5 +1,6 @@
 """The whole cost, by the phases of the combiners and the profiles."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,11 @@ class Objective:
 
     def __init__(self, request: jf.BeamRequest, links: Sequence[LinkAccuracy]) -> None:
         self._links = links
-        self._bs_aliases = [AliasPenalty(request.bs_array, link.bs_cosines, 1.0) for link in links]
+        # One RF chain tells no direction, and with a chain for each element the combiner changes nothing.
+        has_aliases = 1 < math.prod(request.rf_shape) < request.bs_array.size
+        self._bs_aliases = [
+            AliasPenalty(request.bs_array, link.bs_cosines, 1.0) if has_aliases else None for link in links
+        ]
         self._ris_aliases = AliasPenalty(request.ris_array, np.concatenate([link.ris_cosines for link in links]), 2.0)
 
     def __call__(self, combiner_phases: Array, profile_phases: Array) -> tuple[float, Array, Array]:
@@ -33,7 +38,7 @@ class Objective:
             basis, triangle = np.linalg.qr(combiners[index])
             beams, spread = basis.conj().T, _CONDITIONING_WEIGHT / len(triangle)
             cost, by_beams, by_own_profiles = link.cost(beams, profiles)
-            penalty, by_aliases = aliases.cost(beams)
+            penalty, by_aliases = aliases.cost(beams) if aliases else (0.0, np.zeros_like(beams))
             total += share * (cost + _ALIAS_WEIGHT * penalty - 2 * spread * np.log(abs(triangle.diagonal())).sum())
             by_profiles += share * by_own_profiles
             # Only what leaves the span changes the projector on it.

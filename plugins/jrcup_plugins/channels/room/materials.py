@@ -13,12 +13,13 @@ _VACUUM_PERMITTIVITY = 8.8541878e-12
 
 
 class Material(NamedTuple):
-    """The relative permittivity, and the conductivity `c f^d` in S/m for `f` in GHz, within a band in GHz."""
+    """The relative permittivity `a f^b`, and the conductivity `c f^d` in S/m for `f` in GHz, within a band in GHz."""
 
-    permittivity: float
+    a: float
     c: float
     d: float
     band: tuple[float, float]
+    b: float = 0.0
 
 
 MATERIALS = {
@@ -33,20 +34,26 @@ MATERIALS = {
     "plywood": Material(2.71, 0.33, 0.0, (1, 40)),
     "marble": Material(7.074, 0.0055, 0.9262, (1, 60)),
     "floorboard": Material(3.66, 0.0044, 1.3515, (50, 100)),
+    "vinyl-tile": Material(3.62, 0.0051, 0.8422, (1, 40)),
+    "carpet-tile": Material(2.08, 0.0009, 0.82, (1, 40)),
+    "asphalt-concrete": Material(4.83, 0.0108, 1.3969, (1, 40)),
     "metal": Material(1.0, 1e7, 0.0, (1, 100)),
+    "very-dry-ground": Material(3.0, 0.00015, 2.52, (1, 10)),
+    "medium-dry-ground": Material(15.0, 0.035, 1.63, (1, 10), b=-0.1),
+    "wet-ground": Material(30.0, 0.15, 1.3, (1, 10), b=-0.4),
 }
 """The Recommendation's table 3 up to 100 GHz, as Sionna RT 2.2 gives it."""
 
 
 def complex_permittivity(name: str, carrier: float) -> complex:
     """`η = ε − j σ / (ε0 ω)` at a carrier in Hz."""
-    permittivity, c, d, (low, high) = MATERIALS[name]
+    a, c, d, (low, high), b = MATERIALS[name]
     if not low <= carrier / 1e9 <= high:
         raise jf.InputError(
             f"ITU-R P.2040 gives {name} from {low:g} to {high:g} GHz, not at {carrier / 1e9:g} GHz; choose another "
             "material"
         )
-    return complex(permittivity, -c * (carrier / 1e9) ** d / (_VACUUM_PERMITTIVITY * math.tau * carrier))
+    return complex(a * (carrier / 1e9) ** b, -c * (carrier / 1e9) ** d / (_VACUUM_PERMITTIVITY * math.tau * carrier))
 
 
 def slab_reflection(permittivity: Array, cosine: Array, thickness: float, carrier: float) -> Array:

@@ -23,9 +23,10 @@ _MAX_BYTES = 2**28
 class MutualCoupling(jf.Effect):
     """The RIS reflects with `(Γ⁻¹ − S)⁻¹` in place of `Γ`.
 
-    `S` is `scattering` (N_R, N_R), or is read from the Touchstone `file`, or else is that of thin wires.
-    Their lengths are in wavelengths. `spacing` changes only `S`, and is the RIS's own by default. Unless
-    `matched`, such short wires give `S ≈ I`, and the reflection hardly follows the profiles.
+    `S` is `scattering` (N_R, N_R), or is read from the Touchstone `file`, or else is that of thin wires. Those
+    two are for the `reference_impedance`. The wires' lengths are in wavelengths. `spacing` changes only `S`, and is the
+    RIS's own by default. Unless `matched`, such short wires give `S ≈ I`, and the reflection hardly follows the
+    profiles.
     """
 
     spacing: float | None = number_field(None, above=0, key="spacing_wavelengths")
@@ -43,9 +44,9 @@ class MutualCoupling(jf.Effect):
             raise jf.InputError("spacing, scattering and file each give the coupling; keep one")
         if self.file is not None:
             try:
-                if Path(self.file).stat().st_size > _MAX_BYTES:
+                if Path(self.file).expanduser().stat().st_size > _MAX_BYTES:
                     raise jf.InputError(f"{self.file}: the file is past the limit of 256 MiB; export fewer frequencies")
-                object.__setattr__(self, "_content", Path(self.file).read_bytes())
+                object.__setattr__(self, "_content", Path(self.file).expanduser().read_bytes())
             except OSError as error:
                 raise jf.InputError(f"{self.file}: cannot be read: {error.strerror}; check the path") from None
 
@@ -62,7 +63,7 @@ class MutualCoupling(jf.Effect):
         if array.size > _MAX_ELEMENTS:
             raise jf.InputError(f"coupling is limited to {_MAX_ELEMENTS} RIS elements, not {array.size}")
         if self.file is not None:
-            return _from_file(os.fspath(self.file), self._content, carrier, array.size)
+            return _from_file(os.fspath(self.file), self._content, carrier, array.size, self.reference_impedance)
         if self.scattering is not None:
             if self.scattering.shape != (array.size, array.size):
                 raise jf.InputError(
@@ -79,10 +80,10 @@ class MutualCoupling(jf.Effect):
 
 
 @lru_cache(maxsize=4)
-def _from_file(file: str, content: bytes, carrier: float, ports: int) -> Array:
+def _from_file(file: str, content: bytes, carrier: float, ports: int, reference_impedance: float) -> Array:
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder) / Path(file).name).write_bytes(content)
         try:
-            return jf.load_touchstone(copy, carrier, ports)
+            return jf.load_touchstone(copy, carrier, ports, reference_impedance)
         except jf.InputError as error:
             raise jf.InputError(str(error).replace(str(copy), file)) from None

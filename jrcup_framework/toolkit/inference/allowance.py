@@ -1,0 +1,39 @@
+"""Bounds the work on samples that no model explains. It is counted and not timed, so that results repeat."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+UNEXPLAINED = 0.1
+"""Work counts while a fit leaves this share of the static or the varying signal. Real echoes soon leave far less."""
+_ALLOWANCE = 20_000
+"""For each link of a fix, in terms of the signal: about a second."""
+_OF_AN_EVALUATION, _OF_A_NUDGE = 80, 12
+"""What an evaluation costs beyond its terms, and what each parameter of an effect adds, also in terms."""
+
+_SPENT = ContextVar[dict[tuple[int, int], int] | None]("spent", default=None)
+
+
+@contextmanager
+def new_allowance() -> Iterator[None]:
+    """For one fix. Outside such a context there is no bound."""
+    token = _SPENT.set({})
+    try:
+        yield
+    finally:
+        _SPENT.reset(token)
+
+
+def start_counting(link: tuple[int, int]) -> None:
+    """Once every kind of move has had its first chance, as one effect may explain all that was left until then."""
+    if (spent := _SPENT.get()) is not None:
+        spent.setdefault(link, 0)
+
+
+def spend(link: tuple[int, int], terms: int, nudges: int) -> None:
+    if (spent := _SPENT.get()) and link in spent:
+        spent[link] += _OF_AN_EVALUATION + terms + _OF_A_NUDGE * nudges
+
+
+def is_spent(link: tuple[int, int]) -> bool:
+    return (_SPENT.get() or {}).get(link, 0) > _ALLOWANCE
