@@ -32,6 +32,12 @@ def small(**changes):
     return jf.Scenario.paper(**options).replace(**changes)
 
 
+def one_antenna(**changes):
+    """With a surveyed, passive RIS, whose path is 50 dB under the direct one."""
+    radio = {"ris_shape": (16, 16), "subcarriers": 64, "subcarrier_spacing": 1.5e6, "transmissions": 64}
+    return jf.Scenario.named("keykhosravi", ue_position_m=[-2, 2, -2.5], tx_power_dbm=20, **radio).replace(**changes)
+
+
 def ue_error(fix, scenario):
     return np.linalg.norm(fix.ue_positions - scenario.ue_positions, axis=1).max()
 

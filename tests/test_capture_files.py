@@ -152,3 +152,11 @@ def test_the_authors_other_saves(outside_data):
         jf.load_capture(folder / "other_saves/octave_text.mat")
     with pytest.raises(jf.InputError, match="needs the truth"):
         jf.load_scenario(folder / "other_saves/v7_3.mat")
+
+
+def test_an_optional_key_saved_as_a_struct_is_refused(tmp_path):
+    jf.save_capture(small().simulate(seed=0), file := tmp_path / "a.mat")
+    variables = {name: value for name, value in scipy.io.loadmat(file).items() if name[0] != "_"}
+    scipy.io.savemat(file, variables | {"room_m": {"low": [0, 0, 0], "high": [5, 5, 3]}})
+    with pytest.raises(jf.InputError, match="room_m is a struct"):
+        jf.load_capture(file)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jrcup_framework as jf
@@ -68,3 +69,12 @@ def test_the_examples_run(script, says, tmp_path):
     result = python(ROOT / "examples" / script, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert says in result.stdout
+
+
+@pytest.mark.slow
+def test_a_short_near_field_estimator_passes_the_checker_and_meets_the_baselines(tmp_path):
+    script = ROOT / "examples/near_field_estimator.py"
+    assert len(script.read_text("utf-8").splitlines()) <= 60
+    assert (result := python(script, cwd=tmp_path)).returncode == 0, result.stderr
+    curves = pd.read_csv(tmp_path / "near_field.csv")
+    assert (curves["focus_rmse"] < 1.2 * curves["nomp_rmse"]).all() and not curves["focus_failure_rate"].any()

@@ -36,7 +36,7 @@ def _(values: list):
 
 def note(name, log):
     with open(log, "a") as file:
-        print(name, os.getpid(), file=file)
+        print(name, os.getppid(), file=file)
 
 @jf.register("first")
 @attrs.frozen

@@ -120,3 +120,30 @@ def test_it_follows_redrawn_places_and_maps():
 def test_bad_rooms_are_named(channel, changes, message):
     with pytest.raises(jf.InputError, match=message):
         room({"name": "room", **channel}, **changes).simulate()
+
+
+def test_a_diffuse_ray_comes_from_its_scattering_point():
+    """From (0, 0, 0) to (0, 4, 13): a mirror-like bounce at (3, 0, 0), and a diffuse one at (3, 4, 0) or none."""
+    lengths, one_pair = np.array([7 + np.hypot(3, 13)] * 2), np.zeros((1, 1, 2))
+    paths = SimpleNamespace(
+        cir=lambda **_: (np.ones((1, 1, 1, 1, 2, 1)), lengths / jf.model.SPEED_OF_LIGHT),
+        valid=one_pair + 1,
+        sources=np.zeros((3, 1)),
+        vertices=np.array([[[3, 0, 0]] * 2, [[3, 4, 0]] * 2])[:, None, None],
+        interactions=np.array([[1, 1], [2, 1]])[:, None, None],
+        **dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r"), one_pair),
+    )
+    assert jf.Rays.from_sionna(paths).ranges == pytest.approx(np.array([[7, np.hypot(3, 13)], lengths]))
+
+
+def test_the_ground_has_a_permittivity_that_falls_with_the_frequency():
+    from jrcup_plugins.channels.room.materials import MATERIALS, complex_permittivity
+
+    assert len(MATERIALS) == 18
+    assert complex_permittivity("wet-ground", 4e9) == pytest.approx(30 * 4**-0.4 - 17.98j * 0.15 * 4**1.3 / 4, rel=1e-3)
+
+
+def test_a_scenario_file_is_offered_the_channel_by_its_own_name(tmp_path):
+    (file := tmp_path / "a.toml").write_text('base = "paper"\nchannel = "xyz"\n')
+    with pytest.raises(jf.InputError, match="rays, room, scatterers"):
+        jf.load_scenario(file)

@@ -94,3 +94,23 @@ def test_the_shared_files(outside_data):
         assert jf.load_touchstone(file, 28e9, 3) == pytest.approx(expected, abs=1e-12), file.name
     with pytest.warns(jf.JrcupWarning, match="too coarse"):
         assert abs(jf.load_touchstone(folder / "coarse.s16p", 28e9, 16)[0, 1]) == pytest.approx(0.0275, abs=1e-4)
+
+
+def test_a_file_is_renormalised_to_the_reference_impedance(tmp_path):
+    (file := tmp_path / "a.s1p").write_text("# RI R 75\n28 0 0\n")
+    assert jf.load_touchstone(file, 28e9, 1, 50) == pytest.approx(0.2)
+    z = impedances(THREE, [50, 75, 20])
+    (file := tmp_path / "a.ts").write_text(second_version("# RI", "[Reference] 50 75 20", row(THREE)))
+    expected = (z - 60 * np.eye(3)) @ np.linalg.inv(z + 60 * np.eye(3))
+    coupling = {"name": "mutual-coupling", "file": file, "reference_impedance": 60}
+    assert small(ris_shape=(3, 1), passive_ris=True, channel=coupling).setup.ris_scattering == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("comment", ["!Data is not renormalized", "! Port Impedance 50 0 41.2 -3.5 50 0"])
+def test_hfss_data_that_is_not_normalised_is_named(comment, tmp_path, recwarn):
+    (file := tmp_path / "a.s3p").write_text(f"# GHz S RI\n{row(THREE)}! Port Impedance50 0 50 0 50 0\n")
+    jf.load_touchstone(file, 28e9, 3)
+    assert not recwarn
+    file.write_text(f"# GHz S RI\n{row(THREE)}{comment}\n")
+    with pytest.warns(jf.JrcupWarning, match="HFSS has not renormalised"):
+        jf.load_touchstone(file, 28e9, 3)

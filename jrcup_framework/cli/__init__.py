@@ -117,7 +117,9 @@ def compare(
         list[str] | None, typer.Option(metavar="PIPELINE=DESIGN", help="Give a pipeline its own beams and bound.")
     ] = None,
     redraw: Redraw = None,
-    trials: Annotated[int, typer.Option(min=1, help="For each point.")] = 100,
+    trials: Annotated[
+        int | None, typer.Option(min=1, help="For each point. Default: 100, or 30 with no argument.")
+    ] = None,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,

@@ -15,9 +15,10 @@ from .output import print_table, tell
 from .rivals import rivals, worker_count
 from .scenarios import chosen_scenario, numbers
 
-_FIRST_CHANNEL, _FIRST_SNRS = {"name": "scatterers", "count": 2, "cross_section_m2": 0.1}, [5.0, 20.0, 35.0]
-_ALIKE = ("somp", "multipath")
-"""In that scene they mostly give the rows of `paper` and of `auto`."""
+_FIRST_CHANNEL = {"name": "scatterers", "points_m": [[0, -4, 2], [4, -2, 3.5]], "seed": 0}
+_FIRST_PIPELINES, _FIRST_SNRS, _FIRST_TRIALS = ["auto", "paper", "ml", "nomp"], [5.0, 20.0, 35.0], 30
+"""The run without arguments must end within a minute."""
+_TRIALS = 100
 
 
 def run(
@@ -38,12 +39,15 @@ def run(
         names = names or ["auto"]
     elif not (path or names or sweep or designs or options["redraw"] or options["bounds"]):
         scenario, sweep = scenario.replace(channel=_FIRST_CHANNEL), {"snr_db": _FIRST_SNRS}
-        names = [name for name in _suited(scenario, {}, quiet=True) if name not in _ALIKE]
-        tell("The paper's scene with two weak scatterers. `jrcup compare paper` has none, and every pipeline.")
+        names = _FIRST_PIPELINES + [own.name for own in registered("pipeline") if not own.is_built_in]
+        names = [name for name in dict.fromkeys(names) if not pipeline(name).objection(scenario.setup)]
+        options |= {"bounds": ["echo-crlb"], "trials": options["trials"] or _FIRST_TRIALS}
+        tell("The paper's scene with two scatterers, against echo-crlb, the bound that counts their echoes.")
+        tell("`jrcup compare paper` has no scatterers and every pipeline, and `jrcup benchmark` other deployments.")
     else:
         sweep = sweep or {"snr_db": [0.0, 10.0, 20.0] if scenario.snr_db is None else [scenario.snr_db]}
         names = names or _suited(scenario, designs)
-    options["workers"] = worker_count(options["workers"])
+    options |= {"workers": worker_count(options["workers"]), "trials": options["trials"] or _TRIALS}
     results = compare(rivals(names), scenario, sweep=sweep, beams=designs, out=out, progress=True, **options)
     header, rows = headline_table(results)
     print_table(header, rows)
@@ -52,13 +56,13 @@ def run(
     tell(f"Report: {Path(out) / 'report.html'}")
 
 
-def _suited(scenario: Scenario, designs: dict[str, str], *, quiet: bool = False) -> list[str]:
+def _suited(scenario: Scenario, designs: dict[str, str]) -> list[str]:
     names = []
     for entry in registered("pipeline"):
         own = scenario.replace(beams=designs[entry.name]) if entry.name in designs else scenario
         if not (reason := pipeline(entry.name).objection(own.setup)):
             names.append(entry.name)
-        elif not quiet:
+        else:
             tell(f"Leaving out {entry.name}: {reason.rpartition('set-up: ')[2]}")
     return names
 

@@ -1,8 +1,9 @@
 """`check_capture`: what was read, and which slip would explain a bad fit."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -13,18 +14,19 @@ from ..model.capture import Capture
 from ..model.estimates import Doubt
 from ..model.fields import Array
 from ..model.fix import Fix, Status
-from ..model.geometry import SPEED_OF_LIGHT
-from ..model.missing import listed
 from ..model.setup import Setup
 from ..pipeline import pipeline
-from ..registry import REGISTRY
+from ..toolkit.signal.effect_traits import traits_of
 from ..toolkit.slips.readings import Reading, Slip, known_slips
 from ..toolkit.slips.screening import UNCALIBRATED_CHAINS, likely_slip
 from .captures import load_capture
+from .description import described
 from .files import PathLike
 from .truth import load_truth
 
 _MAX_SLIPS = 3
+_NEAREST_READINGS = 4
+"""Of those that fit equally well, so many that come nearest to a known place are fitted with a rich model."""
 _AGREES, _SURVEY_ERROR = 5.0, 0.02
 """A fix agrees with a known place within so many stds, plus this share of its range for the survey's own error."""
 _MISFITS = (Doubt.UNEXPLAINED, Doubt.RIS_RESPONSE, Doubt.BS_RESPONSE, Doubt.SHARED_DELAY, Doubt.NO_PROFILES)
@@ -117,7 +119,7 @@ def check_capture(capture: Capture | PathLike) -> Check:
         others.sort(key=lambda own: own.fix.status != Status.OK)
     return Check(
         file=name,
-        read=tuple(_described(given)),
+        read=tuple(described(given)),
         warnings=tuple(notes),
         fix=first,
         error=_error(first, truth),
@@ -129,7 +131,8 @@ def check_capture(capture: Capture | PathLike) -> Check:
 def _fits_no_model(fix: Fix) -> bool:
     """Then the readings that fit equally well fit as badly, and are not worth a fix each."""
     best = [link.candidates[0] for link in fix.estimates if link.candidates]
-    return all(own.doubt in _MISFITS or not (own.reflected_found or own.other_riss) for own in best)
+    is_blamed = any(doubt in fix.reason for doubt in _MISFITS)
+    return is_blamed or not any(own.reflected_found or own.other_riss for own in best)
 
 
 def _unsurveyed(capture: Capture, truth: dict[str, Array]) -> tuple[Capture, dict[str, Array]]:
@@ -191,69 +194,38 @@ def _unit_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip("bs_position_m is in millimetres", "give metres", lambda own: scaled(own, bs_positions=1e-3))
 
 
+def _mended(capture: Capture, slips: list[Slip]) -> Iterator[tuple[Slip, Capture]]:
+    for slip in slips:
+        with contextlib.suppress(InputError):
+            yield slip, slip.mended(capture)
+
+
+def _roughly_located(capture: Capture) -> Fix:
+    """Without the unknowns of any declared effect."""
+    effects = tuple(own for own in capture.setup.effects if not traits_of(own, capture.setup).unknowns)
+    return _located(attrs.evolve(capture, setup=attrs.evolve(capture.setup, effects=effects)), "ml")
+
+
 def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iterator[OtherReading]:
     """Among the slips that the fit of one link cannot show: those that give another place, and are in no more doubt."""
-    seen = [] if fix.solution is None else [fix.ue_positions]
-    trusted = (Status.OK, Status.AMBIGUOUS)
-    # Most readings give no possible scene, which the lines of sight alone show at a fraction of a rich model's cost.
-    is_screened = bool(fix.model) and _located(capture, "ml").solution is not None
-    for slip in [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]:
-        try:
-            mended = slip.mended(capture)
-        except InputError:
-            continue
-        if is_screened and _located(mended, "ml").solution is None:
-            continue
-        other = _located(mended)
-        if other.solution is None or (other.status not in trusted and (fix.status in trusted or not truth)):
+    slips = [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]
+    readings = list(_mended(capture, slips))
+    locate: Callable[[Capture], Fix] = _located
+    # A rich model is dear to fit for each reading, and the lines of sight alone show where each would put the UE.
+    if fix.model and (rough := _roughly_located(capture)).solution is not None:
+        if truth:
+            errors = [_error(_roughly_located(mended), truth) for _, mended in readings]
+            readings = [readings[index] for index in np.argsort(np.array(errors, float))[:_NEAREST_READINGS]]
+        else:
+            fix, locate = rough, _roughly_located
+    seen, trusted = [] if fix.solution is None else [fix.ue_positions], (Status.OK, Status.AMBIGUOUS)
+    is_rough = locate is _roughly_located and fix.status not in trusted
+    for slip, mended in readings:
+        other = locate(mended)
+        if other.solution is None or (
+            other.status not in trusted and not is_rough and (fix.status in trusted or not truth)
+        ):
             continue
         if truth or all(np.nanmax(abs(other.ue_positions - place)) > _SAME_PLACE for place in seen):
             seen.append(other.ue_positions)
             yield OtherReading(slip.name, slip.remedy, other, _error(other, truth))
-
-
-def _described(capture: Capture) -> Iterator[str]:
-    setup, wavelength = capture.setup, SPEED_OF_LIGHT / capture.setup.carrier
-    bss, ues, transmissions, subcarriers, chains = capture.samples.shape
-    yield f"{bss} BS, {ues} UE, {transmissions} transmissions, {subcarriers} subcarriers, {chains} RF chains"
-    low, high = (setup.carrier + setup.subcarrier_offsets[[0, -1]]) / 1e9
-    yield f"Band: {low:.6g} to {high:.6g} GHz, rising in steps of {setup.subcarrier_spacing / 1e3:g} kHz"
-    for ue, band in enumerate(setup.bands):
-        unused = [
-            listed(noun, np.flatnonzero(gaps))
-            for noun, gaps in (("subcarrier", ~band.pilots.any(0)), ("transmission", ~band.pilots.any(1)))
-            if gaps.any()
-        ]
-        whose = f" of UE {ue}" * (ues > 1)
-        values = "all alike" if np.ptp(band.pilots[band.pilots != 0]) == 0 else "as given"
-        resolution, period = band.resolution * SPEED_OF_LIGHT, band.delay_period * SPEED_OF_LIGHT
-        gaps = "".join(f", none on {text}" for text in unused)
-        yield f"Pilots{whose}: {values}{gaps}; they resolve {resolution:.3g} m of path, modulo {period:.3g} m"
-
-    def array(own: Any) -> str:
-        spacings = " × ".join(
-            dict.fromkeys(f"{spacing:g} λ = {1e3 * spacing * wavelength:.3g} mm" for spacing in own.spacings)
-        )
-        return f"{own.shape[0]} along y × {own.shape[1]} along z, {spacings} apart"
-
-    for position, angles, combiner in zip(setup.bs_positions, setup.bs_orientations, setup.combiners, strict=True):
-        digital = combiner.shape[0] == combiner.shape[1] and not (combiner - np.diag(combiner.diagonal())).any()
-        yield (
-            f"BS at {position.tolist()} m, turned by {np.degrees(angles).round(4).tolist()}° about x, y and z: "
-            f"{array(setup.bs_array)}, {'digital' if digital else 'behind a combiner'}"
-        )
-    for ris in setup.riss:
-        place = "at an unknown place" if ris.known_position is None else f"at {ris.known_position.tolist()} m"
-        yaw = "unknown" if ris.known_yaw is None else f"{math.degrees(ris.known_yaw):g}°"
-        tilt = "unknown" if np.isnan(ris.tilt).all() else f"{np.degrees(ris.tilt).round(4).tolist()}°"
-        yield f"RIS {place}, tilt {tilt}, yaw {yaw}: {array(ris.array)}, with gains up to {abs(ris.profiles).max():.3g}"
-    told = {
-        "Room (m)": setup.room,
-        "Known UE position (m)": setup.known_ue_positions,
-        "Known clock bias (s)": setup.known_clock_biases,
-    }
-    yield from (f"{name}: {values.tolist()}" for name, values in told.items() if values is not None)
-    if setup.effects:
-        yield f"Declared: {', '.join(map(REGISTRY.name_of, setup.effects))}"
-    if capture.left_out:
-        yield f"Left out, as zero or NaN: {'; '.join(capture.left_out)}"

@@ -16,10 +16,10 @@ _LATEX = str.maketrans(
     | {'"': "''", "`": r"\`{}", "λ": r"$\lambda$", "ϑ": r"$\vartheta$", "°": r"$^\circ$", "−": "$-$"}
     | {"²": "$^2$", "Ω": r"$\Omega$", "×": r"$\times$"}
 )
-_HEADING_LETTERS, _CELL_LETTERS = 8, 16
+_HEADING_LETTERS, _CELL_LETTERS = 8, 12
 """Longer text is set in several lines."""
-_MAX_ROWS = 36
-"""A page of the class `article` holds about 45 lines."""
+_MAX_ROWS, _MAX_COLUMNS = 36, 7
+"""What a page of the class `article` holds. More columns are set in a smaller size."""
 
 
 def tabular(table: Table, text_columns: int = 1) -> str:
@@ -32,9 +32,10 @@ def tabular(table: Table, text_columns: int = 1) -> str:
         [_line(row, _CELL_LETTERS, text_columns) for row in rows[first : first + _MAX_ROWS]]
         for first in range(0, len(rows), _MAX_ROWS)
     ]
-    return "\n".join(
-        "\n".join([start, r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}", ""]) for lines in parts
-    )
+    tabulars = [
+        "\n".join([start, r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}"]) for lines in parts
+    ]
+    return "\n".join(f"{{\\footnotesize{own}}}\n" if len(header) > _MAX_COLUMNS else f"{own}\n" for own in tabulars)
 
 
 def _line(cells: Sequence[str], letters: int, text_columns: int) -> str:

@@ -134,12 +134,13 @@ class PathDictionary:
             return np.zeros(self.values.shape, complex)
         band, time, space = self._factors(atoms)
         gains = np.array([atom.gain for atom in atoms])
-        signal = self._shares * ((band.T[:, None] * time.T * gains) @ space)
-        return self._varying(signal) if self._part == "varying" and not self._samples.pilots.are_separable else signal
+        return self._shares * ((band.T[:, None] * time.T * gains) @ space)
 
     def residual(self, atoms: Sequence[Atom]) -> Array:
         """(K, G, r) what these paths leave of `values`."""
-        return self.values - self.signal(atoms)
+        left = self.values - self.signal(atoms)
+        # Where the pilots' pattern differs between subcarriers, so does a path's mean over the transmissions.
+        return self._varying(left) if self._part == "varying" and not self._samples.pilots.are_separable else left
 
     def cost(self, residual: Array) -> float:
         """The negative log-likelihood in nats, up to a constant, in white noise of unknown power."""
@@ -192,8 +193,21 @@ class PathDictionary:
         band, time, space = self._factors(atoms)
         grid = (band[:, :, None] * time[:, None]).reshape(len(atoms), -1)
         gram = (grid.conj() * self._shares.ravel()) @ grid.T * (space.conj() @ space.T)
-        matched = np.vecdot(space, grid.conj() @ self.values.reshape(grid.shape[1], -1))
-        return [atom._replace(gain=gain) for atom, gain in zip(atoms, regular_inverse(gram) @ matched, strict=True)]
+        matched = np.vecdot(space, grid.conj() @ self.residual(atoms).reshape(grid.shape[1], -1))
+        steps = regular_inverse(gram) @ matched
+        return [atom._replace(gain=atom.gain + step) for atom, step in zip(atoms, steps, strict=True)]
+
+    def with_riss_apart(self, atoms: Sequence[Atom], search: Search) -> list[Atom]:
+        """If the last atom is a further RIS's first, each RIS's first is searched again with the others cancelled.
+
+        The RISs' profiles are not orthogonal, so each was found a little aside while the others were still there.
+        """
+        atoms, riss = list(atoms), [atom.ris for atom in atoms]
+        for ris in [*dict.fromkeys(riss)] * 2 if len(atoms) > 1 and riss.count(riss[-1]) == 1 else ():
+            atom = atoms[first := riss.index(ris)]
+            own = self.residual(atoms) + self.signal([atom])
+            atoms[first] = self.updated(atom, own, lambda axis, column, _: search(axis, column))
+        return atoms
 
     def stands_out(self, atom: Atom, residual: Array, found: Sequence[Atom] = (), dynamic_range_db: float = 0) -> bool:
         """A test at a constant false-alarm rate for an atom of this `residual`.

@@ -10,6 +10,8 @@ _FALL = 4.0
 """The factor by which the power in a part of the residual must fall to count as progress."""
 _PATIENCE = 6
 """So many moves may add parameters without progress. Twice as many may for a part that is near the noise."""
+_REARRANGING = 0.2
+"""What a move counts that adds no parameters. The noise changes with each, so they could else go round for ever."""
 
 
 class Progress:
@@ -34,7 +36,8 @@ class Progress:
         has_fallen, was_idle = left * _FALL < self._reached, self._idle_moves.max()
         # A part that holds only noise cannot progress, and so counts only while no part does.
         is_excused = has_fallen | (~is_diffuse & has_fallen.any())
-        self._idle_moves = np.where(is_excused, 0, self._idle_moves + has_grown * np.where(is_diffuse, 1, 0.5))
+        weights = np.where(is_diffuse, 1, 0.5) * (1 if has_grown else _REARRANGING)
+        self._idle_moves = np.where(is_excused, 0, self._idle_moves + weights)
         self._reached = np.where(has_fallen, left, self._reached)
         if is_diffuse.any() and (left * _FALL**2 < self._at_last_look)[is_diffuse].all():
             self._at_last_look = left

@@ -37,7 +37,7 @@ class Fft(jf.ChannelEstimator):
             residual = part.residual(atoms)
             if not part.stands_out(atom := part.strongest(residual, self._peak, unheard), residual):
                 break
-            atoms.append(atom)
+            atoms = part.with_riss_apart([*atoms, atom], self._peak)
         return atoms
 
     def _peak(self, axis: Axis, columns: Array) -> Array:

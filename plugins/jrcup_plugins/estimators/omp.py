@@ -37,7 +37,7 @@ class Omp(jf.ChannelEstimator):
             atom = part.strongest(residual, self._best_match)
             if not part.stands_out(atom, residual, atoms, self.dynamic_range_db):
                 break
-            atoms = part.with_gains([*atoms, atom])
+            atoms = part.with_gains(part.with_riss_apart([*atoms, atom], self._best_match))
         return atoms
 
     def _best_match(self, axis: Axis, columns: Array) -> Array:

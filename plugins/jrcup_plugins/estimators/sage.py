@@ -56,7 +56,7 @@ class Sage(jf.ChannelEstimator):
                 expected = residual + part.signal([atom])
                 atoms[index] = part.updated(atom, expected, _maximisation_step)
                 residual = expected - part.signal([atoms[index]])
-            before, cost = cost, part.cost(residual)
+            before, cost = cost, part.cost(residual := part.residual(atoms))
             if before - cost < _SETTLED:
                 break
         return atoms

@@ -2,5 +2,5 @@ import jrcup_framework as jf
 from jrcup_framework.testing import check_component
 
 
-def test_music_conforms():
-    check_component(jf.create("estimator", "music"))
+def test_pencil_conforms():
+    check_component(jf.create("estimator", "pencil"))
