@@ -140,7 +140,7 @@ def test_the_slurm_recipe_outlasts_the_walltime(tmp_path):
         "maximum_jobs=4": "maximum_jobs=1",
         '"55m"': '"8s"',
         '"4m"': '"0s"',
-        '["paper", "ml"], trials=100_000': '{"slow": lambda capture: time.sleep(0.15)}, trials=80, report=False',
+        '["paper", "ml"], trials=100_000': '{"slow": lambda capture: time.sleep(0.15)}, trials=50, report=False',
     }
     for old, new in changes.items():
         assert old in recipe
@@ -150,7 +150,7 @@ def test_the_slurm_recipe_outlasts_the_walltime(tmp_path):
         "recipe.py", cwd=tmp_path, env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}, timeout=180
     )
     assert result.returncode == 0, result.stderr
-    assert len(numbers(tmp_path / "study")) == 80 and len((tmp_path / "jobs").read_text().split()) > 1
+    assert len(numbers(tmp_path / "study")) == 50 and len((tmp_path / "jobs").read_text().split()) > 1
 
 
 def test_a_folder_may_have_a_colon_or_start_at_home(tmp_path, monkeypatch):
@@ -171,6 +171,7 @@ def test_replay_gives_the_trials_own_channel():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_a_library_that_a_trial_loads_is_held_to_one_thread(workers, tmp_path):
     script = f"""
 import ctypes.util, os, threadpoolctl

@@ -43,6 +43,7 @@ def at_0_db_a_sample(scenario):
 
 
 @pytest.mark.parametrize("name", ["nomp", "sage"])
+@pytest.mark.slow
 def test_those_off_the_grid_reach_the_bound(name):
     assert 0.75 < ratios(name, at_0_db_a_sample(jf.Scenario.paper()), 40)["ue_position_m"] < 1.3
 

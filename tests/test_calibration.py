@@ -39,6 +39,7 @@ def assert_honest_later(calibration, scenario, rng, count=8):
     return later, fixes
 
 
+@pytest.mark.slow
 def test_a_ue_that_moves_about_gives_the_whole_pose_as_the_joint_bound_says():
     scenario, rng = (
         ROOM.replace(ris_orientation=ROOM.ris_orientation + np.array([0.1, -0.08, 0]), known_tilt=False),
@@ -56,6 +57,7 @@ def test_a_ue_that_moves_about_gives_the_whole_pose_as_the_joint_bound_says():
     assert [fix.ue_position_std[0] for fix in fixes] == pytest.approx(joint, rel=0.1)
 
 
+@pytest.mark.slow
 def test_errors_of_the_chains_and_the_elements_are_learnt():
     chains, elements = (
         np.radians(10) * (rng := np.random.default_rng(size)).standard_normal(size) for size in (16, 64)
@@ -157,6 +159,7 @@ def test_too_little_to_calibrate_from_is_refused(delayed):
         jf.calibrate(own.simulate(seed=0) for own in alone)
 
 
+@pytest.mark.slow
 def test_from_files_to_a_calibrated_fix(delayed, tmp_path):
     scenario, captures, _ = delayed
     for index, capture in enumerate(captures):
@@ -207,6 +210,7 @@ def dispersive_capture(angle, rng):
     return jf.Capture(setup, (samples + 0.1 * rng.standard_normal((10, 25, 2)) @ [1, 1j])[..., None])
 
 
+@pytest.mark.slow
 def test_a_response_over_the_band_is_learnt_in_clutter_and_holds_only_nearby(tmp_path):
     rng = np.random.default_rng(0)
     jf.calibrate(dispersive_capture(angle, rng) for angle in np.linspace(-0.9, 0.3, 14)).save(tmp_path / "ris.cal")

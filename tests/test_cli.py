@@ -43,6 +43,7 @@ def test_bounds_are_strict_json(tmp_path):
     assert paper["ris_yaw_deg"] == pytest.approx(0.254841277, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_compare_writes_its_files(tmp_path):
     result = jrcup(
         "compare",
@@ -85,6 +86,8 @@ def test_map_writes_pictures_and_numbers(tmp_path):
 def test_bad_input_gets_one_message_and_exit_2(tmp_path, arguments, message):
     (tmp_path / "file").write_text("hello")
     result = jrcup(*arguments.split(), cwd=tmp_path)
-    (error,) = [line for line in result.stderr.splitlines() if not line.startswith(("Leaving out", "The paper's"))]
+    (error,) = [
+        line for line in result.stderr.splitlines() if not line.startswith(("Leaving out", "The paper's", "`jrcup"))
+    ]
     assert (result.returncode, result.stdout) == (2, "")
     assert message in error

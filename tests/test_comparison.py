@@ -143,7 +143,7 @@ def test_names_stay_text(tmp_path):
         assert {row["pipeline"] for row in csv.DictReader(file)} == {"<b>=1+1", "'=cmd()", "_$x^$", "NA"}
     assert "'=cmd()_error" in (tmp_path / "cdf.csv").read_text("utf-8")
     legend = [text.get_text() for text in found.plot_rmse().figure.legends[0].get_texts()]
-    assert legend[:3] == ["<b>=1+1 (0% failed)", "=cmd() (0% failed)", r"_\$x^\$ (0% failed)"]
+    assert legend[:3] == ["<b>=1+1", "=cmd()", r"_\$x^\$"]
     assert jf.load_results(tmp_path).trials["pipeline"].unique().tolist() == names
     assert all(
         (tmp_path / f"{name}.{kind}").stat().st_size for name in ("cdf", "time") for kind in ("png", "pdf", "csv")

@@ -135,6 +135,7 @@ def test_a_killed_run_resumes(study, reference):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(study, reference, tmp_path_factory):
     distributed = pytest.importorskip("distributed")
     elsewhere = tmp_path_factory.mktemp("cluster")
@@ -177,6 +178,7 @@ def test_only_what_is_new_is_computed(study):
     assert "damaged" in study.result.stderr
 
 
+@pytest.mark.slow
 def test_editing_an_estimator_recomputes_its_rows_and_no_others(study):
     study.run()
     study.edit("study.py", "import attrs\n", "import attrs\n# A comment moves every line.\n")
@@ -192,6 +194,7 @@ def test_editing_an_estimator_recomputes_its_rows_and_no_others(study):
 
 
 @pytest.mark.parametrize("file", ["study.py", "beside.py", "log.weights"], ids=["constant", "by getattr", "weights"])
+@pytest.mark.slow
 def test_rows_that_no_longer_come_out_the_same_are_not_reused(study, file):
     study.run(only=["first"])
     study.edit(file, *(("SHIFT = 0.0", "SHIFT = 1e-12") if file == "study.py" else ("0.0", "1e-12")))

@@ -33,7 +33,7 @@ def test_a_plain_function_competes(tmp_path):
         assert errors[["a", "b"]].tolist() == pytest.approx([1, 3]) and errors["fix"] == errors["ml"]
     reasons = rows[rows["status"] == "failed"].groupby("pipeline")["reason"].first()
     assert "no answer" in reasons["none"] and "NaN" in reasons["nan"] and "shape (3)" in reasons["flat"]
-    jf.load_results(tmp_path).save(tmp_path)
+    assert "none: 2 failed" in repr(jf.load_results(tmp_path))
 
 
 @pytest.mark.parametrize("scenario", [small(), jf.Scenario.named("two-riss")], ids=["one RIS", "two"])

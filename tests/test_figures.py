@@ -67,12 +67,14 @@ def test_chinese_labels_are_never_boxes(has_fonts, monkeypatch, tmp_path):
         monkeypatch.setattr(lettering, "_installed_fonts", list)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = jf.compare({"我的方法": "ml"}, trials=2, out=tmp_path)
+        results = jf.compare({"我的方法": "ml"}, trials=2)
+        results.plot_std().save(tmp_path / "std")
+        results.plot_rmse().save(tmp_path / "rmse")
     (label, *_), font = results.plot_rmse().figure.legends[0].get_texts(), lettering._font_with(frozenset("我的方法"))
     lettering._font_with.cache_clear()
     assert [own.category for own in caught] == [jf.JrcupWarning] * (font is None)
     assert label.get_text() == ("我的方法" if font else r"\u6211\u7684\u65b9\u6cd5")
-    assert "我的方法" in (tmp_path / "report.html").read_text("utf-8")
+    assert "我的方法" in (tmp_path / "rmse.csv").read_text("utf-8")
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

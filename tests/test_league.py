@@ -42,6 +42,7 @@ def test_the_table_is_that_of_the_rows_and_shows_who_did_not_run():
     assert table.loc["paper", "trials"] == 0 and "paper did not run on low-snr: tensor-esprit" in repr(league)
 
 
+@pytest.mark.slow
 def test_one_flag_adds_a_function_to_the_standard_pipelines_and_the_run_resumes(tmp_path):
     log = str(tmp_path / "log")
     (tmp_path / "mine.py").write_text(

@@ -83,6 +83,7 @@ def test_among_scatterers_it_beats_the_paper():
 
 
 @pytest.mark.parametrize("power", [7, 17])
+@pytest.mark.slow
 def test_the_factory(outside_data, power):
     errors, scores = [], []
     for index, scenario in enumerate(jf.load_factory(outside_data / "factory")[::12]):
@@ -151,6 +152,7 @@ def test_the_reported_paths_add_up_to_the_samples():
     assert left == pytest.approx(np.linalg.norm(capture.samples - scenario.realization.signal) ** 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_diffuse_echoes_enter_the_stated_std():
     scenario = jf.Scenario.paper(snr_db=30, beams="random-unstructured", channel={"name": "scatterers", "count": 60})
     rows = jf.compare(["multipath"], scenario, trials=30).trials.query("status == 'ok'")

@@ -147,7 +147,7 @@ def test_recorded_rows_follow_their_files_and_need_only_the_ues_truth(tmp_path):
 def test_the_latex_table_keeps_text_as_text(tmp_path):
     names = [r"a_b & 50% \input{x} #1 $^~", "[<*>] --|"]
     text = jf.compare(dict.fromkeys(names, "ml"), trials=2).to_latex()
-    assert r"{a\_b \& 50\% $\backslash$input\{x\} \#1 \$\^{}\~{}} &" in text and text.isascii()
+    assert r"{a\_b \& 50\%}\\{$\backslash$input\{x\} \#1}\\{\$\^{}\~{}}" in text and text.isascii()
     if shutil.which("pdflatex"):
         (tmp_path / "a.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}")
         subprocess.run(["pdflatex", "-halt-on-error", "-interaction=batchmode", "a.tex"], cwd=tmp_path, check=True)
@@ -156,4 +156,4 @@ def test_the_latex_table_keeps_text_as_text(tmp_path):
 def test_the_plot_of_the_stated_std_counts_all_ok_fixes():
     results = jf.compare(["ml"], SCENARIO, trials=20)
     scores = results.trials["error_ue_position_m"] / results.trials["ue_position_std_m"]
-    assert f"{np.sqrt((scores**2).mean()):.2f} RMS, 0 of 20" in results.plot_std().figure.axes[0].get_title()
+    assert f"{np.sqrt((scores**2).mean()):.2f} std RMS, 0 of 20" in results.plot_std().figure.axes[0].get_title()

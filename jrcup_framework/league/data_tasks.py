@@ -38,7 +38,7 @@ def data_tasks(folders: Iterable[PathLike]) -> list[Task]:
     tasks = []
     if halls:
         summary = "A ray-traced factory hall at 60 GHz (Bayraktar, González-Prelcic, Alexandropoulos and Chen)"
-        tasks.append(Task("factory", 1, summary, partial(_factory, halls[0]), trials=50, quick_trials=4))
+        tasks.append(Task("factory", 1, summary, partial(_factory, halls[0]), trials=40, quick_trials=4))
     if sets:
         summary = "A measured one-bit RIS (Rains), calibrated on the places between those that are located"
         tasks.append(Task("openris", 1, summary, partial(_openris, [sets[key] for key in sorted(sets, key=int)])))

@@ -64,12 +64,14 @@ class Places:
         raise InputError("the task finds no scene to draw")
 
 
-def _simulated(name: str, summary: str, base: str, places: Places, bound: str = "crlb", **changes: Any) -> Task:
+def _simulated(
+    name: str, summary: str, base: str, places: Places, bound: str = "crlb", trials: int = 100, **changes: Any
+) -> Task:
     def arguments(quick: bool) -> dict[str, Any]:
         redraw = "beams", "clock", "phases", places
         return {"scenario": Scenario.named(base, **changes), "redraw": redraw, "bounds": [bound]}
 
-    return Task(name, 1, summary, arguments)
+    return Task(name, 1, summary, arguments, trials)
 
 
 _HALL = Places(((-3, -4, 0.5), (5, 3, 1.8)))
@@ -137,6 +139,7 @@ SIMULATED = (
         "Declared 2-bit cells and tolerances of cells and RF chains; a frequency offset that is not declared",
         "paper",
         _HALL,
+        trials=40,
         effects=[
             {"name": "few-bit-phases", "bits": 2},
             {"name": "element-errors", "phase_std_deg": 5, "gain_std_db": 0.5},

@@ -25,6 +25,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)))
 _INCHES = {"column": 3.5, "page": 7.16}
 """The widths of one column and of both in an IEEE journal."""
+_TICK_INCHES = 0.55
 _PRINT = {"font.size": 8, "legend.fontsize": 7, "lines.linewidth": 1.0, "lines.markersize": 4.5}
 _SCREEN = {"legend.fontsize": "small", "lines.linewidth": 1.3, "lines.markersize": 6}
 Width: TypeAlias = Literal["column", "page"] | None
@@ -56,7 +57,7 @@ def panels(count: int, size: tuple[float, float] = (4.2, 3.2), width: Width = No
     if width is not None:
         columns = columns if width == "page" else 1 + (count > 3)
         inches = _INCHES[width]
-        height = np.clip(0.85 * inches / columns * size[1] / size[0], 1.6, 3.2)
+        height = np.clip(0.95 * inches / columns * size[1] / size[0], 1.6, 3.2)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(inches, height * rows + 0.1), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -89,13 +90,19 @@ def add_legend(figure: Figure, entries: Sequence[tuple[str, Any]], place: str = 
 
 
 def plain_log_ticks(axis: Any, low: float, high: float) -> None:
-    """Labels a logarithmic axis that spans few decades at 1, 2 and 5, or finer, and in plain numbers."""
-    decades = math.log10(high / low)
+    """Labels a logarithmic axis in plain numbers, as densely as there is room for."""
+    decades, panel = math.log10(high / low), axis.axes
+    room = panel.figure.get_figwidth() / panel.get_gridspec().ncols / _TICK_INCHES if axis.axis_name == "x" else 7
     axis.set_minor_formatter(ticker.NullFormatter())
-    if decades < 2.5:
-        steps = (1, 2, 5) if decades < 1.7 else (1, 3)
-        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=99) if decades > 0.7 else ticker.MaxNLocator(4))
+    if decades < 0.7:
+        axis.set_major_locator(ticker.MaxNLocator(min(int(room), 4)))
+    else:
+        steps = next((own for own in [(1, 2, 5), (1, 3)] if len(own) * decades < room), (1,))
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=99 if len(steps) > 1 else int(room) + 2))
+    if 1e-4 < low < high < 1e5:
         axis.set_major_formatter("{x:g}")
+    elif decades < room / 2:
+        axis.set_major_formatter(ticker.FormatStrFormatter("%.2g"))
 
 
 def check_picture_name(path: PathLike) -> None:

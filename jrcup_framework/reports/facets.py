@@ -66,7 +66,7 @@ def legend_of_pipelines(
     entries, styles = [], styles_of(summary)
     for labels, rows in groups(summary, ["pipeline"]):
         worst = rows.iloc[rows["failure_rate"].argmax()]
-        failed = f"{'up to ' * (rows['failures'].nunique() > 1)}{share(worst['failures'], worst['trials'])} failed"
+        failed = f"{'≤ ' * (rows['failures'].nunique() > 1)}{share(worst['failures'], worst['trials'])} failed"
         text = f"{labels['pipeline']} ({failed})" if worst["failures"] else labels["pipeline"]
         entries.append((text, Line2D([], [], **styles[labels["pipeline"]] | look)))
     add_legend(figure, [*entries, *extra])

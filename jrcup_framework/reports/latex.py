@@ -16,7 +16,7 @@ _LATEX = str.maketrans(
     | {'"': "''", "`": r"\`{}", "λ": r"$\lambda$", "ϑ": r"$\vartheta$", "°": r"$^\circ$", "−": "$-$"}
     | {"²": "$^2$", "Ω": r"$\Omega$", "×": r"$\times$"}
 )
-_HEADING_LETTERS, _CELL_LETTERS = 8, 12
+_HEADING_LETTERS, _CELL_LETTERS = 7, 12
 """Longer text is set in several lines."""
 _MAX_ROWS, _MAX_COLUMNS = 36, 7
 """What a page of the class `article` holds. More columns are set in a smaller size."""

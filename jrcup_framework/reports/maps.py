@@ -54,7 +54,7 @@ class FloorMap:
         least, most = (finite.min(), finite.max()) if finite.size else (0.01, 100)
         low, high = limits or (0.99 * least, 1.01 * min(most, _WIDEST_SCALE * least))
         shown, colours = np.clip(self.ue_bound, low / 10, 10 * high), colormaps["viridis"]
-        colours = colours.with_extremes(under="black", over="#FFF8DC", bad="white")
+        colours = colours.with_extremes(under="black", over="#D01C8B", bad="white")
         mesh = panel.pcolormesh(self.x, self.y, shown, norm=LogNorm(low, high), cmap=colours, rasterized=True)
         extend = [["neither", "max"], ["min", "both"]][bool((shown < low).any())][bool((shown > high).any())]
         bar = panel.figure.colorbar(mesh, ax=panel, label="Bound on UE position (m)", extend=extend)

@@ -119,7 +119,7 @@ def outage(results: "Results", size: float, quantity: str, against: str | None, 
             panel.set_ylim(-0.4 * least, 1.4)
             panel.yaxis.set_major_formatter("{x:g}")
             abscissa.finish(panel)
-        title = f"Probability of an error over {size:g} {unit.rstrip(')')}\nin the {words}"
+        title = f"Probability of {words}\nerror over {size:g} {unit.rstrip(')')}"
         name_axes(figure, axis_title(abscissa.key), title)
         legend_of_pipelines(figure, summary)
     return Chart(figure, wide(table, results.swept, ["probability", "probability_low", "probability_high"]))

@@ -41,7 +41,7 @@ def run_study(
     runners, seeds = [study.runner(point) for point in points], range(start, start + study.trials)
     _refuse_unsuited(runners, start)
     if cancelled := study.cancelled_gains():
-        warnings.warn(held_snr_warning(cancelled), JrcupWarning, stacklevel=3)
+        warnings.warn(held_snr_warning(cancelled), JrcupWarning, stacklevel=4)
     keys = {
         (index, name): fingerprint(runner.source.identity(name), pipeline, runner.bound_names, start, study.time_limit)
         for index, runner in enumerate(runners)
@@ -90,7 +90,7 @@ def _stale(table: TrialTable, again: Finished) -> set[str]:
     stale = {name for chunk, rows in again for name in rows if not table.matches(chunk.point, name, rows[name])}
     for name in sorted(stale):
         warnings.warn(
-            f"{name} no longer gives its stored rows, so all its trials run again", JrcupWarning, stacklevel=4
+            f"{name} no longer gives its stored rows, so all its trials run again", JrcupWarning, stacklevel=5
         )
         table.forget(name)
     return stale
