@@ -44,8 +44,6 @@ def factory():
     if "JRCUP_FACTORY" not in os.environ:
         print("skipped: set JRCUP_FACTORY to the folder that examples/factory.py reads")
         return
-    sys.path.append(str(Path(__file__).parents[1] / "examples"))
-
     captures = [scenario.simulate(seed=0) for scenario in jf.load_factory(Path(os.environ["JRCUP_FACTORY"]))]
     for name in ("multipath", "auto"):
         (pipeline := jf.pipeline(name)).run(captures[0])

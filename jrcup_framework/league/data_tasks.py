@@ -17,6 +17,7 @@ from ..model.capture import Capture
 from ..model.scene import Scene
 from ..simulation.scenario import Scenario
 from ..studies.sources import Example
+from ..studies.threads import on_one_thread
 from .tasks import Task
 
 DATA_TASKS = ("factory", "openris")
@@ -63,7 +64,8 @@ def _openris(sets: Sequence[Path], quick: bool) -> dict[str, Any]:
     examples = {}
     for path in sets[: 1 if quick else None]:
         surveyed = load_openris(path)
-        calibration = calibrate(list(surveyed.values())[::2])
+        with on_one_thread():
+            calibration = calibrate(list(surveyed.values())[::2])
         for angle, capture in list(surveyed.items())[1 :: 8 if quick else 2]:
             # The profiles hardly vary along z, so the height must be given.
             setup = attrs.evolve(capture.setup, known_ue_positions=np.array([np.nan, np.nan, 0]))

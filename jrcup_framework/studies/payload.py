@@ -96,7 +96,8 @@ def pack(runner: Any) -> Payload:
             for module in added:
                 cloudpickle.unregister_pickle_by_value(module)
     raise InputError(
-        f"a component cannot be sent to workers ({failure}); check_component finds which, or use one worker"
+        f"a component cannot be sent to workers ({failure}); check_component finds which, or use one worker and no "
+        "time limit"
     )
 
 
