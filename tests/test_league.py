@@ -76,3 +76,10 @@ def test_outside_data_gives_two_more_tasks(outside_data):
     league = jf.benchmark(["fft"], tasks=["factory", "openris"], data=outside_data, quick=True)
     assert (league.table["median_m"] < 1).all() and (league.table["answered"] == 1).all()
     assert league.results["openris"].replay(0).fix.status == league.results["openris"].trials["status"][0]
+
+
+def test_auto_hears_a_second_active_ris_through_that_riss_own_noise():
+    (task,) = (task for task in SIMULATED if task.name == "two-riss")
+    source = task.study(["auto"], quick=True, time_limit=None).runner(points_of({})[0]).source
+    fix = jf.pipeline("auto").run(source.draw(None, first_seed(1) + 71).capture)
+    assert fix.status == "ok" and not fix.model

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +40,24 @@ def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
     for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss else ():
         for delay in search.loud_delays(kind, min(_DELAYS, len(riss))):
             matrix = search.residual.at_delay(delay)
-            at_bs = np.array([*at_direct, *search.bs_peaks(matrix, False, search.noise.whitening)[0].place, delay])
-            for ris in riss:
-                scan = search.gain_scan(ris, matrix, at_bs)
+            for direction, ris in product(_arrivals(search, matrix), riss):
+                scan = search.gain_scan(ris, matrix, np.array([*at_direct, *direction, delay]))
                 peak, count = scan.peaks(curved=may_curve, limit=1)[0], len(scan.gains) - 1
                 nats = count * math.log1p(peak.score / max(scan.energy - peak.score, count))
                 chance = best_of_places(min(4 * count, setup.by_ris[ris].ris_array.size), LENIENT_ALARM)
                 found.append(RisPath(nats - chance, ris, peak, scan.gains))
     return sorted(found, key=lambda path: -path.odds)
+
+
+def _arrivals(search: RaySearch, matrix: Array) -> list[Array]:
+    """The likeliest directions at the BS for the samples (G, r) at one delay: in the noise, and as if that were white.
+
+    An active RIS's own noise comes the way that its path does, so the first may overlook a RIS that is not yet known.
+    """
+    noise = search.noise
+    white = np.eye(len(noise.whitening)) / math.sqrt(noise.white)
+    first, second = (np.array(search.bs_peaks(matrix, False, own)[0].place) for own in (noise.whitening, white))
+    return [first] if (abs(first - second) < search.samples.bs.array.beamwidths / 2).all() else [first, second]
 
 
 def with_peak(rays: RayTable, ris: int, peak: RisPeak) -> RayTable:
