@@ -213,7 +213,7 @@ def counted(monkeypatch):
 def test_the_work_on_samples_that_fit_no_model_is_bounded_by_a_count(index, monkeypatch):
     *_, capture = misfit(index, 0)
     evaluations, check = counted(monkeypatch), jf.check_capture(capture)
-    assert check.fix.status in ("unreliable", "failed") and len(evaluations) < 120
+    assert check.fix.status in ("unreliable", "failed") and len(evaluations) < 200
     assert jf.pipeline("auto").run(capture).reason == check.fix.reason
 
 

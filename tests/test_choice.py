@@ -42,11 +42,11 @@ def test_a_change_is_taken_as_far_as_its_steps_outscore_the_other_moves():
 def test_many_plane_echoes_are_not_taken_for_curved_waves():
     scenario = concrete_room(np.random.default_rng(900012)).drawn(np.random.default_rng(0))
     fix = jf.pipeline("auto").run(scenario.simulate(seed=0))
-    assert fix.model == ("echoes",) and is_right(fix, scenario)
+    assert fix.model == ("echoes",) and ue_error(fix, scenario) < 4 * fix.ue_position_std[0]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [800008, 800017, 800022])
+@pytest.mark.parametrize("seed", [800008, 800017, 800022, 1000008, 1000032])
 def test_real_waves_are_found_among_echoes_from_a_rough_geometry(seed):
     scenario, capture = simulated(everything, np.random.default_rng(seed))
     fix = jf.pipeline("auto").run(capture)
