@@ -7,7 +7,7 @@ from contextvars import ContextVar
 UNEXPLAINED = 0.1
 """Work counts while a fit leaves this share of the static or the varying signal. Real echoes soon leave far less."""
 _ALLOWANCE = 50_000
-"""For each link of a fix, in terms of the signal. Good samples with several effects among echoes may need most of it."""
+"""For each link of a fix, in terms of the signal. Good samples with many effects and echoes may need it all."""
 _OF_AN_EVALUATION, _OF_A_NUDGE = 80, 12
 """What an evaluation costs beyond its terms, and what each parameter of an effect adds, also in terms."""
 
