@@ -14,7 +14,7 @@ from ..inference.choice import Move
 from ..inference.path_model import ModelFit
 from ..inference.ray_search import RaySearch
 from ..search.curvature import curved_starts
-from ..search.ris_scans import RisPeak
+from ..search.ris_scans import GainScan, RisPeak
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 
 _DELAYS = 3
@@ -34,7 +34,7 @@ class RisPath(NamedTuple):
 
 def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
     """For each RIS that has no path yet, at each loud delay. The likeliest comes first."""
-    rays, setup, found = search.rays, search.samples.setup, []
+    rays, setup, found = search.rays, search.samples.setup, list[tuple[RisPath, GainScan]]()
     riss, direct = set(range(setup.ris_count)) - set(rays.heard_riss), rays.lead(RayKind.STATIC, NO_RIS)
     at_direct = np.full(Ray.AT_BS.stop, np.nan) if direct == NO_RAY else rays.places[direct, Ray.AT_BS]
     for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss else ():
@@ -42,11 +42,17 @@ def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
             matrix = search.residual.at_delay(delay)
             for direction, ris in product(_arrivals(search, matrix), riss):
                 scan = search.gain_scan(ris, matrix, np.array([*at_direct, *direction, delay]))
-                peak, count = scan.peaks(curved=may_curve, limit=1)[0], len(scan.gains) - 1
-                nats = count * math.log1p(peak.score / max(scan.energy - peak.score, count))
-                chance = best_of_places(min(4 * count, setup.by_ris[ris].ris_array.size), LENIENT_ALARM)
-                found.append(RisPath(nats - chance, ris, peak, scan.gains))
-    return sorted(found, key=lambda path: -path.odds)
+                found.append((_path(search, ris, scan, scan.peaks(curved=may_curve, limit=1)[0]), scan))
+    found.sort(key=lambda option: -option[0].odds)
+    # The grid's best point is enough to rank them. Along a ridge it may miss the peak, so the first gets a full search.
+    first = [_path(search, path.ris, scan, scan.peaks(curved=may_curve)[0]) for path, scan in found[:1]]
+    return first + [path for path, _ in found[1:]]
+
+
+def _path(search: RaySearch, ris: int, scan: GainScan, peak: RisPeak) -> RisPath:
+    count, elements = len(scan.gains) - 1, search.samples.setup.by_ris[ris].ris_array.size
+    nats = count * math.log1p(peak.score / max(scan.energy - peak.score, count))
+    return RisPath(nats - best_of_places(min(4 * count, elements), LENIENT_ALARM), ris, peak, scan.gains)
 
 
 def _arrivals(search: RaySearch, matrix: Array) -> list[Array]:
