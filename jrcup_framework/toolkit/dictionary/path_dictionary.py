@@ -76,11 +76,12 @@ class PathDictionary:
         matched, power = self._samples.matched, self._samples.pilots.power.T
         if part == "static":
             whole = PathDictionary(link, polar=polar)
-            self._around = whole._varying(residual := whole.residual(reflected))
+            self._varying_residual = whole._varying(residual := whole.residual(reflected))
             matched, power = (residual / whole._scale).sum(1, keepdims=True), power.sum(1, keepdims=True)
-        self._weights = np.sqrt(power.sum(0) + TINY)
-        self._scale: Array = 1 / self._weights[:, None]
-        self._shares = (len(power) * power / self._weights**2)[..., None]
+        self._amplitudes = np.sqrt(power.sum(0) + TINY)
+        """(G,) the root of each transmission's pilot energy."""
+        self._scale: Array = 1 / self._amplitudes[:, None]
+        self._shares = (len(power) * power / self._amplitudes**2)[..., None]
         """(K, G, 1) each pilot's power over the mean of its transmission."""
         self.values = self._varying(matched * self._scale) if part == "varying" else matched * self._scale
         """(K, G, r) the samples, scaled so that an atom's inner product with them is its matched filter."""
@@ -89,7 +90,7 @@ class PathDictionary:
         self.ris_axes: dict[int | None, list[Axis]] = {}
         """For each RIS, and under None for no RIS: the axis of plane waves, that of curved ones, or both."""
         if part != "varying":
-            self.ris_axes[None] = [FixedAxis(self._weights)]
+            self.ris_axes[None] = [FixedAxis(self._amplitudes)]
         if part != "static":
             self.ris_axes |= self._axes_of_riss(polar)
 
@@ -106,8 +107,8 @@ class PathDictionary:
         for ris, own in enumerate(setup.by_ris):
             profiles = Surface(setup, factors, ris).profiles
             if self._part == "varying":
-                profiles = profiles - np.average(profiles, 0, self._weights**2)
-            aperture = Aperture(own.ris_array, self._weights[:, None] * profiles)
+                profiles = profiles - np.average(profiles, 0, self._amplitudes**2)
+            aperture = Aperture(own.ris_array, self._amplitudes[:, None] * profiles)
             axes[ris] = [DirectionAxis(aperture, 2)]
             if polar and own.ris_is_surveyed and own.ris_array.size > 1:
                 curved = PolarAxis(aperture, own, self._link.bs_index)
@@ -125,8 +126,9 @@ class PathDictionary:
         return [band, time / len(self.values), space]
 
     def _varying(self, values: Array) -> Array:
-        weighted = self._shares * self._weights[:, None]
-        return values - weighted * (self._weights @ values / (self._weights @ weighted + TINY))[:, None]
+        """(K, G, r) without what a static path could explain: each subcarrier's mean over the transmissions."""
+        weighted = self._shares * self._amplitudes[:, None]
+        return values - weighted * (self._amplitudes @ values / (self._amplitudes @ weighted + TINY))[:, None]
 
     def signal(self, atoms: Sequence[Atom]) -> Array:
         """(K, G, r) the sum of these paths, in the scale of `values`."""
@@ -203,7 +205,10 @@ class PathDictionary:
         The RISs' profiles are not orthogonal, so each was found a little aside while the others were still there.
         """
         atoms, riss = list(atoms), [atom.ris for atom in atoms]
-        for ris in [*dict.fromkeys(riss)] * 2 if len(atoms) > 1 and riss.count(riss[-1]) == 1 else ():
+        if len(atoms) < 2 or riss[-1] in riss[:-1]:
+            return atoms
+        # Twice, as the first round still cancels paths that lie aside.
+        for ris in [*dict.fromkeys(riss)] * 2:
             atom = atoms[first := riss.index(ris)]
             own = self.residual(atoms) + self.signal([atom])
             atoms[first] = self.updated(atom, own, lambda axis, column, _: search(axis, column))
@@ -218,7 +223,7 @@ class PathDictionary:
         """
         band, time, space = (factor[0] for factor in self._factors([atom]))
         power = abs(atom.gain) ** 2 * energy(band) * energy(time) * energy(space)
-        others = self._around if self._part == "static" else residual - self.signal([atom])
+        others = self._varying_residual if self._part == "static" else residual - self.signal([atom])
         in_beam = others @ unit(space).conj()
         noise = float(energy(in_beam.ravel())) / in_beam.size
         if self._part == "static":

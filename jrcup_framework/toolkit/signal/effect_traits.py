@@ -39,6 +39,11 @@ def changed_factors(effect: Effect, setup: Setup) -> set[str]:
     return set(traits_of(effect, setup).changes)
 
 
+def declares_drift(setup: Setup) -> bool:
+    """Whether a declared effect changes all paths alike from one transmission to the next."""
+    return any("transmissions" in traits_of(effect, setup).changes for effect in setup.effects)
+
+
 def steps_of(parameter: Parameter) -> Array:
     """The step by which each entry is differenced; 0 for one that is known."""
     std = np.broadcast_to(parameter.std, parameter.value.shape)

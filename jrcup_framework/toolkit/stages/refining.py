@@ -25,7 +25,7 @@ from ..objections import shows_two_paths
 from ..search.diagnosis import detection_threshold
 from ..search.phase_reference import phase_reference
 from ..search.two_paths import maximise_two_paths
-from ..signal.effect_traits import traits_of
+from ..signal.effect_traits import declares_drift, traits_of
 from ..signal.rays import Ray, RayKind, RayTable, lobes_apart
 from ..signal.samples import whitened
 from ..slips import implausible_echoes, slip_doubt
@@ -97,8 +97,7 @@ def refine_paths(
             return list(candidates)
         # A drift has pulled the fit aside, so the paths are taken from where it is removed.
         candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
-    drift_is_declared = any("transmissions" in traits_of(effect, setup).changes for effect in setup.effects)
-    if is_fast or (try_effects and not drift_is_declared and phase_reference(link, None)):
+    if is_fast or (try_effects and not declares_drift(setup) and phase_reference(link, None)):
         fit = start_of(link, candidates[0]).fit(NO_STEP).in_new_noise()
     else:
         fit = min(first_fits(link, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)

@@ -15,7 +15,7 @@ from ..inference.ray_search import RaySearch
 from ..moves.effects import MeasuredPhases
 from ..search.curvature import curved_starts
 from ..search.residual import LinkResidual
-from ..signal.effect_traits import labelled, traits_of
+from ..signal.effect_traits import declares_drift, labelled, traits_of
 from ..signal.rays import Ray, RayKind, RayTable
 from ..signal.samples import whitened
 from .candidates import effects_of, rays_of
@@ -79,8 +79,7 @@ def _has_same_noise(first: ModelFit, second: ModelFit) -> bool:
 def first_fits(link: Link, candidates: Sequence[ChannelEstimate]) -> list[ModelFit]:
     """One for each candidate, all in the noise that the best of them leaves. Hopeless ones are not followed far."""
     starts = [start_of(link, candidate) for candidate in candidates]
-    drifts = any("transmissions" in traits_of(effect, link.setup).changes for effect in link.setup.effects)
-    best = in_own_noise(starts[0], follows_drift=drifts and not candidates[0].effects)
+    best = in_own_noise(starts[0], follows_drift=declares_drift(link.setup) and not candidates[0].effects)
     fits = [best]
     for start in starts[1:]:
         own = best.model.with_link(0, start.links[0].rays)
