@@ -5,13 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...model.capture import Capture
+from ...model.fields import Array
 from ...model.fix import Fix, Status
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix
+from ...model.scene import Solution
 from ...model.setup import Setup
 from ..inference.verdict import amended
 
 _ON_TOP = 0.1
 """In m: a UE so near an array's centre, or within the array's radius or its own std, stands on top of it."""
+_POSSIBLE = 3.0
+"""In stds. Outside the region of a calibration its response is wrong, which may itself pull the fix inside."""
 _LATE = 0.75
 """Of the delay period. Without a room, a RIS path so far behind the direct one more likely seems to lead it."""
 
@@ -28,11 +32,23 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
     if fix.solution is not None:
         notes += _combs(setup)
         if (learnt := setup.corrections) is not None:
-            places = (fix.ue_positions - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
+            places = (_possible_places(fix.solution) - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
             if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
-                (doubts if learnt.local else notes).append("the UE is outside the calibrated region")
+                (doubts if learnt.local else notes).append("the UE is or may be outside the calibrated region")
         doubts += _collisions(fix, setup)
     return amended(fix, doubts, notes)
+
+
+def _possible_places(solution: Solution) -> Array:
+    """(n, 3) each UE's position, and the ends of its error ellipsoid's axes."""
+    places = [solution.ue_positions]
+    for ue, position in enumerate(solution.ue_positions if solution.covariance is not None else ()):
+        own = slice(3 * ue, 3 * ue + 3)
+        if np.isfinite(covariance := np.asarray(solution.covariance)[own, own]).all():
+            variances, axes = np.linalg.eigh(covariance)
+            reach = _POSSIBLE * (axes * np.sqrt(abs(variances))).T
+            places += [position + reach, position - reach]
+    return np.vstack(places)
 
 
 def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
