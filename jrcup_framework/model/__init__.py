@@ -16,6 +16,7 @@ from .geometry import (
 from .layout import Channel, Facing, LinkScene, Place
 from .links import LinkMap
 from .propagation import amplification, free_space_gain
+from .receiver import Distortion
 from .spherical_waves import SphericalWaves
 from .waves import Accuracy, Waves
 
@@ -27,6 +28,7 @@ __all__ = [
     "Band",
     "Channel",
     "CoupledSurface",
+    "Distortion",
     "Facing",
     "LinkMap",
     "LinkScene",

@@ -6,6 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
@@ -14,11 +15,13 @@ from ..component import Component
 from ..errors import InputError, unknown_name
 from .fields import Array, converted_field
 from .parameters import Parameter
+from .receiver import Distortion
 
 if TYPE_CHECKING:
     from .setup import Setup
 
 RECEIVERS = ("unaware", "aware", "exact")
+_IDEAL_DELAYS, _IDEAL_GAINS = np.zeros((1, 1, 1)), np.ones((1, 1, 1))
 
 
 class Factors(NamedTuple):
@@ -26,6 +29,7 @@ class Factors(NamedTuple):
 
     `y[g, k, n] = x[g, k] · transmissions[g] · subcarriers[k] · chains[n] · (the path's waves)`, where the RIS reflects
     with `Γ = elements · profiles[g]`, or with `(Γ⁻¹ − scattering)⁻¹`. N_R counts the elements of all RISs in a row.
+    The fields from `crosstalk` on are the receiver's, and act on the noise too.
     """
 
     transmissions: Array
@@ -51,18 +55,40 @@ class Factors(NamedTuple):
 
     dispersion: Array | None = None
     """(M, G, N_R) what the profiles gain with each Legendre polynomial `P_1..P_M` over the `frequencies`."""
+    crosstalk: Array | None = None
+    """(B, N, N) rows of the chains' outputs are multiplied by it. None is no crosstalk."""
+    packet_delays: Array = _IDEAL_DELAYS
+    """(B, U, G) in s: how much later each packet's paths seem, as it is cut out at its own instant."""
+    packet_gains: Array = _IDEAL_GAINS
+    """(B, U, G) real and positive, as a gain control sets them."""
+    chain_delays: Array = _IDEAL_DELAYS[0]
+    """(B, N) in s. A delay leaves the phase at the carrier as it is."""
+    packet_chains: Array = _IDEAL_GAINS[..., None]
+    """(B, U, G, N) the complex gain of each chain in each packet."""
+    distortions: tuple[Distortion, ...] = ()
+    """What then acts on each link's samples, in turn."""
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
         """Before any effect."""
+        if setup not in _NOMINAL:
+            _NOMINAL[setup] = cls._nominal(setup)
+        return cls._make(_NOMINAL[setup])
+
+    @classmethod
+    def _nominal(cls, setup: Setup) -> Self:
         (ues, transmissions, subcarriers), (bss, _, chains) = setup.pilots.shape, setup.combiners.shape
         return cls(
-            transmissions=np.ones((bss, ues, transmissions)),
-            subcarriers=np.ones((bss, ues, subcarriers)),
-            chains=np.ones((bss, chains)),
-            elements=np.ones(setup.all_profiles.shape[1]),
+            transmissions=_filled(1, bss, ues, transmissions),
+            subcarriers=_filled(1, bss, ues, subcarriers),
+            chains=_filled(1, bss, chains),
+            elements=_filled(1, setup.all_profiles.shape[1]),
             profiles=setup.all_profiles,
             scattering=setup.all_scattering,
+            packet_delays=_filled(0, bss, ues, transmissions),
+            packet_gains=_filled(1, bss, ues, transmissions),
+            chain_delays=_filled(0, bss, chains),
+            packet_chains=_filled(1, bss, ues, transmissions, chains),
         )
 
     def of_ris(self, setup: Setup, index: int) -> Self:
@@ -94,6 +120,16 @@ class Factors(NamedTuple):
         """The names of the factors that differ from `other`'s."""
         pairs: Iterable[tuple[str, Any, Any]] = zip(self._fields, self, other, strict=True)
         return {name for name, new, old in pairs if new is not old and not np.array_equal(new, old)}
+
+
+_NOMINAL: WeakKeyDictionary[Setup, Factors] = WeakKeyDictionary()
+"""A factor that no effect has changed is then the very same array, which is quick to tell."""
+
+
+def _filled(value: float, *shape: int) -> Array:
+    array = np.full(shape, float(value))
+    array.flags.writeable = False
+    return array
 
 
 def _receiver(value: Any, name: str) -> str:

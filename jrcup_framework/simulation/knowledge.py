@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..model.beams import Beams
 from ..model.effect import Effect, Factors, applied, declared_parameters
 from ..model.propagation import Propagation
+from ..model.receiver import RECEIVER_GAINS, chain_outputs
 from ..model.ris import IN_SETUP, Ris
 from ..model.setup import SURVEYED, Setup
 
@@ -116,14 +117,14 @@ def _survey_errors(truth: Setup, stds: Mapping[str, str], rng: np.random.Generat
 def _folded(setup: Setup, factors: Factors, changed: set[str]) -> Setup | None:
     """The set-up whose nominal factors are these, or None if there is none."""
     gains = factors.transmissions[..., None] * factors.subcarriers[:, :, None]
-    if changed & {"frequencies", "wavefront"} or (gains != gains[0]).any():
+    if changed & {"frequencies", "wavefront", "distortions", *RECEIVER_GAINS} or (gains != gains[0]).any():
         return None
     parts = (factors.of_ris(setup, index) for index in range(setup.ris_count))
     riss = [
         attrs.evolve(ris, profiles=own.profiles * own.elements, scattering=own.scattering)
         for ris, own in zip(setup.riss, parts, strict=True)
     ]
-    combiners = setup.combiners * factors.chains.conj()[:, None]
+    combiners = np.conj([chain_outputs(setup, factors, bs) for bs in range(setup.bs_count)])
     return setup.with_riss(riss, pilots=setup.pilots * gains[0], combiners=combiners)
 
 

@@ -11,12 +11,13 @@ import numpy as np
 from ..errors import InputError
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
-from ..model.effect import Effect
+from ..model.effect import Effect, Factors
 from ..model.fields import Array
 from ..model.geometry import roll_between, rotation_matrix
 from ..model.layout import Facing
 from ..model.memory import COMPLEX_BYTES, check_memory
 from ..model.propagation import Propagation, Rays
+from ..model.receiver import RECEIVER_GAINS, chain_outputs, receiver_gains
 from ..model.setup import Setup
 from ..model.waves import Accuracy, Hop, Surface, Waves
 from .knowledge import true_factors
@@ -75,6 +76,8 @@ class Realization:
         self._scene, self._ris_rotations = scenario.scene, rotation_matrix(scenario.scene.ris_orientations)
         self._noise_powers = scenario.noise_power, scenario.effective_ris_noise_power
         self._factors = true_factors(effects, truth)
+        self.packet_gains = self._factors.packet_gains
+        """(B, U, G) what multiplies each packet's noise, beyond `noise_covariance`."""
         self._waves = Waves(truth, self._factors, _ACCURACY)
         self._surfaces = [Surface(truth, self._factors, ris) for ris in range(truth.ris_count)]
         self.surface = self._surfaces[0].coupling
@@ -83,14 +86,29 @@ class Realization:
             if surface.coupling is not None:
                 surface.coupling.warn_of_oscillation()
         outgoing = self._hops_to_bss(propagations)
-        self.signal = self._signal(propagations, outgoing)
+        self._arriving = self._signal(propagations, outgoing)
+        self.signal = self._received(self._arriving)
         """(B, U, G, K, N), without noise."""
-        self._signal_energy = float(np.vdot(self.signal, self.signal).real)
+        self._signal_energy = float(np.vdot(self._arriving, self._arriving).real)
         self._noise = [self._noise_roots(bs, hops) for bs, hops in enumerate(outgoing)]
 
     def _outputs(self, bs: int) -> Array:
         """(N_B, N)"""
-        return self.truth.bs_apertures[bs].weights.T * self._factors.chains[bs]
+        return chain_outputs(self.truth, self._factors, bs)
+
+    def _received(self, samples: Array, *, distorted: bool = True) -> Array:
+        """(B, U, G, K, N) after the receivers' timing and gains, and their distortions."""
+        factors = self._factors
+        if not factors.changed_from(Factors.of(self.truth)) & {*RECEIVER_GAINS, "distortions"}:
+            return samples
+        received = np.empty_like(samples)
+        for bs, ue in np.ndindex(samples.shape[:2]):
+            link = samples[bs, ue] * receiver_gains(factors, self.truth.subcarrier_offsets, bs, ue)
+            for distortion in factors.distortions:
+                link = distortion.apply(link) if distorted or distortion.undo else link
+            received[bs, ue] = link
+        received.flags.writeable = False
+        return received
 
     def _at(self, array: PlanarArray, rotation: Array, rays: Rays, end: int) -> Array:
         """(J, rays, elements) an array's response to the rays that reach its front. One antenna has no back."""
@@ -210,8 +228,8 @@ class Realization:
         return gains
 
     def line_of_sight_signal(self) -> Array:
-        """`signal` without the echoes."""
-        return self._signal(self._straight, self._straight_outgoing)
+        """`signal` without the echoes, and without any distortion that cannot be undone."""
+        return self._received(self._signal(self._straight, self._straight_outgoing), distorted=False)
 
     def noise_covariance(self, bs: int, transform: Array | None) -> Array:
         """(1 or G, r, r) `E[zᵀ conj(z)]` of `z = y @ transform`, with each RIS's noise along its line of sight."""
@@ -239,7 +257,7 @@ class Realization:
     def capture(self, snr_db: float | None, rng: np.random.Generator) -> Capture:
         """The signal with fresh noise, independent between links."""
         level = math.sqrt(self.noise_scale(snr_db))
-        samples = self.signal.copy()
+        samples = self._arriving.copy()
         shape = self.setup.pilots.shape[1:]
 
         def draw(outputs: int) -> Array:
@@ -250,4 +268,4 @@ class Realization:
                 link += draw(len(thermal)) @ (level * thermal)
                 for root, phases, outputs in amplified:
                     link += (draw(root.shape[1]) @ root * phases) @ (level * outputs)
-        return Capture(self.setup, samples)
+        return Capture(self.setup, self._received(samples))

@@ -38,7 +38,7 @@ def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[Lin
     gains = realization.line_of_sight_gains
     for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
         if (heard := gains[bs, ue] != 0).any():
-            samples = WhitenedSamples(capture.link(bs, ue))
+            samples = WhitenedSamples(capture.link(bs, ue)).levelled(realization.packet_gains)
             covariance = realization.noise_covariance(bs, samples.transform) * (
                 noise_scale(scenario) / samples.scale**2
             )

@@ -23,18 +23,28 @@ from .channels.mutual_coupling import MutualCoupling
 from .channels.rays import RayList
 from .channels.room import Room
 from .channels.scatterers import Scatterers
+from .effects.band_response import BandResponse
 from .effects.beam_squint import BeamSquint
 from .effects.cell_amplitude import CellAmplitude
 from .effects.cell_dispersion import CellDispersion
 from .effects.cell_states import CellStates
+from .effects.chain_delays import ChainDelays
+from .effects.chain_jumps import ChainJumps
+from .effects.clipping import Clipping
+from .effects.clock_drift import ClockDrift
 from .effects.coupling_strength import CouplingStrength
+from .effects.crosstalk import Crosstalk
 from .effects.dead_cells import DeadCells
 from .effects.few_bit_phases import FewBitPhases
 from .effects.frequency_offset import FrequencyOffset
+from .effects.iq_imbalance import IqImbalance
 from .effects.mutual_coupling import MutualCoupling as CouplingEffect
+from .effects.packet_gains import PacketGains
 from .effects.packet_phases import PacketPhases
+from .effects.packet_timing import PacketTiming
 from .effects.phase_noise import PhaseNoise
 from .effects.pose_error import PoseError
+from .effects.quantisation import Quantisation
 from .effects.tolerances import ChainErrors, ElementErrors
 from .estimators.best_of import BestOf
 from .estimators.fft import Fft
@@ -109,6 +119,16 @@ def jrcup_more_components() -> dict[str, type]:
         "frequency-offset": FrequencyOffset,
         "phase-noise": PhaseNoise,
         "packet-phases": PacketPhases,
+        "packet-timing": PacketTiming,
+        "clock-drift": ClockDrift,
+        "packet-gains": PacketGains,
+        "band-response": BandResponse,
+        "chain-delays": ChainDelays,
+        "chain-jumps": ChainJumps,
+        "crosstalk": Crosstalk,
+        "iq-imbalance": IqImbalance,
+        "clipping": Clipping,
+        "quantisation": Quantisation,
         "few-bit-phases": FewBitPhases,
         "cell-amplitude": CellAmplitude,
         "cell-states": CellStates,

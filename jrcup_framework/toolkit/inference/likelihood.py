@@ -23,7 +23,7 @@ from ..algebra import TINY, energy, regular_inverse
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from ..signal.recent_terms import terms_with_slopes
-from ..signal.samples import NOISE_FLOOR
+from ..signal.samples import NOISE_FLOOR, WhitenedSamples
 from ..signal.terms import Terms
 from .gains import best_gains
 from .packets import PacketParameters, packet_system
@@ -111,15 +111,27 @@ class Evaluation:
         return np.bincount(rows[rows != NO_RAY], np.tile(of_paths, 2)[rows != NO_RAY], len(self.rays.kinds))
 
 
+class _Weighted(NamedTuple):
+    samples: WhitenedSamples
+    solved: Array
+    """(K, G, r) `C⁻¹ y`"""
+    matched: Array
+    """(K, G, r) a term's inner product with this is its matched filter."""
+    energy: float
+
+    @classmethod
+    def of(cls, samples: WhitenedSamples, weighting: Weighting) -> "_Weighted":
+        solved = weighting.solve(samples.values)
+        return cls(samples, solved, weighting.sent(solved), float(np.vdot(samples.values, solved).real))
+
+
 class Likelihood:
     """Of one link, in a fixed noise."""
 
     def __init__(self, weighting: Weighting) -> None:
         self.weighting, self.samples = weighting, (samples := weighting.samples)
-        self._solved = weighting.solve(samples.values)
-        self.weighted = weighting.sent(self._solved)
-        """(K, G, r) a term's inner product with this is its matched filter."""
-        self.energy = float(np.vdot(samples.values, self._solved).real)
+        self._own = self._latest = _Weighted.of(samples, weighting)
+        self.weighted, self.energy = self._own.matched, self._own.energy
         # A RIS's path is partly constant over the transmissions, so its energy is taken as three times what varies.
         varying = samples.varying_covariance.trace().real / samples.energy
         self._varying_energy = 3 * sum(
@@ -130,7 +142,15 @@ class Likelihood:
         self.accuracy = Accuracy(*np.sqrt(_NEGLIGIBLE / np.maximum(energies, TINY)).clip(1e-9, 1e-2).tolist())
 
     def signal(self, factors: Factors) -> RaySignal:
-        return RaySignal(self.samples, factors, self.accuracy)
+        return RaySignal(self._latest.samples, factors, self.accuracy)
+
+    def _weighted(self, signal: RaySignal) -> _Weighted:
+        """The samples as this signal sees them, with the receiver's delays and jumps undone."""
+        if signal.samples.values is self.samples.values:
+            return self._own
+        if signal.samples is not self._latest.samples:
+            self._latest = _Weighted.of(signal.samples, self.weighting)
+        return self._latest
 
     def rough_nats(self, rays: RayTable, pairs: Pairs) -> Array:
         """(P,) the paths' energies at the gains as given, for plane waves and ideal hardware."""
@@ -167,12 +187,13 @@ class Likelihood:
         `ridge` (n,) is a Gaussian prior on the gains: the inverse of each ray's expected energy in nats.
         """
         pairs, weighting = rays.pairs() if pairs is None else pairs, self.weighting
+        weighted = self._weighted(signal)
         ridge = np.broadcast_to(self._ridge(rays) if ridge is None else ridge, len(rays.kinds))
         has_gain, unknowns = ~rays.is_reference, int(live.sum()) + len(nudges)
         terms = terms_with_slopes(signal, rays, pairs)
         columns = _columns(terms, pairs, live, has_gain, unknowns)
         terms, columns = terms.take(used := (columns != _NO_COLUMN).any(0)), columns[:, used]
-        matched = terms.matched(self.weighted)
+        matched = terms.matched(weighted.matched)
 
         paths = terms.take(terms.is_value)
         path_gram, path_matched = self.path_gram(paths), _by_path(paths) @ matched[terms.is_value]
@@ -186,7 +207,7 @@ class Likelihood:
         if nudges:
             changes, owners, weights = _changes(signal, rays, pairs, path_nats, nudges)
             entries.append((int(live.sum()) + owners, len(terms.paths) + np.arange(len(owners)), weights))
-            terms, matched = Terms.joined([terms, changes]), np.append(matched, changes.matched(self.weighted))
+            terms, matched = Terms.joined([terms, changes]), np.append(matched, changes.matched(weighted.matched))
         of_unknowns, of_terms, weights = map(np.concatenate, zip(*entries, strict=True))
         mixing = mixing_matrix(of_unknowns, of_terms, weights, (unknowns + has_gain.sum(), len(matched)))
         gram, matched = weighting.products(terms, mixing, terms, mixing), mixing.conj() @ matched
@@ -195,7 +216,7 @@ class Likelihood:
         of_gains = unknowns + np.arange(has_gain.sum())
         linear = of_gains[rays.kinds[has_gain] != RayKind.INBOUND]
         left, held = matched - gram[:, linear].sum(1), ridge[has_gain] * gram[of_gains, of_gains].real
-        cost = self.energy - (matched + left)[linear].sum().real + held.sum()
+        cost = weighted.energy - (matched + left)[linear].sum().real + held.sum()
         gram[of_gains, of_gains] += held
         left[of_gains] -= held
 
@@ -206,7 +227,7 @@ class Likelihood:
         )
         packet_step, packet_response, packet_nats = np.zeros(0), np.zeros((0, len(ascent))), 0.0
         if packets is not None:
-            system = packet_system(packets, weighting, self._solved, paths.signal(gains[paths.paths]), terms, mixing)
+            system = packet_system(packets, weighting, weighted.solved, paths.signal(gains[paths.paths]), terms, mixing)
             own = np.concatenate([np.arange(len(gram)), len(gram) + of_gains])
             packet_step, packet_response, cross = system.step, system.response[:, own], system.cross[:, own]
             ascent, information = ascent - packet_step @ cross, information - cross.T @ packet_response
@@ -257,7 +278,7 @@ class Likelihood:
         cross = self.weighting.products(terms, by_path, point.terms, point.mixing)
         of_gains = cross[:, len(point.ascent) :]
         linear = point.rays.kinds[~point.rays.is_reference] != RayKind.INBOUND
-        left = by_path @ terms.matched(self.weighted) - of_gains[:, linear].sum(1)
+        left = by_path @ terms.matched(self._weighted(point.signal).matched) - of_gains[:, linear].sum(1)
         cross = np.hstack([cross, 1j * of_gains])
         return 2 * np.stack([left.real, left.imag], -1), 2 * np.stack([cross.real, cross.imag], -1)
 

@@ -1,6 +1,7 @@
-"""Parameters that each act on one packet, such as its phase. They are eliminated at a cost that is linear in G.
+"""Parameters that each act on one packet, such as its phase or its timing. They are eliminated at a cost linear in G.
 
-Their information matrix is block-diagonal, but for the part that all packets share, which the paths' gains take up.
+Their information matrix is block-diagonal, but for what all packets have in common. A common gain is taken up by the
+paths' gains. Any other common change, such as a delay, is held: it is the paths' own, or a parameter beside these.
 """
 
 from typing import Any, NamedTuple
@@ -12,15 +13,26 @@ from ..algebra import TINY
 from ..signal.terms import Terms
 from .weighting import Weighting
 
+PLAIN_GAIN = 0
+"""The first of the patterns is 1 throughout."""
+
 
 class PacketParameters(NamedTuple):
-    """The m parameters of each of a link's G packets."""
+    """The m parameters of each of a link's G packets.
+
+    The derivative of packet g's log by parameter j is `slopes[g, j] · over_band[s] ⊗ over_chains[s]`, with the pattern
+    `s = patterns[j]`.
+    """
 
     slopes: Array
-    """(G, m) the derivative of the log of the packet's gain by each; 0 where the packet has no such parameter."""
+    """(G, m); 0 where the packet has no such parameter."""
     precisions: Array
     offsets: Array
     """(G, m) the inverse variances of their priors, and their offsets from the priors' means."""
+    patterns: Array
+    over_band: Array
+    over_chains: Array
+    """(m,), (S, K) and (S, N)"""
 
 
 class PacketSystem(NamedTuple):
@@ -41,31 +53,53 @@ def packet_system(
 
     The columns of `cross` are by the real parts of the other unknowns, and then by their imaginary parts.
     """
-    signal, slopes = weighting.sent(signal), packets.slopes
-    alone = weighting.by_transmission().solve(signal)
-    energies = np.vecdot(signal, alone).sum(0).real
-    pulls = np.vecdot(signal, weighted - weighting.solve(signal)).sum(0)
-    # Only what varies over the transmissions can be confused with a packet's gain.
-    probe = weighting.samples.pilots.power.sum(1) * weighting.drift.conj()
+    gram, pulls, overlaps = _products(packets, weighting, weighted, signal, terms, mixing)
+    with_gain = gram[:, :, PLAIN_GAIN]
+    total = with_gain[:, PLAIN_GAIN].real.sum() + TINY
+    pulls = pulls - with_gain / total * pulls[:, PLAIN_GAIN].sum()
+    overlaps = overlaps - with_gain.conj()[..., None] / total * overlaps[:, PLAIN_GAIN].sum(0)
+
+    slopes, own = packets.slopes, packets.patterns
+    ascent = 2 * (slopes.conj() * pulls[:, own]).real - packets.precisions * packets.offsets
+    cross = 2 * slopes[..., None] * overlaps[:, own]
+    cross = np.concatenate([cross.real, cross.imag], -1)
+    blocks = 2 * (slopes.conj()[..., None] * gram[:, own][:, :, own] * slopes[:, None]).real
+    sizes, identity = blocks.diagonal(axis1=1, axis2=2), np.eye(len(own))
+    common = 2 * slopes * with_gain[:, own].conj()
+    held = (sizes / (sizes.sum(0) + TINY) ** 0.5)[..., None] * identity[:, (own != PLAIN_GAIN) & sizes.any(0)]
+    common = np.concatenate([np.stack([common.real, common.imag], -1) / (2 * total) ** 0.5, held], -1)
+    blocks = blocks + (packets.precisions + 1e-12 * sizes + 1e-100)[..., None] * identity
+    solved = np.linalg.solve(blocks, np.concatenate([common, ascent[..., None], cross], -1)).reshape(slopes.size, -1)
+    # Woodbury's identity takes out the common gain. With a zero in place of its 1, it holds a weighted mean instead.
+    common, (to_common, solved) = common.reshape(slopes.size, -1), np.split(solved, [common.shape[-1]], 1)
+    rest = np.diag((np.arange(common.shape[1]) < 2) * (1 + 1e-9)) - common.T @ to_common
+    solved += to_common @ np.linalg.solve(rest, common.T @ solved)
+    return PacketSystem(ascent.ravel(), cross.reshape(slopes.size, -1), solved[:, 0], solved[:, 1:])
+
+
+def _products(
+    packets: PacketParameters, weighting: Weighting, weighted: Array, signal: Array, terms: Terms, mixing: Any
+) -> tuple[Array, Array, Array]:
+    """Within each packet, of the signal times each pattern: with each other (G, S, S) and with the residual (G, S);
+    and the products of the other unknowns' columns with them (G, S, n)."""
+    samples, signal = weighting.samples, weighting.sent(signal)
+    by_transmission, at_chains = weighting.by_transmission(), samples.at_chains(signal)
+    to_whitened = samples.of_chains(np.eye(at_chains.shape[2]))
+
+    def with_patterns(values: Array) -> Array:
+        if len(packets.over_band) == 1:
+            return np.vecdot(signal, values).sum(0)[:, None]
+        products = at_chains.conj() * (values if samples.transform is None else values @ to_whitened.conj().T)
+        return np.einsum("sgn,sn->gs", np.tensordot(packets.over_band.conj(), products, 1), packets.over_chains.conj())
+
+    # Only what varies over the transmissions can be confused with what differs between packets.
+    probe = samples.pilots.power.sum(1) * weighting.drift.conj()
     varying = terms._replace(
         time=terms.time - np.outer(terms.time @ probe, weighting.drift / (probe @ weighting.drift))
     )
-    overlaps = (mixing.conj() @ varying.matched_by_transmission(weighting.sent(alone))).T
-    shares = energies / (energies.sum() + TINY)
-    pulls, overlaps = pulls - shares * pulls.sum(), overlaps - np.outer(shares, overlaps.sum(0))
-
-    ascent = 2 * (slopes.conj() * pulls[:, None]).real - packets.precisions * packets.offsets
-    cross = 2 * slopes[..., None] * overlaps[:, None]
-    cross = np.concatenate([cross.real, cross.imag], -1)
-    parts = np.stack([slopes.real, slopes.imag], -1)
-    common = 2 * energies[:, None, None] * parts
-    blocks = common @ parts.mT
-    diagonal = packets.precisions + 1e-12 * blocks.diagonal(axis1=1, axis2=2) + 1e-100
-    blocks += diagonal[..., None] * np.eye(slopes.shape[1])
-    solved = np.linalg.solve(blocks, np.concatenate([common, ascent[..., None], cross], -1)).reshape(slopes.size, -1)
-    # Woodbury's identity takes out the common gain.
-    common, (to_common, solved) = common.reshape(-1, 2), np.split(solved, [2], 1)
-    rest = np.eye(2) - common.T @ to_common / (2 * energies.sum() + TINY)
-    inverse = np.linalg.inv(rest + 1e-9 * np.eye(2)) / (2 * energies.sum() + TINY)
-    solved += to_common @ (inverse @ (common.T @ solved))
-    return PacketSystem(ascent.ravel(), cross.reshape(slopes.size, -1), solved[:, 0], solved[:, 1:])
+    gram, overlaps = [], []
+    for pattern, (over_band, over_chains) in enumerate(zip(packets.over_band, packets.over_chains, strict=True)):
+        own = samples.of_chains(at_chains * (over_band[:, None, None] * over_chains)) if pattern else signal
+        gram.append(with_patterns(alone := by_transmission.solve(own)))
+        overlaps.append((mixing.conj() @ varying.matched_by_transmission(weighting.sent(alone))).T)
+    return np.stack(gram, -1), with_patterns(weighted - weighting.solve(signal)), np.stack(overlaps, 1)

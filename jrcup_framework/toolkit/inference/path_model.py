@@ -34,6 +34,8 @@ _ROUNDING = 1e-14
 """Of the samples' energy: costs that differ by less are equal."""
 _LARGEST_ERROR = 0.3
 """Of an element's gain, as a tolerance. A way through the RIS is dropped if such errors on it would not be seen."""
+_SAME_GAIN = 0.03
+"""Packets whose noise differs by less than this in amplitude lose a thousandth by being weighted alike."""
 
 
 class Effort(NamedTuple):
@@ -208,15 +210,28 @@ class ModelFit:
 
     def in_new_noise(self, effort: Effort = NO_STEP, *, profiled: bool = False) -> "ModelFit":
         """Fitted again, in the noise and the diffuse power that this fit leaves."""
-        links = []
-        for point, residual in zip(self.points, self.residuals, strict=True):
+        fitted, links = self._levelled(), []
+        for point, residual in zip(fitted.points, fitted.residuals, strict=True):
             noise = LinkNoise(residual, _fitted(point), profiled=profiled)
             links.append(LinkRays(Likelihood(noise.weighting), point.rays, noise))
-        renewed = attrs.evolve(self.model, links=links).fit(effort)
+        renewed = attrs.evolve(fitted.model, links=links).fit(effort)
         # The places have not moved and the gains hardly, so the residuals serve again. Waves may now be more exact.
-        if not effort.iterations and all(point.signal.waves.plain for point in self.points):
-            vars(renewed)["residuals"] = self.residuals
+        is_same = all(
+            old.signal.samples is new.signal.samples for old, new in zip(fitted.points, renewed.points, strict=True)
+        )
+        if not effort.iterations and is_same and all(point.signal.waves.plain for point in self.points):
+            vars(renewed)["residuals"] = fitted.residuals
         return renewed
+
+    def _levelled(self) -> "ModelFit":
+        """A gain control scales a packet's noise too. So its fitted gains are divided out, once they have moved."""
+        gains, links = self.detail.factors.packet_gains, []
+        if all(abs(gains[link.pair] / link.samples.packet_gains - 1).max() < _SAME_GAIN for link in self.model.links):
+            return self
+        for link, point in zip(self.model.links, self.points, strict=True):
+            weighting = Weighting(point.signal.samples.levelled(gains), link.likelihood.weighting.parts)
+            links.append(link._replace(likelihood=Likelihood(weighting)))
+        return attrs.evolve(self.model, links=links).fit(NO_STEP)
 
     @cached_property
     def _ray_precisions(self) -> Array:
@@ -274,7 +289,7 @@ def _inverse(information: Array) -> Array:
 
 def residual_of(point: Evaluation) -> LinkResidual:
     signal = point.signal
-    layer = np.outer(signal.factors.subcarriers[signal.samples.bs_index, signal.samples.ue_index], signal.drift)
+    layer = np.outer(signal.response, signal.drift)
     return LinkResidual(signal.samples, layer, point.paths, point.rays.path_gains(point.pairs), point.pairs)
 
 

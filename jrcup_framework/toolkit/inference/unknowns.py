@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from ...model.layout import Channel
 from ...model.links import LinkMap
 from ...model.parameters import Parameter, Parameters
 from ..fitting import Linearisation
-from ..signal.effect_traits import NO_OWNER, factors_under, steps_of, traits_of
+from ..signal.effect_traits import factors_under, steps_of, traits_of
+from ..signal.layer import OUTSIDE_PATHS, of_link
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, Pairs, Ray, RayKind, RayTable
 from .allowance import spend
 from .likelihood import Evaluation, Nudge
-from .packets import PacketParameters
+from .packet_unknowns import PacketUnknowns
 from .sharing import shared_rows
 
 if TYPE_CHECKING:
@@ -63,12 +65,10 @@ class Unknowns:
         self.model, setup, scene = model, model.setup, model.scene
         declared: dict[str, Parameter] = dict(scene.declared) if scene else {}
         self.scene_size = len(scene.vector) if scene else 0
-        self._packets: dict[str, tuple[Parameter, Array]] = {}
+        self._packets = PacketUnknowns(model.effects, setup)
         for label, effect in model.effects.items():
-            for name, parameter in (traits := traits_of(effect, setup)).parameters.items():
-                if name in traits.owners:
-                    self._packets[f"{label}.{name}"] = parameter, traits.owners[name]
-                else:
+            for name, parameter in traits_of(effect, setup).parameters.items():
+                if f"{label}.{name}" not in self._packets.owned:
                     declared[f"{label}.{name}"] = parameter
         effects_end = sum(parameter.value.size for parameter in declared.values())
         factors = factors_under(model.effects, model.values, setup)
@@ -116,19 +116,6 @@ class Unknowns:
             nudges[entry] = Nudge(factors, vector[entry] - parameters.vector[entry], parameters.std[entry] ** -2)
         return nudges
 
-    def _packet_parameters(
-        self, parameters: Parameters, values: Mapping[str, Array], factors: Factors
-    ) -> PacketParameters | None:
-        """With the axes (B, U, G, m)."""
-        columns = []
-        for name, (prior, owners) in self._packets.items():
-            steps, has_one = steps_of(prior), owners != NO_OWNER
-            nudged = self._factors(parameters, {**values, name: values[name] + steps}).transmissions
-            stds = np.where(has_one, np.broadcast_to(prior.std, steps.shape).ravel()[owners], np.inf)
-            slopes = (nudged / factors.transmissions - 1) / np.where(has_one, steps.ravel()[owners], np.inf)
-            columns.append((slopes, stds**-2.0, (values[name] - prior.value).ravel()[owners]))
-        return PacketParameters(*(np.stack(own, -1) for own in zip(*columns, strict=True))) if columns else None
-
     def _moved_packets(self, before: Detail, places: list[Array], parameters: Parameters) -> dict[str, Array]:
         """The packets' parameters, moved along with the others from an earlier evaluation."""
         values = {name: own.copy() for name, own in before.packet_values.items()}
@@ -137,13 +124,7 @@ class Unknowns:
             step = np.append(
                 (own - point.rays.places)[point.live], (parameters.vector - before.parameters.vector)[of_effects]
             )
-            steps = (point.packet_step - point.packet_response @ step).reshape(-1, len(values))
-            for (name, (prior, owners)), change in zip(self._packets.items(), steps.T, strict=True):
-                owners, reach = (
-                    owners[link.pair],
-                    np.broadcast_to(prior.scale, prior.value.shape).ravel()[owners[link.pair]],
-                )
-                values[name].reshape(-1)[owners[owners != NO_OWNER]] += change.clip(-reach, reach)[owners != NO_OWNER]
+            self._packets.move(values, link.pair, point.packet_step - point.packet_response @ step)
         return values
 
     def geometry(self, parameters: Parameters) -> tuple[Array, Array]:
@@ -160,7 +141,7 @@ class Unknowns:
             parameters["rays"][own.rows] + own.by_channels @ row
             for own, row in zip(self.layouts, channels, strict=True)
         ]
-        values = {name: np.array(model.values.get(name, prior.value)) for name, (prior, _) in self._packets.items()}
+        values = self._packets.start(model.values)
         if values and before is not None:
             values = self._moved_packets(before, places, parameters)
         signals, nudges = self._signals, self.nudges(parameters, values)
@@ -168,13 +149,13 @@ class Unknowns:
             factors = self._factors(parameters, values)
             signals = [link.likelihood.signal(factors) for link in model.links]
         detail = Detail(parameters, [], signals[0].factors, channels, [], values)
-        packets, entries = self._packet_parameters(parameters, values, detail.factors), parameters.index("rays")
+        packets = self._packets.linearised(values, detail.factors, partial(self._factors, parameters))
+        entries = parameters.index("rays")
         for index, (link, layout, signal) in enumerate(zip(model.links, self.layouts, signals, strict=True)):
             rays = (link.rays if before is None else before.points[index].rays)._replace(places=places[index])
             own = {entry: nudge for entry, nudge in nudges.items() if _reaches(nudge, detail.factors, link.pair)}
-            own_packets = packets and PacketParameters(*(part[link.pair] for part in packets))
             detail.points.append(
-                link.likelihood.at(signal, rays, layout.live, layout.pairs, list(own.values()), own_packets)
+                link.likelihood.at(signal, rays, layout.live, layout.pairs, list(own.values()), packets(link.pair))
             )
             if link.is_unexplained:
                 spend(link.pair, len(detail.points[-1].terms.paths), len(own))
@@ -234,8 +215,8 @@ def _surveyed_entries(signal: RaySignal, rays: RayTable) -> Array:
 
 def _reaches(nudge: Nudge, factors: Factors, pair: tuple[int, int]) -> bool:
     """Whether a nudge changes this link's signal."""
-    own = {"transmissions": pair, "subcarriers": pair, "chains": pair[0]}
     return any(
-        name not in own or (getattr(nudge.factors, name)[own[name]] != getattr(factors, name)[own[name]]).any()
+        name not in OUTSIDE_PATHS
+        or not np.array_equal(of_link(name, nudge.factors, pair), of_link(name, factors, pair))
         for name in nudge.factors.changed_from(factors)
     )

@@ -12,6 +12,7 @@ from ...model.effect import Effect, Factors, applied, declared_parameters
 from ...model.fields import Array
 from ...model.parameters import Parameter, Parameters
 from ...model.setup import Setup
+from .layer import OF_PACKETS
 
 NUDGE = 1e-6
 """Of a parameter's std, or else of its scale: the step of a forward difference."""
@@ -70,8 +71,11 @@ class Traits:
 
     @cached_property
     def owners(self) -> dict[str, Array]:
-        """For each parameter whose entries each act on one packet: (B, U, G) the entry of each, or `NO_OWNER`."""
-        if self.changes != {"transmissions"} or (setup := self._setup()) is None:
+        """For each parameter whose entries each act on one packet: the entry of each, or `NO_OWNER`.
+
+        They are shaped as the one factor that the effect changes: (B, U, G), or (B, U, G, N).
+        """
+        if len(self.changes) != 1 or not self.changes <= set(OF_PACKETS) or (setup := self._setup()) is None:
             return {}
         found = {name: self._owners(self._effect, setup, name) for name in self.parameters}
         return {name: owners for name, owners in found.items() if owners is not None}
@@ -79,12 +83,13 @@ class Traits:
     def _owners(self, effect: Effect, setup: Setup, name: str) -> Array | None:
         """Steps in proportion to the entries' numbers name each packet's entry, and irregular steps confirm it."""
         steps, nominal = steps_of(self.parameters[name]), Factors.of(setup)
-        base = effect.apply(nominal, self.means, setup).transmissions
+        (factor,) = self.changes
+        base = getattr(effect.apply(nominal, self.means, setup), factor)
 
         def change(weights: Array) -> Array:
             size = steps * weights.reshape(steps.shape)
             up, down = (self.means | {name: self.means[name] + sign * size} for sign in (1, -1))
-            return effect.apply(nominal, up, setup).transmissions - effect.apply(nominal, down, setup).transmissions
+            return np.subtract(*(getattr(effect.apply(nominal, own, setup), factor) for own in (up, down)))
 
         numbers, irregular = np.arange(steps.size), np.cos(np.arange(steps.size) ** 2.0)
         even = change(np.ones(steps.size))

@@ -15,8 +15,10 @@ import numpy as np
 from ...model.atoms import PlanarArray
 from ...model.effect import Factors
 from ...model.fields import Array
+from ...model.receiver import chain_outputs
 from ...model.waves import Accuracy, Hop, Surface, Waves
 from ..algebra import TINY, energy
+from .layer import OUTSIDE_PATHS, undone_changes
 from .rays import NO_RAY, Pairs, Ray, RayKind, RayTable
 from .samples import WhitenedSamples
 from .terms import NO_ENTRY, Terms
@@ -57,7 +59,7 @@ class RaySignal:
     """For one link and one value of the effects' parameters."""
 
     def __init__(self, samples: WhitenedSamples, factors: Factors, accuracy: Accuracy) -> None:
-        self.samples, self.accuracy = samples, accuracy
+        self.samples, self.accuracy = samples.under(factors), accuracy
         self._hops: dict[Any, tuple[Array, Array]] = {}
         self._patterns: dict[int, Array] = {}
         self._set(factors)
@@ -66,33 +68,44 @@ class RaySignal:
         samples, setup = self.samples, self.samples.setup
         self.factors, self.waves = factors, Waves(setup, factors, self.accuracy)
         self.surfaces = [Surface(setup, factors, ris) for ris in range(setup.ris_count)]
-        self.outputs = chain_outputs(samples, factors)
+        self.outputs = whitened_outputs(samples, factors)
         """(N_B, r) from the antennas to the whitened outputs."""
-        self.drift = factors.transmissions[samples.bs_index, samples.ue_index]
-        """(G,) what multiplies all paths alike in each transmission."""
+        self.drift = _drift(samples, factors)
+        self.response = factors.subcarriers[samples.bs_index, samples.ue_index]
+        """(G,) and (K,): what multiplies all paths alike in each transmission, and on each subcarrier."""
         self.curved = factors.wavefront is not None
 
     def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[Terms]:
         """How the paths' terms change under each of some slightly other factors."""
-        # The drift and the chains' gains act on the finished terms, so those need not be formed again.
+        # What multiplies all paths alike acts on the finished terms, so those need not be formed again.
         bare, samples = self._bare(self.factors).terms(rays, pairs, slopes=False), self.samples
-        base, found = bare._replace(time=bare.time * self.drift, space=bare.space @ self.outputs), []
+
+        def finished(terms: Terms, factors: Factors) -> Terms:
+            return terms._replace(
+                time=terms.time * _drift(samples, factors),
+                band=terms.band * factors.subcarriers[samples.bs_index, samples.ue_index],
+                space=terms.space @ whitened_outputs(samples, factors),
+            )
+
+        base, found = finished(bare, self.factors), []
         for factors in nudged:
             changed, own = factors.changed_from(self.factors), bare
-            if changed - {"transmissions", "chains"}:
+            if changed - OUTSIDE_PATHS:
                 own = self._bare(factors).terms(rays, pairs, slopes=False)
-            drift = factors.transmissions[samples.bs_index, samples.ue_index]
-            found.append(
-                base.change_to(own._replace(time=own.time * drift, space=own.space @ chain_outputs(samples, factors)))
-            )
+            parts = [base.change_to(finished(own, factors))]
+            for time, band, chains in undone_changes(samples, self.factors, factors, changed):
+                space = samples.of_chains(samples.at_chains(base.space) * chains)
+                parts.append(base._replace(time=base.time * time, band=base.band * band, space=space))
+            found.append(Terms.joined(parts))
         return found
 
     def _bare(self, factors: Factors) -> "RaySignal":
-        """At the antennas and without the drift, with terms that match this signal's one by one."""
+        """At the antennas and without the drift or the response, with terms that match this signal's one by one."""
         other = copy.copy(self)
         other._set(factors)
         other.surfaces = self.surfaces if factors is self.factors else [own.nudged(factors) for own in self.surfaces]
         other.outputs, other.drift = np.eye(len(self.outputs)), np.ones(len(self.drift))
+        other.response = np.ones(len(self.response))
         if factors.changed_from(self.factors) & {"wavefront", "frequencies"}:
             other._hops = {}
         return other
@@ -171,7 +184,7 @@ class RaySignal:
         # One exponential for each ray, and not for each path.
         phases = np.exp(np.outer(np.append(rays.places[:, Ray.DELAY], 0), samples.delay_slopes))
         rows = np.array([np.ones(len(samples.delay_slopes)), samples.delay_slopes])[: 1 + slopes]
-        shares = waves.interpolation * self.factors.subcarriers[samples.bs_index, samples.ue_index]
+        shares = waves.interpolation * self.response
         return (phases[pairs.arriving] * phases[pairs.inbound])[:, None] * (shares[:, None, None] * rows)
 
     def _reflections(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
@@ -255,13 +268,16 @@ class RaySignal:
         return _flat(ways)
 
 
-def chain_outputs(samples: WhitenedSamples, factors: Factors) -> Array:
-    """(N_B, r) from the antennas to the whitened outputs, through the chains' gains."""
-    gains = factors.chains[samples.bs_index]
-    if (gains == 1).all():
+def whitened_outputs(samples: WhitenedSamples, factors: Factors) -> Array:
+    """(N_B, r) from the antennas to the whitened outputs, through the chains' gains and crosstalk."""
+    if factors.crosstalk is None and (factors.chains[samples.bs_index] == 1).all():
         return samples.bs.weights.T
-    outputs = samples.setup.bs_apertures[samples.bs_index].weights.T * gains
-    return outputs if samples.transform is None else outputs @ samples.transform
+    return samples.of_chains(chain_outputs(samples.setup, factors, samples.bs_index))
+
+
+def _drift(samples: WhitenedSamples, factors: Factors) -> Array:
+    link = samples.bs_index, samples.ue_index
+    return factors.transmissions[link] * (factors.packet_gains[link] / samples.packet_gains)
 
 
 def centre_phase(array: PlanarArray, cosines: Array) -> Array:

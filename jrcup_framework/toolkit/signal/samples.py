@@ -1,5 +1,6 @@
 """A link's samples made ready for fitting: pilots removed, scale normalised and, usually, whitened."""
 
+import copy
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -9,9 +10,11 @@ import numpy as np
 from ...errors import EstimationError
 from ...model.atoms import Aperture, Band
 from ...model.capture import Link
+from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel, Place
+from ...model.receiver import RECEIVER_GAINS, receiver_gains
 
 NOISE_FLOOR = 1e-12
 """Noise is taken to be at least this fraction of the data's power, below which rounding decides."""
@@ -108,10 +111,8 @@ class WhitenedSamples:
         self.transform, self.bs = Whitening(None, link.bs)
         if whiten:
             self.transform, self.bs = whitening(link.bs, _is_single(link.samples[0, self.band.used[0]]))
-        data = np.multiply(link.samples.transpose(1, 0, 2), self.pilots.derotation, order="C")
-        shape, rows = data.shape, data.reshape(-1, data.shape[2])
-        if self.transform is not None:
-            rows = rows @ self.transform
+        self._received, self._undone = link.samples, Factors.of(link.setup)
+        rows = self._rows(link.samples)
         real = rows.view(float)
         peak = max(real.max(), -real.min())
         if peak == 0:
@@ -122,14 +123,65 @@ class WhitenedSamples:
         self.gain_scale = peak / self.pilots.scale
         """Turns a gain fitted here into one of the capture."""
         self.rank = rows.shape[1]
+        self._hold(rows)
+        self.noise_floor = NOISE_FLOOR * self.energy / (self.pilots.used * self.rank)
+
+    def _rows(self, samples: Array) -> Array:
+        """(K G, r) from samples (G, K, N)."""
+        data = np.multiply(samples.transpose(1, 0, 2), self.pilots.derotation, order="C")
+        rows = data.reshape(-1, data.shape[2])
+        return rows if self.transform is None else rows @ self.transform
+
+    def _hold(self, rows: Array) -> None:
         self.covariance = rows.T @ rows.conj()
         """(r, r) `Σ z zᴴ`."""
         self.energy = float(self.covariance.trace().real)
-        self.noise_floor = NOISE_FLOOR * self.energy / (self.pilots.used * self.rank)
-        self.values = rows.reshape(*shape[:2], self.rank)
+        self.values = rows.reshape(*self.pilots.power.T.shape, self.rank)
         """(K, G, r) `z`."""
         self.matched = self.values if self.pilots.amplitude is None else self.values * self.pilots.amplitude
         """(K, G, r) `|x| z`: its inner product with a path's factors is that path's matched filter."""
+
+    @property
+    def packet_gains(self) -> Array:
+        """(G,) what has been divided out of each packet, so that all have the same noise."""
+        return self._undone.packet_gains[self.bs_index, self.ue_index]
+
+    def under(self, factors: Factors) -> "WhitenedSamples":
+        """With the receiver's delays, jumps and distortions in these factors undone, which leaves the noise as it is.
+
+        Undoing the packets' gains changes the noise, and so is left to `levelled`.
+        """
+        return self._undoing(factors._replace(packet_gains=self._undone.packet_gains))
+
+    def levelled(self, packet_gains: Array) -> "WhitenedSamples":
+        """With these gains (B, U, G) divided out."""
+        return self._undoing(self._undone._replace(packet_gains=packet_gains))
+
+    def _undoing(self, factors: Factors) -> "WhitenedSamples":
+        pairs = ((getattr(factors, name), getattr(self._undone, name)) for name in (*RECEIVER_GAINS, "distortions"))
+        if all(new is old or np.array_equal(new, old) for new, old in pairs):
+            return self
+        other, samples = copy.copy(self), self._received
+        for name in ("summed", "mean", "varying_covariance"):
+            vars(other).pop(name, None)
+        for distortion in reversed(factors.distortions):
+            samples = distortion.undo(samples) if distortion.undo else samples
+        gains = receiver_gains(factors, self.setup.subcarrier_offsets, self.bs_index, self.ue_index)
+        other._undone = factors
+        other._hold(self._rows(samples * (1 / (gains * self.scale))))
+        return other
+
+    def at_chains(self, values: Array) -> Array:
+        """(..., N) the RF chains' outputs that give these whitened `values` (..., r)."""
+        return values if self.transform is None else values @ self._to_chains
+
+    def of_chains(self, outputs: Array) -> Array:
+        """(..., r) the whitened values of the RF chains' `outputs` (..., N)."""
+        return outputs if self.transform is None else outputs @ self.transform
+
+    @cached_property
+    def _to_chains(self) -> Array:
+        return self.bs.weights.conj() @ self.setup.bs_apertures[self.bs_index].weights.T
 
     @cached_property
     def summed(self) -> Array:

@@ -1,0 +1,49 @@
+"""What a receiver does to all that it hears, the noise included: its timing and gains, and then any distortion."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .fields import Array
+
+if TYPE_CHECKING:
+    from .effect import Factors
+    from .setup import Setup
+
+RECEIVER_GAINS = ("packet_delays", "packet_gains", "chain_delays", "packet_chains")
+"""The `Factors` that make up `receiver_gains`."""
+
+
+class Distortion(NamedTuple):
+    """A change of one link's samples (G, K, N) that is no gain, such as clipping."""
+
+    apply: Callable[[Array], Array]
+    undo: Callable[[Array], Array] | None = None
+    """Its inverse, if it has one. A receiver that is aware of the distortion calls it before the fit."""
+
+
+def chain_outputs(setup: "Setup", factors: "Factors", bs: int) -> Array:
+    """(N_B, N) from the antennas to the chains' outputs: the combiner, the chains' gains and their crosstalk."""
+    outputs = setup.bs_apertures[bs].weights.T * factors.chains[bs]
+    return outputs if factors.crosstalk is None else outputs @ factors.crosstalk[bs]
+
+
+def delay_slopes(offsets: Array) -> Array:
+    """(K,) the derivative of each subcarrier's log by a receiver's delay, for their `offsets` in Hz from the carrier.
+
+    The delay is one of the baseband signal, so it leaves the phase at the carrier as it is.
+    """
+    return -2j * np.pi * offsets
+
+
+def receiver_gains(factors: "Factors", offsets: Array, bs: int, ue: int) -> Array:
+    """What multiplies one link's signal and noise, to broadcast to (G, K, N). `offsets` (K,) are in Hz."""
+    slopes = delay_slopes(offsets)
+    gains = factors.packet_gains[bs, ue, :, None, None]
+    if (delays := factors.packet_delays[bs, ue]).any():
+        gains = gains * np.exp(np.outer(delays, slopes))[..., None]
+    if (delays := factors.chain_delays[bs]).any():
+        gains = gains * np.exp(np.outer(slopes, delays))
+    jumps = factors.packet_chains[bs, ue, :, None]
+    return gains if (jumps == 1).all() else gains * jumps

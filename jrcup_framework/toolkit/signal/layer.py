@@ -1,0 +1,49 @@
+"""The factors that multiply all paths alike: how each acts on the samples, and what its entries belong to."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...model.effect import Factors
+from ...model.fields import Array
+from ...model.receiver import RECEIVER_GAINS, delay_slopes
+from .samples import WhitenedSamples
+
+OUTSIDE_PATHS = frozenset({"transmissions", "subcarriers", "chains", "crosstalk", *RECEIVER_GAINS})
+DELAYS = frozenset({"packet_delays", "chain_delays"})
+"""These are in s. The others are gains."""
+OF_PACKETS = ("transmissions", "packet_gains", "packet_delays", "packet_chains")
+"""These have the axes (B, U, G, ...)."""
+OF_BSS = frozenset({"chains", "crosstalk", "chain_delays"})
+"""These have no axis for the UEs."""
+
+
+def of_link(name: str, factors: Factors, pair: tuple[int, int]) -> Any:
+    """One link's part of a factor that is `OUTSIDE_PATHS`."""
+    factor = getattr(factors, name)
+    return factor if factor is None else factor[pair[0] if name in OF_BSS else pair]
+
+
+def difference(name: str, new: Array, old: Array) -> Array:
+    """Between two values of a factor: in s for delays, and the log of the ratio for gains."""
+    return new - old if name in DELAYS else np.log(new / old + 0j)
+
+
+def undone_changes(
+    samples: WhitenedSamples, old: Factors, new: Factors, changed: set[str]
+) -> Iterator[tuple[Any, Any, Any]]:
+    """For the factors that `WhitenedSamples.under` undoes: a small change of the signal's log, as outer products.
+
+    Each has a part over the packets (G,), the subcarriers (K,) and the RF chains (N,), or 1 where it does not vary.
+    """
+    pair, slopes = (samples.bs_index, samples.ue_index), delay_slopes(samples.setup.subcarrier_offsets)
+    for name in sorted(changed & {*DELAYS, "packet_chains"}):
+        change = difference(name, of_link(name, new, pair), of_link(name, old, pair))
+        if name == "packet_delays":
+            yield change, slopes, 1
+        elif name == "chain_delays":
+            yield 1, slopes, change
+        else:
+            for chain in np.flatnonzero(change.any(0)):
+                yield change[:, chain], 1, np.arange(change.shape[1]) == chain

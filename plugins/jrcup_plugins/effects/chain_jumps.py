@@ -1,0 +1,53 @@
+"""RF chains whose phases and gains jump between packets."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+import jrcup_framework as jf
+from jrcup_framework.model import Array, number_field, wrap
+
+_MEDIAN_DEVIATION = 0.6745
+"""Of a Gaussian, in standard deviations."""
+
+
+@attrs.frozen(eq=False)
+class ChainJumps(jf.Effect):
+    """Each RF chain has a phase and a gain of its own in each packet. It is calibrated for its usual state.
+
+    The simulation turns a chain by a random multiple of `step` with this `probability`, and adds Gaussian errors of
+    `phase_std` and `gain_std_db`. One capture shows a chain's usual phase only as well as its packets agree on it. So
+    `usual` stands for the error in that, in units of their spread over `√G`.
+    """
+
+    probability: float = number_field(0.03, at_least=0, at_most=1)
+    step: float = number_field(np.pi, above=0, at_most=np.pi, key="step_deg")
+    phase_std: float = number_field(0.0, at_least=0, key="phase_std_deg")
+    gain_std_db: float = number_field(0.0, at_least=0)
+
+    def parameters(self, setup: jf.Setup) -> Mapping[str, jf.Parameter]:
+        bss, ues, _, chains = shape = jf.Factors.of(setup).packet_chains.shape
+        return {
+            "phases_rad": jf.Parameter(np.zeros(shape)),
+            "gains_db": jf.Parameter(np.zeros(shape), scale=3.0),
+            "usual": jf.Parameter(np.zeros((bss, ues, 1, chains)), 1.0),
+        }
+
+    def draw(self, setup: jf.Setup, rng: np.random.Generator) -> dict[str, Array]:
+        drawn = super().draw(setup, rng)
+        shape, turns = drawn["phases_rad"].shape, round(2 * np.pi / self.step)
+        jumps = self.step * rng.integers(1, turns, shape) * (rng.random(shape) < self.probability)
+        return {
+            "phases_rad": jumps + self.phase_std * rng.standard_normal(shape),
+            "gains_db": self.gain_std_db * rng.standard_normal(shape),
+            "usual": 0 * drawn["usual"],
+        }
+
+    def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
+        phases = values["phases_rad"]
+        if values["usual"].any():
+            # A median, so that a few jumps among steady packets cost nothing.
+            spread = np.median(abs(wrap(phases, 2 * np.pi)), 2, keepdims=True) / _MEDIAN_DEVIATION
+            phases = phases + values["usual"] * spread / np.sqrt(phases.shape[2])
+        return factors.scaled(packet_chains=np.exp(values["gains_db"] * (np.log(10) / 20) + 1j * phases))
