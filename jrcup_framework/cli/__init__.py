@@ -50,7 +50,7 @@ def _root(
 
 @app.command()
 def estimate(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz or .mat.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, .mat or HDF5.")],
     pipeline: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Repeat to run several. Default: auto.")
     ] = None,
@@ -69,7 +69,7 @@ def estimate(
 
 @app.command()
 def check(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz or .mat.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, .mat or HDF5.")],
     as_json: Json = False,
 ) -> None:
     """Say what was read, and which slip would explain a bad fit."""

@@ -1,5 +1,6 @@
 """Restores the shapes of arrays whose singleton axes were dropped or added when they were saved."""
 
+import math
 from collections.abc import Mapping
 from itertools import permutations
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.fields import Array, checked_array, shape_text
+from . import iq
 
 Layout = Mapping[str, int | None]
 """Axis names with their lengths, or None where the array itself decides."""
@@ -27,19 +29,32 @@ def _lengths(found: list[int], layout: Layout) -> list[int] | None:
     return lengths
 
 
-def restored(value: Any, name: str, *layouts: Layout, dtype: type = float, finite: bool = True) -> Array:
-    """`value` in the first of the layouts that it fits."""
-    array = checked_array(value, name, np.shape(value), dtype, finite=finite)
+def fitted(shape: tuple[int, ...], *layouts: Layout) -> tuple[int, ...] | None:
+    """The lengths of the first of the layouts that an array of this shape fits."""
+    if not math.prod(shape):
+        return None
     for layout in layouts:
         # As it stands first, with the trailing singleton axes that MATLAB drops: 1s among the lengths can mislead.
-        whole = array.shape + (1,) * (len(layout) - array.ndim if array.ndim > 3 else 0)
-        fits = len(whole) == len(layout) and all(n in (None, m) for m, n in zip(whole, layout.values(), strict=True))
-        if fits and array.size:
-            return array.reshape(whole)
-    found = [length for length in array.shape if length != 1]
+        whole = shape + (1,) * (len(layout) - len(shape) if len(shape) > 3 else 0)
+        if len(whole) == len(layout) and all(n in (None, m) for m, n in zip(whole, layout.values(), strict=True)):
+            return whole
     for layout in layouts:
-        if array.size and (lengths := _lengths(found, layout)) is not None:
-            return array.reshape(lengths)
+        if (lengths := _lengths([length for length in shape if length != 1], layout)) is not None:
+            return tuple(lengths)
+    return None
+
+
+def restored(value: Any, name: str, *layouts: Layout, dtype: type = float, finite: bool = True) -> Array:
+    """`value` in the first of the layouts that it fits. Failing that, a complex one may end in an axis of I and Q."""
+    array = checked_array(value, name, np.shape(value), dtype, finite=finite)
+    if (lengths := fitted(array.shape, *layouts)) is not None:
+        return array.reshape(lengths)
+    found = [length for length in array.shape if length != 1]
+    paired = dtype is complex and iq.may_be_pairs(value)
+    if paired:
+        joined = iq.from_pairs(value)
+        if (lengths := fitted(joined.shape, *layouts)) is not None:
+            return joined.reshape(lengths)
     shown = ({axis: n for axis, n in layout.items() if n != 1 and (axis, n) != ("U", None)} for layout in layouts)
     wanted = " or ".join(
         dict.fromkeys(
@@ -51,8 +66,10 @@ def restored(value: Any, name: str, *layouts: Layout, dtype: type = float, finit
         _lengths(list(order), layout) for order in permutations(found) for layout in layouts
     )
     remedy = "its axes look swapped; reorder them" if swapped and array.size else "make it agree with the other fields"
-    if dtype is complex and not np.iscomplexobj(value) and 2 in (array.shape[:1] + array.shape[-1:]):
-        remedy = "if one axis holds I and Q, give I + jQ"
+    if paired:
+        remedy = "it fits no better with its last axis as I and Q, so check the lengths and order of the others"
+    elif dtype is complex and not np.iscomplexobj(value) and 2 in array.shape:
+        remedy = "if one axis holds I and Q, put it last, after all of these, or give I + jQ"
     raise InputError(f"{name} has shape {array.shape}, but must be {wanted}; {remedy}")
 
 
@@ -72,10 +89,14 @@ class Fields:
         """As it was saved."""
         return np.shape(self._values.get(name, ()))
 
-    def array(self, name: str, *layouts: Layout, dtype: type = float, finite: bool = True) -> Array:
+    def saved(self, name: str) -> Array:
+        """With the axes and the type that it was saved with."""
         if name not in self._values:
             raise InputError(f"{name} is missing; save it with the other variables")
-        return restored(self._values[name], name, *layouts, dtype=dtype, finite=finite)
+        return np.asarray(self._values[name])
+
+    def array(self, name: str, *layouts: Layout, dtype: type = float, finite: bool = True) -> Array:
+        return restored(self.saved(name), name, *layouts, dtype=dtype, finite=finite)
 
     def number(self, name: str, *, finite: bool = True) -> float:
         return float(self.array(name, {}, finite=finite))

@@ -1,4 +1,4 @@
-"""Capture files: formats 1 and 2 in `.npz` or `.mat`, and workspaces of the paper's MATLAB code."""
+"""Capture files: formats 1 to 3 in `.npz`, `.mat` or HDF5, and workspaces of the paper's MATLAB code."""
 
 import warnings
 from pathlib import Path
@@ -14,15 +14,17 @@ from ..model.ris import IN_SETUP
 from ..model.scene import Scene
 from ..model.setup import SURVEYED, Setup
 from ..options import from_si, in_file_terms, to_si
-from . import corrections, declared, subcarriers, workspaces
+from . import corrections, declared, packets, subcarriers, unsupported, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
 from .riss import read_riss, ris_variables
+from .samples import read_combiners, read_samples
 from .truth import variables as true_variables
 from .units import Suspicion, suspect_units, unread_keys
 from .variables import read_variables
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""The newest that is read. Nothing that a `Capture` holds needs more than format 2."""
 _KEY_OF = {
     "samples": "y",
     "pilots": "pilots",
@@ -53,7 +55,9 @@ _KEY_OF |= {
     "known_clock_bias_std": "known_clock_bias_std_s",
 }
 _KEYS = list(
-    dict.fromkeys([*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, subcarriers.KEY, *corrections.KEYS.values()])
+    dict.fromkeys(
+        [*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, subcarriers.KEY, packets.KEY, *corrections.KEYS.values()]
+    )
 )
 
 
@@ -66,8 +70,10 @@ def load_capture(path: PathLike) -> Capture:
             check_version(fields.number("format_version"), FORMAT_VERSION)
         if "sp" in names and "ris_profiles" not in names:
             return workspaces.capture(fields)
+        if present := [name for name in names if name in unsupported.REFUSED]:
+            unsupported.refuse(Fields(read_variables(file, present).values))
         # Other variables are welcome, but a misspelt optional one would change the result in silence.
-        unread = unread_keys(names, _KEYS)
+        unread = unread_keys([name for name in names if name not in unsupported.REFUSED + unsupported.IGNORED], _KEYS)
         slips = [f"{name!r} is not read; did you mean {key!r}?" for name, key in unread.items()]
         if "y" not in names:
             raise InputError(
@@ -104,19 +110,9 @@ def _capture(fields: Fields) -> Capture:
         fields = fields.with_defaults(bs_spacing_wavelengths=0.5, bs_orientation_deg=np.zeros(positions.shape))
     bs_array, riss = workspaces.planar_array(fields, "bs_shape", "bs_spacing_wavelengths"), read_riss(fields)
     bs_count, elements = len(positions), bs_array.size
-    combiners = None
-    if "combiner" in fields:
-        layouts = [{"B": count, "N_B": elements, "N": None} for count in (1, bs_count)]
-        combiners = fields.array("combiner", *layouts, dtype=complex)
+    combiners = read_combiners(fields, bs_count, elements)
     chains = elements if combiners is None else combiners.shape[2]
-    axes = {"B": bs_count, "U": None, "G": len(riss[0].profiles), "K": None, "N": chains}
-    try:
-        samples = fields.array("y", axes, dtype=complex, finite=False)
-    except InputError as error:
-        hint = " (without combiner, N is the number of elements)" if combiners is None else ""
-        raise InputError(f"{error}{hint}") from None
-    if np.nan_to_num(samples.real).any() and not np.nan_to_num(samples.imag).any():
-        raise InputError("y is real; give complex baseband values, I + jQ, and not I and Q interleaved or their size")
+    samples = read_samples(fields, bs_count, len(riss[0].profiles), chains)
     _, ue_count, transmissions, columns, _ = samples.shape
     check_size("combiner", (bs_count, elements, chains))
     pilots = np.ones(1)
@@ -168,7 +164,7 @@ def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None
         raise InputError(f"{path}: a capture's name must end in .npz or .mat")
     variables = _variables(capture)
     if truth is not None:
-        variables |= true_variables(truth, capture.setup) | {"format_version": FORMAT_VERSION}
+        variables |= true_variables(truth, capture.setup) | {"format_version": 2}
     with writing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npz":
             np.savez(file, **variables)
@@ -194,7 +190,7 @@ def _variables(capture: Capture) -> dict[str, Any]:
         variables[subcarriers.KEY] = setup.first_subcarrier + np.arange(setup.pilots.shape[2])
     variables |= ris_variables(setup.riss) if setup.other_riss else {}
     plain = not (setup.other_riss or np.ndim(setup.bs_array.spacing) or np.ndim(setup.ris_array.spacing))
-    variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else FORMAT_VERSION
+    variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else 2
     if setup.bs_count == setup.ue_count == 1:
         variables["y"] = capture.samples[0, 0]
         variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}

@@ -11,6 +11,7 @@ from ..model.atoms import PlanarArray
 from ..model.fields import Array
 from ..model.ris import Ris
 from ..options import from_si, in_file_terms, to_si
+from . import iq, packets
 from .axes import Fields, Layout
 
 _TOLD: dict[str, tuple[str, Layout]] = {
@@ -24,8 +25,10 @@ _STDS = {"tilt": "ris_tilt_std_deg", "known_yaw": "known_ris_yaw_std_deg", "know
 
 def read_riss(fields: Fields) -> list[Ris]:
     lengths = [length for length in fields.shape("ris_profiles") if length != 1]
-    # A last axis of 2 more likely holds I and Q, which the message on the shape then says.
-    count = lengths[0] if len(lengths) == 3 and lengths[-1] != 2 else 1
+    # A last axis of 2 more likely holds I and Q than the elements of a RIS.
+    if "ris_profiles" in fields and iq.may_be_pairs(fields.saved("ris_profiles")):
+        lengths.pop()
+    count = lengths[0] if len(lengths) == 3 else 1
 
     def each(key: str, layout: Layout, *, finite: bool = True) -> Array:
         """A value for each RIS, or one for all."""
@@ -40,6 +43,7 @@ def read_riss(fields: Fields) -> list[Ris]:
         raise InputError(in_file_terms(error, {"shape": "ris_shape", "spacing": "ris_spacing_wavelengths"})) from None
     size = max(array.size for array in arrays)
     profiles = fields.array("ris_profiles", {"R": count, "G": None, "N_R": size}, dtype=complex)
+    profiles = packets.by_packet(fields, profiles)
     riss: list[dict[str, Any]] = []
     for index, (array, own) in enumerate(zip(arrays, profiles, strict=True)):
         if own[:, array.size :].any():

@@ -1,4 +1,4 @@
-"""Named arrays from `.npz` and MATLAB files, told apart by content. Nothing is ever unpickled."""
+"""Named arrays from `.npz`, MATLAB and HDF5 files, told apart by content. Nothing is ever unpickled."""
 
 import io
 import math
@@ -12,8 +12,10 @@ import numpy as np
 
 from ..errors import InputError
 from .files import check_size
+from .iq import from_records
 
 _RESAVE = "in Octave, load it and run: save('-v7', 'capture.mat')"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 class Variables(NamedTuple):
@@ -24,33 +26,45 @@ class Variables(NamedTuple):
 
 
 def file_kind(path: Path) -> str | None:
-    """ "npz", "mat" or "mat73"; None for anything else."""
+    """ "npz", "mat", "mat73" or "hdf5"; None for anything else."""
     with path.open("rb") as file:
         head = file.read(520)
     if not head:
         raise InputError("the file is empty; save it again")
     if head.startswith(b"PK"):
         return "npz"
-    if head[512:516] == b"\x89HDF":
-        return "mat73"
+    if head.startswith(_HDF5):
+        return "hdf5"
+    if head[512:] == _HDF5:
+        return "mat73" if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI") else "hdf5"
     if (head[126:128] in (b"IM", b"MI") and b"\0" in head[116:126]) or head.startswith(b"MATLAB 5"):
         return "mat"
     if head.startswith((b"# Created by Octave", b"# name: ", b"Octave-1-", b"\x1f\x8b")):
         raise InputError(f"this is one of Octave's own formats, not a MATLAB file; {_RESAVE}")
-    if head.startswith(b"\x89HDF"):
-        raise InputError(f"this is plain HDF5, as Octave's -hdf5 writes, not a MATLAB file; {_RESAVE}")
-    return None
+    return "hdf5" if _has_long_user_block(path) else None
+
+
+def _has_long_user_block(path: Path) -> bool:
+    """HDF5 may start after a header of the user's own, whose length is a power of two."""
+    with path.open("rb") as file:
+        for power in range(10, path.stat().st_size.bit_length()):
+            file.seek(2**power)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
 
 
 def read_variables(path: Path, wanted: Collection[str]) -> Variables:
     """Reads only what is `wanted`, so that whatever else a workspace holds does no harm."""
     kind = file_kind(path)
     if kind is None:
-        raise InputError("this is neither an .npz nor a MATLAB file; save it with numpy.savez, or with save -v7")
+        raise InputError(
+            "this is neither an .npz nor a MATLAB or HDF5 file; save it with numpy.savez, h5py, or save -v7"
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return {"npz": _read_npz, "mat": _read_mat, "mat73": _read_mat73}[kind](path, wanted)
+            return {"npz": _read_npz, "mat": _read_mat, "mat73": _read_mat73, "hdf5": _read_hdf5}[kind](path, wanted)
     except InputError:
         raise
     except Exception as error:  # The libraries report a damaged file in a dozen ways.
@@ -73,8 +87,14 @@ def _read_npz(path: Path, wanted: Collection[str]) -> Variables:
                 if math.prod(shape) * dtype.itemsize > members[name].file_size or dtype.itemsize > 1024:
                     raise ValueError(f"{name} is shorter than its header says")
                 file.seek(0)
-                values[name] = formats.read_array(file, allow_pickle=False)
+                values[name] = from_records(formats.read_array(file, allow_pickle=False), name)
     return Variables(values, list(members))
+
+
+def _read_hdf5(path: Path, wanted: Collection[str]) -> Variables:
+    from . import hdf5  # On first use, as it imports h5py.
+
+    return Variables(*hdf5.read(path, wanted))
 
 
 def _read_mat(path: Path, wanted: Collection[str]) -> Variables:
