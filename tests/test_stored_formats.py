@@ -32,6 +32,13 @@ def test_capture_format_2(name):
     assert (offset.std, chains.phase_std) == pytest.approx((math.radians(2), math.radians(0.01)))
 
 
+def test_capture_format_3():
+    capture = jf.load_capture(STORED / "capture_3.h5")
+    assert capture.samples.shape == (1, 1, 14, 8, 9)
+    assert np.array_equal(*capture.setup.ris_profiles[3:5])
+    assert jf.pipeline("ml").run(capture).ue_positions[0] == pytest.approx([2.5, 1.5, 1], abs=0.02)
+
+
 def test_calibration_format_1():
     calibration = jf.load_calibration(STORED / "calibration_1.npz")
     assert (calibration.learnt, calibration.captures) == (("pose",), 4)
