@@ -12,6 +12,7 @@ from ..errors import InputError
 from .effect import Effect
 from .fields import Array, array_field, as_tuple, checked_array, converted_field, flag_field, number_field
 from .layout import Channel
+from .outliers import Outliers
 
 
 class _Information(np.ndarray):
@@ -137,6 +138,8 @@ class ChannelEstimate:
     reflected_gain: complex = 0j
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
     """Those that the paths were fitted under, with the fitted `values`: first the declared ones, then any others."""
+    outliers: Outliers = attrs.field(default=Outliers(), validator=attrs.validators.instance_of(Outliers))
+    """What was left out of the link's samples. The built-in localizers leave it out too, and name it."""
 
     def __attrs_post_init__(self) -> None:
         if self.information is None:

@@ -29,6 +29,13 @@ def chain_outputs(setup: "Setup", factors: "Factors", bs: int) -> Array:
     return outputs if factors.crosstalk is None else outputs @ factors.crosstalk[bs]
 
 
+def undistorted(samples: Array, factors: "Factors") -> Array:
+    """One link's samples (G, K, N), with each distortion undone that can be."""
+    for distortion in reversed(factors.distortions):
+        samples = distortion.undo(samples) if distortion.undo else samples
+    return samples
+
+
 def delay_slopes(offsets: Array) -> Array:
     """(K,) the derivative of each subcarrier's log by a receiver's delay, for their `offsets` in Hz from the carrier.
 

@@ -147,8 +147,11 @@ class Recorded:
         return "-" + hashlib.sha256(ascii(states).encode()).hexdigest()[:12]
 
 
+_CAPTURE_ENDINGS = (".npz", ".mat", ".h5", ".hdf5")
+
+
 def capture_files(given: Any) -> tuple[str, ...]:
-    """Files as they are given, and of each folder its `.npz` and `.mat` files, with numbers in their order."""
+    """Files as they are given, and of each folder its `.npz`, `.mat` and HDF5 files, with numbers in their order."""
     files: list[str] = []
     for item in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
         if not isinstance(item, str | os.PathLike):
@@ -158,9 +161,9 @@ def capture_files(given: Any) -> tuple[str, ...]:
         if not Path(item := os.path.expanduser(item)).is_dir():
             files.append(os.path.abspath(item))
             continue
-        names = [name for name in os.listdir(item) if name.lower().endswith((".npz", ".mat")) and name[0] != "."]
+        names = [name for name in os.listdir(item) if name.lower().endswith(_CAPTURE_ENDINGS) and name[0] != "."]
         if not names:
-            raise InputError(f"{item} holds no .npz or .mat file")
+            raise InputError(f"{item} holds no .npz or .mat file, and no .h5 or .hdf5")
         names.sort(key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
         files += [os.path.abspath(os.path.join(item, name)) for name in names]
     if not any(map(os.path.exists, files)):

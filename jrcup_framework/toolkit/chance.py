@@ -13,6 +13,10 @@ MARGIN = 14.0
 """Candidates this many nats behind the best, at odds of a million to one, are not worth carrying."""
 BETWEEN_PLACES = 20
 """A search that refines its peaks meets about so many times the maxima that its independent places would give."""
+MEDIAN_DEVIATION = 0.6745
+"""Of a Gaussian, in standard deviations."""
+STEADY = 0.1
+"""The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
 _DETECTION_ALARM = 1e-3
 """How often noise alone may pass for a line of sight. One that passes narrowly is still doubted."""
 

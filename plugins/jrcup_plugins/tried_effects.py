@@ -12,6 +12,14 @@ USUAL = (
     ("spherical-waves", {"name": "spherical-waves", "spreading": True}),
     ("beam-squint",),
     ({"name": "frequency-offset", "std_deg": 180}, "packet-phases"),
+    ("packet-gains",),
+    ({"name": "clock-drift", "std_s": 1e-6}, "packet-timing"),
+    ("chain-jumps",),
+    ({"name": "chain-delays", "std_s": 5e-9},),
+    tuple(
+        {"name": "band-response", "order": order, "sub_bands": sub_bands, "gain_std_db": 6, "phase_std_deg": 90}
+        for order, sub_bands in [(3, 1), (5, 1), (9, 1), (0, 8), (5, 8), (5, 64)]
+    ),
 )
 """What `auto` looks for without being told."""
 

@@ -246,6 +246,16 @@ class LinkNoise:
         return residual.varying.reshape(-1, len(across)) @ across.astype(np.complex64)
 
 
+def follows_gains(residual: LinkResidual, gains: Array) -> bool:
+    """Whether a residual is likelier as noise that these packets' gains (G,) have scaled, than as noise of one level."""
+    samples = residual.samples
+    used = samples.pilots.power.any(1)
+    # `varying` is weighted by each subcarrier's share of its packet.
+    levels = (np.vecdot(residual.varying, residual.varying, axis=0).real.sum(1) * samples.packet_gains**2)[used]
+    scaled = np.mean(levels / gains[used] ** 2) * np.exp(np.log(gains[used] ** 2).mean())
+    return bool(scaled <= levels.mean())
+
+
 def _quiet_delays(spectrum: Array, arrival: Array, transmissions: int) -> tuple[Array, bool, float]:
     """The rows of `spectrum` (L, G, r), one in each cell, that hold only noise: all of them, or the quieter half.
 

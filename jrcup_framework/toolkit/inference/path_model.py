@@ -25,7 +25,7 @@ from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 from .allowance import UNEXPLAINED, is_spent
 from .likelihood import Evaluation, Likelihood
-from .noise import Fitted, LinkNoise
+from .noise import Fitted, LinkNoise, follows_gains
 from .ray_search import RaySearch
 from .unknowns import NO_SLOT, Detail, Unknowns
 from .weighting import Part, Weighting
@@ -116,6 +116,15 @@ class PathModel:
     def with_rays(self, rays: Sequence[RayTable]) -> "PathModel":
         """With one table for each link."""
         return attrs.evolve(self, links=[link._replace(rays=own) for link, own in zip(self.links, rays, strict=True)])
+
+    def with_effects(self, effects: Mapping[str, Effect], values: Mapping[str, Array]) -> "PathModel":
+        """Under other effects. Those that it has keep their values, unless new `values` are given."""
+        kept = {
+            name: own
+            for name, own in self.values.items()
+            if (label := name.rpartition(".")[0]) in effects and repr(effects[label]) == repr(self.effects.get(label))
+        }
+        return attrs.evolve(self, effects=effects, values={**kept, **values})
 
     def with_link(self, index: int, rays: RayTable) -> "PathModel":
         return self.with_rays([rays if own == index else link.rays for own, link in enumerate(self.links)])
@@ -224,8 +233,11 @@ class ModelFit:
         return renewed
 
     def _levelled(self) -> "ModelFit":
-        """A gain control scales a packet's noise too. So its fitted gains are divided out, once they have moved."""
-        gains, links = self.detail.factors.packet_gains, []
+        """With the packets' fitted gains divided out where the noise follows them, as it does behind a gain control."""
+        gains, links = self.detail.factors.packet_gains.copy(), []
+        for link, residual in zip(self.model.links, self.residuals, strict=True):
+            if np.ptp(gains[link.pair]) and not follows_gains(residual, gains[link.pair]):
+                gains[link.pair] = 1
         if all(abs(gains[link.pair] / link.samples.packet_gains - 1).max() < _SAME_GAIN for link in self.model.links):
             return self
         for link, point in zip(self.model.links, self.points, strict=True):

@@ -15,6 +15,7 @@ from ..inference.prices import price
 from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
 from ..signal.rays import Ray, RayKind
+from .measured_gains import MEASURED, MeasuredGains
 from .waves import under_other_waves
 
 _TRIAL = Effort(1.0, 6)
@@ -30,7 +31,7 @@ class EffectMoves:
         model, setup = fit.model, fit.model.setup
         declared, tried = setup.effects, list(model.effects.values())[len(setup.effects) :]
         is_declared = {name for effect in declared for name in traits_of(effect, setup).changes}
-        size, phases = sum(len(link.rays.kinds) for link in model.links), None
+        size, phases, gains = sum(len(link.rays.kinds) for link in model.links), None, None
         for number, family in enumerate(self.families):
             changes = traits_of(family[0], setup).changes
             # Oscillators add up, but there is only one wavefront.
@@ -47,10 +48,13 @@ class EffectMoves:
                 if changes == {"transmissions"}:
                     phases = phases or MeasuredPhases(fit)
                     offers = [phases.under(effects)]
+                elif len(changes) == 1 and changes <= MEASURED:
+                    gains = gains or MeasuredGains(fit)
+                    offers = [gains.under(*changes, effects)]
                 elif not option or traits_of(option[0], setup).unknowns:
                     offers = [_by_one_evaluation(fit, effects)]
                 else:
-                    offers = list(under_other_waves(fit, _with_effects(model, effects, {})))
+                    offers = list(under_other_waves(fit, model.with_effects(effects, {})))
                 for start, (nats, other) in enumerate(offers):
                     name = "effect", number, choice, start, len(tried), size
                     # Less than the trial's own tolerance could not be told from a fit that only goes on.
@@ -64,14 +68,9 @@ class EffectMoves:
         )
 
 
-def _with_effects(model: PathModel, effects: Mapping[str, Effect], values: Mapping[str, Array]) -> PathModel:
-    kept = {name: own for name, own in model.values.items() if name.rpartition(".")[0] in effects}
-    return attrs.evolve(model, effects=effects, values={**kept, **values})
-
-
 def _by_one_evaluation(fit: ModelFit, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:
     """The score test: what one step from the prior's mean promises."""
-    other = _with_effects(fit.model, effects, {}).fit(Effort(np.inf, 0))
+    other = fit.model.with_effects(effects, {}).fit(Effort(np.inf, 0))
     return fit.cost - other.cost, other.model
 
 
@@ -106,6 +105,6 @@ class MeasuredPhases:
         turns, setup = np.exp(1j * np.angle(self._products)) * (self._products != 0), self._model.setup
         better = self._gains(turns).argmax(0)[None]
         values = following(effects, setup, self._drift * np.take_along_axis(turns, better[..., None], 0)[0])[0]
-        model = _with_effects(self._model, effects, values)
+        model = self._model.with_effects(effects, values)
         gains = self._gains(np.exp(1j * np.angle(model.factors.transmissions / self._drift)))
         return float(np.take_along_axis(gains, better, 0).sum()), model

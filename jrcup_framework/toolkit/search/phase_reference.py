@@ -11,14 +11,13 @@ from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.layout import Channel, Place
-from ..algebra import TINY, energy, regular_inverse, unit
+from ..algebra import TINY, energy, leading_vectors, regular_inverse, unit
+from ..chance import STEADY
 from ..signal.samples import WhitenedSamples, whitened
 from .delays import delay_peaks, delay_spectrum
 from .two_path_search import global_maxima
 
 _FALSE_ALARM = 1e-4
-_STEADY = 0.1
-"""The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
 _SAME_PATH = 0.9
 """Two paths that overlap this much are a drifting direct path, which was taken for the RIS's too."""
 _CONSTANT_MODULUS_STEPS, _SEARCHED = 15, 16
@@ -96,10 +95,10 @@ def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = F
         return _if_drifting(link, _strongest_gains(samples))
     direct, reflected = _both_gains(samples, best)
     is_doubtful = rough or best.doubt or not (best.direct_found and best.reflected_found)
-    if direct.amplitude_variance > _STEADY**2 and is_doubtful:
+    if direct.amplitude_variance > STEADY**2 and is_doubtful:
         guess = _constant_modulus(samples)
         direct = _steadiest(direct, _both_gains(samples, global_maxima(_without(link, guess))[0])[0])
-    if direct.amplitude_variance > _STEADY or not direct.drifts:
+    if direct.amplitude_variance > STEADY or not direct.drifts:
         return None
     # A drifting direct path is often taken for the RIS's, and a weak echo for the direct one.
     direct = _steadiest(direct, reflected)
@@ -133,7 +132,7 @@ def phases_among_echoes(link: Link, phases: Array) -> tuple[Array, float]:
 
 
 def _if_drifting(link: Link, direct: _DirectGains) -> PhaseReference | None:
-    drifts, phases = direct.amplitude_variance < _STEADY and direct.drifts, np.angle(direct.gains)
+    drifts, phases = direct.amplitude_variance < STEADY and direct.drifts, np.angle(direct.gains)
     return PhaseReference(phases, _without(link, phases), []) if drifts else None
 
 
@@ -151,17 +150,8 @@ def _constant_modulus(samples: WhitenedSamples) -> Array:
     rows = samples.values.swapaxes(0, 1).reshape(samples.values.shape[1], -1)
     sizes = np.sqrt(samples.pilots.power.sum(1))
     # Few transmissions cannot tell a steady vector from a chance mixture of many.
-    leading = _leading_vectors(rows, int(np.clip(math.log2(len(rows)) - 1, 1, 4)))
+    leading = leading_vectors(rows, int(np.clip(math.log2(len(rows)) - 1, 1, 4)))
     gains = leading
     for _ in range(_CONSTANT_MODULUS_STEPS):
         gains = leading @ (leading.conj().T @ (sizes[:, None] * np.exp(1j * np.angle(gains))))
     return np.angle(gains[:, energy(gains.T).argmax()])
-
-
-def _leading_vectors(rows: Array, count: int) -> Array:
-    """(G, count) left singular vectors by subspace iteration, which takes time in proportion to G."""
-    basis = np.eye(len(rows), 4 * count, dtype=complex)
-    for _ in range(count):
-        basis = np.linalg.qr(rows @ (basis.conj().T @ rows).conj().T)[0]
-    inside = basis.conj().T @ rows
-    return basis @ np.linalg.eigh(inside @ inside.conj().T)[1][:, -count:]

@@ -12,7 +12,7 @@ from ...model.effect import Effect, Factors, applied, declared_parameters
 from ...model.fields import Array
 from ...model.parameters import Parameter, Parameters
 from ...model.setup import Setup
-from .layer import OF_PACKETS
+from .layer import OF_PACKETS, difference
 
 NUDGE = 1e-6
 """Of a parameter's std, or else of its scale: the step of a forward difference."""
@@ -79,6 +79,32 @@ class Traits:
             return {}
         found = {name: self._owners(self._effect, setup, name) for name in self.parameters}
         return {name: owners for name, owners in found.items() if owners is not None}
+
+    @cached_property
+    def prior(self) -> Parameters:
+        return Parameters(self.parameters)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(n, ...) for an effect on one factor of gains or delays: its `difference` by each free entry of `prior`."""
+        steps = np.concatenate([[], *(steps_of(own).ravel() for own in self.parameters.values())])[self.prior.free]
+        return np.array([self._change(self.prior.moved(step)) / step.sum() for step in np.diag(steps)])
+
+    @cached_property
+    def packet_slopes(self) -> dict[str, Array]:
+        """For each parameter of `owners`: the factor's `difference` by the entry that owns each of its own."""
+        found = {}
+        for name, owners in self.owners.items():
+            steps = steps_of(self.parameters[name])
+            change = self._change(self.means | {name: self.means[name] + steps})
+            found[name] = change / np.where(owners == NO_OWNER, np.inf, steps.ravel()[owners])
+        return found
+
+    def _change(self, values: Mapping[str, Array]) -> Array:
+        setup, (name,) = self._setup(), self.changes
+        assert setup is not None
+        new, old = (getattr(self._effect.apply(Factors.of(setup), own, setup), name) for own in (values, self.means))
+        return difference(name, new, old)
 
     def _owners(self, effect: Effect, setup: Setup, name: str) -> Array | None:
         """Steps in proportion to the entries' numbers name each packet's entry, and irregular steps confirm it."""

@@ -14,7 +14,7 @@ from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel, Place
-from ...model.receiver import RECEIVER_GAINS, receiver_gains
+from ...model.receiver import RECEIVER_GAINS, receiver_gains, undistorted
 
 NOISE_FLOOR = 1e-12
 """Noise is taken to be at least this fraction of the data's power, below which rounding decides."""
@@ -161,11 +161,9 @@ class WhitenedSamples:
         pairs = ((getattr(factors, name), getattr(self._undone, name)) for name in (*RECEIVER_GAINS, "distortions"))
         if all(new is old or np.array_equal(new, old) for new, old in pairs):
             return self
-        other, samples = copy.copy(self), self._received
+        other, samples = copy.copy(self), undistorted(self._received, factors)
         for name in ("summed", "mean", "varying_covariance"):
             vars(other).pop(name, None)
-        for distortion in reversed(factors.distortions):
-            samples = distortion.undo(samples) if distortion.undo else samples
         gains = receiver_gains(factors, self.setup.subcarrier_offsets, self.bs_index, self.ue_index)
         other._undone = factors
         other._hold(self._rows(samples * (1 / (gains * self.scale))))

@@ -16,7 +16,8 @@ from ..algebra import pick
 from ..inference.likelihood import Evaluation
 from ..inference.lines_of_sight import LineOfSight, covariance_of
 from ..inference.path_model import PathModel
-from ..signal.effect_traits import labelled, traits_of
+from ..moves.measured_gains import EXACTLY, MEASURED, Target, values_following
+from ..signal.effect_traits import factors_under, labelled, traits_of
 from ..signal.ray_signal import centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 
@@ -68,13 +69,29 @@ def effects_of(candidates: Sequence[ChannelEstimate], setup: Setup) -> tuple[dic
         if traits.changes not in tried or traits.unknowns > traits_of(tried[traits.changes], setup).unknowns:
             tried[traits.changes] = free
     effects, values = labelled([*setup.effects, *tried.values()], ()), dict[str, Array]()
+    declared = labelled(setup.effects, ())
     for candidate in candidates:
         for label, effect in labelled(candidate.effects, ()).items():
+            rival = tried.get(traits_of(effect, setup).changes, effect)
+            if label not in declared and repr(rival) != repr(effect.with_values(None)):
+                label, effect = (
+                    next(name for name, own in effects.items() if own is rival),
+                    _as_rival(effect, rival, setup),
+                )
             means = traits_of(effects[label], setup).means if label in effects else {}
             for name in means.keys() & (effect.values or {}).keys():
                 held, new = values.get(key := f"{label}.{name}", means[name]), (effect.values or {})[name]
                 values[key] = np.where(abs(new - means[name]) > abs(held - means[name]), new, held)
     return effects, values
+
+
+def _as_rival(effect: Effect, rival: Effect, setup: Setup) -> Effect:
+    """A richer `rival` with the values that give the same factor, where it can follow one."""
+    name, *others = changes = traits_of(effect, setup).changes
+    if others or not changes <= MEASURED or not traits_of(rival, setup).unknowns:
+        return rival
+    factor = getattr(factors_under({"": effect}, {}, setup), name)
+    return rival.with_values(values_following(rival, setup, Target(factor, np.full(factor.shape, EXACTLY)))[0])
 
 
 def fitted_effects(model: PathModel) -> list[Effect]:

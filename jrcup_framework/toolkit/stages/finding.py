@@ -19,6 +19,7 @@ from ..inference.lines_of_sight import DISTINCT, alias_places
 from ..inference.path_model import ROUGH, LinkRays, ModelFit, PathModel
 from ..moves.straight_paths import unheard_paths, with_peak
 from ..objections import shows_two_paths
+from ..packets.steadying import steadied
 from ..search.curvature import curved_starts
 from ..search.phase_reference import phase_reference
 from ..search.ris_scans import RisPeak, can_defocus
@@ -40,9 +41,11 @@ _AT_RIS = {"profiles", "elements", "scattering"}
 def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     """The direct path and each RIS's strongest, as far as they are heard, with their aliases. Best first.
 
-    It searches under the effects that the capture declares, and takes out a drift of the oscillators that would hide
-    the paths. It also looks for a UE so near a RIS that plane waves miss it.
+    It searches under the effects that the capture declares, and takes out what would hide the paths: a drift of the
+    oscillators, each packet's own timing and gain, and gross outliers.
+    It also looks for a UE so near a RIS that plane waves miss it.
     """
+    link = aligned.link if (aligned := steadied(link)) else link
     setup = link.setup
     if not shows_two_paths(setup):
         steady = phase_reference(link, None)

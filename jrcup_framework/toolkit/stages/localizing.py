@@ -12,6 +12,7 @@ from ...model.capture import Capture
 from ...model.effect import Effect
 from ...model.estimates import Doubt, LinkEstimate
 from ...model.fix import Fix, Status
+from ...model.outliers import without_outliers
 from ..deadline import is_out_of_time
 from ..geometry.observability import unobservable
 from ..inference.allowance import is_spent
@@ -19,7 +20,7 @@ from ..inference.choice import Moves
 from ..search.two_path_waves import hints_at_real_waves
 from ..signal.effect_traits import labelled, traits_of
 from .candidates import effects_of
-from .placing import Placement, finished, heard_paths, place
+from .placing import Placement, finished, heard_paths, link_note, place
 from .refining import is_screened, is_two_plane_paths
 from .scene_fitting import fit_scene
 
@@ -41,7 +42,12 @@ def locate(
             of `refine_paths` then apply.
         registered: The effects among `jf.registered`, whose names go into `fix.model`.
     """
-    setup = capture.setup
+    outliers = {(own.bs_index, own.ue_index): own.candidates[0].outliers for own in estimates if own.candidates}
+    setup = without_outliers(capture.setup, outliers)
+    capture = capture if setup is capture.setup else attrs.evolve(capture, setup=setup)
+    left_out = [
+        link_note(setup, pair, f"left out, as unlike the others: {own}") for pair, own in outliers.items() if own
+    ]
     possible = [*setup.effects, *(own for family in try_effects for own in family)]
     may_curve = refit and any("wavefront" in traits_of(own, setup).changes for own in possible)
 
@@ -56,7 +62,7 @@ def locate(
                 if "direct path" not in note
                 or not all(own.candidates[0].direct_found for own in fix.refitted if own.candidates)
             ]
-        return _with_model(finished(fix, notes), capture, fix.refitted or estimates, registered)
+        return _with_model(finished(fix, [*notes, *left_out]), capture, fix.refitted or estimates, registered)
 
     fix = located(estimates)
     if fix.status in (Status.OK, Status.AMBIGUOUS) or not (

@@ -1,6 +1,7 @@
 """From a link's candidates to the model that the samples ask for, and from that to new candidates."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import product
 
 import attrs
@@ -10,6 +11,7 @@ from ...model.capture import Link
 from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate, Doubt
 from ...model.layout import Channel
+from ...model.outliers import Outliers
 from ...model.setup import Setup
 from ..chance import MARGIN
 from ..inference.choice import Moves, choose_model, simplified
@@ -19,9 +21,12 @@ from ..inference.path_model import FINE, NO_STEP, ROUGH, Effort, ModelFit
 from ..inference.pruning import LinearisedFit
 from ..moves.echoes import CloseEcho, MoreEchoes
 from ..moves.effects import EffectMoves
+from ..moves.measured_gains import MEASURED
 from ..moves.relocation import relocations
 from ..moves.straight_paths import unheard_ris
 from ..objections import shows_two_paths
+from ..packets.outliers import settled_outliers, trimmed
+from ..packets.steadying import steadied
 from ..search.diagnosis import detection_threshold
 from ..search.phase_reference import phase_reference
 from ..search.two_paths import maximise_two_paths
@@ -53,9 +58,13 @@ def is_two_plane_paths(link: Link, candidate: ChannelEstimate) -> bool:
 
 
 def is_screened(effect: Effect, setup: Setup) -> bool:
-    """Whether the faster fit of two plane paths has a score for this effect: a drift, curvature or squint."""
+    """Whether the faster fit of two plane paths tells when this effect matters.
+
+    It has a score for a drift, curvature and squint. A receiver's timing, gains and filter change both paths alike, so
+    they can move a fix only by leaving a misfit.
+    """
     traits = traits_of(effect, setup)
-    return traits.changes == {"transmissions"} or (
+    return traits.changes <= {"transmissions", *MEASURED} or (
         traits.changes <= {"wavefront", "frequencies"} and not traits.unknowns
     )
 
@@ -68,6 +77,7 @@ def refine_paths(
     max_echoes: int = 0,
     moves: Sequence[Moves] = (),
     max_iterations: int = 30,
+    leave_out: bool = False,
 ) -> list[ChannelEstimate]:
     """Maximum likelihood from the `candidates`, under the declared effects, with their information. Best first.
 
@@ -75,37 +85,55 @@ def refine_paths(
         try_effects: Families of rival effects. One of each is kept if the samples ask for it.
         max_echoes: The most rays that a hop may have, where echoes are to be fitted.
         moves: Further moves for the choice of model.
+        leave_out: Whether to leave out packets, subcarriers and RF chains that do not belong, as `outliers`.
     """
     setup, has_moves = link.setup, bool(try_effects or max_echoes or moves)
+    aligned = steadied(link) if try_effects or leave_out or setup.effects else None
+    even = aligned.link if aligned else link
     if is_fast := is_two_plane_paths(link, candidates[0]):
         if candidates[0].information is None or not has_moves:
             starts = [candidate.vector[Channel.TWO_PATHS] for candidate in candidates]
-            candidates = maximise_two_paths(whitened(link), starts, max_iterations)
+            candidates = maximise_two_paths(whitened(even), starts, max_iterations)
         best = candidates[0]
         # Echoes would only mimic a slip, at great cost.
         if (
             has_moves
             and (best.doubt or not best.reflected_found)
             and not setup.corrections
-            and (slip := slip_doubt(link))
+            and (slip := slip_doubt(even))
         ):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         # Waves that leave no misfit show only to a localizer, which knows their curvature.
         is_unscreened = not all(is_screened(own, setup) for family in try_effects for own in family)
-        steady = phase_reference(link, best) if try_effects else None
-        if not (moves or is_unscreened or steady or (has_moves and best.doubt is Doubt.MISFIT)):
+        steady = phase_reference(even, best) if try_effects else None
+        if not (moves or is_unscreened or steady or aligned or (has_moves and best.doubt is Doubt.MISFIT)):
             return list(candidates)
         # A drift has pulled the fit aside, so the paths are taken from where it is removed.
         candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
-    if is_fast or (try_effects and not declares_drift(setup) and phase_reference(link, None)):
-        fit = start_of(link, candidates[0]).fit(NO_STEP).in_new_noise()
-    else:
-        fit = min(first_fits(link, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)
-    if has_moves:
-        fit = chosen(fit, try_effects, max_echoes, [*moves, *[unheard_ris] * bool(max_echoes)])
-    else:
+
+    @lru_cache(maxsize=1)
+    def started(outliers: Outliers) -> ModelFit:
+        own = trimmed(link, outliers)
+        if aligned and aligned.measured:
+            return min(
+                first_fits(own, candidates[:_MAX_STARTS], aligned.measured, try_effects), key=lambda fit: fit.cost
+            )
+        if is_fast or (try_effects and not declares_drift(setup) and phase_reference(even, None)):
+            return start_of(own, candidates[0]).fit(NO_STEP).in_new_noise()
+        return min(first_fits(own, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)
+
+    def fitted(outliers: Outliers) -> ModelFit:
+        if has_moves:
+            return chosen(started(outliers), try_effects, max_echoes, [*moves, *[unheard_ris] * bool(max_echoes)])
         effort = FINE._replace(iterations=max_iterations)
-        fit = fit.model.fit(effort).in_new_noise(effort)
+        return started(outliers).model.fit(effort).in_new_noise(effort)
+
+    if leave_out:
+        # Echoes and effects would mimic an outlier, so those that a first fit shows go first.
+        outliers = settled_outliers(link, aligned.outliers if aligned else Outliers(), started)[1]
+        fit, outliers = settled_outliers(link, outliers, fitted)
+    else:
+        fit = fitted(outliers := Outliers())
     if (heard := without_unheard(fit)) is None:
         return [
             attrs.evolve(
@@ -124,12 +152,14 @@ def refine_paths(
     if (
         has_moves
         and not is_fast
-        and (doubt or found[0].other_paths)
+        and (doubt or found[0].other_paths or len(found[0].effects) > len(setup.effects))
         and not (setup.corrections or np.any(setup.all_scattering))
     ):
-        doubt = slip_doubt(link) or doubt
+        doubt = slip_doubt(even) or doubt
     doubt = doubt or implausible_echoes(link, found[0]) or ("" if _holds_any(fit, candidates) else Doubt.OFF_PEAK)
-    return found if doubt == found[0].doubt else [attrs.evolve(own, doubt=doubt) for own in found]
+    if doubt == found[0].doubt and not outliers:
+        return found
+    return [attrs.evolve(own, doubt=doubt, outliers=outliers) for own in found]
 
 
 def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: int, moves: Sequence[Moves]) -> ModelFit:

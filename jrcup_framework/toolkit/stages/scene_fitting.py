@@ -165,6 +165,7 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
             other_paths=echoes_of(point, point.rays),
             has_directions=bool(setup.measurable[Ray.BS_COSINES].any()),
             effects=fitted_effects(best.model),
+            outliers=next(own for own in estimates if (own.bs_index, own.ue_index) == link.pair).candidates[0].outliers,
         )
         doubt = link_doubt(best, index) or implausible_echoes(capture.link(*link.pair), candidate)
         refitted[link.pair] = [attrs.evolve(candidate, doubt=doubt)]

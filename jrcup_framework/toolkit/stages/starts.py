@@ -1,19 +1,23 @@
 """From candidates to first fits of their paths, under the effects that the capture declares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
 
 from ...model.capture import Link
+from ...model.effect import Effect, Factors
 from ...model.estimates import ChannelEstimate
+from ...model.fields import Array
 from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
 from ..inference.noise import Fitted, LinkNoise
 from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.ray_search import RaySearch
 from ..moves.effects import MeasuredPhases
+from ..moves.measured_gains import EXACTLY, MEASURED, MeasuredGains, Target, values_following
 from ..search.curvature import curved_starts
+from ..search.following import following
 from ..search.residual import LinkResidual
 from ..signal.effect_traits import declares_drift, labelled, traits_of
 from ..signal.rays import Ray, RayKind, RayTable
@@ -61,6 +65,11 @@ def in_own_noise(model: PathModel, *, follows_drift: bool = False) -> ModelFit:
     fit = model.fit(NO_STEP)
     if follows_drift:
         fit = MeasuredPhases(fit.in_new_noise()).under(model.effects)[1].fit(NO_STEP)
+    for label, effect in model.effects.items():
+        # A declared filter may be too far from its prior's mean for the fit's steps.
+        traits, is_fitted = traits_of(effect, model.setup), any(name.startswith(label) for name in model.values)
+        if traits.changes == {"subcarriers"} and traits.unknowns and not is_fitted:
+            fit = MeasuredGains(fit.in_new_noise()).under("subcarriers", model.effects)[1].fit(NO_STEP)
     for _ in range(_NOISE_ROUNDS):
         before, fit = fit, fit.in_new_noise(ROUGH)
         if (fit.fit.parameters is fit.unknowns.start and before.fit.converged) or _has_same_noise(before, fit):
@@ -76,14 +85,47 @@ def _has_same_noise(first: ModelFit, second: ModelFit) -> bool:
     )
 
 
-def first_fits(link: Link, candidates: Sequence[ChannelEstimate]) -> list[ModelFit]:
-    """One for each candidate, all in the noise that the best of them leaves. Hopeless ones are not followed far."""
+def _with_measured(model: PathModel, measured: Mapping[str, Array], families: Sequence[Sequence[Effect]]) -> PathModel:
+    """With effects that follow a link's `measured` factors: the declared ones, or else the richest of a family."""
+    setup, pair, effects = model.setup, model.links[0].pair, list(model.effects.values())
+    for family in families:
+        richest = max(family, key=lambda own: traits_of(own, setup).unknowns)
+        changes = traits_of(richest, setup).changes
+        if changes <= measured.keys() and not any(changes == traits_of(own, setup).changes for own in effects):
+            effects.append(richest)
+    named, values = labelled(effects, ()), dict[str, Array]()
+    for name, own in measured.items():
+        target = Target(np.zeros(shape := getattr(Factors.of(setup), name).shape, own.dtype), np.zeros(shape))
+        target.values[pair], target.weights[pair] = own, EXACTLY
+        target.weights[pair][~model.links[0].samples.band.pilots.any(1)] = 0
+        if name == "transmissions":
+            values |= following(named, setup, target.values * target.weights)[0]
+        for label, effect in named.items() if name in MEASURED else ():
+            if (traits := traits_of(effect, setup)).changes == {name} and traits.unknowns:
+                values |= {f"{label}.{key}": value for key, value in values_following(effect, setup, target)[0].items()}
+    return model.with_effects(named, values)
+
+
+def first_fits(
+    link: Link,
+    candidates: Sequence[ChannelEstimate],
+    measured: Mapping[str, Array] | None = None,
+    try_effects: Sequence[Sequence[Effect]] = (),
+) -> list[ModelFit]:
+    """One for each candidate, all in the noise that the best of them leaves. Hopeless ones are not followed far.
+
+    The effects start from the factors that were `measured` before any path was known, with `try_effects` for those
+    that no declared effect changes.
+    """
     starts = [start_of(link, candidate) for candidate in candidates]
-    best = in_own_noise(starts[0], follows_drift=declares_drift(link.setup) and not candidates[0].effects)
+    if measured:
+        first = _with_measured(starts[0], measured, try_effects)
+        starts = [first.with_link(0, start.links[0].rays) for start in starts]
+    best = in_own_noise(starts[0], follows_drift=declares_drift(link.setup) and not (candidates[0].effects or measured))
     fits = [best]
     for start in starts[1:]:
         own = best.model.with_link(0, start.links[0].rays)
-        model = attrs.evolve(own, effects=start.effects, values={**own.values, **start.values})
+        model = attrs.evolve(own, effects=start.effects, values={**own.values, **({} if measured else start.values)})
         fits.append(model.fit(ROUGH, min(fit.cost for fit in fits) + 2 * MARGIN))
     if (better := min(fits, key=lambda fit: fit.cost)).cost < best.cost - MARGIN:
         best = in_own_noise(better.model)

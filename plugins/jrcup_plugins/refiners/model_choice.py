@@ -6,7 +6,7 @@ from typing import ClassVar
 import attrs
 
 import jrcup_framework as jf
-from jrcup_framework.model import number_field
+from jrcup_framework.model import flag_field, number_field
 from jrcup_framework.toolkit import no_paths, refine_paths
 
 from ..tried_effects import Families, try_effects_field
@@ -18,14 +18,18 @@ class ModelChoice(jf.Refiner):
 
     It uses what the capture declares, and adds up to `max_echoes` rays to each hop. It also keeps each of `try_effects`
     that gains more than chance would. An inner list holds rivals for one cause, of which at most one is kept.
+    With `leave_out`, packets, subcarriers and RF chains that do not belong are left out, and the fix names them.
     """
 
     handles_several_riss: ClassVar[bool] = True
     max_echoes: int = number_field(24, whole=True, at_least=0, at_most=100)
     try_effects: Families = try_effects_field()
+    leave_out: bool = flag_field(True)
 
     def objection(self, setup: jf.Setup) -> str | None:
         return no_paths(setup)
 
     def refine(self, link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list[jf.ChannelEstimate]:
-        return refine_paths(link, candidates, try_effects=self.try_effects, max_echoes=self.max_echoes)
+        return refine_paths(
+            link, candidates, try_effects=self.try_effects, max_echoes=self.max_echoes, leave_out=self.leave_out
+        )

@@ -31,7 +31,9 @@ class SceneFit(jf.Localizer):
             link = capture.link(estimate.bs_index, estimate.ue_index)
             try:
                 given = estimate.candidates or find_paths(link)
-                found = refine_paths(link, given, try_effects=self.try_effects, max_echoes=self.max_echoes)
+                found = refine_paths(
+                    link, given, try_effects=self.try_effects, max_echoes=self.max_echoes, leave_out=True
+                )
             except jf.EstimationError as error:
                 return attrs.evolve(estimate, candidates=(), reason=estimate.reason or str(error))
             return attrs.evolve(estimate, candidates=found)

@@ -1,0 +1,191 @@
+"""Scores effects that multiply all paths alike without a fit: their factor is measured against the fitted signal."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ...model.effect import Effect, Factors
+from ...model.fields import Array
+from ...model.parameters import Parameters
+from ...model.receiver import RECEIVER_GAINS, delay_slopes
+from ...model.setup import Setup
+from ..algebra import TINY
+from ..inference.likelihood import Evaluation
+from ..inference.path_model import ModelFit, PathModel
+from ..inference.weighting import Weighting
+from ..signal.effect_traits import NO_OWNER, traits_of
+from ..signal.layer import DELAYS, OF_BSS, OF_PACKETS, difference
+from ..signal.rays import Ray, RayKind
+
+MEASURED = frozenset({"subcarriers", *RECEIVER_GAINS})
+"""The factors that are measured here."""
+EXACTLY = 1e30
+"""A target's weight against which no prior counts."""
+_SUMMED = {
+    "subcarriers": (1, 2),
+    "packet_gains": (0, 2),
+    "packet_delays": (0, 2),
+    "chain_delays": (0, 1),
+    "packet_chains": 0,
+}
+"""The axes of the samples (K, G, N) over which one entry of each acts."""
+
+
+class Target(NamedTuple):
+    """What a factor should be, and the nats that each entry costs for a miss of 1 s, or of its own size."""
+
+    values: Array
+    weights: Array
+
+
+def values_following(effect: Effect, setup: Setup, target: Target) -> tuple[dict[str, Array], Array]:
+    """The values with which an effect's one factor comes nearest to a target, by least squares on its log.
+
+    What all of a link's entries have in common is left to the paths. For a response over the band that includes a
+    delay, which is returned too: (B, U) in s, to add to every path.
+    """
+    traits, nominal = traits_of(effect, setup), Factors.of(setup)
+    (name,) = traits.changes
+    start = getattr(effect.apply(nominal, traits.means, setup), name)
+    wanted, weights = difference(name, np.where(target.weights > 0, target.values, start), start), target.weights
+    values, delays = dict(traits.means), np.zeros((setup.bs_count, setup.ue_count))
+    for key, owners in traits.owners.items():
+        # The packets without a parameter, if any, are the reference.
+        is_held, slopes = owners == NO_OWNER, traits.packet_slopes[key]
+        reference = (wanted * is_held).sum(2, keepdims=True) / np.maximum(is_held.sum(2, keepdims=True), 1)
+        values[key] = values[key].copy()
+        values[key].reshape(-1)[owners[~is_held]] += ((wanted - reference)[~is_held] / slopes[~is_held]).real
+    if traits.owners:
+        return values, delays
+    if name == "subcarriers":
+        wanted = wanted.real + 1j * _unwrapped(wanted.imag, weights > 0)
+    shapes = [np.ones(wanted.shape[-1]), 1j * np.ones(wanted.shape[-1]), delay_slopes(setup.subcarrier_offsets)]
+    shapes = shapes[: 3 if name == "subcarriers" else 1]
+    links = np.eye(wanted.size // wanted.shape[-1])
+    common = np.concatenate([np.kron(links, shape) for shape in shapes])
+    rows = np.vstack([traits.slopes.reshape(len(traits.slopes), -1), common])
+    prior = traits.prior
+    precisions = np.append(prior.std[prior.free] ** -2.0, np.zeros(len(common)))
+    normal = 2 * ((rows.conj() * weights.ravel()) @ rows.T).real + np.diag(precisions)
+    scale = np.sqrt(normal.diagonal()) + TINY**0.25
+    pull = 2 * (rows.conj() @ (weights * wanted).ravel()).real
+    step = np.linalg.solve(normal / scale / scale[:, None] + 1e-12 * np.eye(len(scale)), pull / scale) / scale
+    if name == "subcarriers":
+        delays = step[-len(links) :].reshape(delays.shape)
+    return dict(prior.moved(step[: len(traits.slopes)])), delays
+
+
+def _unwrapped(phases: Array, is_used: Array) -> Array:
+    unwrapped = phases.copy()
+    for link in np.ndindex(phases.shape[:-1]):
+        unwrapped[link][is_used[link]] = np.unwrap(phases[link][is_used[link]])
+    return unwrapped
+
+
+class _Products:
+    """Of one link's fitted signal, sample by sample at the RF chains (K, G, N): with its residual, and with itself."""
+
+    def __init__(self, point: Evaluation, weighting: Weighting) -> None:
+        self._samples = samples = point.signal.samples
+        signal = weighting.sent(point.paths.signal(point.path_weights))
+        self._conjugate, self._weighting, self._signal = samples.at_chains(signal).conj(), weighting, signal
+        self._back = samples.of_chains(np.eye(self._conjugate.shape[2])).conj().T
+
+    def _with(self, weighted: Array) -> Array:
+        return self._conjugate * (weighted if self._samples.transform is None else weighted @ self._back)
+
+    @cached_property
+    def static(self) -> tuple[Array, Array]:
+        return self._pair(self._weighting)
+
+    @cached_property
+    def varying(self) -> tuple[Array, Array]:
+        return self._pair(self._weighting.by_transmission())
+
+    def _pair(self, weighting: Weighting) -> tuple[Array, Array]:
+        flat = Weighting(weighting.samples, [part._replace(modes=None) for part in weighting.parts], weighting.drift)
+        left, own = (self._with(flat.solve(own)) for own in (self._samples.values - self._signal, self._signal))
+        return left, own.real
+
+
+class MeasuredGains:
+    """For one fit. Each factor is measured on first use."""
+
+    def __init__(self, fit: ModelFit) -> None:
+        self._model, self._factors, self._targets = fit.model, fit.detail.factors, dict[str, Target]()
+        self._products = {
+            link.pair: _Products(point, link.likelihood.weighting)
+            for link, point in zip(fit.model.links, fit.points, strict=True)
+        }
+
+    def _target(self, name: str) -> Target:
+        held = getattr(self._factors, name)
+        pulls, weights = np.zeros(held.shape, complex), np.zeros(held.shape)
+        slopes = delay_slopes(self._model.setup.subcarrier_offsets)[:, None, None]
+        for pair, products in self._products.items():
+            left, own = products.varying if name in OF_PACKETS else products.static
+            if name in DELAYS:
+                left, own = left * slopes.conj(), own * abs(slopes) ** 2
+            index = pair[0] if name in OF_BSS else pair
+            pulls[index] += left.sum(_SUMMED[name])
+            weights[index] += own.sum(_SUMMED[name])
+        weights = np.maximum(weights, 0)
+        steps = pulls / np.where(weights > 0, weights, np.inf)
+        if name in DELAYS:
+            return Target(held + steps.real, weights)
+        return Target(held * (abs(1 + steps) if name == "packet_gains" else 1 + steps) + TINY**0.25, weights)
+
+    def under(self, name: str, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:
+        """The model with these effects, of which at most one changes this factor; and the nats that it should gain."""
+        model, setup = self._model, self._model.setup
+        if name not in self._targets:
+            self._targets[name] = self._target(name)
+        target, held, nominal = self._targets[name], getattr(self._factors, name), Factors.of(setup)
+        values, factor, nats = {}, getattr(nominal, name), 0.0
+        for label, effect in effects.items():
+            if name in (traits := traits_of(effect, setup)).changes:
+                own, delays = values_following(effect, setup, target)
+                values = {f"{label}.{key}": value for key, value in own.items()}
+                factor = getattr(effect.apply(nominal, own, setup), name)
+                nats -= _prior_nats(traits.prior.replace(own))
+                if delays.any():
+                    factor = factor * np.exp(delays[..., None] * delay_slopes(setup.subcarrier_offsets))
+                    model = _delayed(model, delays)
+        nats += _missed(name, target, held, held) - _missed(name, target, factor, held)
+        return nats, model.with_effects(effects, values)
+
+
+def _prior_nats(parameters: Parameters) -> float:
+    return (
+        float(np.sum((parameters.offset(parameters.mean)[parameters.free] / parameters.std[parameters.free]) ** 2)) / 2
+    )
+
+
+def _missed(name: str, target: Target, factor: Array, held: Array) -> float:
+    """The nats by which a factor misses its target, once the paths have taken up what its entries have in common."""
+    weights, axis = target.weights, 2 if name in OF_PACKETS else -1
+    wanted, own = (target.values, factor) if name in DELAYS else (target.values / held, factor / held)
+    if name in DELAYS:
+        left = wanted - own
+        left = left - (weights * left).sum(axis, keepdims=True) / (weights.sum(axis, keepdims=True) + TINY)
+    else:
+        gain = (weights * own.conj() * wanted).sum(axis, keepdims=True)
+        left = wanted - own * gain / ((weights * abs(own) ** 2).sum(axis, keepdims=True) + TINY)
+    return float(np.sum(weights * abs(left) ** 2))
+
+
+def _delayed(model: PathModel, delays: Array) -> PathModel:
+    """With all paths of each link later by its entry of `delays` (B, U)."""
+    tables = []
+    for link in model.links:
+        places = link.rays.places.copy()
+        places[link.rays.kinds != RayKind.INBOUND, Ray.DELAY] += delays[link.pair]
+        tables.append(link.rays._replace(places=places))
+    if model.scene is None:
+        return model.with_rays(tables)
+    vector, entries = model.scene.vector.copy(), model.scene.index("clock_biases")
+    vector[entries] += delays.mean(0) * model.scene.free[entries]
+    return attrs.evolve(model.with_rays(tables), scene=model.scene.at(vector))

@@ -1,0 +1,1 @@
+"""Packets as a real radio delivers them: their alignment, and those that do not belong."""

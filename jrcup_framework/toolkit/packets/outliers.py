@@ -1,0 +1,131 @@
+"""Which packets, subcarriers and RF chains a fit leaves far more of than the others."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from scipy.special import gammaincinv
+
+from ...model.capture import Link
+from ...model.fields import Array
+from ...model.outliers import Outliers, without_outliers
+from ..algebra import TINY, energy
+from ..chance import MEDIAN_DEVIATION, noise_ceiling
+from ..inference.likelihood import Evaluation
+from ..inference.path_model import ModelFit
+from ..search.delays import delay_spectrum
+from ..signal.ray_signal import RaySignal
+from ..signal.rays import NO_RIS, Ray
+from ..signal.samples import whitened
+from .alignment import Packets
+
+FEW = 0.25
+"""Where more than this share stands out, it is a trait of the radio and no accident."""
+_WORTH_LEAVING = 4.0
+"""What leaves less than so many times the usual energy is cheaper to count as noise."""
+_LEAST_DIMENSIONS = 0.5
+"""One real number for each item, such as a packet's phase, scatters most."""
+_REFITS = 2
+"""A gross outlier may hide a lesser one for one fit."""
+
+
+def trimmed(link: Link, outliers: Outliers) -> Link:
+    """The link without them."""
+    setup = without_outliers(link.setup, {(link.bs_index, link.ue_index): outliers})
+    return link if setup is link.setup else attrs.evolve(link, setup=setup)
+
+
+def standing_out(energies: Array, counted: Array) -> Array:
+    """Marks the `energies` (n,) that lie beyond what chance gives, by the scatter of those that are `counted` (n,).
+
+    They are taken to follow a gamma law, whose log has a variance of about one over its complex dimensions. Only half
+    as many are counted, as the scatter is itself measured on few items.
+    """
+    logs = np.log(energies[counted] + TINY)
+    middle = np.median(logs)
+    dimensions = max((MEDIAN_DEVIATION / (np.median(abs(logs - middle)) + 1e-3)) ** 2 / 2, _LEAST_DIMENSIONS)
+    ratio = noise_ceiling(dimensions, len(logs)) / gammaincinv(dimensions, 0.5)
+    return counted & (energies > np.exp(middle) * max(ratio, _WORTH_LEAVING))
+
+
+def settled_outliers(link: Link, first: Outliers, fitted: Callable[[Outliers], ModelFit]) -> tuple[ModelFit, Outliers]:
+    """Fits without the outliers and looks for them again, from a `first` guess, until they stay the same."""
+    fit, outliers = fitted(first), first
+    for _ in range(_REFITS):
+        if fit.model.must_stop or (found := outliers_of(link, fit.points[0], outliers)) == outliers:
+            break
+        fit, outliers = fitted(found), found
+    return fit, outliers
+
+
+def outliers_of(link: Link, point: Evaluation, before: Outliers) -> Outliers:
+    """Among all of a link's samples, by a fit without those found `before`. They come back if it predicts them.
+
+    A fault in a few chains of a few packets shows in both. So the kind that costs the fewest samples goes first, and
+    the others are then judged without it.
+    """
+    samples, left = whitened(link), _left(link, point, before)
+    energies, sent = abs(left) ** 2 + samples.noise_floor, samples.pilots.power.T > 0
+    kept, found = [np.ones(size, bool) for size in left.shape], dict[str, Array]()
+    # Beams, unlike antennas, may well differ so much in what they hear.
+    kinds = ["subcarriers", "packets", "chains"][: 3 if samples.transform is None else 2]
+
+    def marked(axis: int) -> Array:
+        cells = sent & kept[0][:, None] & kept[1]
+        if kinds[axis] == "chains":
+            return _few(np.tensordot(cells.astype(float), energies, 2), kept[2])
+        counts = cells.sum(1 - axis)
+        marks = _few((energies @ kept[2] * cells).sum(1 - axis) / np.maximum(counts, 1), counts > 0)
+        if kinds[axis] == "packets" and marks.any():
+            marks[marks] = ~_may_be_ris_echoes(point, left[:, marks] * np.outer(kept[0], kept[2])[:, None])
+        return marks
+
+    while options := [(axis, own) for axis, kind in enumerate(kinds) if kind not in found and (own := marked(axis)).any()]:
+        axis, marks = min(options, key=lambda option: option[1].mean())
+        kept[axis], found[kinds[axis]] = ~marks, np.flatnonzero(marks)
+    return Outliers(**found)
+
+
+def _few(energies: Array, counted: Array) -> Array:
+    marks = standing_out(energies, counted)
+    return marks if marks.sum() <= FEW * counted.sum() else np.zeros(len(marks), bool)
+
+
+def _left(link: Link, point: Evaluation, before: Outliers) -> Array:
+    """(K, G, r) the whole link's samples less the fitted signal, in units in which all packets have the same noise."""
+    fitted, factors = point.signal.samples, point.signal.factors
+    signal = RaySignal(whitened(link), factors, point.signal.accuracy)
+    samples, paths = signal.samples, signal.terms(point.rays, point.pairs, slopes=False)
+    delays = point.rays.path_places(point.pairs)[:, Ray.DELAY]
+    # The gains refer to the samples' scale and to the middle of the band, which differ without the outliers.
+    gains = point.rays.path_gains(point.pairs) * np.exp(delays * (fitted.delay_slopes[0] - samples.delay_slopes[0]))
+    expected = paths.signal(gains[paths.paths] * fitted.gain_scale / samples.gain_scale)
+    packets = Packets(samples.values, np.sqrt(samples.pilots.power.T), samples.band, link.setup.subcarrier_offsets)
+    left, levels = packets.values - expected * packets.sent[..., None], fitted.packet_gains.copy()
+    varies = [np.ptp(getattr(factors, name)).any() for name in ("transmissions", "packet_gains", "packet_delays")]
+    if (rows := list(before.packets)) and any(varies):
+        # The fit has no timing or gain for a packet that it left out.
+        own = packets._replace(values=packets.values[:, rows], sent=packets.sent[:, rows])
+        own = own.shifted(own.delays(expected[:, rows]))
+        gains = own.gains(expected[:, rows])
+        left[:, rows] = own.values - gains * expected[:, rows] * own.sent[..., None]
+        if (levels != 1).any():
+            levels[rows] = abs(gains[:, 0]) * factors.packet_gains[link.bs_index, link.ue_index, rows] + TINY**0.25
+    return left / levels[:, None]
+
+
+def _may_be_ris_echoes(point: Evaluation, left: Array) -> Array:
+    """(n,) for the residuals (K, n, r) of some packets: whether they mainly arrive with or after a RIS's path.
+
+    A profile that happens to point at a scatterer gives an echo in its packet alone.
+    """
+    rays, band = point.rays, point.signal.samples.band
+    straight = point.pairs.take(rays.is_straight(point.pairs))
+    onsets, is_direct = rays.path_places(straight)[:, Ray.DELAY], rays.riss[straight.arriving] == NO_RIS
+    power = energy(delay_spectrum(band, left, 2))
+    delays = np.arange(len(power))[:, None] / len(power) * band.delay_period
+    lags = (delays - onsets + band.resolution) % band.delay_period
+    is_behind = (lags[:, ~is_direct] < band.delay_period / 2).any(1) & ~(lags[:, is_direct] < 2 * band.resolution).any(
+        1
+    )
+    return power[is_behind].sum(0) > (1 - FEW) * power.sum(0)

@@ -1,0 +1,211 @@
+"""Makes a real radio's packets alike before any path is known, where their faults would hide the RIS's path.
+
+The static paths are the reference. A RIS's path also changes from packet to packet, and leaks into what is measured
+against them. But its phase is random, so it leaks as much into a packet's amplitude as into its phase, and as much into
+the slope of the amplitude over the band as into the timing. A fault shows as more scatter in one of each pair.
+
+What is found here is only a start. The fit goes on from it, and the choice of model drops what is not needed.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import attrs
+import numpy as np
+from scipy.special import fdtri
+
+from ...model.capture import Link
+from ...model.effect import Factors
+from ...model.fields import Array
+from ...model.outliers import Outliers
+from ...model.receiver import RECEIVER_GAINS, receiver_gains, undistorted
+from ..algebra import TINY, energy, leading_vectors
+from ..chance import FALSE_ALARM, MEDIAN_DEVIATION, STEADY, best_of_places
+from ..search.delays import delay_spectrum
+from ..signal.effect_traits import factors_under, labelled
+from ..signal.samples import WhitenedSamples, whitened
+from .alignment import Packets
+from .outliers import FEW, standing_out, trimmed
+
+_BEAMS = 2
+"""The strongest combinations of the chains that are aligned: the direct path's, and a RIS's that may be stronger."""
+_FALL = 2.0
+"""A fault hides the RIS's path if undoing it lowers what varies, beyond the noise, by this factor."""
+_NEIGHBOURS, _SPUR = 7, 8.0
+"""A subcarrier is a spur at so many times the median power of so many around it. No channel is that narrow."""
+_LEAST_PACKETS = 4
+
+
+class Steadied(NamedTuple):
+    link: Link
+    """Without the outliers, and with the measured factors divided out."""
+    outliers: Outliers
+    measured: Mapping[str, Array]
+    """The link's part of some `Factors`, by name."""
+
+
+_KNOWN: WeakKeyDictionary[Link, Steadied | None] = WeakKeyDictionary()
+
+
+def steadied(link: Link) -> Steadied | None:
+    """None where the packets are alike as they are, or have no static path to be aligned by."""
+    if link not in _KNOWN:
+        _KNOWN[link] = _steadied(link)
+    return _KNOWN[link]
+
+
+def _steadied(link: Link) -> Steadied | None:
+    given, link = link, _as_declared(link)
+    outliers, measured = Outliers(), dict[str, Array]()
+    if np.count_nonzero(link.pilots.any(1)) >= _LEAST_PACKETS and len(link.band.used) > _NEIGHBOURS:
+        outliers = Outliers(subcarriers=_spurs(whitened(link)))
+        packets, measured = _faults(whitened(trimmed(link, outliers)))
+        outliers = attrs.evolve(outliers, packets=packets)
+    if not (outliers or measured or link is not given):
+        return None
+    factors, pair = Factors.of(link.setup), (link.bs_index, link.ue_index)
+    factors = factors._replace(
+        **{name: np.broadcast_to(own, getattr(factors, name).shape) for name, own in measured.items()}
+    )
+    gains = receiver_gains(factors, link.setup.subcarrier_offsets, *pair) * factors.transmissions[*pair, :, None, None]
+    return Steadied(attrs.evolve(trimmed(link, outliers), samples=link.samples / gains), outliers, measured)
+
+
+def _as_declared(link: Link) -> Link:
+    """With all that is known of the receiver undone."""
+    setup = link.setup
+    factors = factors_under(labelled(setup.effects, ()), {}, setup)
+    if not factors.changed_from(Factors.of(setup)) & {*RECEIVER_GAINS, "distortions"}:
+        return link
+    gains = receiver_gains(factors, setup.subcarrier_offsets, link.bs_index, link.ue_index)
+    return attrs.evolve(link, samples=undistorted(link.samples, factors) / gains)
+
+
+def _spurs(samples: WhitenedSamples) -> Array:
+    used = samples.band.used
+    power = energy(samples.values.reshape(len(samples.values), -1))[used] / samples.pilots.power.sum(0)[used]
+    if power.max() < _SPUR * power.min():
+        return used[:0]
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(power, _NEIGHBOURS // 2, "reflect"), _NEIGHBOURS)
+    return used[power > _SPUR * np.median(around, 1)]
+
+
+def _faults(samples: WhitenedSamples) -> tuple[Array, dict[str, Array]]:
+    """The packets that no alignment makes like the others, and the factors that the rest differ by."""
+    every = Packets(samples.values, np.sqrt(samples.pilots.power.T), samples.band, samples.setup.subcarrier_offsets)
+    beams = every._replace(values=every.values @ np.linalg.eigh(samples.covariance)[1][:, -_BEAMS:].conj())
+    delays, gains = beams.aligned()
+    is_used = (gains[:, 0] != 0) & every.sent.any(0)
+    gains[~is_used] = 1
+    shifted = every.shifted(delays)
+    left = _left(shifted, gains)
+    # The noise may or may not follow a packet's gain.
+    is_odd = standing_out(left, is_used) & standing_out(left / abs(gains[:, 0]) ** 2, is_used)
+    measured, is_few = dict[str, Array](), is_odd.sum() <= FEW / 2 * is_used.sum()
+    at_chains = shifted._replace(values=samples.at_chains(shifted.values))
+    if samples.rank > 1 and (jumps := _chain_jumps(at_chains, gains, is_used & ~(is_odd & is_few))) is not None:
+        gains, measured["packet_chains"] = jumps[0], jumps[1]
+        every = every._replace(values=samples.of_chains(samples.at_chains(every.values) / jumps[1]))
+        beams = every._replace(values=every.values @ np.linalg.eigh(samples.covariance)[1][:, -_BEAMS:].conj())
+        is_odd &= is_few
+    elif is_odd.sum() > FEW * is_used.sum():
+        is_odd[:] = False
+    if _differ(_taken(beams, kept := is_used & ~is_odd), delays[kept], gains[kept]):
+        sizes = abs(gains[:, 0])
+        measured |= {"packet_delays": delays, "packet_gains": sizes, "transmissions": gains[:, 0] / sizes}
+    return np.flatnonzero(is_odd), measured
+
+
+def _taken(packets: Packets, kept: Array) -> Packets:
+    return packets._replace(values=packets.values[:, kept], sent=packets.sent[:, kept])
+
+
+def _residual(packets: Packets, gains: Array) -> Array:
+    """(K, G, N) beyond a static channel under these gains."""
+    steady = packets.sent[..., None] * gains
+    channel = np.vecdot(steady, packets.values, axis=1) / (np.vecdot(steady, steady, axis=1).real + TINY)
+    return packets.values - steady * channel[:, None]
+
+
+def _left(packets: Packets, gains: Array) -> Array:
+    """(G,) each packet's mean power beyond the mean packet."""
+    left = packets.values - packets.mean(gains) * packets.sent[..., None] * gains
+    return np.vecdot(left, left, axis=0).real.sum(1) / np.maximum(np.count_nonzero(packets.sent, 0), 1)
+
+
+def _noise(packets: Packets, left: Array) -> float:
+    """The energy of the noise in a residual (K, G, N), from the quieter of its delays."""
+    window = np.zeros(len(left))
+    window[packets.band.used] = np.hanning(len(packets.band.used) + 2)[1:-1]
+    power = energy(delay_spectrum(packets.band, (left * window[:, None, None]).reshape(len(left), -1), 1))
+    return float(np.quantile(power, FEW)) * len(packets.band.used) / float(window @ window)
+
+
+def _falls(before: float, after: float, noise: float, chance: float, factor: float = _FALL) -> bool:
+    return before - after > chance and before - noise > factor * (after - noise)
+
+
+def _outweighs(first: Array, second: Array) -> bool:
+    """Whether the first scatters more over the packets than the second, beyond chance. Both are (G, ...)."""
+    freedom = len(first) - 1
+    return bool(first.var(0).sum() > fdtri(freedom, freedom, 1 - FALSE_ALARM) * second.var(0).sum())
+
+
+def _is_steady(gains: Array) -> bool:
+    """Whether the amplitudes of most of these gains (G, ...) are too much alike for a RIS's path."""
+    sizes = abs(gains) / (np.median(abs(gains), 0) + TINY)
+    return bool((np.median(abs(sizes - 1)) / MEDIAN_DEVIATION) ** 2 < STEADY)
+
+
+def _differ(packets: Packets, delays: Array, gains: Array) -> bool:
+    """Whether the packets differ in timing or gain by enough to hide the RIS's path. A phase alone is not counted."""
+    shifted, count = packets.shifted(delays), len(delays)
+    left = _residual(shifted, gains)
+    after, unshifted = float(energy(left.ravel())), packets.gains(shifted.mean(gains))
+    noise = _noise(packets, left)
+    chance = noise / left.size * count * best_of_places(len(packets.band.used), 1)
+    turns = np.exp(1j * np.angle(unshifted))
+    before = min(float(energy(_residual(packets, own).ravel())) for own in (turns, np.ones(turns.shape)))
+    if _falls(before, after, noise, chance):
+        relative = gains / gains.mean()
+        if _is_steady(gains) or _outweighs(abs(relative), np.angle(relative)):
+            return True
+    # A RIS's path may be too strong for that. Two paths still have the rank 2 over the packets, unless they jitter.
+    return before - after > chance and _falls(_beyond_two(packets), _beyond_two(shifted), noise, chance, _FALL**2)
+
+
+def _beyond_two(packets: Packets) -> float:
+    rows = packets.values.swapaxes(0, 1).reshape(packets.values.shape[1], -1)
+    return float(energy(rows.ravel()) - energy((leading_vectors(rows, 2).conj().T @ rows).ravel()))
+
+
+def _chain_jumps(packets: Packets, gains: Array, counted: Array) -> tuple[Array, Array] | None:
+    """The packets' gains (G, 1) and each chain's over those (G, N), if the chains jump in the `counted` (G,) packets."""
+    own = packets.gains(packets.mean(gains), by_chain=True)
+    own = packets.gains(packets.mean(own), by_chain=True)
+    is_live = own[counted].all(0)
+    own = np.where(own != 0, own, 1)
+    common = gains
+    for _ in range(2):
+        relative = own / common
+        relative /= _usual(relative[counted])
+        common = common * _usual(relative[:, is_live].T)[:, None]
+    relative = own / common
+    relative = np.where(is_live, relative / _usual(relative[counted]), 1)
+    logs, kept = np.log(relative[counted][:, is_live]), _taken(packets, counted)
+    if not (_is_steady(relative[counted]) and (_outweighs(logs.real, logs.imag) or _outweighs(logs.imag, logs.real))):
+        return None
+    left = _residual(kept, (common * relative)[counted])
+    before, noise = float(energy(_residual(kept, gains[counted]).ravel())), _noise(kept, left)
+    chance = noise / left.size * logs.size * math.e
+    return (common, relative) if _falls(before, float(energy(left.ravel())), noise, chance) else None
+
+
+def _usual(gains: Array) -> Array:
+    """For gains (n, m): in each column, the median size, and the median phase about the likeliest one."""
+    turns = np.exp(1j * np.angle(gains))
+    some = turns[:: -(-len(turns) // 32)]
+    mode = np.take_along_axis(some, abs(some[:, None] - turns).sum(1).argmin(0)[None], 0)[0]
+    return np.median(abs(gains), 0) * mode * np.exp(1j * np.median(np.angle(turns / mode), 0))
