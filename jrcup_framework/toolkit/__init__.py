@@ -21,6 +21,7 @@ from .inference.verdict import verdict
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
 from .objections import no_paths, too_few_measurements, too_many_lobes, unknown_tilt
+from .packets.alignment import align_packets
 from .released.echoes import Residual
 from .released.free_gains import FreeGains, free_gain_paths
 from .released.hop_rays import HopRays
@@ -89,6 +90,7 @@ __all__ = [
     "Triangle",
     "Weighting",
     "WhitenedSamples",
+    "align_packets",
     "assess_scene",
     "bounds_from",
     "changed_factors",

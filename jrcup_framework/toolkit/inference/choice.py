@@ -63,7 +63,11 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
         models = [better.model, *(move.model for move in offers if move.name not in tried)]
         is_thorough = any(model.effects != fit.model.effects for model in models)
         has_grown = price(better.model) > price(fit.model)
+        has_other_effects = better.model.effects != fit.model.effects
         fit, is_settled = better.in_new_noise(), False
+        if has_other_effects and not fit.fit.converged:
+            # An effect may lower the noise a thousandfold. What its fit then leaves undone must not pass for a move.
+            fit = fit.further(ROUGH).in_new_noise()
         is_thorough |= progress.record(fit, has_grown=has_grown)
     return simplified(fit.further(ROUGH))
 

@@ -309,7 +309,8 @@ def _changes(
     order = np.argsort(-np.where(rays.is_straight(pairs), np.inf, path_nats))
     pairs = pairs.take(order[: max(_MAX_PATHS // len(nudges), rays.is_straight(pairs).sum())])
     changes = signal.changes(rays, pairs, [nudge.factors for nudge in nudges])
-    owners, joined = np.repeat(np.arange(len(nudges)), [len(own.paths) for own in changes]), Terms.joined(changes)
+    owners = np.repeat(np.arange(len(nudges)), [sum(len(own.paths) for own in parts) for parts in changes])
+    joined = Terms.joined([own for parts in changes for own in parts])
     weights = rays.path_gains(pairs)[joined.paths] / np.array([nudge.step for nudge in nudges])[owners]
     # They are no path's own signal.
     return joined._replace(by_arriving=np.full(len(owners), _NO_COLUMN)), owners, weights

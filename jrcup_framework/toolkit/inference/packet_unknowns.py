@@ -49,6 +49,8 @@ class PacketUnknowns:
                 self._over_band += [flat] * chains
                 self._over_chains += list(np.eye(chains))
         self._patterns = np.array(patterns)
+        self.count = len(patterns)
+        """Of the parameters of one packet."""
 
     def start(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Those among the `values`, and else the priors' means."""

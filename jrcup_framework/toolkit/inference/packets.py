@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.fields import Array
-from ..algebra import TINY
+from ..algebra import TINY, energy
 from ..signal.terms import Terms
 from .weighting import Weighting
 
 PLAIN_GAIN = 0
 """The first of the patterns is 1 throughout."""
+_ROUNDING = 1e-24
+"""Of a term's energy: a static one keeps no more once its mean is taken out."""
 
 
 class PacketParameters(NamedTuple):
@@ -94,12 +96,12 @@ def _products(
 
     # Only what varies over the transmissions can be confused with what differs between packets.
     probe = samples.pilots.power.sum(1) * weighting.drift.conj()
-    varying = terms._replace(
-        time=terms.time - np.outer(terms.time @ probe, weighting.drift / (probe @ weighting.drift))
-    )
+    time = terms.time - np.outer(terms.time @ probe, weighting.drift / (probe @ weighting.drift))
+    varies = np.flatnonzero((energy(time) > _ROUNDING * energy(terms.time))[terms.time_rows])
+    varying, mixing = terms._replace(time=time).take(varies), mixing[:, varies].conj()
     gram, overlaps = [], []
     for pattern, (over_band, over_chains) in enumerate(zip(packets.over_band, packets.over_chains, strict=True)):
         own = samples.of_chains(at_chains * (over_band[:, None, None] * over_chains)) if pattern else signal
         gram.append(with_patterns(alone := by_transmission.solve(own)))
-        overlaps.append((mixing.conj() @ varying.matched_by_transmission(weighting.sent(alone))).T)
+        overlaps.append((mixing @ varying.matched_by_transmission(weighting.sent(alone))).T)
     return np.stack(gram, -1), with_patterns(weighted - weighting.solve(signal)), np.stack(overlaps, 1)

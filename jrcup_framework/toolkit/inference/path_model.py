@@ -25,7 +25,7 @@ from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 from .allowance import UNEXPLAINED, is_spent
 from .likelihood import Evaluation, Likelihood
-from .noise import Fitted, LinkNoise, follows_gains
+from .noise import DIFFUSE, Fitted, LinkNoise, follows_gains
 from .ray_search import RaySearch
 from .unknowns import NO_SLOT, Detail, Unknowns
 from .weighting import Part, Weighting
@@ -72,14 +72,19 @@ class LinkRays(NamedTuple):
         return self.samples.bs_index, self.samples.ue_index
 
     @property
+    def is_diffuse(self) -> bool:
+        """Whether the fit that its noise comes from left far more than noise."""
+        return self.noise is not None and self.noise.levels.max() > DIFFUSE
+
+    @property
     def is_unexplained(self) -> bool:
         """Whether the fit that its noise comes from left much of the signal."""
         return self.noise is not None and self.noise.unexplained > UNEXPLAINED
 
     @property
     def is_given_up(self) -> bool:
-        """Whether it is still unexplained after all the work that it is allowed."""
-        return is_spent(self.pair) and self.is_unexplained
+        """Whether it is still far from explained after all the work that it is allowed."""
+        return is_spent(self.pair) and self.is_diffuse
 
     @property
     def heard(self) -> Array:

@@ -8,7 +8,6 @@ from ...model.fields import Array
 from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
 from ..signal.effect_traits import traits_of
 from ..signal.rays import Ray, RayKind, lobes_apart
-from .noise import DIFFUSE
 from .path_model import LinkRays, PathModel
 from .sharing import shared_rows
 
@@ -35,9 +34,7 @@ def price(model: PathModel) -> float:
     if without_parameters := sum(not own.unknowns for own in tried):
         total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
         # Diffuse power is no Gaussian noise: it is made of echoes, and any change of the waves fits some of them.
-        total += MARGIN * any(
-            link.rays.has_echoes and link.noise and link.noise.levels.max() > DIFFUSE for link in model.links
-        )
+        total += MARGIN * any(link.rays.has_echoes and link.is_diffuse for link in model.links)
     if model.scene is None and any("wavefront" in own.changes for own in tried):
         # Without a scene, the curvatures are parameters too: a nat for each.
         total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)

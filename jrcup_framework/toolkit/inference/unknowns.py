@@ -14,7 +14,7 @@ from ...model.layout import Channel
 from ...model.links import LinkMap
 from ...model.parameters import Parameter, Parameters
 from ..fitting import Linearisation
-from ..signal.effect_traits import factors_under, steps_of, traits_of
+from ..signal.effect_traits import factors_under, factors_with, steps_of, traits_of
 from ..signal.layer import OUTSIDE_PATHS, of_link
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, Pairs, Ray, RayKind, RayTable
@@ -106,14 +106,17 @@ class Unknowns:
     def _factors(self, parameters: Mapping[str, Array], packet_values: Mapping[str, Array]) -> Factors:
         return factors_under(self.model.effects, {**parameters, **packet_values}, self.model.setup)
 
-    def nudges(self, parameters: Parameters, packet_values: Mapping[str, Array]) -> dict[int, Nudge]:
-        """For each free entry of the effects."""
+    def nudges(self, parameters: Parameters, packet_values: Mapping[str, Array], factors: Factors) -> dict[int, Nudge]:
+        """For each free entry of the effects, which give these `factors` as they stand."""
         nudges, steps = {}, steps_of(Parameter(parameters.mean, parameters.std, parameters.scale))
-        for entry in self._effect_entries.tolist():
-            vector = parameters.vector.copy()
-            vector[entry] += steps[entry]
-            factors = self._factors(parameters.at(vector), packet_values)
-            nudges[entry] = Nudge(factors, vector[entry] - parameters.vector[entry], parameters.std[entry] ** -2)
+        values, effects, setup = {**parameters, **packet_values}, self.model.effects, self.model.setup
+        for name in parameters if len(self._effect_entries) else ():
+            entries = parameters.index(name).ravel()
+            for place in np.flatnonzero(np.isin(entries, self._effect_entries)).tolist():
+                entry, value = int(entries[place]), parameters[name].copy()
+                value.flat[place] += steps[entry]
+                nudged = factors_with(effects, values, setup, factors, name, value)
+                nudges[entry] = Nudge(nudged, value.flat[place] - parameters.vector[entry], parameters.std[entry] ** -2)
         return nudges
 
     def _moved_packets(self, before: Detail, places: list[Array], parameters: Parameters) -> dict[str, Array]:
@@ -144,11 +147,12 @@ class Unknowns:
         values = self._packets.start(model.values)
         if values and before is not None:
             values = self._moved_packets(before, places, parameters)
-        signals, nudges = self._signals, self.nudges(parameters, values)
-        if values or nudges:
+        signals = self._signals
+        if values or len(self._effect_entries):
             factors = self._factors(parameters, values)
             signals = [link.likelihood.signal(factors) for link in model.links]
         detail = Detail(parameters, [], signals[0].factors, channels, [], values)
+        nudges = self.nudges(parameters, values, detail.factors)
         packets = self._packets.linearised(values, detail.factors, partial(self._factors, parameters))
         entries = parameters.index("rays")
         for index, (link, layout, signal) in enumerate(zip(model.links, self.layouts, signals, strict=True)):
@@ -157,8 +161,9 @@ class Unknowns:
             detail.points.append(
                 link.likelihood.at(signal, rays, layout.live, layout.pairs, list(own.values()), packets(link.pair))
             )
-            if link.is_unexplained:
-                spend(link.pair, len(detail.points[-1].terms.paths), len(own))
+            if link.is_diffuse:
+                unknowns = len(own) + self._packets.count
+                spend(link.pair, len(detail.points[-1].terms.paths), unknowns, is_unexplained=link.is_unexplained)
             slots = np.array([*entries[layout.rows][layout.live], *own], int)
             detail.slots.append(np.where(parameters.free[slots], slots, NO_SLOT))
         return detail

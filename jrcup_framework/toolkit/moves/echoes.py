@@ -26,7 +26,7 @@ _BESIDE = Effort(1.0, 8)
 """Two rays within one lobe take more steps to part."""
 _FULL = 0.4
 """The share of the dimensions around a line of sight, from which more rays would fit anything."""
-_FAINT = 0.03
+FAINT = 0.03
 """Of a line of sight's power. An effect that takes more than this from it outscores any echo."""
 _ON_THE_GRID = 0.5
 """On its coarse grid, a close echo shows about this share of its nats."""
@@ -71,7 +71,7 @@ def _may_mimic(rays: RayTable, search: RaySearch) -> Array:
     pairs = rays.main_pairs()
     delays, powers = rays.path_places(pairs)[:, Ray.DELAY], abs(rays.path_gains(pairs)) ** 2
     is_near = search.residual.cells_from(delays, delays[rays.leads]) < 1
-    return is_near & (powers < _FAINT * powers[rays.own_leads])
+    return is_near & (powers < FAINT * powers[rays.own_leads])
 
 
 def _new_paths(search: RaySearch, kind: RayKind) -> Iterator[tuple[FoundPath, float]]:

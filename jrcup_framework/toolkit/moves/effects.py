@@ -9,12 +9,13 @@ from ...model.effect import Effect
 from ...model.fields import Array
 from ...model.setup import Setup
 from ..algebra import TINY
-from ..inference.choice import Move
+from ..inference.choice import Move, priced
 from ..inference.path_model import Effort, ModelFit, PathModel
 from ..inference.prices import price
 from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
-from ..signal.rays import Ray, RayKind
+from ..signal.rays import SAME_WAY, Ray, RayKind, lobes_apart
+from .echoes import FAINT
 from .measured_gains import MEASURED, MeasuredGains
 from .waves import under_other_waves
 
@@ -28,11 +29,21 @@ class EffectMoves:
     families: Sequence[Sequence[Effect]]
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
+        yield from self._moves(fit, self.families)
+        filters = [own for own in self.families if traits_of(own[0], fit.model.setup).changes == {"subcarriers"}]
+        if filters and (bare := _without_aligned_echoes(fit)) is not None:
+            # Enough of those mimic any filter, and then leave it nothing to gain.
+            for move in self._moves(bare, filters):
+                score = move.score + priced(fit) - priced(bare)
+                yield move._replace(name=("in place of echoes", move.name, price(fit.model)), score=score)
+
+    def _moves(self, fit: ModelFit, families: Sequence[Sequence[Effect]]) -> Iterator[Move]:
         model, setup = fit.model, fit.model.setup
         declared, tried = setup.effects, list(model.effects.values())[len(setup.effects) :]
         is_declared = {name for effect in declared for name in traits_of(effect, setup).changes}
         size, phases, gains = sum(len(link.rays.kinds) for link in model.links), None, None
-        for number, family in enumerate(self.families):
+        held_price = price(model)
+        for number, family in enumerate(families):
             changes = traits_of(family[0], setup).changes
             # Oscillators add up, but there is only one wavefront.
             if changes & (is_declared - {"transmissions"}):
@@ -58,7 +69,7 @@ class EffectMoves:
                 for start, (nats, other) in enumerate(offers):
                     name = "effect", number, choice, start, len(tried), size
                     # Less than the trial's own tolerance could not be told from a fit that only goes on.
-                    yield Move(name, nats - price(other) + price(model) - _TRIAL.tolerance, other, _TRIAL)
+                    yield Move(name, nats - price(other) + held_price - _TRIAL.tolerance, other, _TRIAL)
 
     def _in_order(self, tried: Sequence[Effect], setup: Setup) -> dict[str, Effect]:
         """The declared effects, and then these in the order of the families."""
@@ -66,6 +77,22 @@ class EffectMoves:
         return labelled(
             [*setup.effects, *sorted(tried, key=lambda own: order.index(traits_of(own, setup).changes))], ()
         )
+
+
+def _without_aligned_echoes(fit: ModelFit) -> ModelFit | None:
+    """The fit without the faint echoes that come the very same way as a line of sight; None if there are none."""
+    tables = []
+    for link, point in zip(fit.model.links, fit.points, strict=True):
+        rays, is_aligned = link.rays, point.ray_powers < FAINT * point.ray_powers[link.rays.own_leads]
+        places = rays.path_places(rays.main_pairs())
+        for ris in set(rays.riss.tolist()):
+            own = rays.riss == ris
+            lobes = lobes_apart(link.samples, ris, places[own], places[rays.own_leads[own]])
+            is_aligned[own] &= np.delete(lobes, Ray.DELAY, 1).max(1) < SAME_WAY
+        tables.append(rays.take(rays.leads | ~is_aligned))
+    if all(len(own.kinds) == len(link.rays.kinds) for own, link in zip(tables, fit.model.links, strict=True)):
+        return None
+    return fit.model.with_rays(tables).fit(_TRIAL._replace(iterations=1))
 
 
 def _by_one_evaluation(fit: ModelFit, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:

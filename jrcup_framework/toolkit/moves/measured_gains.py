@@ -1,7 +1,6 @@
 """Scores effects that multiply all paths alike without a fit: their factor is measured against the fitted signal."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import attrs
@@ -16,6 +15,7 @@ from ..algebra import TINY
 from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit, PathModel
 from ..inference.weighting import Weighting
+from ..packets.alignment import usual_gains
 from ..signal.effect_traits import NO_OWNER, traits_of
 from ..signal.layer import DELAYS, OF_BSS, OF_PACKETS, difference
 from ..signal.rays import Ray, RayKind
@@ -86,29 +86,28 @@ def _unwrapped(phases: Array, is_used: Array) -> Array:
 
 
 class _Products:
-    """Of one link's fitted signal, sample by sample at the RF chains (K, G, N): with its residual, and with itself."""
+    """Of one link's fitted signal at the RF chains, sample by sample (K, G, N): with the residual, and with itself."""
 
     def __init__(self, point: Evaluation, weighting: Weighting) -> None:
-        self._samples = samples = point.signal.samples
+        samples, parts = point.signal.samples, [part._replace(modes=None) for part in weighting.parts]
+        self._weighting = Weighting(samples, parts, weighting.drift)
         signal = weighting.sent(point.paths.signal(point.path_weights))
-        self._conjugate, self._weighting, self._signal = samples.at_chains(signal).conj(), weighting, signal
-        self._back = samples.of_chains(np.eye(self._conjugate.shape[2])).conj().T
+        self._signal, self._whitening = (
+            samples.at_chains(signal),
+            samples.of_chains(np.eye(samples.setup.combiners.shape[2])),
+        )
+        left = self._weighting.solve(samples.values - signal)
+        self.with_residual = self._signal.conj() * (
+            left if samples.transform is None else left @ self._whitening.conj().T
+        )
 
-    def _with(self, weighted: Array) -> Array:
-        return self._conjugate * (weighted if self._samples.transform is None else weighted @ self._back)
-
-    @cached_property
-    def static(self) -> tuple[Array, Array]:
-        return self._pair(self._weighting)
-
-    @cached_property
-    def varying(self) -> tuple[Array, Array]:
-        return self._pair(self._weighting.by_transmission())
-
-    def _pair(self, weighting: Weighting) -> tuple[Array, Array]:
-        flat = Weighting(weighting.samples, [part._replace(modes=None) for part in weighting.parts], weighting.drift)
-        left, own = (self._with(flat.solve(own)) for own in (self._samples.values - self._signal, self._signal))
-        return left, own.real
+    def with_itself(self, name: str) -> Array:
+        """For a change of this factor, which may differ between packets, or between chains."""
+        weighting, parts = self._weighting.by_transmission() if name in OF_PACKETS else self._weighting, []
+        for part in weighting.parts:
+            precision = self._whitening @ part.precision @ self._whitening.conj().T
+            parts.append(part._replace(precision=np.diag(precision.diagonal()) if "chain" in name else precision))
+        return (self._signal.conj() * Weighting(weighting.samples, parts, weighting.drift).solve(self._signal)).real
 
 
 class MeasuredGains:
@@ -126,7 +125,7 @@ class MeasuredGains:
         pulls, weights = np.zeros(held.shape, complex), np.zeros(held.shape)
         slopes = delay_slopes(self._model.setup.subcarrier_offsets)[:, None, None]
         for pair, products in self._products.items():
-            left, own = products.varying if name in OF_PACKETS else products.static
+            left, own = products.with_residual, products.with_itself(name)
             if name in DELAYS:
                 left, own = left * slopes.conj(), own * abs(slopes) ** 2
             index = pair[0] if name in OF_BSS else pair
@@ -136,7 +135,11 @@ class MeasuredGains:
         steps = pulls / np.where(weights > 0, weights, np.inf)
         if name in DELAYS:
             return Target(held + steps.real, weights)
-        return Target(held * (abs(1 + steps) if name == "packet_gains" else 1 + steps) + TINY**0.25, weights)
+        gains = held * (abs(1 + steps) if name == "packet_gains" else 1 + steps) + TINY**0.25
+        for pair in self._products if name == "packet_chains" else ():
+            # What a chain has in most packets is no jump.
+            gains[pair] /= usual_gains(gains[pair][weights[pair].any(1)])
+        return Target(gains, weights)
 
     def under(self, name: str, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:
         """The model with these effects, of which at most one changes this factor; and the nats that it should gain."""

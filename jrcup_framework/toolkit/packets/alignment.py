@@ -11,6 +11,7 @@ from ...model.geometry import wrap
 from ...model.receiver import delay_slopes
 from ..algebra import TINY, energy
 from ..search.delays import delay_spectrum
+from ..signal.samples import WhitenedSamples
 
 _OVERSAMPLING, _NEWTON_STEPS = 4, 2
 _ROUNDS = 3
@@ -37,6 +38,10 @@ class Packets(NamedTuple):
     band: Band
     offsets: Array
     """(K,) in Hz from the carrier."""
+
+    @classmethod
+    def of(cls, samples: WhitenedSamples) -> "Packets":
+        return cls(samples.values, np.sqrt(samples.pilots.power.T), samples.band, samples.setup.subcarrier_offsets)
 
     def shifted(self, delays: Array) -> "Packets":
         """With these delays (G,) undone."""
@@ -111,3 +116,11 @@ def align_packets(packets: Any, subcarrier_indices: Any, spacing: float, *, by_c
     delays, gains = given.aligned(by_chain=by_chain)
     shifted = given.shifted(delays).values[columns] * abs(packets).max()
     return Alignment(delays, gains, (shifted / np.where(gains != 0, gains, np.inf)).swapaxes(0, 1))
+
+
+def usual_gains(gains: Array) -> Array:
+    """(m,) for gains (n, m): in each column the median size, and the median phase about the commonest one."""
+    turns = np.exp(1j * np.angle(gains))
+    some = turns[:: -(-len(turns) // 32)]
+    mode = np.take_along_axis(some, abs(some[:, None] - turns).sum(1).argmin(0)[None], 0)[0]
+    return np.median(abs(gains), 0) * mode * np.exp(1j * np.median(np.angle(turns / mode), 0))

@@ -80,7 +80,9 @@ def outliers_of(link: Link, point: Evaluation, before: Outliers) -> Outliers:
             marks[marks] = ~_may_be_ris_echoes(point, left[:, marks] * np.outer(kept[0], kept[2])[:, None])
         return marks
 
-    while options := [(axis, own) for axis, kind in enumerate(kinds) if kind not in found and (own := marked(axis)).any()]:
+    while options := [
+        (axis, own) for axis, kind in enumerate(kinds) if kind not in found and (own := marked(axis)).any()
+    ]:
         axis, marks = min(options, key=lambda option: option[1].mean())
         kept[axis], found[kinds[axis]] = ~marks, np.flatnonzero(marks)
     return Outliers(**found)
@@ -100,7 +102,7 @@ def _left(link: Link, point: Evaluation, before: Outliers) -> Array:
     # The gains refer to the samples' scale and to the middle of the band, which differ without the outliers.
     gains = point.rays.path_gains(point.pairs) * np.exp(delays * (fitted.delay_slopes[0] - samples.delay_slopes[0]))
     expected = paths.signal(gains[paths.paths] * fitted.gain_scale / samples.gain_scale)
-    packets = Packets(samples.values, np.sqrt(samples.pilots.power.T), samples.band, link.setup.subcarrier_offsets)
+    packets = Packets.of(samples)
     left, levels = packets.values - expected * packets.sent[..., None], fitted.packet_gains.copy()
     varies = [np.ptp(getattr(factors, name)).any() for name in ("transmissions", "packet_gains", "packet_delays")]
     if (rows := list(before.packets)) and any(varies):

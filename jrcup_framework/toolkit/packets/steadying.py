@@ -20,13 +20,14 @@ from ...model.capture import Link
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.outliers import Outliers
-from ...model.receiver import RECEIVER_GAINS, receiver_gains, undistorted
+from ...model.receiver import RECEIVER_GAINS, delay_slopes, receiver_gains, undistorted
 from ..algebra import TINY, energy, leading_vectors
 from ..chance import FALSE_ALARM, MEDIAN_DEVIATION, STEADY, best_of_places
+from ..inference.likelihood import Evaluation
 from ..search.delays import delay_spectrum
 from ..signal.effect_traits import factors_under, labelled
 from ..signal.samples import WhitenedSamples, whitened
-from .alignment import Packets
+from .alignment import Packets, usual_gains
 from .outliers import FEW, standing_out, trimmed
 
 _BEAMS = 2
@@ -73,6 +74,23 @@ def _steadied(link: Link) -> Steadied | None:
     return Steadied(attrs.evolve(trimmed(link, outliers), samples=link.samples / gains), outliers, measured)
 
 
+def realigned(point: Evaluation) -> dict[str, Array]:
+    """The packets' factors anew, against a fitted signal, if that puts any packet into another lobe. Else empty.
+
+    In a packet in which the RIS's path was the stronger, it may have been aligned with the direct path of the others.
+    """
+    samples, factors = point.signal.samples, point.signal.factors
+    pair, expected = (samples.bs_index, samples.ue_index), point.paths.signal(point.path_weights)
+    packets = Packets.of(samples)
+    steps = packets.delays(expected) * packets.sent.any(0)
+    if abs(steps).max() < samples.band.resolution / 2:
+        return {}
+    gains = packets.shifted(steps).gains(expected)[:, 0]
+    gains = np.where(gains != 0, gains, 1) * factors.packet_gains[pair] * factors.transmissions[pair]
+    delays = factors.packet_delays[pair] + steps
+    return {"packet_delays": delays, "packet_gains": abs(gains), "transmissions": gains / abs(gains)}
+
+
 def _as_declared(link: Link) -> Link:
     """With all that is known of the receiver undone."""
     setup = link.setup
@@ -94,7 +112,7 @@ def _spurs(samples: WhitenedSamples) -> Array:
 
 def _faults(samples: WhitenedSamples) -> tuple[Array, dict[str, Array]]:
     """The packets that no alignment makes like the others, and the factors that the rest differ by."""
-    every = Packets(samples.values, np.sqrt(samples.pilots.power.T), samples.band, samples.setup.subcarrier_offsets)
+    every = Packets.of(samples)
     beams = every._replace(values=every.values @ np.linalg.eigh(samples.covariance)[1][:, -_BEAMS:].conj())
     delays, gains = beams.aligned()
     is_used = (gains[:, 0] != 0) & every.sent.any(0)
@@ -170,7 +188,9 @@ def _differ(packets: Packets, delays: Array, gains: Array) -> bool:
     before = min(float(energy(_residual(packets, own).ravel())) for own in (turns, np.ones(turns.shape)))
     if _falls(before, after, noise, chance):
         relative = gains / gains.mean()
-        if _is_steady(gains) or _outweighs(abs(relative), np.angle(relative)):
+        slopes = delay_slopes(packets.offsets - packets.offsets[packets.band.used].mean())[:, None, None]
+        tilts = shifted._replace(values=left).gains(shifted.mean(gains) * slopes) / gains
+        if _is_steady(gains) or _outweighs(abs(relative), np.angle(relative)) or _outweighs(delays, tilts.imag):
             return True
     # A RIS's path may be too strong for that. Two paths still have the rank 2 over the packets, unless they jitter.
     return before - after > chance and _falls(_beyond_two(packets), _beyond_two(shifted), noise, chance, _FALL**2)
@@ -190,10 +210,10 @@ def _chain_jumps(packets: Packets, gains: Array, counted: Array) -> tuple[Array,
     common = gains
     for _ in range(2):
         relative = own / common
-        relative /= _usual(relative[counted])
-        common = common * _usual(relative[:, is_live].T)[:, None]
+        relative /= usual_gains(relative[counted])
+        common = common * usual_gains(relative[:, is_live].T)[:, None]
     relative = own / common
-    relative = np.where(is_live, relative / _usual(relative[counted]), 1)
+    relative = np.where(is_live, relative / usual_gains(relative[counted]), 1)
     logs, kept = np.log(relative[counted][:, is_live]), _taken(packets, counted)
     if not (_is_steady(relative[counted]) and (_outweighs(logs.real, logs.imag) or _outweighs(logs.imag, logs.real))):
         return None
@@ -201,11 +221,3 @@ def _chain_jumps(packets: Packets, gains: Array, counted: Array) -> tuple[Array,
     before, noise = float(energy(_residual(kept, gains[counted]).ravel())), _noise(kept, left)
     chance = noise / left.size * logs.size * math.e
     return (common, relative) if _falls(before, float(energy(left.ravel())), noise, chance) else None
-
-
-def _usual(gains: Array) -> Array:
-    """For gains (n, m): in each column, the median size, and the median phase about the likeliest one."""
-    turns = np.exp(1j * np.angle(gains))
-    some = turns[:: -(-len(turns) // 32)]
-    mode = np.take_along_axis(some, abs(some[:, None] - turns).sum(1).argmin(0)[None], 0)[0]
-    return np.median(abs(gains), 0) * mode * np.exp(1j * np.median(np.angle(turns / mode), 0))

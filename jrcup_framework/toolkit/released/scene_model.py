@@ -157,7 +157,7 @@ class SceneModel:
 
     def nudges(self, parameters: Parameters, factors: Factors) -> dict[int, Nudge]:
         """For each free entry of the effects."""
-        return self._unknowns.nudges(parameters, self._unknowns.model.values)
+        return self._unknowns.nudges(parameters, {}, self.factors(parameters))
 
     def __call__(self, parameters: Parameters) -> Linearisation:
         found = self._unknowns(parameters)

@@ -12,7 +12,7 @@ from ...model.effect import Effect, Factors, applied, declared_parameters
 from ...model.fields import Array
 from ...model.parameters import Parameter, Parameters
 from ...model.setup import Setup
-from .layer import OF_PACKETS, difference
+from .layer import OF_PACKETS, OUTSIDE_PATHS, difference
 
 NUDGE = 1e-6
 """Of a parameter's std, or else of its scale: the step of a forward difference."""
@@ -148,3 +148,18 @@ def factors_under(effects: Mapping[str, Effect], values: Mapping[str, Array], se
         own = {name: values.get(f"{label}.{name}", mean) for name, mean in traits_of(effect, setup).means.items()}
         factors = applied([effect], [own], setup, factors)
     return factors
+
+
+def factors_with(
+    effects: Mapping[str, Effect], values: Mapping[str, Array], setup: Setup, factors: Factors, key: str, value: Array
+) -> Factors:
+    """`factors_under` with another `value` for one parameter, given the `factors` for the `values` as they are."""
+    label, _, changed = key.rpartition(".")
+    traits = traits_of(effects[label], setup)
+    others = (traits_of(own, setup).changes for name, own in effects.items() if name != label)
+    if not traits.changes <= OUTSIDE_PATHS or any(traits.changes & own for own in others):
+        return factors_under(effects, {**values, key: value}, setup)
+    # It has these factors to itself, so the other effects need not be applied again.
+    nominal, own = Factors.of(setup), {name: values.get(f"{label}.{name}", mean) for name, mean in traits.means.items()}
+    before = factors._replace(**{name: getattr(nominal, name) for name in traits.changes})
+    return applied([effects[label]], [own | {changed: value}], setup, before)

@@ -75,29 +75,30 @@ class RaySignal:
         """(G,) and (K,): what multiplies all paths alike in each transmission, and on each subcarrier."""
         self.curved = factors.wavefront is not None
 
-    def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[Terms]:
-        """How the paths' terms change under each of some slightly other factors."""
+    def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[list[Terms]]:
+        """How the paths' terms change under each of some slightly other factors, as parts that add up."""
         # What multiplies all paths alike acts on the finished terms, so those need not be formed again.
         bare, samples = self._bare(self.factors).terms(rays, pairs, slopes=False), self.samples
-
-        def finished(terms: Terms, factors: Factors) -> Terms:
-            return terms._replace(
-                time=terms.time * _drift(samples, factors),
-                band=terms.band * factors.subcarriers[samples.bs_index, samples.ue_index],
-                space=terms.space @ whitened_outputs(samples, factors),
-            )
-
-        base, found = finished(bare, self.factors), []
+        base = bare._replace(
+            time=bare.time * self.drift, band=bare.band * self.response, space=bare.space @ self.outputs
+        )
+        found = []
         for factors in nudged:
-            changed, own = factors.changed_from(self.factors), bare
-            if changed - OUTSIDE_PATHS:
+            changed, own, new = factors.changed_from(self.factors), bare, {}
+            if in_paths := changed - OUTSIDE_PATHS:
                 own = self._bare(factors).terms(rays, pairs, slopes=False)
-            parts = [base.change_to(finished(own, factors))]
+            if in_paths or changed & {"transmissions", "packet_gains"}:
+                new["time"] = own.time * _drift(samples, factors)
+            if in_paths or "subcarriers" in changed:
+                new["band"] = own.band * factors.subcarriers[samples.bs_index, samples.ue_index]
+            if in_paths or changed & {"chains", "crosstalk"}:
+                new["space"] = own.space @ whitened_outputs(samples, factors)
+            found.append(base.changes_to(new))
             for time, band, chains in undone_changes(samples, self.factors, factors, changed):
-                space = samples.of_chains(samples.at_chains(base.space) * chains)
-                parts.append(base._replace(time=base.time * time, band=base.band * band, space=space))
-            found.append(Terms.joined(parts))
-        return found
+                space = samples.of_chains(samples.at_chains(base.space) * chains) if np.ndim(chains) else base.space
+                time, band = (old * by if np.ndim(by) else old for old, by in ((base.time, time), (base.band, band)))
+                found[-1].append(base._replace(time=time, band=band, space=space))
+        return [parts or [base.take(base.paths[:0])] for parts in found]
 
     def _bare(self, factors: Factors) -> "RaySignal":
         """At the antennas and without the drift or the response, with terms that match this signal's one by one."""

@@ -11,6 +11,9 @@ from ...model.geometry import SPEED_OF_LIGHT, wrap
 from ...model.layout import Channel
 from .samples import WhitenedSamples
 
+SAME_WAY = 0.15
+"""In main lobes: paths whose directions differ by less come the very same way, as a filter's copies of a path do."""
+
 
 class RayKind(enum.IntEnum):
     STATIC = 0

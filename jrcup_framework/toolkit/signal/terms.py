@@ -4,7 +4,8 @@ A plane path is one such term, and so is each of its derivatives. Squint and cur
 of two terms is the product of three short ones, so no Jacobian is ever formed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -38,13 +39,17 @@ class Terms(NamedTuple):
     def joined(cls, parts: Sequence["Terms"]) -> "Terms":
         if len(parts) == 1:
             return parts[0]
-        shifted, starts = [], np.zeros(3, int)
-        for part in parts:
-            time, band, space = starts
-            rows = part.time_rows + time, part.band_rows + band, part.space_rows + space
-            shifted.append(cls(part.time, part.band, part.space, *rows, part.paths, part.by_arriving, part.by_inbound))
-            starts = starts + (len(part.time), len(part.band), len(part.space))  # noqa: RUF005
-        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+        factors, rows = [], []
+        for name in ("time", "band", "space"):
+            # Parts that hold the very same factor go on sharing it.
+            distinct = {id(own): own for own in (getattr(part, name) for part in parts)}
+            starts = dict(zip(distinct, accumulate(map(len, distinct.values()), initial=0), strict=False))
+            factors.append(np.concatenate(list(distinct.values())))
+            rows.append(
+                np.concatenate([getattr(own, f"{name}_rows") + starts[id(getattr(own, name))] for own in parts])
+            )
+        labels = ([getattr(part, name) for part in parts] for name in ("paths", "by_arriving", "by_inbound"))
+        return cls._make([*factors, *rows, *map(np.concatenate, labels)])
 
     @property
     def is_value(self) -> Array:
@@ -65,14 +70,10 @@ class Terms(NamedTuple):
         """With each term multiplied by its entry of `weights` (T,)."""
         return self._replace(band=weights[:, None] * self.band[self.band_rows], band_rows=np.arange(len(weights)))
 
-    def change_to(self, other: "Terms") -> "Terms":
-        """To first order, the difference to the same terms with slightly other factors."""
-        changes = [
-            self._replace(**{name: getattr(other, name) - getattr(self, name)})
-            for name in ("time", "band", "space")
-            if not np.array_equal(getattr(other, name), getattr(self, name))
-        ]
-        return Terms.joined(changes) if changes else self.take(self.paths[:0])
+    def changes_to(self, factors: Mapping[str, Array]) -> list["Terms"]:
+        """To first order, the parts of the difference to the same terms with slightly other `factors`, by name."""
+        differences = {name: own - getattr(self, name) for name, own in factors.items()}
+        return [self._replace(**{name: own}) for name, own in differences.items() if own.any()]
 
     def delayed(self, phases: Array) -> "Terms":
         """For paths that share their one factor over the band: a copy of all for each of the `phases` (n, K)."""

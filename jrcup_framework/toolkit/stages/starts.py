@@ -16,6 +16,7 @@ from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.ray_search import RaySearch
 from ..moves.effects import MeasuredPhases
 from ..moves.measured_gains import EXACTLY, MEASURED, MeasuredGains, Target, values_following
+from ..packets.steadying import realigned
 from ..search.curvature import curved_starts
 from ..search.following import following
 from ..search.residual import LinkResidual
@@ -26,6 +27,8 @@ from .candidates import effects_of, rays_of
 
 _NOISE_ROUNDS = 4
 """The noise and the fit depend on each other. Noiseless samples lower the noise with every fit."""
+_REALIGNMENTS = 3
+"""Each may bring more packets into their right lobe, and so give a better fit to align the rest by."""
 _SAME_NOISE = 0.1
 """A relative change of the noise that is not worth another fit."""
 
@@ -122,6 +125,10 @@ def first_fits(
         first = _with_measured(starts[0], measured, try_effects)
         starts = [first.with_link(0, start.links[0].rays) for start in starts]
     best = in_own_noise(starts[0], follows_drift=declares_drift(link.setup) and not (candidates[0].effects or measured))
+    for _ in range(_REALIGNMENTS if measured and "packet_delays" in measured else 0):
+        if not (again := realigned(best.points[0])):
+            break
+        best = in_own_noise(_with_measured(best.model, again, ()))
     fits = [best]
     for start in starts[1:]:
         own = best.model.with_link(0, start.links[0].rays)

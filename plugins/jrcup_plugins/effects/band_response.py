@@ -34,14 +34,17 @@ class BandResponse(jf.Effect):
         return factors.scaled(subcarriers=np.exp(logs))
 
     def _shapes(self, setup: jf.Setup) -> tuple[Array, Array]:
-        return _shapes(setup.pilots.shape[2], self.order, self.sub_bands)
+        return _shapes(setup.pilots.any((0, 1)).tobytes(), self.order, self.sub_bands)
 
 
 @lru_cache(maxsize=32)
-def _shapes(subcarriers: int, order: int, sub_bands: int) -> tuple[Array, Array]:
-    """(n, K) the rows that the gains' and the phases' coefficients multiply."""
-    count = min(sub_bands, subcarriers)
+def _shapes(in_use: bytes, order: int, sub_bands: int) -> tuple[Array, Array]:
+    """(n, K) the rows that the gains' and the phases' coefficients multiply, with the mean 0 where `in_use` marks."""
+    is_used = np.frombuffer(in_use, bool)
+    subcarriers, count = len(is_used), min(sub_bands, len(is_used))
     steps = np.eye(count)[:, (2 * np.arange(subcarriers) + 1) * count // (2 * subcarriers)][: count if count > 1 else 0]
     order = min(order, subcarriers - count)
     polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, subcarriers), order).T
-    return np.vstack([polynomials[1:], steps]), np.vstack([polynomials[2:], steps])
+    rows = np.vstack([polynomials[1:], steps])
+    rows -= rows[:, is_used].mean(1, keepdims=True)
+    return rows, rows[min(order, 1) :]
