@@ -64,7 +64,7 @@ def through_a_card(scenario, rng):
     """A stretch of either recording and a filter. In half of the captures the noise follows the packets' gains."""
     delays, gains, _ = recordings()[rng.choice(list(recordings()))]
     own = slice(start := rng.integers(len(gains) - scenario.transmissions), start + scenario.transmissions)
-    signal, capture = scenario.realization.signal[0, 0], scenario.simulate(seed=rng)
+    signal, capture = scenario.realization.signal[0, 0], scenario.realization.capture(None, rng)
     noise, gains = capture.samples[0, 0] - signal, gains[own, None, None] / np.sqrt(np.mean(abs(gains[own]) ** 2))
     response = droop(signal.shape[1], 2.0)
     signal = delayed(signal * gains * response / np.sqrt(np.mean(abs(response) ** 2)), delays[own, None, None])

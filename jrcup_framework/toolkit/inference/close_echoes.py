@@ -55,13 +55,13 @@ class CloseEchoes:
         size = rays.path_gains(point.pairs)[path]
         terms = terms._replace(space=terms.space * size)
 
-        ascents, cross = likelihood.beside(point, terms)
+        ascents, cross, taken = likelihood.beside(point, terms)
         cross *= linear.scale[:, None]
         self._pulls = np.tensordot(linear.covariance, cross, (1, 1)).swapaxes(0, 1)
         """(echoes, unknowns, 2) how far the fitted unknowns move for a unit of each echo's gain."""
         scores, priors = ascents - linear.mean @ cross, 2 / _GAINS[:, None, None, None] ** 2
         own = 2 * likelihood.weighting.energies(terms)[:, None, None] * (1 + 1e-10)
-        precisions = (own + priors) * np.eye(2) - cross.mT @ self._pulls
+        precisions = (own + priors) * np.eye(2) - taken - cross.mT @ self._pulls
         self._covariances = np.linalg.inv(precisions)
         self._means = np.vecdot(self._covariances, scores[..., None, :])
         self._nats = np.vecdot(self._means, scores) / 2

@@ -9,8 +9,8 @@ Shapes count K subcarriers, G transmissions, r whitened RF chains, n rays, P pat
 is any ray that does not lead its hop, and the leading ray is the one taken for the line of sight.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -26,7 +26,7 @@ from ..signal.recent_terms import terms_with_slopes
 from ..signal.samples import NOISE_FLOOR, WhitenedSamples
 from ..signal.terms import Terms
 from .gains import best_gains
-from .packets import PacketParameters, packet_system
+from .packets import PacketParameters, PacketSystem, packet_system
 from .weighting import Weighting, mixing_matrix
 
 _NEGLIGIBLE = 0.3
@@ -76,6 +76,9 @@ class Evaluation:
     """After a step x in the unknowns, the packets' parameters are best moved by `packet_step − packet_response @ x`."""
     packet_nats: float
     """What that step promises at x = 0. It is already taken off the `cost`."""
+    packets_beside: Callable[[Terms, Any], PacketSystem] | None = None
+    full_packet_response: Array | None = None
+    """The packets' equations beside any other columns, and their response (G m, full unknowns) beside these."""
 
     @cached_property
     def paths(self) -> Terms:
@@ -226,8 +229,11 @@ class Likelihood:
             [[gram.real, -gram[:, of_gains].imag], [gram[of_gains].imag, gram[of_gains][:, of_gains].real]]
         )
         packet_step, packet_response, packet_nats = np.zeros(0), np.zeros((0, len(ascent))), 0.0
+        packets_beside = None
         if packets is not None:
-            system = packet_system(packets, weighting, weighted.solved, paths.signal(gains[paths.paths]), terms, mixing)
+            fitted = paths.signal(gains[paths.paths])
+            packets_beside = partial(packet_system, packets, weighting, weighted.solved, fitted)
+            system = packets_beside(terms, mixing)
             own = np.concatenate([np.arange(len(gram)), len(gram) + of_gains])
             packet_step, packet_response, cross = system.step, system.response[:, own], system.cross[:, own]
             ascent, information = ascent - packet_step @ cross, information - cross.T @ packet_response
@@ -256,6 +262,8 @@ class Likelihood:
             packet_step=packet_step - packet_response[:, gone] @ gain_step,
             packet_response=packet_response[:, kept] - packet_response[:, gone] @ gain_response,
             packet_nats=packet_nats,
+            packets_beside=packets_beside,
+            full_packet_response=packet_response,
         )
 
     def path_gram(self, paths: Terms) -> Array:
@@ -269,10 +277,11 @@ class Likelihood:
             return 0.0
         return 1 / (np.where(rays.kinds == RayKind.STATIC, self.energy, self._varying_energy) + 1)
 
-    def beside(self, point: Evaluation, terms: Terms) -> tuple[Array, Array]:
+    def beside(self, point: Evaluation, terms: Terms) -> tuple[Array, Array, Array]:
         """For n further paths of unit gain, with these `terms`, whose complex gains would be two more unknowns each.
 
-        Returns their ascents (n, 2), and the information (n, full unknowns, 2) that they share with the fitted ones.
+        Returns their ascents (n, 2), the information (n, full unknowns, 2) that they share with
+        the fitted ones, and what the packets' parameters take of their own (n, 2, 2).
         """
         by_path = _by_path(terms)
         cross = self.weighting.products(terms, by_path, point.terms, point.mixing)
@@ -280,7 +289,16 @@ class Likelihood:
         linear = point.rays.kinds[~point.rays.is_reference] != RayKind.INBOUND
         left = by_path @ terms.matched(self._weighted(point.signal).matched) - of_gains[:, linear].sum(1)
         cross = np.hstack([cross, 1j * of_gains])
-        return 2 * np.stack([left.real, left.imag], -1), 2 * np.stack([cross.real, cross.imag], -1)
+        ascents, cross = 2 * np.stack([left.real, left.imag], -1), 2 * np.stack([cross.real, cross.imag], -1)
+        if point.packets_beside is None:
+            return ascents, cross, np.zeros((len(ascents), 2, 2))
+        system = point.packets_beside(terms, by_path)
+        shared, response = (part.reshape(len(part), 2, -1).T for part in (system.cross, system.response))
+        return (
+            ascents - shared @ system.step,
+            cross - (shared @ point.full_packet_response).mT,
+            shared @ response.mT,
+        )
 
 
 def _by_path(terms: Terms) -> Any:

@@ -41,8 +41,8 @@ class LineOfSight(NamedTuple):
     fit: ModelFit
     path: int
     """Its index among the paths of the fit's first link."""
-    spread: Array
-    """(5, 5) what an echo that is too close to fit adds to the covariance of its place."""
+    close: CloseEchoes | None
+    """The echoes that may be too close to it to fit, on a link that has any."""
 
     @property
     def pair(self) -> Pairs:
@@ -110,10 +110,10 @@ def lines_of_sight(fit: ModelFit, given: Sequence[RayTable]) -> dict[int, list[L
     for ris, choices in likely_paths(fit).items():
         options = []
         for cost, path in choices:
-            spread = close_echo_spread(fit, 0, path)
+            close = close_echoes(fit, 0, path)
             aliases = _with_aliases(fit, path, given) if cost < MARGIN else [(0.0, fit)]
             options += [
-                LineOfSight(cost + more, own, same, spread)
+                LineOfSight(cost + more, own, same, close)
                 for more, own in aliases
                 for same in _same_path(fit, own, path)
             ]
@@ -141,16 +141,15 @@ def _obstructed(fit: ModelFit, path: int) -> Iterator[LineOfSight]:
     delays, cost = other.points[0].rays.places[pair, Ray.DELAY], other.cost - fit.cost - np.log(OBSTRUCTED)
     if delays[1] < delays[0] and cost < MARGIN:
         own = int(np.flatnonzero(other.points[0].pairs.arriving == weak)[0])
-        yield LineOfSight(cost, other, own, close_echo_spread(other, 0, own))
+        yield LineOfSight(cost, other, own, close_echoes(other, 0, own))
 
 
-def close_echo_spread(fit: ModelFit, link: int, path: int) -> Array:
-    """(5, 5) what echoes that are too close to fit add to the covariance of a path's place, on a link with echoes."""
+def close_echoes(fit: ModelFit, link: int, path: int) -> CloseEchoes | None:
+    """Those beside a path. A link without any echo is not expected to have one there."""
     point = fit.points[link]
     if not point.rays.has_echoes:
-        return np.zeros((Ray.PLANE.stop,) * 2)
-    weights = path_weights(point.rays, point.pairs.take(np.array([path])))[Ray.PLANE]
-    return CloseEchoes(fit.model.links[link].likelihood, point, LinearisedFit(point), path).spread(weights)
+        return None
+    return CloseEchoes(fit.model.links[link].likelihood, point, LinearisedFit(point), path)
 
 
 def covariance_of(choices: Sequence[LineOfSight]) -> Array:
@@ -170,7 +169,13 @@ def covariance_of(choices: Sequence[LineOfSight]) -> Array:
             # A fit that stopped short of its peak is off by the step that is left.
             step = weights[index] @ own.fit.ray_covariance @ ascent.ravel()
             block += np.outer(step, step)
-        block[Ray.PLANE, Ray.PLANE] += own.spread
+    places = (size * np.arange(len(choices))[:, None] + np.r_[Ray.PLANE]).ravel()
+    for own in choices:
+        if own.close is not None:
+            # Through an effect that they share, an echo beside one path may move the others with it.
+            rays = own.fit.points[0].rays
+            moved = [path_weights(rays, other.pair)[Ray.PLANE] * (other.fit is own.fit) for other in choices]
+            covariance[np.ix_(places, places)] += own.close.spread(np.concatenate(moved))
     return covariance
 
 
@@ -279,12 +284,17 @@ def measured_among_echoes(fit: ModelFit) -> Measured:
     vectors, (root,), offset = fit.measured()
     spread, count = np.zeros((vectors.size,) * 2), fit.model.setup.ris_count
     for link, point in enumerate(fit.points):
-        for path in np.flatnonzero(point.rays.is_straight(point.pairs)).tolist() if point.rays.has_echoes else ():
-            row = point.pairs.arriving[path]
-            ris = point.rays.riss[row]
-            entries = np.r_[Channel.DIRECT if ris == NO_RIS else Channel.REFLECTED]
-            own = (link * count + max(ris, 0)) * Channel.CURVED_SIZE + entries
-            spread[np.ix_(own, own)] = close_echo_spread(fit, link, path)[: len(own), : len(own)]
+        paths = np.flatnonzero(point.rays.is_straight(point.pairs)).tolist() if point.rays.has_echoes else []
+        entries, weights = [], []
+        for path in paths:
+            ris = point.rays.riss[point.pairs.arriving[path]]
+            own = np.r_[Channel.DIRECT if ris == NO_RIS else Channel.REFLECTED]
+            entries.append((link * count + max(ris, 0)) * Channel.CURVED_SIZE + own)
+            weights.append(path_weights(point.rays, point.pairs.take(np.array([path])))[: len(own)])
+        for path, own in zip(paths, entries, strict=True):
+            row, every, close = point.pairs.arriving[path], np.concatenate(entries), close_echoes(fit, link, path)
+            assert close is not None
+            spread[np.ix_(every, every)] += close.spread(np.concatenate(weights))
             shown = own[root[:, own].any(0)]
             if (factor := quadrature_factor(point, row)) > 1 and len(shown):
                 scale = np.linalg.norm(root[:, shown], axis=0)

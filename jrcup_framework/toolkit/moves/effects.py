@@ -16,7 +16,7 @@ from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
 from ..signal.rays import SAME_WAY, Ray, RayKind, lobes_apart
 from .echoes import FAINT
-from .measured_gains import MEASURED, MeasuredGains
+from .measured_gains import MEASURED, MeasuredGains, Offer
 from .waves import under_other_waves
 
 _TRIAL = Effort(1.0, 6)
@@ -33,11 +33,11 @@ class EffectMoves:
         filters = [own for own in self.families if traits_of(own[0], fit.model.setup).changes == {"subcarriers"}]
         if filters and (bare := _without_aligned_echoes(fit)) is not None:
             # Enough of those mimic any filter, and then leave it nothing to gain.
-            for move in self._moves(bare, filters):
-                score = move.score + priced(fit) - priced(bare)
-                yield move._replace(name=("in place of echoes", move.name, price(fit.model)), score=score)
+            for move in self._moves(bare, filters, priced(fit) - priced(bare)):
+                yield move._replace(name=("in place of echoes", move.name, len(fit.model.links[0].rays.kinds)))
 
-    def _moves(self, fit: ModelFit, families: Sequence[Sequence[Effect]]) -> Iterator[Move]:
+    def _moves(self, fit: ModelFit, families: Sequence[Sequence[Effect]], gained: float = 0.0) -> Iterator[Move]:
+        """From a fit that has already `gained` so many nats."""
         model, setup = fit.model, fit.model.setup
         declared, tried = setup.effects, list(model.effects.values())[len(setup.effects) :]
         is_declared = {name for effect in declared for name in traits_of(effect, setup).changes}
@@ -58,18 +58,19 @@ class EffectMoves:
                 effects = self._in_order([*others, *option], setup)
                 if changes == {"transmissions"}:
                     phases = phases or MeasuredPhases(fit)
-                    offers = [phases.under(effects)]
+                    offers = [Offer(*phases.under(effects))]
                 elif len(changes) == 1 and changes <= MEASURED:
                     gains = gains or MeasuredGains(fit)
                     offers = [gains.under(*changes, effects)]
                 elif not option or traits_of(option[0], setup).unknowns:
-                    offers = [_by_one_evaluation(fit, effects)]
+                    offers = [Offer(*_by_one_evaluation(fit, effects))]
                 else:
-                    offers = list(under_other_waves(fit, model.with_effects(effects, {})))
-                for start, (nats, other) in enumerate(offers):
+                    offers = [Offer(*own) for own in under_other_waves(fit, model.with_effects(effects, {}))]
+                for start, (nats, other, lead) in enumerate(offers):
                     name = "effect", number, choice, start, len(tried), size
                     # Less than the trial's own tolerance could not be told from a fit that only goes on.
-                    yield Move(name, nats - price(other) + held_price - _TRIAL.tolerance, other, _TRIAL)
+                    score = gained + nats - price(other) + held_price - _TRIAL.tolerance
+                    yield Move(name, score + lead if score > 0 else score, other, _TRIAL)
 
     def _in_order(self, tried: Sequence[Effect], setup: Setup) -> dict[str, Effect]:
         """The declared effects, and then these in the order of the families."""

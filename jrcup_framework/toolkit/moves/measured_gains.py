@@ -1,5 +1,6 @@
 """Scores effects that multiply all paths alike without a fit: their factor is measured against the fitted signal."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -39,6 +40,19 @@ class Target(NamedTuple):
 
     values: Array
     weights: Array
+
+
+class Offer(NamedTuple):
+    """A model with other effects."""
+
+    nats: float
+    """What it is expected to gain in the present noise."""
+    model: PathModel
+    lead: float = 0.0
+    """The further nats that it would gain if the diffuse power fell with what it explains.
+
+    A filter explains all that an echo mimics a part of. In diffuse power, which caps any gain, only this shows it.
+    """
 
 
 def values_following(effect: Effect, setup: Setup, target: Target) -> tuple[dict[str, Array], Array]:
@@ -141,8 +155,8 @@ class MeasuredGains:
             gains[pair] /= usual_gains(gains[pair][weights[pair].any(1)])
         return Target(gains, weights)
 
-    def under(self, name: str, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:
-        """The model with these effects, of which at most one changes this factor; and the nats that it should gain."""
+    def under(self, name: str, effects: Mapping[str, Effect]) -> Offer:
+        """The model with these effects, of which at most one changes this factor."""
         model, setup = self._model, self._model.setup
         if name not in self._targets:
             self._targets[name] = self._target(name)
@@ -157,8 +171,9 @@ class MeasuredGains:
                 if delays.any():
                     factor = factor * np.exp(delays[..., None] * delay_slopes(setup.subcarrier_offsets))
                     model = _delayed(model, delays)
-        nats += _missed(name, target, held, held) - _missed(name, target, factor, held)
-        return nats, model.with_effects(effects, values)
+        before, after = (_missed(name, target, own, held) + TINY for own in (held, factor))
+        lead = before * math.log(before / after) - (before - after) if after < before and name == "subcarriers" else 0.0
+        return Offer(nats + before - after, model.with_effects(effects, values), lead)
 
 
 def _prior_nats(parameters: Parameters) -> float:

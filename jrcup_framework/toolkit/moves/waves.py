@@ -57,8 +57,8 @@ def _promised(
     changes = _beyond(link.likelihood, after, before, rays.path_gains(point.pairs)[chosen])
 
     # Each path's change gets a free factor, which should come out as 1.
-    ascents, cross = link.likelihood.beside(point, changes)
-    unknowns = ascents[:, 0], cross[..., 0].T, 2 * link.likelihood.path_gram(changes).real
+    ascents, cross, taken = link.likelihood.beside(point, changes)
+    unknowns = ascents[:, 0], cross[..., 0].T, 2 * link.likelihood.path_gram(changes).real - np.diag(taken[:, 0, 0])
     plain, suspects = LinearisedFit(point), np.flatnonzero(~rays.leads & ~point.rays.leads)
     kept = plain.with_unknowns(*unknowns).drop_needless(suspects, ray_prices(link))
     lost = sum(map(plain.drop, np.flatnonzero(~kept).tolist()))

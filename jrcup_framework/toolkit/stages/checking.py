@@ -14,7 +14,7 @@ from ..algebra import energy
 from ..chance import MARGIN, noise_ceiling
 from ..geometry.evidence import Evidence
 from ..inference.doubts import link_doubt
-from ..inference.lines_of_sight import LineOfSight, close_echo_spread, covariance_of
+from ..inference.lines_of_sight import LineOfSight, close_echoes, covariance_of
 from ..inference.path_model import FINE, ModelFit
 from ..information import square_root
 from ..search.diagnosis import detection_threshold
@@ -116,7 +116,7 @@ def _checked(link: Link, given: ChannelEstimate, fit: ModelFit, least: float) ->
     point, setup = fit.points[0], link.setup
     paths, doubt = np.flatnonzero(point.rays.is_straight(point.pairs)).tolist(), plain_doubt(link_doubt(fit, 0))
     order = point.rays.riss[point.pairs.arriving[paths]].tolist()
-    covariance = covariance_of([LineOfSight(0.0, fit, path, close_echo_spread(fit, 0, path)) for path in paths])
+    covariance = covariance_of([LineOfSight(0.0, fit, path, close_echoes(fit, 0, path)) for path in paths])
     (riss, entries), is_found = given.entries, found_entries(given)
     hops = np.where(entries < Channel.DIRECT.stop, NO_RIS, riss)
     # Where each channel parameter stands among the sums of `path_weights`.
