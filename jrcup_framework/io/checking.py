@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -18,18 +18,26 @@ from ..model.setup import Setup
 from ..pipeline import pipeline
 from ..toolkit.signal.effect_traits import traits_of
 from ..toolkit.slips.readings import Reading, Slip, known_slips
-from ..toolkit.slips.screening import UNCALIBRATED_CHAINS, likely_slip
+from ..toolkit.slips.screening import likely_slip
 from .captures import load_capture
 from .description import described
 from .files import PathLike
 from .truth import load_truth
 
 _MAX_SLIPS = 3
-_NEAREST_READINGS = 4
-"""Of those that fit equally well, so many that come nearest to a known place are fitted with a rich model."""
+_FULL_FITS = 4
+"""Of the readings that fit equally well, so many at most are located by `auto`, which bounds the work."""
 _AGREES, _SURVEY_ERROR = 5.0, 0.02
 """A fix agrees with a known place within so many stds, plus this share of its range for the survey's own error."""
-_MISFITS = (Doubt.UNEXPLAINED, Doubt.RIS_RESPONSE, Doubt.BS_RESPONSE, Doubt.SHARED_DELAY, Doubt.NO_PROFILES)
+_MISFITS = (
+    Doubt.UNEXPLAINED,
+    Doubt.RIS_RESPONSE,
+    Doubt.BS_RESPONSE,
+    Doubt.SHARED_DELAY,
+    Doubt.NO_PROFILES,
+    Doubt.WEAK_REFLECTED,
+)
+_TRUSTED = (Status.OK, Status.AMBIGUOUS)
 _SAME_PLACE = 1e-3
 """In m."""
 
@@ -99,23 +107,26 @@ def check_capture(capture: Capture | PathLike) -> Check:
     notes = [str(own.message).removeprefix(f"{name}: ") for own in caught if own.category is JrcupWarning]
     current, truth = _unsurveyed(given, truth)
     fix = first = _located(current)
-    slips = []
+    slips, others = [], []
     for _ in range(_MAX_SLIPS):
         links = (current.link(*pair) for pair in np.ndindex(current.samples.shape[:2]))
         if (slip := next(filter(None, map(likely_slip, links)), None)) is None:
             break
-        if slip is UNCALIBRATED_CHAINS:
-            slips.append(OtherReading(slip.name, slip.remedy, fix := Fix.failed("one capture cannot mend that")))
+        if slip.read is None:
+            others = [_other_reading(*own, _located, truth) for own in _mended(current, slip.rivals[:_FULL_FITS])]
+            fix = Fix.failed("one capture cannot mend that")
+            if not any(_agrees(own.fix, truth, current.setup) for own in others):
+                slips.append(OtherReading(slip.name, slip.remedy, fix))
             break
-        fix = _located(current := slip.mended(current))
-        slips.append(OtherReading(slip.name, slip.remedy, fix, _error(fix, truth)))
+        slips.append(_other_reading(slip, current := slip.mended(current), _located, truth))
+        fix = slips[-1].fix
 
-    settled = slip is UNCALIBRATED_CHAINS or _fits_no_model(fix) or _agrees(fix, truth, current.setup)
-    others = [] if settled else list(_equal_readings(current, fix, truth))
+    if not (_fits_no_model(fix) or _agrees(fix, truth, current.setup)):
+        others = list(_equal_readings(current, fix, truth))
     agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
     if truth:
         slips, others = slips + agreeing[:1], agreeing[1:]
-    elif fix.status not in (Status.OK, Status.AMBIGUOUS):
+    elif fix.status not in _TRUSTED:
         others.sort(key=lambda own: own.fix.status != Status.OK)
     return Check(
         file=name,
@@ -194,7 +205,7 @@ def _unit_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip("bs_position_m is in millimetres", "give metres", lambda own: scaled(own, bs_positions=1e-3))
 
 
-def _mended(capture: Capture, slips: list[Slip]) -> Iterator[tuple[Slip, Capture]]:
+def _mended(capture: Capture, slips: Sequence[Slip]) -> Iterator[tuple[Slip, Capture]]:
     for slip in slips:
         with contextlib.suppress(InputError):
             yield slip, slip.mended(capture)
@@ -206,26 +217,32 @@ def _roughly_located(capture: Capture) -> Fix:
     return _located(attrs.evolve(capture, setup=attrs.evolve(capture.setup, effects=effects)), "ml")
 
 
+def _other_reading(
+    slip: Slip, mended: Capture, locate: Callable[[Capture], Fix], truth: dict[str, Array]
+) -> OtherReading:
+    return OtherReading(slip.name, slip.remedy, fix := locate(mended), _error(fix, truth))
+
+
 def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iterator[OtherReading]:
-    """Among the slips that the fit of one link cannot show: those that give another place, and are in no more doubt."""
+    """Among the slips that the fit of one link cannot show: those that give another place, and are in no more doubt.
+
+    `auto` is dear to run for each, and the lines of sight alone show where each would put the UE.
+    """
     slips = [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]
     readings = list(_mended(capture, slips))
-    locate: Callable[[Capture], Fix] = _located
-    # A rich model is dear to fit for each reading, and the lines of sight alone show where each would put the UE.
-    if fix.model and (rough := _roughly_located(capture)).solution is not None:
-        if truth:
-            errors = [_error(_roughly_located(mended), truth) for _, mended in readings]
-            readings = [readings[index] for index in np.argsort(np.array(errors, float))[:_NEAREST_READINGS]]
-        else:
-            fix, locate = rough, _roughly_located
-    seen, trusted = [] if fix.solution is None else [fix.ue_positions], (Status.OK, Status.AMBIGUOUS)
-    is_rough = locate is _roughly_located and fix.status not in trusted
-    for slip, mended in readings:
-        other = locate(mended)
-        if other.solution is None or (
-            other.status not in trusted and not is_rough and (fix.status in trusted or not truth)
-        ):
-            continue
-        if truth or all(np.nanmax(abs(other.ue_positions - place)) > _SAME_PLACE for place in seen):
-            seen.append(other.ue_positions)
-            yield OtherReading(slip.name, slip.remedy, other, _error(other, truth))
+    others = [_other_reading(*own, _roughly_located, truth) for own in readings]
+    if truth:
+        nearest = np.argsort(np.array([own.error for own in others], float), kind="stable")[:_FULL_FITS]
+        readings = [readings[index] for index in nearest]
+        others = [_other_reading(*own, _located, truth) for own in readings]
+        yield from (own for own in others if own.fix.status in _TRUSTED or fix.status not in _TRUSTED)
+        return
+    rough = _roughly_located(capture)
+    # What the rough fit leaves out, such as echoes, casts the same doubt on every reading.
+    all_doubted = rough.status not in _TRUSTED and (bool(fix.model) or fix.status in _TRUSTED)
+    seen = [own.ue_positions for own in (fix, rough) if own.solution is not None]
+    for own in others:
+        is_usable = own.fix.status in _TRUSTED or (all_doubted and own.fix.solution is not None)
+        if is_usable and all(np.nanmax(abs(own.fix.ue_positions - place)) > _SAME_PLACE for place in seen):
+            seen.append(own.fix.ue_positions)
+            yield own

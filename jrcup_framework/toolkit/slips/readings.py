@@ -14,6 +14,11 @@ from ...model.capture import Capture
 from ...model.fields import Array
 from ...model.setup import Setup
 
+_ROUNDING = 1e-6
+"""Of the largest sample: ten times what single precision leaves."""
+_FEWEST_TAPS = 8
+"""Two paths over fewer subcarriers can look like a single tap."""
+
 
 class Axis(enum.Enum):
     """The factor of a path in which a slip shows."""
@@ -38,16 +43,26 @@ class Slip(NamedTuple):
     name: str
     """Completes "the samples fit if ..."."""
     remedy: str
-    read: Callable[[Reading], Reading]
+    read: Callable[[Reading], Reading] | None
+    """None where one capture cannot be mended."""
     shows_in: frozenset[Axis] = frozenset()
-    """Empty for one that the fit of a single link cannot show."""
+    """Among the `known_slips`, empty for one that the fit of a single link cannot show."""
     conjugates: bool = False
     """Whether it conjugates the samples."""
     subtle: bool = False
     """Whether it may spoil only a little of a plane wave."""
+    splices: bool = False
+    """Whether it only joins the halves of the band anew, which may by luck undo some of a step with another cause."""
+    of_taps: bool = False
+    """Whether it takes the columns for taps, of which a few must then be loud."""
+    rivals: tuple["Slip", ...] = ()
+    """The slips that it stands for, where the samples show that there is one of them but not which."""
+
+    def applied(self, reading: Reading) -> Reading:
+        return reading if self.read is None else self.read(reading)
 
     def mended(self, capture: Capture) -> Capture:
-        return Capture(*self.read(Reading(capture.setup, capture.samples)))
+        return Capture(*self.applied(Reading(capture.setup, capture.samples)))
 
 
 def _reordered(order: Array, with_pilots: bool, reading: Reading) -> Reading:
@@ -70,10 +85,11 @@ def _then(first: Callable[[Reading], Reading], second: Callable[[Reading], Readi
 def _conjugated(parts: set[str], reading: Reading) -> Reading:
     fields = {name: getattr(reading.setup, name).conj() for name in parts - {"samples", "ris_profiles"}}
     reading = reading.changed(reading.samples.conj() if "samples" in parts else None, **fields)
-    return _each_ris(lambda profiles, array: (profiles.conj(), array), reading) if "ris_profiles" in parts else reading
+    return each_ris(lambda profiles, array: (profiles.conj(), array), reading) if "ris_profiles" in parts else reading
 
 
-def _each_ris(change: Callable[[Array, PlanarArray], tuple[Array, PlanarArray]], reading: Reading) -> Reading:
+def each_ris(change: Callable[[Array, PlanarArray], tuple[Array, PlanarArray]], reading: Reading) -> Reading:
+    """With `change` applied to the profiles (G, N_R) and the array of every RIS."""
     changed = (change(ris.profiles, ris.array) for ris in reading.setup.riss)
     riss = [
         attrs.evolve(ris, profiles=own[0], array=own[1]) for ris, own in zip(reading.setup.riss, changed, strict=True)
@@ -81,11 +97,11 @@ def _each_ris(change: Callable[[Array, PlanarArray], tuple[Array, PlanarArray]],
     return Reading(reading.setup.with_riss(riss), reading.samples)
 
 
-def _shifted(late: int, reading: Reading) -> Reading:
-    """The transmission whose profile is then unknown is left out."""
-    pilots = reading.setup.pilots.copy()
-    pilots[:, 0 if late > 0 else -1] = 0
-    return _each_ris(lambda profiles, array: (np.roll(profiles, late, 0), array), reading.changed(pilots=pilots))
+def _from_taps(shift: int, reading: Reading) -> Reading:
+    """Subcarriers that hold only rounding were empty before the taps were made, and are so again."""
+    samples = np.roll(np.fft.fft(reading.samples, axis=-2, norm="ortho"), shift, -2)
+    sizes = abs(samples).max(-1, keepdims=True)
+    return reading.changed(samples * (sizes > _ROUNDING * sizes.max()))
 
 
 _LAYOUTS: dict[str, Callable[[Array, tuple[int, int]], Array]] = {
@@ -102,7 +118,7 @@ def _renumbered(sides: tuple[str, ...], layout: str, reading: Reading) -> Readin
 
     if "BS" in sides:
         reading = reading.changed(combiners=reading.setup.combiners[:, order(reading.setup.bs_array)])
-    return _each_ris(lambda profiles, array: (profiles[:, order(array)], array), reading) if "RIS" in sides else reading
+    return each_ris(lambda profiles, array: (profiles[:, order(array)], array), reading) if "RIS" in sides else reading
 
 
 def _band_slips(setup: Setup) -> Iterator[Slip]:
@@ -117,10 +133,12 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
             f"apply fftshift to put the subcarrier order right, or {indices}",
             rolled,
             band,
+            splices=with_pilots,
         )
         if with_pilots:
             without_dc = partial(_then, rolled, partial(_with_gap, shift, 1))
-            yield Slip("the subcarriers are in FFT order, and the DC subcarrier is missing", indices, without_dc, band)
+            name = "the subcarriers are in FFT order, and the DC subcarrier is missing"
+            yield Slip(name, indices, without_dc, band, splices=True)
     for at, width in product({count // 2, (count + 1) // 2}, (1, 2, 3, 5)):
         missing = "the DC subcarrier is" if width == 1 else f"{width} subcarriers around DC are"
         yield Slip(
@@ -128,6 +146,7 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
             f"{indices}, or zero pilots in the gap",
             partial(_with_gap, at, width),
             band,
+            splices=True,
         )
     reverse = "reverse the subcarrier order, so that the frequency rises"
     yield Slip("the subcarriers are reversed", f"{reverse}, or {indices}", partial(_reordered, index[::-1], True))
@@ -149,6 +168,19 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
             f"only one subcarrier in {comb} was kept, as of a comb",
             f"multiply subcarrier_spacing_hz by {comb}, or {indices}",
             partial(lambda comb, own: own.changed(subcarrier_spacing=comb * own.setup.subcarrier_spacing), comb),
+        )
+
+
+def _tap_slips(setup: Setup) -> Iterator[Slip]:
+    """Where tap 0 stands changes only the clock bias, so the samples cannot show it."""
+    count = setup.pilots.shape[2]
+    for shift, transform in ((0, "fft(y)"), (count // 2, "fftshift(fft(y))")) if count >= _FEWEST_TAPS else ():
+        yield Slip(
+            "y holds taps in place of subcarriers, as an impulse response",
+            f"give {transform} along that axis, after ifftshift if tap 0 is in the middle",
+            partial(_from_taps, shift),
+            frozenset({Axis.BAND}),
+            of_taps=True,
         )
 
 
@@ -191,13 +223,6 @@ def _sign_slips(setup: Setup) -> Iterator[Slip]:
 
 def _profile_slips(setup: Setup) -> Iterator[Slip]:
     profiles = frozenset({Axis.PROFILES})
-    for late, word in ((1, "late"), (-1, "early")):
-        yield Slip(
-            f"each profile took effect one transmission {word}",
-            "shift the rows of ris_profiles to match, and give the odd transmission zero pilots",
-            partial(_shifted, late),
-            profiles,
-        )
     if not setup.all_profiles.imag.any():
         states = setup.all_profiles.real.max() + 1
         for unit, size in (("degrees", np.pi / 180), ("radians", 1.0), ("state numbers", 2 * np.pi / max(states, 2))):
@@ -205,7 +230,7 @@ def _profile_slips(setup: Setup) -> Iterator[Slip]:
             yield Slip(
                 f"the real-valued ris_profiles are phases, in {unit}",
                 "give the complex reflections exp(j phase)",
-                partial(_each_ris, turned),
+                partial(each_ris, turned),
                 profiles,
             )
 
@@ -231,8 +256,16 @@ def _element_slips(setup: Setup) -> Iterator[Slip]:
                 frozenset(shows),
                 subtle=True,
             )
+    if setup.bs_count == 1 and setup.bs_array.shape == (2, 2) and np.array_equal(setup.combiners[0], np.eye(4)):
+        # Either diagonal of a 2 × 2 array can be swapped without spoiling a plane wave. The other is A(:) order.
+        yield Slip(
+            "the cables of RF chains 0 and 3 are swapped",
+            "swap those two chains in y, counted from 0",
+            lambda own: own.changed(own.samples[..., [3, 1, 2, 0]]),
+        )
 
 
 def known_slips(setup: Setup) -> list[Slip]:
     """Those that could apply to this set-up."""
-    return [slip for kind in (_band_slips, _sign_slips, _profile_slips, _element_slips) for slip in kind(setup)]
+    kinds = _band_slips, _tap_slips, _sign_slips, _profile_slips, _element_slips
+    return [slip for kind in kinds for slip in kind(setup)]

@@ -6,7 +6,6 @@ the antennas, and the right reading makes that factor whole again.
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,138 +13,150 @@ import numpy as np
 from ...errors import EstimationError
 from ...model.capture import Link
 from ...model.estimates import ChannelEstimate, Doubt
-from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
-from ..algebra import TINY, energy, unit
+from ..algebra import energy
 from ..chance import MARGIN
 from ..objections import too_few_measurements
-from ..search.delays import delay_peaks, delay_spectrum
-from ..search.directions import direction_scan
 from ..search.phase_reference import phase_reference
 from ..search.two_path_search import global_maxima
+from ..signal.effect_traits import traits_of
 from ..signal.samples import whitened
+from .chains import chain_slip
+from .mirror import mirror_slip
+from .packets import packet_slip
 from .readings import Axis, Reading, Slip, known_slips
+from .views import BY_CHANCE, NATS, SPOILT, Factor, View, plane_share
 
-_NATS = 30.0
-"""What a reading must gain. The best of a hundred readings gains a third of that in noise."""
 _MENDED = {Axis.BAND: 0.5, Axis.PROFILES: 0.4, Axis.ANTENNAS: 0.4}
 """The share of the misfit that the right reading may leave, for the echoes that are really there."""
-_SPOILT = 0.25
-"""Of the energy: a wrong pattern over the profiles or antennas leaves more, and real hardware leaves less."""
 _SCRAMBLED, _ONE_DELAY, _STRONG = 0.3, 0.1, 1.0
 """Echoes hardly take the first share from both paths' directions while they leave only the second off their delays.
 The RIS's path shows its direction from that SNR in a sample."""
-_BY_CHANCE, _TRIES = 1e-3, 2000
-"""How often the best of so many readings and directions may match a few gains that well by luck."""
+_TRIES = 2000
+"""So many readings and directions may match a few gains by luck."""
+_ROTATIONS = ((0.5, 1j), (0.5, -1j), (0.25, -1))
+"""From which share of the band on Wi-Fi turns the subcarriers, and by what: at 40 MHz in either sense, and at 80."""
 _SAME_WAY, _OWN_DELAY = 0.15, 0.3
 """In main lobes."""
 _MANY_ALIGNED = 3
 
 
-UNCALIBRATED_CHAINS = Slip(
+_UNCALIBRATED_CHAINS = Slip(
     "the RF chains are uncalibrated, each with a phase of its own, or combiner is wrong",
     "learn the chains with jrcup calibrate from a few surveyed captures",
-    lambda reading: reading,
+    None,
 )
 
 
-class _Factor(NamedTuple):
-    whole: float
-    left: float
-    """The energy, and what one path leaves of it beyond the noise."""
-    dimensions: int
-
-
-class _View:
-    """One reading of a link's two strongest combinations of chains, (G, K, 2): what arrives, and what varies."""
-
-    def __init__(self, reading: Reading, link: Link, arrivals: Array) -> None:
-        self._setup, self._bs, self._arrivals = reading.setup, link.bs_index, arrivals
-        self.band = band = reading.setup.bands[link.ue_index]
-        self._sent = abs(band.pilots.T) / abs(band.pilots).max()
-        values = (
-            reading.samples.swapaxes(0, 1) * (np.exp(-1j * np.angle(band.pilots)) * (band.pilots != 0)).T[..., None]
-        )
-        weights = unit(self._sent)[..., None]
-        mean = (weights * values).sum(1, keepdims=True)
-        self._parts = [
-            (mean[..., 0], np.sqrt(energy(self._sent))[:, None]),
-            ((values - weights * mean)[..., 1], self._sent),
-        ]
-        self._peaks = [self._peak(*part) for part in self._parts]
-        self.excess_delay = wrap(self._peaks[1][0] - self._peaks[0][0], band.delay_period)
-
-    def _peak(self, values: Array, amplitudes: Array) -> tuple[float, Array]:
-        """The best delay, and the gain of each column there."""
-        matched = values * unit(amplitudes.T).T
-        (delay,) = delay_peaks(self.band, energy(delay_spectrum(self.band, matched, 4)) + TINY, 0, 1)[0].place
-        slopes = self.band.derivatives(0.0)[1].conj()
-        slopes = slopes - slopes[self.band.used].mean()
-        for _ in range(2):
-            value, slope, bend = (self.band.response(delay).conj() * slopes ** np.arange(3)[:, None]) @ matched
-            curvature = float(energy(slope) + np.vdot(value, bend).real)
-            delay -= np.vdot(value, slope).real / curvature if curvature < 0 else 0
-        return delay, self.band.response(delay).conj() @ matched
-
-    def ris_snr(self, noise: float) -> float:
-        """Of the RIS's path, over the noise in all the samples."""
-        return float(energy(self._peaks[1][1])) / noise / self._sent.size
-
-    @cached_property
-    def noise(self) -> float:
-        """From the quietest delays of what varies."""
-        values = self._parts[1][0] * np.hanning(len(self._sent) + 2)[1:-1, None]
-        return float(
-            np.quantile(energy(delay_spectrum(self.band, values, 1)), 0.3) / (0.375 * np.count_nonzero(self._sent))
-        )
-
-    def factor(self, axis: Axis, noise: float) -> _Factor:
-        dimensions: Any
-        if axis is Axis.BAND:
-            whole, dimensions = (
-                sum(float(energy(values.ravel())) for values, _ in self._parts),
-                np.count_nonzero(self._sent),
-            )
-            explained = sum(float(energy(gains)) for _, gains in self._peaks)
-        elif axis is Axis.PROFILES:
-            sizes, gains = np.sqrt(energy(self._sent.T)), self._peaks[1][1]
-            weights, whole, dimensions = (
-                (sizes / sizes.max()).round(9),
-                float(energy(gains)),
-                np.count_nonzero(sizes) - 1,
-            )
-            apertures = (
-                own.ris_aperture
-                if (weights == 1).all()
-                else type(own.ris_aperture)(own.ris_array, own.ris_profiles * weights[:, None])
-                for own in self._setup.by_ris
-            )
-            explained = max(
-                direction_scan(own, 2.0).peaks(gains * (scale := 1 / math.sqrt(noise)), 0, 1, unit(sizes), 1)[0].score
-                / scale**2
-                for own in apertures
-            )
-        else:
-            whole, dimensions = float(energy(self._peaks[0][1])), len(self._arrivals)
-            share = (
-                direction_scan(self._setup.bs_apertures[self._bs], 1.0).peaks(100 * unit(self._arrivals))[0].score
-                / 100**2
-            )
-            explained = whole * share
-        return _Factor(whole, max(whole - explained - dimensions * noise, math.sqrt(dimensions) * noise), dimensions)
-
-
 def likely_slip(link: Link) -> Slip | None:
-    """The known slip that mends most of what the strongest paths leave, if one does so beyond doubt."""
+    """The slip that mends most of what the strongest paths leave, if one does so beyond doubt."""
     try:
-        found = _by_factors(link)
+        screen = _Screen(link)
+        if slip := screen.listed_slip() or screen.packet_slip() or screen.mirror_slip() or _by_two_paths(link):
+            return slip
         # A drift makes the static paths vary too, and several of them together follow no direction.
-        if found is UNCALIBRATED_CHAINS and (steady := phase_reference(link, None)):
-            found = _by_factors(steady.link)
-        return _by_two_paths(link) or found if found in (None, UNCALIBRATED_CHAINS) else found
+        if screen.is_scrambled() and (steady := phase_reference(link, None)):
+            screen = _Screen(steady.link)
+            slip = screen.listed_slip()
+        return slip or screen.chain_slip() or (_UNCALIBRATED_CHAINS if screen.is_scrambled() else None)
     except EstimationError:
         return None
+
+
+class _Screen:
+    """The factors of a link's two strongest paths as it was given, against which other readings are judged."""
+
+    def __init__(self, link: Link) -> None:
+        self._link, samples = link, whitened(link)
+        covariances = samples.covariance, samples.varying_covariance
+        leading = np.array([np.linalg.eigh(own)[1][:, -1] for own in covariances])
+        transform = np.eye(samples.rank) if samples.transform is None else samples.transform
+        self._given = Reading(link.setup, link.samples @ (transform @ leading.T.conj() / samples.scale))
+        self._arrivals = leading if samples.transform is None else leading @ np.linalg.pinv(transform)
+        self._view = View(self._given, link, self._arrivals[0])
+        self._noise = noise = max(self._view.noise, samples.noise_floor)
+        self._before = {axis: self._view.factor(axis, noise) for axis in Axis}
+        self._spoilt = {
+            axis
+            for axis, own in self._before.items()
+            if own.can_be_mended(noise) and (axis is Axis.BAND or own.left > SPOILT * own.whole)
+        }
+
+    def listed_slip(self) -> Slip | None:
+        """The best of the `known_slips` that mend a spoilt factor."""
+        before, noise, found = self._before, self._noise, []
+        for slip in known_slips(self._link.setup) if self._spoilt else ():
+            if not (axes := slip.shows_in & self._spoilt):
+                continue
+            if (slip.splices and not self._may_splice) or (slip.of_taps and not self._may_be_taps):
+                continue
+            arrivals = self._arrivals[0].conj() if slip.conjugates else self._arrivals[0]
+            other = View(slip.applied(self._given), self._link, arrivals)
+            after = {axis: other.factor(axis, noise) for axis in axes}
+            if not any(_mends(axis, before[axis], own, noise) for axis, own in after.items()):
+                continue
+            # A spur on one subcarrier reads as a tap, but that reading loses the RIS's path.
+            if 2 * energy(other.ris_gains) + NATS * noise < energy(self._view.ris_gains):
+                continue
+            has_step = other.has_step(noise)
+            if slip.splices and (has_step or other.band_misfit(noise) >= self._misfit_if_turned):
+                continue
+            gain = sum(
+                math.log(before[axis].left / before[axis].whole * own.whole / own.left) for axis, own in after.items()
+            )
+            found.append((has_step, gain, other.excess_delay > 0, slip))
+        found = [own for own in found if not own[0]] or found
+        # Readings that are each other's mirror image gain the same. In the right one the RIS's path comes later.
+        best = max((own[1] for own in found), default=0)
+        return max((own for own in found if own[1] > best - 0.01), key=lambda own: own[2])[3] if found else None
+
+    @cached_property
+    def _may_splice(self) -> bool:
+        """The splices are many, so one bound on what they can gain saves most of the time."""
+        return self._view.gain_by_halves() > (1 - _MENDED[Axis.BAND]) * self._before[Axis.BAND].left
+
+    @cached_property
+    def _may_be_taps(self) -> bool:
+        """Whether a column is loud enough. A path midway between two taps gives each (2/π)² of its energy."""
+        columns = energy(self._given.samples).sum(0)
+        band = self._before[Axis.BAND]
+        # Of what the two paths explain as taps, the stronger has at least half.
+        return bool(
+            2 * columns.max() / (2 / math.pi) ** 2
+            > band.whole - _MENDED[Axis.BAND] * band.left - band.dimensions * self._noise
+        )
+
+    @cached_property
+    def _misfit_if_turned(self) -> float:
+        """The least `band_misfit` without one of Wi-Fi's tone rotations, which are a band's response and no slip."""
+        samples, places = self._given.samples, np.linspace(0, 1, self._given.samples.shape[1], endpoint=False)[:, None]
+        readings = (self._given.changed(samples * np.where(places >= start, turn, 1)) for start, turn in _ROTATIONS)
+        return min(View(own, self._link, self._arrivals[0]).band_misfit(self._noise) for own in readings)
+
+    def packet_slip(self) -> Slip | None:
+        is_off = self._before[Axis.PROFILES].can_be_mended(self._noise)
+        return packet_slip(self._link, self._view, self._noise) if is_off else None
+
+    def mirror_slip(self) -> Slip | None:
+        return mirror_slip(self._link, self._view, self._noise)
+
+    def chain_slip(self) -> Slip | None:
+        """None where the capture declares errors in the chains, since the fit then allows for them."""
+        setup = self._link.setup
+        is_declared = any("chains" in traits_of(own, setup).changes for own in setup.effects)
+        return None if is_declared else chain_slip(self._link, self._view, self._noise)
+
+    def is_scrambled(self) -> bool:
+        """Whether both paths have one delay each, but follow no direction at the BS."""
+        band, antennas = self._before[Axis.BAND], self._before[Axis.ANTENNAS]
+        return (
+            Axis.ANTENNAS in self._spoilt
+            and not self._link.setup.effects
+            and band.left < _ONE_DELAY * band.whole
+            and self._view.ris_snr(self._noise) > _STRONG
+            and min(antennas.left / antennas.whole, 1 - plane_share(self._link.bs, self._arrivals[1])) > _SCRAMBLED
+        )
 
 
 def _by_two_paths(link: Link) -> Slip | None:
@@ -155,58 +166,23 @@ def _by_two_paths(link: Link) -> Slip | None:
         return None
     for slip in (slip for slip in known_slips(setup) if slip.subtle and slip.shows_in):
         given = given or global_maxima(link)[0]
-        other = global_maxima(attrs.evolve(link, setup=slip.read(Reading(setup, link.samples)).setup))[0]
+        other = global_maxima(attrs.evolve(link, setup=slip.applied(Reading(setup, link.samples)).setup))[0]
         if not other.doubt and other.reflected_found and other.log_likelihood > given.log_likelihood + MARGIN:
             return slip
     return None
 
 
-def _by_factors(link: Link) -> Slip | None:
-    samples = whitened(link)
-    leading = np.array([np.linalg.eigh(own)[1][:, -1] for own in (samples.covariance, samples.varying_covariance)]).T
-    transform = np.eye(samples.rank) if samples.transform is None else samples.transform
-    given = Reading(link.setup, link.samples @ (transform @ leading.conj()) / samples.scale)
-    arrivals = leading[:, 0] @ np.linalg.pinv(transform)
-    view = _View(given, link, arrivals)
-    noise = max(view.noise, samples.noise_floor)
-    before = {axis: view.factor(axis, noise) for axis in Axis}
-    least = {axis: max(_NATS * noise, _SPOILT * own.whole * (axis is not Axis.BAND)) for axis, own in before.items()}
-    spoilt, found = {axis for axis, own in before.items() if own.left > least[axis]}, []
-    for slip in known_slips(link.setup) if spoilt else ():
-        if not (axes := slip.shows_in & spoilt):
-            continue
-        other = _View(slip.read(given), link, arrivals.conj() if slip.conjugates else arrivals)
-        after = {axis: other.factor(axis, noise) for axis in axes}
-        if any(_mends(axis, before[axis], own, noise) for axis, own in after.items()):
-            gain = sum(
-                math.log(before[axis].left / before[axis].whole * own.whole / own.left) for axis, own in after.items()
-            )
-            found.append((gain, other.excess_delay > 0, slip))
-    if not found and Axis.ANTENNAS in spoilt and not link.setup.effects:
-        band, antennas = before[Axis.BAND], before[Axis.ANTENNAS]
-        of_ris = (
-            direction_scan(link.bs, 1.0).peaks(100 * unit(leading[:, 1] @ np.linalg.pinv(transform)))[0].score / 100**2
-        )
-        one_path = band.left < _ONE_DELAY * band.whole and view.ris_snr(noise) > _STRONG
-        return (
-            UNCALIBRATED_CHAINS if one_path and min(antennas.left / antennas.whole, 1 - of_ris) > _SCRAMBLED else None
-        )
-    # Readings that are each other's mirror image gain the same. In the right one the RIS's path comes later.
-    best = max((gain for gain, *_ in found), default=0)
-    return max((own for own in found if own[0] > best - 0.01), key=lambda own: own[1], default=(0, 0, None))[2]
-
-
-def _mends(axis: Axis, before: _Factor, after: _Factor, noise: float) -> bool:
+def _mends(axis: Axis, before: Factor, after: Factor, noise: float) -> bool:
     if not after.whole:
         # A reading that takes the empty subcarriers of a comb for the used ones.
         return False
     share = after.left / after.whole
     if (
         axis is not Axis.BAND
-        and _TRIES * min(share + after.dimensions * noise / after.whole, 1) ** (after.dimensions - 1) > _BY_CHANCE
+        and _TRIES * min(share + after.dimensions * noise / after.whole, 1) ** (after.dimensions - 1) > BY_CHANCE
     ):
         return False
-    return share < _MENDED[axis] * before.left / before.whole and before.left - share * before.whole > _NATS * noise
+    return share < _MENDED[axis] * before.left / before.whole and before.left - share * before.whole > NATS * noise
 
 
 def slip_doubt(link: Link) -> str:
