@@ -26,6 +26,7 @@ from ..search.two_path_search import search_two_paths
 from ..signal.effect_traits import labelled, traits_of
 from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart
 from ..signal.samples import WhitenedSamples, whitened
+from ..slips import slip_doubt
 from .candidates import described
 from .refining import without_unheard
 from .starts import search_of_samples
@@ -46,7 +47,10 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     setup = link.setup
     if not shows_two_paths(setup):
         steady = phase_reference(link, None)
-        return _one_by_one(whitened(steady.link if steady else link))[:max_candidates]
+        try:
+            return _one_by_one(whitened(steady.link if steady else link))[:max_candidates]
+        except EstimationError as error:
+            raise EstimationError("; ".join(filter(None, [str(error), slip_doubt(link)]))) from None
     candidates = search_two_paths(whitened(link), max_candidates)
     if steady := phase_reference(link, candidates[0], rough=True):
         link, candidates = steady.link, search_two_paths(whitened(steady.link), max_candidates)

@@ -6,6 +6,7 @@ from itertools import product
 import attrs
 import numpy as np
 
+from ...errors import EstimationError
 from ...model.capture import Link
 from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate, Doubt
@@ -107,6 +108,8 @@ def refine_paths(
         effort = FINE._replace(iterations=max_iterations)
         fit = fit.model.fit(effort).in_new_noise(effort)
     if (heard := without_unheard(fit)) is None:
+        if has_moves and (slip := slip_doubt(link)):
+            raise EstimationError(f"no path stands out from the noise; {slip}")
         return [
             attrs.evolve(
                 candidates[0],
@@ -124,12 +127,17 @@ def refine_paths(
     if (
         has_moves
         and not is_fast
-        and (doubt or found[0].other_paths)
+        and (doubt or found[0].other_paths or _may_hide_a_slip(setup))
         and not (setup.corrections or np.any(setup.all_scattering))
     ):
         doubt = slip_doubt(link) or doubt
     doubt = doubt or implausible_echoes(link, found[0]) or ("" if _holds_any(fit, candidates) else Doubt.OFF_PEAK)
     return found if doubt == found[0].doubt else [attrs.evolve(own, doubt=doubt) for own in found]
+
+
+def _may_hide_a_slip(setup: Setup) -> bool:
+    """Declared errors in the RIS's cells can fit any gains over the packets, even those of the wrong profiles."""
+    return any(traits_of(own, setup).changes & {"elements", "profiles"} for own in setup.effects)
 
 
 def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: int, moves: Sequence[Moves]) -> ModelFit:
