@@ -1,7 +1,9 @@
 """Slips in random rooms: how often a fix is wrong and `ok`, and how often a clean capture is blamed."""
 
+import re
 import warnings
 from collections import Counter
+from itertools import product
 
 import attrs
 import numpy as np
@@ -9,7 +11,7 @@ from joblib import Parallel, delayed
 
 import jrcup_framework as jf
 from measure import FIRST_SEED, SHARE, main
-from scenes import random_room, random_scenario, with_echoes
+from scenes import ONE_ANTENNA, SURVEYED, random_room, random_scenario, with_echoes
 
 
 def changed(capture, samples=None, **fields):
@@ -107,5 +109,115 @@ def slips_among_echoes():
         show(name, True, 50)
 
 
+def with_rows(capture, rows):
+    """The packets that had these `rows` of the profiles, saved with as many of the first profiles."""
+    count = len(rows)
+    cut = {"ris_profiles": capture.setup.ris_profiles[:count], "pilots": capture.setup.pilots[:, :count]}
+    return changed(capture, capture.samples[:, :, rows], **cut)
+
+
+def out_of_step(capture, rng, steps):
+    """Each step is 1 for a lost packet or −1 for a repeated one, anywhere before the packets whose rows were cut."""
+    count = capture.samples.shape[2] - steps.count(1)
+    packets = np.sort(
+        rng.choice(np.arange(1, count - steps.count(1), 1 if len(steps) == 1 else 3), len(steps), replace=False)
+    )
+    rows = np.arange(count) + (np.arange(count)[:, None] >= packets) @ steps
+    # A place that is called rough may be one off.
+    places = [f"(packet {own}|about packet ({own - 1}|{own}|{own + 1}))" for own in packets]
+    words = [f"{'lost before' if step > 0 else 'repeated as'} {own}" for step, own in zip(steps, places, strict=True)]
+    return with_rows(capture, rows), "if a packet was " + " and a packet was ".join(words) + ", so"
+
+
+def as_taps(capture, rng):
+    from_dc, centred = rng.random(2) < 0.5
+    taps = np.fft.ifft(np.fft.ifftshift(capture.samples, 3) if from_dc else capture.samples, axis=3)
+    return changed(capture, np.fft.fftshift(taps, 3) if centred else taps), "taps in place of subcarriers"
+
+
+def swapped(capture, rng):
+    order = np.arange(capture.samples.shape[4])
+    # The diagonals of a 2 × 2 array cannot show.
+    pair = np.sort(rng.choice(order, 2, replace=False)) if len(order) > 4 else rng.choice([[0, 1], [0, 2], [1, 3]])
+    order[pair] = pair[::-1]
+    return changed(capture, capture.samples[..., order]), f"chains {pair[0]} and {pair[1]} are swapped"
+
+
+def scaled_chain(capture, rng, gain):
+    gains = np.ones(capture.samples.shape[4])
+    gains[chain := rng.integers(len(gains))] = gain
+    return changed(capture, capture.samples * gains), f"chain {chain} is " + ("inverted" if gain < 0 else ".* weaker")
+
+
+def with_image(capture, rng, decibels):
+    """With a phase for each chain, and DC where an FFT has it or in the middle of the band."""
+    leaks = 10 ** (decibels / 20) * np.exp(2j * np.pi * rng.random(capture.samples.shape[4]))
+    image = np.roll(capture.samples[..., ::-1, :].conj(), shift := rng.integers(2), 3)
+    image[..., :shift, :] = 0
+    return changed(capture, capture.samples + leaks * image), "mirror image .* IQ imbalance"
+
+
+def turned(capture, rng):
+    """Wi-Fi's tone rotation, which is no slip."""
+    share, turn = [(0.5, 1j), (0.25, -1)][rng.integers(2)]
+    response = np.where(subcarriers(capture) >= share * len(subcarriers(capture)), turn, 1)
+    return changed(capture, capture.samples * response[:, None]), None
+
+
+def filtered(capture, rng):
+    """A filter that droops by 1 to 6 dB and bends the phase, which is no slip."""
+    edge, decibels = np.linspace(-1, 1, len(subcarriers(capture))), rng.uniform(1, 6)
+    response = 10 ** (-decibels * edge**4 / 20) * np.exp(1j * np.radians(5 * decibels) * np.sin(np.pi * edge))
+    return changed(capture, capture.samples * response[:, None]), None
+
+
+def odd_packet(capture, rng):
+    """One of the first or last two packets has the RIS's gain of no profile, which is no slip either."""
+    samples, mean = capture.samples.copy(), capture.samples.mean(2)
+    packet, other = rng.choice([0, 1, -2, -1]), rng.integers(4, 28)
+    samples[:, :, packet] = mean + (samples[:, :, other] - mean) * np.exp(1j * rng.uniform(1, 5))
+    return changed(capture, samples), None
+
+
+RADIO_FAULTS = {
+    "clean": lambda own, _: (own, None),
+    "tone rotation": turned,
+    "filter": filtered,
+    "odd packet": odd_packet,
+    "lost packet": lambda own, rng: out_of_step(own, rng, [1]),
+    "repeated packet": lambda own, rng: out_of_step(own, rng, [-1]),
+    "two packets": lambda own, rng: out_of_step(own, rng, rng.choice([1, -1], 2).tolist()),
+    "three packets": lambda own, rng: out_of_step(own, rng, rng.choice([1, -1], 3).tolist()),
+    "taps": as_taps,
+    "image at -25 dB": lambda own, rng: with_image(own, rng, -25),
+    "image at -35 dB": lambda own, rng: with_image(own, rng, -35),
+    "swapped cables": swapped,
+    "inverted chain": lambda own, rng: scaled_chain(own, rng, -1),
+    "chain 2 dB weak": lambda own, rng: scaled_chain(own, rng, 10 ** (-2 / 20)),
+    "chain 6 dB weak": lambda own, rng: scaled_chain(own, rng, 10 ** (-6 / 20)),
+}
+"""Each gives the capture, and a pattern that the doubt must hold, or None where there must be no doubt."""
+RADIOS = {"one antenna": ONE_ANTENNA | SURVEYED, "2 × 2": {"bs_shape": (2, 2)} | SURVEYED, "4 × 4": {}}
+
+
+def radios():
+    """Of each fault, how often `slip_doubt` is right, silent and wrong."""
+    for (radio, keys), echoes in product(RADIOS.items(), (False, True)):
+        counts = {
+            name: Counter()
+            for name in RADIO_FAULTS
+            if keys.get("bs_shape") != (1, 1) or not re.search("chain|cable", name)
+        }
+        for seed in range(FIRST_SEED, FIRST_SEED + max(round(100 * SHARE), 2)):
+            scenario = random_room(rng := np.random.default_rng(seed), **keys)
+            capture = (with_echoes(scenario, int(rng.integers(1, 4))) if echoes else scenario).simulate(seed=rng)
+            for name, count in counts.items():
+                faulty, pattern = RADIO_FAULTS[name](capture, rng)
+                doubt = jf.toolkit.slip_doubt(faulty.link())
+                count["right" if re.search(pattern or "^$", doubt) else "wrong" if doubt else "silent"] += 1
+        shown = (f"{name} {own['right']}/{own['silent']}/{own['wrong']}" for name, own in counts.items())
+        print(f"{radio}{', with echoes' * echoes}: {'; '.join(shown)}", flush=True)
+
+
 if __name__ == "__main__":
-    main(__doc__, [clean, slips, slips_among_echoes])
+    main(__doc__, [clean, slips, slips_among_echoes, radios])
