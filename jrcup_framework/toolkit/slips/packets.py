@@ -17,7 +17,7 @@ from ...model.atoms import Aperture
 from ...model.capture import Link
 from ...model.fields import Array
 from ..algebra import TINY, energy, unit
-from ..chance import LENIENT_ALARM, best_of_places
+from ..chance import FALSE_ALARM, LENIENT_ALARM, best_of_places
 from .readings import Reading, Slip, each_ris
 from .views import SPOILT, View
 
@@ -76,7 +76,7 @@ def packet_slip(link: Link, view: View, noise: float) -> Slip | None:
         else:
             starts, places = [given], 1.0
         best = max((_settled(ris, view, own, noise) for own in starts), key=partial(_evidence, given))
-        if _evidence(given, best) > best_of_places(places):
+        if _evidence(given, best) > best_of_places(places, FALSE_ALARM):
             return _named(best, noise)
     return None
 
