@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 UNEXPLAINED = 0.1
-"""All work counts while a fit leaves this share of the static or the varying signal. Real echoes soon leave far less."""
+"""All work counts while a fit leaves this share of the static or the varying signal. Real echoes soon leave less."""
 _ALLOWANCE = 40_000
 """For each link of a fix, in terms of the signal. Good samples with many effects and echoes may need it all."""
 _OF_AN_EVALUATION, _OF_AN_UNKNOWN = 80, 12

@@ -247,7 +247,7 @@ class LinkNoise:
 
 
 def follows_gains(residual: LinkResidual, gains: Array) -> bool:
-    """Whether a residual is likelier as noise that these packets' gains (G,) have scaled, than as noise of one level."""
+    """Whether a residual is likelier as noise that these packets' gains (G,) have scaled than as even noise."""
     samples = residual.samples
     used = samples.pilots.power.any(1)
     # `varying` is weighted by each subcarrier's share of its packet.

@@ -202,7 +202,7 @@ def _beyond_two(packets: Packets) -> float:
 
 
 def _chain_jumps(packets: Packets, gains: Array, counted: Array) -> tuple[Array, Array] | None:
-    """The packets' gains (G, 1) and each chain's over those (G, N), if the chains jump in the `counted` (G,) packets."""
+    """The packets' gains (G, 1) and each chain's over those (G, N), if chains jump in the `counted` (G,) packets."""
     own = packets.gains(packets.mean(gains), by_chain=True)
     own = packets.gains(packets.mean(own), by_chain=True)
     is_live = own[counted].all(0)

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import attrs
 import numpy as np
 
+from ...errors import EstimationError
 from ...model.capture import Link
 from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate, Doubt
@@ -89,7 +91,7 @@ def refine_paths(
     """
     setup, has_moves = link.setup, bool(try_effects or max_echoes or moves)
     aligned = steadied(link) if try_effects or leave_out or setup.effects else None
-    even = aligned.link if aligned else link
+    even, measured = (aligned.link, aligned.measured) if aligned else (link, {})
     if is_fast := is_two_plane_paths(link, candidates[0]):
         if candidates[0].information is None or not has_moves:
             starts = [candidate.vector[Channel.TWO_PATHS] for candidate in candidates]
@@ -110,17 +112,14 @@ def refine_paths(
             return list(candidates)
         # A drift has pulled the fit aside, so the paths are taken from where it is removed.
         candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
+    may_drift = is_fast or (try_effects and not declares_drift(setup) and phase_reference(even, None))
 
     @lru_cache(maxsize=1)
     def started(outliers: Outliers) -> ModelFit:
         own = trimmed(link, outliers)
-        if aligned and aligned.measured:
-            return min(
-                first_fits(own, candidates[:_MAX_STARTS], aligned.measured, try_effects), key=lambda fit: fit.cost
-            )
-        if is_fast or (try_effects and not declares_drift(setup) and phase_reference(even, None)):
+        if may_drift and not measured:
             return start_of(own, candidates[0]).fit(NO_STEP).in_new_noise()
-        return min(first_fits(own, candidates[:_MAX_STARTS]), key=lambda fit: fit.cost)
+        return min(first_fits(own, candidates[:_MAX_STARTS], measured, try_effects), key=lambda fit: fit.cost)
 
     def fitted(outliers: Outliers) -> ModelFit:
         if has_moves:
@@ -134,32 +133,39 @@ def refine_paths(
         fit, outliers = settled_outliers(link, outliers, fitted)
     else:
         fit = fitted(outliers := Outliers())
+    found = _judged(even, fit, candidates, names_causes=has_moves, has_no_slip=is_fast)
+    return [attrs.evolve(own, outliers=outliers) for own in found] if outliers else found
+
+
+def _judged(
+    link: Link, fit: ModelFit, given: Sequence[ChannelEstimate], *, names_causes: bool, has_no_slip: bool
+) -> list[ChannelEstimate]:
+    """A fit's candidates with any doubt. Only a stage that tried richer models `names_causes`, slips among them."""
     if (heard := without_unheard(fit)) is None:
+        if names_causes and (slip := slip_doubt(link)):
+            raise EstimationError(f"no path stands out from the noise; {slip}")
+        nothing: dict[str, Any] = {"other_riss": (), "arrival_cosines": None, "ue_range": None}
         return [
-            attrs.evolve(
-                candidates[0],
-                direct_found=False,
-                reflected_found=False,
-                other_riss=(),
-                arrival_cosines=None,
-                ue_range=None,
-                information=np.zeros((8, 8)),
-            )
+            attrs.evolve(given[0], direct_found=False, reflected_found=False, information=np.zeros((8, 8)), **nothing)
         ]
-    found = _candidates(in_diffuse_power(heard), [rays_of(own, with_echoes=False) for own in candidates])
-    doubt = found[0].doubt
-    doubt = doubt if has_moves else plain_doubt(doubt)
+    found = _candidates(in_diffuse_power(heard), [rays_of(own, with_echoes=False) for own in given])
+    best, setup = found[0], link.setup
+    doubt = best.doubt if names_causes else plain_doubt(best.doubt)
+    is_rich = best.other_paths or len(best.effects) > len(setup.effects) or _may_hide_a_slip(setup)
     if (
-        has_moves
-        and not is_fast
-        and (doubt or found[0].other_paths or len(found[0].effects) > len(setup.effects))
+        names_causes
+        and not has_no_slip
+        and (doubt or is_rich)
         and not (setup.corrections or np.any(setup.all_scattering))
     ):
-        doubt = slip_doubt(even) or doubt
-    doubt = doubt or implausible_echoes(link, found[0]) or ("" if _holds_any(fit, candidates) else Doubt.OFF_PEAK)
-    if doubt == found[0].doubt and not outliers:
-        return found
-    return [attrs.evolve(own, doubt=doubt, outliers=outliers) for own in found]
+        doubt = slip_doubt(link) or doubt
+    doubt = doubt or implausible_echoes(link, best) or ("" if _holds_any(fit, given) else Doubt.OFF_PEAK)
+    return found if doubt == best.doubt else [attrs.evolve(own, doubt=doubt) for own in found]
+
+
+def _may_hide_a_slip(setup: Setup) -> bool:
+    """Declared errors in the RIS's cells can fit any gains over the packets, even those of the wrong profiles."""
+    return any(traits_of(own, setup).changes & {"elements", "profiles"} for own in setup.effects)
 
 
 def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: int, moves: Sequence[Moves]) -> ModelFit:
