@@ -15,6 +15,8 @@ BETWEEN_PLACES = 20
 """A search that refines its peaks meets about so many times the maxima that its independent places would give."""
 MEDIAN_DEVIATION = 0.6745
 """Of a Gaussian, in standard deviations."""
+UNEVEN = 4.0
+"""A packet or subcarrier that leaves less than so many times the usual energy is cheaper to count as noise."""
 STEADY = 0.1
 """The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
 _DETECTION_ALARM = 1e-3

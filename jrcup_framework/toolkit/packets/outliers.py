@@ -10,7 +10,7 @@ from ...model.capture import Link
 from ...model.fields import Array
 from ...model.outliers import Outliers, without_outliers
 from ..algebra import TINY, energy
-from ..chance import MEDIAN_DEVIATION, noise_ceiling
+from ..chance import MEDIAN_DEVIATION, UNEVEN, noise_ceiling
 from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit
 from ..search.delays import delay_spectrum
@@ -21,8 +21,6 @@ from .alignment import Packets
 
 FEW = 0.25
 """Where more than this share stands out, it is a trait of the radio and no accident."""
-_WORTH_LEAVING = 4.0
-"""What leaves less than so many times the usual energy is cheaper to count as noise."""
 _LEAST_DIMENSIONS = 0.5
 """One real number for each item, such as a packet's phase, scatters most."""
 _REFITS = 2
@@ -45,7 +43,7 @@ def standing_out(energies: Array, counted: Array) -> Array:
     middle = np.median(logs)
     dimensions = max((MEDIAN_DEVIATION / (np.median(abs(logs - middle)) + 1e-3)) ** 2 / 2, _LEAST_DIMENSIONS)
     ratio = noise_ceiling(dimensions, len(logs)) / gammaincinv(dimensions, 0.5)
-    return counted & (energies > np.exp(middle) * max(ratio, _WORTH_LEAVING))
+    return counted & (energies > np.exp(middle) * max(ratio, UNEVEN))
 
 
 def settled_outliers(link: Link, first: Outliers, fitted: Callable[[Outliers], ModelFit]) -> tuple[ModelFit, Outliers]:

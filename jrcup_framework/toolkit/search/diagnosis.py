@@ -8,7 +8,7 @@ import numpy as np
 from ...model.estimates import Doubt
 from ...model.fields import Array
 from ..algebra import TINY, energy, unit
-from ..chance import best_of_places, noise_ceiling
+from ..chance import UNEVEN, best_of_places, noise_ceiling
 from ..signal.samples import WhitenedSamples
 from .delays import delay_spectrum
 
@@ -86,4 +86,19 @@ def diagnose(samples: WhitenedSamples, fit: TwoPaths, strengths: Array) -> Prese
         left = energy(delay_spectrum(samples.band, part, 2))
         if left.max() > noise_ceiling(part.shape[-1], 2 * left.size):
             return verdict._replace(doubt=Doubt.MISFIT)
-    return verdict
+    return verdict._replace(doubt=Doubt.MISFIT) if _is_uneven(samples, fit) else verdict
+
+
+def _is_uneven(samples: WhitenedSamples, fit: TwoPaths) -> bool:
+    """Whether some packet or subcarrier is left with far more than the others, as an interferer would leave it."""
+    sent = np.sqrt(samples.pilots.power.T)
+    paths = (fit.band.T[:, None] * fit.time.T * sent[..., None]).reshape(-1, 2)
+    left = energy(samples.values.reshape(len(paths), -1) - paths @ fit.space).reshape(sent.shape)
+    for axis in (0, 1):
+        counts = np.count_nonzero(sent, axis)
+        levels = left.sum(axis)[counts > 0] / counts[counts > 0] + samples.noise_floor
+        # An active RIS's noise has only one dimension in each sample.
+        least = int(counts[counts > 0].min())
+        if levels.max() > levels.mean() * max(noise_ceiling(least, len(levels)) / least, UNEVEN / 2):
+            return True
+    return False

@@ -9,7 +9,7 @@ import numpy as np
 from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
-from ..algebra import energy
+from ..algebra import TINY, energy, unit
 from ..chance import MARGIN
 from ..signal.samples import WhitenedSamples, whitened
 from .delays import delay_peaks, delay_spectrum
@@ -21,6 +21,8 @@ _USUAL, _CLEAR = 48, 40.0
 """More candidates than this are kept only if both paths bring this many nats: aliases, not the peaks of noise."""
 _STRONG = 300.0
 """With this many nats in what varies, the reflected path's direction is known to a few percent of a beamwidth."""
+_NEARLY_ALL = 0.95
+"""Of what varies. By chance, the best of all directions explains so much of nine gains hardly ever."""
 _MAX_DIRECTIONS, _MAX_DELAYS = 12, 4
 """The most peaks that are followed up for one path at the BS."""
 
@@ -70,6 +72,18 @@ def search_two_paths(samples: WhitenedSamples, max_candidates: int = 256) -> lis
         )
     )
     return [ChannelEstimate.from_vector(place, log_likelihood=-shortfall) for shortfall, place in ranked[:limit]]
+
+
+def follows_profiles(samples: WhitenedSamples, candidate: ChannelEstimate) -> bool:
+    """Whether its RIS's path explains nearly all that varies at its delay and direction, so that nothing hides it."""
+    band, bs = samples.band.response(candidate.reflected_delay), samples.bs.response(candidate.reflected_cosines)
+    totals = samples.pilots.power.sum(1)
+    gains = band.conj() @ (samples.matched @ bs.conj()) / (totals + TINY)
+    measured, fitted = (
+        (own - totals @ own / totals.sum()) * np.sqrt(totals)
+        for own in (gains, samples.ris.response(candidate.ris_cosines))
+    )
+    return bool(abs(np.vdot(unit(fitted), unit(measured))) ** 2 > _NEARLY_ALL)
 
 
 def global_maxima(link: Link) -> list[ChannelEstimate]:

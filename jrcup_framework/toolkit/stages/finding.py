@@ -19,11 +19,10 @@ from ..inference.lines_of_sight import DISTINCT, alias_places
 from ..inference.path_model import ROUGH, LinkRays, ModelFit, PathModel
 from ..moves.straight_paths import unheard_paths, with_peak
 from ..objections import shows_two_paths
-from ..packets.steadying import steadied
 from ..search.curvature import curved_starts
 from ..search.phase_reference import phase_reference
 from ..search.ris_scans import RisPeak, can_defocus
-from ..search.two_path_search import search_two_paths
+from ..search.two_path_search import follows_profiles, search_two_paths
 from ..signal.effect_traits import labelled, traits_of
 from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart
 from ..signal.samples import WhitenedSamples, whitened
@@ -31,6 +30,7 @@ from ..slips import slip_doubt
 from .candidates import described
 from .refining import without_unheard
 from .starts import search_of_samples
+from .steadying import as_declared, steadied
 
 _MAX_ARRIVALS, _MAX_CANDIDATES = 6, 32
 """Where a fit costs more than that of two plane paths: the aliases at the BS, and the candidates, that are followed."""
@@ -46,15 +46,18 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     oscillators, each packet's own timing and gain, and gross outliers.
     It also looks for a UE so near a RIS that plane waves miss it.
     """
-    link = aligned.link if (aligned := steadied(link)) else link
     setup = link.setup
     if not shows_two_paths(setup):
+        link = aligned.link if (aligned := steadied(link)) else link
         steady = phase_reference(link, None)
         try:
             return _one_by_one(whitened(steady.link if steady else link))[:max_candidates]
         except EstimationError as error:
             raise EstimationError("; ".join(filter(None, [str(error), slip_doubt(link)]))) from None
+    given, link = link, as_declared(link)
     candidates = search_two_paths(whitened(link), max_candidates)
+    if not follows_profiles(whitened(link), candidates[0]) and (aligned := steadied(given)):
+        link, candidates = aligned.link, search_two_paths(whitened(aligned.link), max_candidates)
     if steady := phase_reference(link, candidates[0], rough=True):
         link, candidates = steady.link, search_two_paths(whitened(steady.link), max_candidates)
     is_plain = setup.coupled_surface is None and not any(

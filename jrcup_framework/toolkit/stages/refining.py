@@ -28,7 +28,6 @@ from ..moves.relocation import relocations
 from ..moves.straight_paths import unheard_ris
 from ..objections import shows_two_paths
 from ..packets.outliers import settled_outliers, trimmed
-from ..packets.steadying import steadied
 from ..search.diagnosis import detection_threshold
 from ..search.phase_reference import phase_reference
 from ..search.two_paths import maximise_two_paths
@@ -38,6 +37,7 @@ from ..signal.samples import whitened
 from ..slips import implausible_echoes, slip_doubt
 from .candidates import candidate_of, echoes_of, fitted_effects, rays_of
 from .starts import first_fits, start_of
+from .steadying import steadied
 
 _MAX_STARTS, _MAX_CANDIDATES = 12, 256
 _SLIGHT = 1.5
@@ -90,11 +90,15 @@ def refine_paths(
         leave_out: Whether to leave out packets, subcarriers and RF chains that do not belong, as `outliers`.
     """
     setup, has_moves = link.setup, bool(try_effects or max_echoes or moves)
-    aligned = steadied(link) if try_effects or leave_out or setup.effects else None
+    is_fast, may_align = is_two_plane_paths(link, candidates[0]), bool(try_effects or leave_out or setup.effects)
+    starts = [candidate.vector[Channel.TWO_PATHS] for candidate in candidates] if is_fast else []
+    if is_fast and (candidates[0].information is None or not has_moves):
+        candidates = maximise_two_paths(whitened(link), starts, max_iterations)
+    is_clear = is_fast and not candidates[0].doubt and candidates[0].direct_found and candidates[0].reflected_found
+    aligned = steadied(link) if may_align and not is_clear else None
     even, measured = (aligned.link, aligned.measured) if aligned else (link, {})
-    if is_fast := is_two_plane_paths(link, candidates[0]):
-        if candidates[0].information is None or not has_moves:
-            starts = [candidate.vector[Channel.TWO_PATHS] for candidate in candidates]
+    if is_fast:
+        if aligned:
             candidates = maximise_two_paths(whitened(even), starts, max_iterations)
         best = candidates[0]
         # Echoes would only mimic a slip, at great cost.

@@ -16,7 +16,7 @@ from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.ray_search import RaySearch
 from ..moves.effects import MeasuredPhases
 from ..moves.measured_gains import EXACTLY, MEASURED, MeasuredGains, Target, values_following
-from ..packets.steadying import realigned
+from ..packets.faults import realigned
 from ..search.curvature import curved_starts
 from ..search.following import following
 from ..search.residual import LinkResidual

@@ -1,4 +1,4 @@
-"""Makes a real radio's packets alike before any path is known, where their faults would hide the RIS's path.
+"""Measures the faults of a real radio's packets before any path is known, where they would hide the RIS's path.
 
 The static paths are the reference. A RIS's path also changes from packet to packet, and leaks into what is measured
 against them. But its phase is random, so it leaks as much into a packet's amplitude as into its phase, and as much into
@@ -8,24 +8,19 @@ What is found here is only a start. The fit goes on from it, and the choice of m
 """
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
 from scipy.special import fdtri
 
 from ...model.capture import Link
-from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.outliers import Outliers
-from ...model.receiver import RECEIVER_GAINS, delay_slopes, receiver_gains, undistorted
+from ...model.receiver import delay_slopes
 from ..algebra import TINY, energy, leading_vectors
 from ..chance import FALSE_ALARM, MEDIAN_DEVIATION, STEADY, best_of_places
 from ..inference.likelihood import Evaluation
 from ..search.delays import delay_spectrum
-from ..signal.effect_traits import factors_under, labelled
 from ..signal.samples import WhitenedSamples, whitened
 from .alignment import Packets, usual_gains
 from .outliers import FEW, standing_out, trimmed
@@ -39,39 +34,13 @@ _NEIGHBOURS, _SPUR = 7, 8.0
 _LEAST_PACKETS = 4
 
 
-class Steadied(NamedTuple):
-    link: Link
-    """Without the outliers, and with the measured factors divided out."""
-    outliers: Outliers
-    measured: Mapping[str, Array]
-    """The link's part of some `Factors`, by name."""
-
-
-_KNOWN: WeakKeyDictionary[Link, Steadied | None] = WeakKeyDictionary()
-
-
-def steadied(link: Link) -> Steadied | None:
-    """None where the packets are alike as they are, or have no static path to be aligned by."""
-    if link not in _KNOWN:
-        _KNOWN[link] = _steadied(link)
-    return _KNOWN[link]
-
-
-def _steadied(link: Link) -> Steadied | None:
-    given, link = link, _as_declared(link)
-    outliers, measured = Outliers(), dict[str, Array]()
-    if np.count_nonzero(link.pilots.any(1)) >= _LEAST_PACKETS and len(link.band.used) > _NEIGHBOURS:
-        outliers = Outliers(subcarriers=_spurs(whitened(link)))
-        packets, measured = _faults(whitened(trimmed(link, outliers)))
-        outliers = attrs.evolve(outliers, packets=packets)
-    if not (outliers or measured or link is not given):
-        return None
-    factors, pair = Factors.of(link.setup), (link.bs_index, link.ue_index)
-    factors = factors._replace(
-        **{name: np.broadcast_to(own, getattr(factors, name).shape) for name, own in measured.items()}
-    )
-    gains = receiver_gains(factors, link.setup.subcarrier_offsets, *pair) * factors.transmissions[*pair, :, None, None]
-    return Steadied(attrs.evolve(trimmed(link, outliers), samples=link.samples / gains), outliers, measured)
+def gross_faults(link: Link) -> tuple[Outliers, dict[str, Array]]:
+    """What does not belong, and the link's part of the `Factors` by which the other packets differ, by name."""
+    if np.count_nonzero(link.pilots.any(1)) < _LEAST_PACKETS or len(link.band.used) <= _NEIGHBOURS:
+        return Outliers(), {}
+    spurs = Outliers(subcarriers=_spurs(whitened(link)))
+    packets, measured = _faults(whitened(trimmed(link, spurs)))
+    return attrs.evolve(spurs, packets=packets), measured
 
 
 def realigned(point: Evaluation) -> dict[str, Array]:
@@ -89,16 +58,6 @@ def realigned(point: Evaluation) -> dict[str, Array]:
     gains = np.where(gains != 0, gains, 1) * factors.packet_gains[pair] * factors.transmissions[pair]
     delays = factors.packet_delays[pair] + steps
     return {"packet_delays": delays, "packet_gains": abs(gains), "transmissions": gains / abs(gains)}
-
-
-def _as_declared(link: Link) -> Link:
-    """With all that is known of the receiver undone."""
-    setup = link.setup
-    factors = factors_under(labelled(setup.effects, ()), {}, setup)
-    if not factors.changed_from(Factors.of(setup)) & {*RECEIVER_GAINS, "distortions"}:
-        return link
-    gains = receiver_gains(factors, setup.subcarrier_offsets, link.bs_index, link.ue_index)
-    return attrs.evolve(link, samples=undistorted(link.samples, factors) / gains)
 
 
 def _spurs(samples: WhitenedSamples) -> Array:
