@@ -14,8 +14,8 @@ from ..inference.path_model import Effort, ModelFit, PathModel
 from ..inference.prices import price
 from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
-from ..signal.rays import SAME_WAY, Ray, RayKind, lobes_apart
-from .echoes import FAINT
+from ..signal.rays import Ray, RayKind
+from .filters import is_confirmed, without_aligned_echoes
 from .measured_gains import MEASURED, MeasuredGains, Offer
 from .waves import under_other_waves
 
@@ -29,12 +29,17 @@ class EffectMoves:
     families: Sequence[Sequence[Effect]]
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
-        yield from self._moves(fit, self.families)
         filters = [own for own in self.families if traits_of(own[0], fit.model.setup).changes == {"subcarriers"}]
-        if filters and (bare := _without_aligned_echoes(fit)) is not None:
+        yield from self._moves(fit, [own for own in self.families if own not in filters])
+        yield from self._filter_moves(fit, filters)
+        if filters and (bare := without_aligned_echoes(fit)) is not None:
             # Enough of those mimic any filter, and then leave it nothing to gain.
-            for move in self._moves(bare, filters, priced(fit) - priced(bare)):
+            for move in self._filter_moves(bare, filters, priced(fit) - priced(bare)):
                 yield move._replace(name=("in place of echoes", move.name, len(fit.model.links[0].rays.kinds)))
+
+    def _filter_moves(self, fit: ModelFit, filters: Sequence[Sequence[Effect]], gained: float = 0.0) -> list[Move]:
+        moves = [move for move in self._moves(fit, filters, gained) if move.score > 0]
+        return moves if moves and is_confirmed(fit, max(moves, key=lambda move: move.score).model.effects) else []
 
     def _moves(self, fit: ModelFit, families: Sequence[Sequence[Effect]], gained: float = 0.0) -> Iterator[Move]:
         """From a fit that has already `gained` so many nats."""
@@ -43,7 +48,7 @@ class EffectMoves:
         is_declared = {name for effect in declared for name in traits_of(effect, setup).changes}
         size, phases, gains = sum(len(link.rays.kinds) for link in model.links), None, None
         held_price = price(model)
-        for number, family in enumerate(families):
+        for family in families:
             changes = traits_of(family[0], setup).changes
             # Oscillators add up, but there is only one wavefront.
             if changes & (is_declared - {"transmissions"}):
@@ -67,7 +72,7 @@ class EffectMoves:
                 else:
                     offers = [Offer(*own) for own in under_other_waves(fit, model.with_effects(effects, {}))]
                 for start, (nats, other, lead) in enumerate(offers):
-                    name = "effect", number, choice, start, len(tried), size
+                    name = "effect", self.families.index(family), choice, start, len(tried), size
                     # Less than the trial's own tolerance could not be told from a fit that only goes on.
                     score = gained + nats - price(other) + held_price - _TRIAL.tolerance
                     yield Move(name, score + lead if score > 0 else score, other, _TRIAL)
@@ -78,22 +83,6 @@ class EffectMoves:
         return labelled(
             [*setup.effects, *sorted(tried, key=lambda own: order.index(traits_of(own, setup).changes))], ()
         )
-
-
-def _without_aligned_echoes(fit: ModelFit) -> ModelFit | None:
-    """The fit without the faint echoes that come the very same way as a line of sight; None if there are none."""
-    tables = []
-    for link, point in zip(fit.model.links, fit.points, strict=True):
-        rays, is_aligned = link.rays, point.ray_powers < FAINT * point.ray_powers[link.rays.own_leads]
-        places = rays.path_places(rays.main_pairs())
-        for ris in set(rays.riss.tolist()):
-            own = rays.riss == ris
-            lobes = lobes_apart(link.samples, ris, places[own], places[rays.own_leads[own]])
-            is_aligned[own] &= np.delete(lobes, Ray.DELAY, 1).max(1) < SAME_WAY
-        tables.append(rays.take(rays.leads | ~is_aligned))
-    if all(len(own.kinds) == len(link.rays.kinds) for own, link in zip(tables, fit.model.links, strict=True)):
-        return None
-    return fit.model.with_rays(tables).fit(_TRIAL._replace(iterations=1))
 
 
 def _by_one_evaluation(fit: ModelFit, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:

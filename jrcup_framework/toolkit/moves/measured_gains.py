@@ -19,7 +19,7 @@ from ..inference.weighting import Weighting
 from ..packets.alignment import usual_gains
 from ..signal.effect_traits import NO_OWNER, traits_of
 from ..signal.layer import DELAYS, OF_BSS, OF_PACKETS, difference
-from ..signal.rays import Ray, RayKind
+from ..signal.rays import NO_RAY, Ray, RayKind
 
 MEASURED = frozenset({"subcarriers", *RECEIVER_GAINS})
 """The factors that are measured here."""
@@ -100,17 +100,18 @@ def _unwrapped(phases: Array, is_used: Array) -> Array:
 
 
 class _Products:
-    """Of one link's fitted signal at the RF chains, sample by sample (K, G, N): with the residual, and with itself."""
+    """Of a link's fitted signal at the RF chains, sample by sample (K, G, N): with the residual, and with itself."""
 
-    def __init__(self, point: Evaluation, weighting: Weighting) -> None:
+    def __init__(self, point: Evaluation, weighting: Weighting, static_only: bool) -> None:
         samples, parts = point.signal.samples, [part._replace(modes=None) for part in weighting.parts]
         self._weighting = Weighting(samples, parts, weighting.drift)
+        self._whitening = samples.of_chains(np.eye(samples.setup.combiners.shape[2]))
         signal = weighting.sent(point.paths.signal(point.path_weights))
-        self._signal, self._whitening = (
-            samples.at_chains(signal),
-            samples.of_chains(np.eye(samples.setup.combiners.shape[2])),
-        )
         left = self._weighting.solve(samples.values - signal)
+        if static_only:
+            is_static = point.pairs.inbound[point.paths.paths] == NO_RAY
+            signal = weighting.sent(point.paths.signal(point.path_weights * is_static))
+        self._signal = samples.at_chains(signal)
         self.with_residual = self._signal.conj() * (
             left if samples.transform is None else left @ self._whitening.conj().T
         )
@@ -125,19 +126,24 @@ class _Products:
 
 
 class MeasuredGains:
-    """For one fit. Each factor is measured on first use."""
+    """For one fit, against all its paths or the static ones alone. Each factor is measured on first use."""
 
-    def __init__(self, fit: ModelFit) -> None:
-        self._model, self._factors, self._targets = fit.model, fit.detail.factors, dict[str, Target]()
+    def __init__(self, fit: ModelFit, *, static_only: bool = False) -> None:
+        self._fit, self._factors, self._targets = fit, fit.detail.factors, dict[str, Target]()
         self._products = {
-            link.pair: _Products(point, link.likelihood.weighting)
+            link.pair: _Products(point, link.likelihood.weighting, static_only)
             for link, point in zip(fit.model.links, fit.points, strict=True)
         }
 
     def _target(self, name: str) -> Target:
+        if name not in self._targets:
+            self._targets[name] = self._measured(name)
+        return self._targets[name]
+
+    def _measured(self, name: str) -> Target:
         held = getattr(self._factors, name)
         pulls, weights = np.zeros(held.shape, complex), np.zeros(held.shape)
-        slopes = delay_slopes(self._model.setup.subcarrier_offsets)[:, None, None]
+        slopes = delay_slopes(self._fit.model.setup.subcarrier_offsets)[:, None, None]
         for pair, products in self._products.items():
             left, own = products.with_residual, products.with_itself(name)
             if name in DELAYS:
@@ -157,21 +163,17 @@ class MeasuredGains:
 
     def under(self, name: str, effects: Mapping[str, Effect]) -> Offer:
         """The model with these effects, of which at most one changes this factor."""
-        model, setup = self._model, self._model.setup
-        if name not in self._targets:
-            self._targets[name] = self._target(name)
-        target, held, nominal = self._targets[name], getattr(self._factors, name), Factors.of(setup)
-        values, factor, nats = {}, getattr(nominal, name), 0.0
+        model, setup, held = self._fit.model, self._fit.model.setup, getattr(self._factors, name)
+        values, factor, nats = {}, getattr(Factors.of(setup), name), 0.0
         for label, effect in effects.items():
             if name in (traits := traits_of(effect, setup)).changes:
-                own, delays = values_following(effect, setup, target)
-                values = {f"{label}.{key}": value for key, value in own.items()}
-                factor = getattr(effect.apply(nominal, own, setup), name)
-                nats -= _prior_nats(traits.prior.replace(own))
+                own, delays = values_following(effect, setup, self._target(name))
+                factor = getattr(effect.apply(Factors.of(setup), own, setup), name)
+                values, nats = {f"{label}.{key}": own[key] for key in own}, -_prior_nats(traits.prior.replace(own))
                 if delays.any():
                     factor = factor * np.exp(delays[..., None] * delay_slopes(setup.subcarrier_offsets))
                     model = _delayed(model, delays)
-        before, after = (_missed(name, target, own, held) + TINY for own in (held, factor))
+        before, after = (_missed(name, self._target(name), own, held) + TINY for own in (held, factor))
         lead = before * math.log(before / after) - (before - after) if after < before and name == "subcarriers" else 0.0
         return Offer(nats + before - after, model.with_effects(effects, values), lead)
 
