@@ -39,6 +39,7 @@ from .model.estimates import LinkEstimate as LinkEstimate
 from .model.estimates import Path as Path
 from .model.fix import Fix as Fix
 from .model.fix import Status as Status
+from .model.outliers import Outliers as Outliers
 from .model.parameters import Parameter as Parameter
 from .model.parameters import Parameters as Parameters
 from .model.propagation import Propagation as Propagation

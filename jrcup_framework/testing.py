@@ -262,6 +262,10 @@ def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
             moved.changed_from(factors) or not drawn.part(name, drawn.free).any(),
             f"a small change of {name} changes no factor, so it cannot be fitted; make apply smooth in it",
         )
+    if factors.distortions:
+        _require(not parameters.free.any(), "a distortion's parameters cannot be fitted; make them options")
+        if not all(own.undo for own in factors.distortions):
+            return
     # With its values told, as many parameters may be more than one link can determine.
     exact = changed(effect, {"receiver": "exact"})
     scenario = scenario.replace(effects=[*(own for own in scenario.effects if type(own) is not type(effect)), exact])

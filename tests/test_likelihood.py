@@ -41,10 +41,17 @@ class OneParameter(jf.Effect):
         if self.factor == "dispersion":
             slopes = size * wavy(factors.profiles.shape) * factors.profiles
             return factors.replace(frequencies=frequencies, dispersion=slopes[None])
+        if self.factor == "crosstalk":
+            chains = factors.chains.shape[1]
+            return factors.replace(crosstalk=np.eye(chains) + 0.1 * size * wavy((1, chains, chains)))
+        if self.factor.endswith("delays"):
+            return factors.replace(**{self.factor: 1e-8 * size * wavy(getattr(factors, self.factor).shape)})
+        if self.factor == "packet_gains":
+            return factors.scaled(packet_gains=np.exp(size * wavy(factors.packet_gains.shape)))
         return factors.scaled(**{self.factor: np.exp(1j * size * wavy(getattr(factors, self.factor).shape))})
 
 
-@pytest.mark.parametrize("factor", jf.Factors._fields)
+@pytest.mark.parametrize("factor", [name for name in jf.Factors._fields if name != "distortions"])
 def test_a_parameter_in_each_factor_is_recovered(factor):
     effect = OneParameter(factor=factor, values={"size": [TRUTH]})
     known = {"known_ris_position": True, "known_yaw": True, "known_clock_bias": True}

@@ -141,9 +141,12 @@ def test_check_finds_the_reading_that_gives_the_true_place(saved, name):
 
 def test_echoes_that_copy_the_lines_of_sight_are_not_trusted():
     ripple = 1 + np.exp(-2j * np.pi * np.outer(np.arange(32) / 32, [3, 7, 10, 14])) @ [0.3, 0.2j, -0.25, 0.15]
-    for name in ("auto", "multipath"):
-        fix = jf.pipeline(name).run(changed(CLEAN, CLEAN.samples * ripple[:, None]))
-        assert fix.status == "unreliable" and "very same way" in fix.reason
+    capture = changed(CLEAN, CLEAN.samples * ripple[:, None])
+    fix = jf.pipeline("multipath").run(capture)
+    assert fix.status == "unreliable" and "very same way" in fix.reason
+    fix, clean = (jf.pipeline("auto").run(own) for own in (capture, CLEAN))
+    assert (fix.status, fix.model) == ("ok", ("band-response",))
+    assert np.linalg.norm(fix.ue_positions - clean.ue_positions) < 3 * fix.ue_position_std[0]
 
 
 @pytest.mark.parametrize("echoes", [False, True])

@@ -11,12 +11,6 @@ LENIENT_ALARM = 0.02
 """The same where a miss costs more than a false alarm, as for one more echo on a link that is known to have some."""
 MARGIN = 14.0
 """Candidates this many nats behind the best, at odds of a million to one, are not worth carrying."""
-WITHOUT_PARAMETERS = 4.0
-"""What a change without parameters must gain.
-
-Let D be the nats by which it changes the signal. Where it is absent, its gain is normal with mean −D and variance 2D.
-So it passes at most one time in 400, which is at D = 4.
-"""
 BETWEEN_PLACES = 20
 """A search that refines its peaks meets about so many times the maxima that its independent places would give."""
 MEDIAN_DEVIATION = 0.6745

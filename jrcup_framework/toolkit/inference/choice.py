@@ -13,7 +13,7 @@ from ..chance import MARGIN
 from .allowance import start_counting
 from .path_model import FINE, NO_STEP, ROUGH, Effort, ModelFit, PathModel
 from .prices import price, ray_prices
-from .progress import Progress
+from .progress import Progress, is_much_quieter
 from .pruning import led_by_strongest, without_needless
 
 
@@ -63,9 +63,8 @@ def choose_model(start: ModelFit, quick: Sequence[Moves], thorough: Sequence[Mov
         models = [better.model, *(move.model for move in offers if move.name not in tried)]
         is_thorough = any(model.effects != fit.model.effects for model in models)
         has_grown = price(better.model) > price(fit.model)
-        has_other_effects = better.model.effects != fit.model.effects
-        fit, is_settled = better.in_new_noise(), False
-        if has_other_effects and not fit.fit.converged:
+        before, fit, is_settled = fit, better.in_new_noise(), False
+        if fit.model.effects != before.model.effects and not fit.fit.converged and is_much_quieter(fit, before):
             # An effect may lower the noise a thousandfold. What its fit then leaves undone must not pass for a move.
             fit = fit.further(ROUGH).in_new_noise()
         is_thorough |= progress.record(fit, has_grown=has_grown)

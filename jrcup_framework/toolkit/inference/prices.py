@@ -5,15 +5,21 @@ import math
 import numpy as np
 
 from ...model.fields import Array
-from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, WITHOUT_PARAMETERS, best_of_places, noise_ceiling
+from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
 from ..signal.effect_traits import traits_of
 from ..signal.rays import Ray, RayKind, lobes_apart
 from .path_model import LinkRays, PathModel
 from .sharing import shared_rows
 
+_WITHOUT_PARAMETERS = 4.0
+"""The price of an effect without parameters.
+
+Let D be the nats by which it changes the signal. Where it is absent, its gain is normal with mean −D and variance 2D.
+So it passes at most one time in 400, which is at D = 4.
+"""
 _ALONGSIDE = -2.0
-"""Each further effect without parameters lowers the price. Curvature and squint occur together in real waves, and
-the position can absorb most of what either does. So they are kept unless the samples contradict them."""
+"""Each further such effect lowers the price. Curvature and squint occur together in real waves, and the position can
+absorb most of what either does. So they are kept unless the samples contradict them."""
 _PLACES_IN_A_LOBE = 3
 """Along each axis: the independent places within the main lobe of a line of sight."""
 
@@ -26,7 +32,7 @@ def price(model: PathModel) -> float:
     tried = [traits_of(effect, model.setup) for effect in list(model.effects.values())[len(model.setup.effects) :]]
     total += sum(noise_ceiling(own.unknowns / 2, 1) for own in tried if own.unknowns)
     if without_parameters := sum(not own.unknowns for own in tried):
-        total += WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
+        total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
         # Diffuse power is no Gaussian noise: it is made of echoes, and any change of the waves fits some of them.
         total += MARGIN * any(link.rays.has_echoes and link.is_diffuse for link in model.links)
     if model.scene is None and any("wavefront" in own.changes for own in tried):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...model.fields import Array
+from ..signal.rays import RayKind
 from .allowance import start_counting
 from .noise import DIFFUSE
 from .path_model import ModelFit
@@ -21,6 +22,7 @@ class Progress:
     def __init__(self, start: ModelFit) -> None:
         self._reached = self._at_last_look = _leftover(start)[0]
         self._idle_moves = np.zeros(len(self._reached))
+        self._rays = _ray_counts(start)
 
     @property
     def has_stalled(self) -> bool:
@@ -35,8 +37,9 @@ class Progress:
         """
         left, is_diffuse = _leftover(fit)
         has_fallen, was_idle = left * _FALL < self._reached, self._idle_moves.max()
-        # A part that holds only noise cannot progress, and so counts only while no part does.
-        is_excused = has_fallen | (~is_diffuse & has_fallen.any())
+        # A part that holds only noise, or that got no ray, cannot progress. So it counts only while no part does.
+        rays, before = _ray_counts(fit), self._rays
+        self._rays, is_excused = rays, has_fallen | ((~is_diffuse | (rays <= before)) & has_fallen.any())
         weights = np.where(is_diffuse, 1, 0.5) * (1 if has_grown else _REARRANGING)
         self._idle_moves = np.where(is_excused, 0, self._idle_moves + weights)
         for link, has_own in zip(fit.model.links, has_fallen.reshape(len(fit.model.links), -1).any(1), strict=True):
@@ -46,6 +49,16 @@ class Progress:
             self._at_last_look = left
             return True
         return bool(was_idle < _PATIENCE / 2 <= self._idle_moves.max())
+
+
+def is_much_quieter(fit: ModelFit, before: ModelFit) -> bool:
+    """Whether the loudest part of the residual has fallen by what counts as progress."""
+    return bool(_leftover(fit)[0].max() * _FALL < _leftover(before)[0].max())
+
+
+def _ray_counts(fit: ModelFit) -> Array:
+    """For each part of each link's residual: the rays of the kind that shows there."""
+    return np.concatenate([np.bincount(link.rays.kinds, minlength=len(RayKind)) for link in fit.model.links])
 
 
 def _leftover(fit: ModelFit) -> tuple[Array, Array]:

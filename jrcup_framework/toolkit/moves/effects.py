@@ -15,11 +15,13 @@ from ..inference.prices import price
 from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
 from ..signal.rays import Ray, RayKind
-from .filters import is_confirmed, without_aligned_echoes
-from .measured_gains import MEASURED, MeasuredGains, Offer
+from .filters import lead_of_filter, without_aligned_echoes
+from .measured_gains import MEASURED, MeasuredGains
 from .waves import under_other_waves
 
 _TRIAL = Effort(1.0, 6)
+_OF_CHAINS = {"chain_delays", "packet_chains"}
+"""These are measured chain by chain, which overrates them where the chains share their noise."""
 
 
 @attrs.frozen
@@ -39,7 +41,8 @@ class EffectMoves:
 
     def _filter_moves(self, fit: ModelFit, filters: Sequence[Sequence[Effect]], gained: float = 0.0) -> list[Move]:
         moves = [move for move in self._moves(fit, filters, gained) if move.score > 0]
-        return moves if moves and is_confirmed(fit, max(moves, key=lambda move: move.score).model.effects) else []
+        lead = lead_of_filter(fit, max(moves, key=lambda move: move.score).model) if moves else None
+        return [] if lead is None else [move._replace(score=move.score + lead) for move in moves]
 
     def _moves(self, fit: ModelFit, families: Sequence[Sequence[Effect]], gained: float = 0.0) -> Iterator[Move]:
         """From a fit that has already `gained` so many nats."""
@@ -63,19 +66,21 @@ class EffectMoves:
                 effects = self._in_order([*others, *option], setup)
                 if changes == {"transmissions"}:
                     phases = phases or MeasuredPhases(fit)
-                    offers = [Offer(*phases.under(effects))]
-                elif len(changes) == 1 and changes <= MEASURED:
+                    offers = [phases.under(effects)]
+                elif (
+                    len(changes) == 1 and changes <= MEASURED and all(traits_of(own, setup).unknowns for own in option)
+                ):
                     gains = gains or MeasuredGains(fit)
-                    offers = [gains.under(*changes, effects)]
+                    offers = [_by_measurement(fit, gains, *changes, effects)]
                 elif not option or traits_of(option[0], setup).unknowns:
-                    offers = [Offer(*_by_one_evaluation(fit, effects))]
+                    offers = [_by_one_evaluation(fit, model.with_effects(effects, {}))]
                 else:
-                    offers = [Offer(*own) for own in under_other_waves(fit, model.with_effects(effects, {}))]
-                for start, (nats, other, lead) in enumerate(offers):
+                    offers = list(under_other_waves(fit, model.with_effects(effects, {})))
+                for start, (nats, other) in enumerate(offers):
                     name = "effect", self.families.index(family), choice, start, len(tried), size
                     # Less than the trial's own tolerance could not be told from a fit that only goes on.
                     score = gained + nats - price(other) + held_price - _TRIAL.tolerance
-                    yield Move(name, score + lead if score > 0 else score, other, _TRIAL)
+                    yield Move(name, score, other, _TRIAL)
 
     def _in_order(self, tried: Sequence[Effect], setup: Setup) -> dict[str, Effect]:
         """The declared effects, and then these in the order of the families."""
@@ -85,9 +90,19 @@ class EffectMoves:
         )
 
 
-def _by_one_evaluation(fit: ModelFit, effects: Mapping[str, Effect]) -> tuple[float, PathModel]:
-    """The score test: what one step from the prior's mean promises."""
-    other = fit.model.with_effects(effects, {}).fit(Effort(np.inf, 0))
+def _by_measurement(
+    fit: ModelFit, gains: MeasuredGains, name: str, effects: Mapping[str, Effect]
+) -> tuple[float, PathModel]:
+    nats, model, _ = gains.under(name, effects)
+    if name in _OF_CHAINS and nats > price(model) - price(fit.model) > 0:
+        exact, model = _by_one_evaluation(fit, model)
+        nats = exact - _by_one_evaluation(fit, fit.model)[0]
+    return nats, model
+
+
+def _by_one_evaluation(fit: ModelFit, model: PathModel) -> tuple[float, PathModel]:
+    """The score test: what another model promises after one step from where it stands."""
+    other = model.fit(Effort(np.inf, 0))
     return fit.cost - other.cost, other.model
 
 

@@ -1,15 +1,12 @@
 """Tells a filter from echoes. Enough echoes can mimic any filter, and on one path a filter can mimic any echoes."""
 
-from collections.abc import Mapping
-
 import attrs
 import numpy as np
 
-from ...model.effect import Effect
 from ...model.layout import Channel
 from ..algebra import energy
-from ..chance import WITHOUT_PARAMETERS
-from ..inference.path_model import ROUGH, Effort, ModelFit
+from ..chance import MARGIN
+from ..inference.path_model import ROUGH, Effort, ModelFit, PathModel
 from ..signal.effect_traits import traits_of
 from ..signal.rays import SAME_WAY, Ray, RayKind, lobes_apart
 from .echoes import FAINT
@@ -34,24 +31,32 @@ def without_aligned_echoes(fit: ModelFit) -> ModelFit | None:
     return fit.model.with_rays(tables).fit(_ONE_STEP)
 
 
-def is_confirmed(fit: ModelFit, effects: Mapping[str, Effect]) -> bool:
-    """Whether the filter among these effects, as the static paths alone show it, fits the RISs' paths better too.
+def lead_of_filter(fit: ModelFit, offered: PathModel) -> float | None:
+    """The `Offer.lead` of an `offered` model's filter; None unless the static paths and the RISs' agree on it.
 
-    An array needs no such test, as there an echo has a direction of its own. A filter that is already in the model may
-    be refined unless those paths speak against it.
+    The response that the static paths alone show must bring half of what the offered one does. With one antenna no
+    direction sets their echoes apart from a filter, so it must also be what the RISs' paths ask for.
     """
-    setup = fit.model.setup
+    setup, effects = fit.model.setup, offered.effects
     filters = [label for label, own in effects.items() if "subcarriers" in traits_of(own, setup).changes]
-    if not filters or setup.measurable[Channel.DIRECT_COSINES].any():
-        return True
-    model = MeasuredGains(fit, static_only=True).under("subcarriers", effects).model
+    has_array = setup.measurable[Channel.DIRECT_COSINES].any()
+    is_measured = all(traits_of(effects[label], setup).unknowns for label in filters)
+    if not (filters and is_measured) or (has_array and not any(link.heard[0] for link in fit.model.links)):
+        return 0.0
+    of_all, of_static = (MeasuredGains(fit, static_only=own).under("subcarriers", effects) for own in (False, True))
     held = {
-        label: own.with_values({name: model.values[f"{label}.{name}"] for name in traits_of(own, setup).means})
+        label: own.with_values(
+            {name: of_static.model.values[f"{label}.{name}"] for name in traits_of(own, setup).means}
+        )
         for label, own in effects.items()
         if label in filters
     }
-    gain = _varying_cost(fit, fit) - _varying_cost(attrs.evolve(model, effects={**effects, **held}).fit(ROUGH), fit)
-    return gain > (-WITHOUT_PARAMETERS if np.ptp(fit.detail.factors.subcarriers, -1).any() else WITHOUT_PARAMETERS)
+    trial = attrs.evolve(of_static.model, effects={**effects, **held}).fit(ROUGH)
+    if fit.cost - trial.cost < min(of_all.nats / 2, of_all.nats - MARGIN):
+        return None
+    is_refined = np.ptp(fit.detail.factors.subcarriers, -1).any()
+    gain = _varying_cost(fit, fit) - _varying_cost(trial, fit)
+    return of_all.lead if has_array or gain > (-MARGIN if is_refined else MARGIN) else None
 
 
 def _varying_cost(fit: ModelFit, noise_of: ModelFit) -> float:

@@ -157,8 +157,11 @@ class MeasuredGains:
             return Target(held + steps.real, weights)
         gains = held * (abs(1 + steps) if name == "packet_gains" else 1 + steps) + TINY**0.25
         for pair in self._products if name == "packet_chains" else ():
-            # What a chain has in most packets is no jump.
+            # What a chain has in most packets is no jump, and nor is what most chains have in a packet.
             gains[pair] /= usual_gains(gains[pair][weights[pair].any(1)])
+            gains[pair] /= (
+                usual_gains(gains[pair][:, weights[pair].any(0)].T)[:, None] / usual_gains(held[pair].T)[:, None]
+            )
         return Target(gains, weights)
 
     def under(self, name: str, effects: Mapping[str, Effect]) -> Offer:
@@ -174,7 +177,7 @@ class MeasuredGains:
                     factor = factor * np.exp(delays[..., None] * delay_slopes(setup.subcarrier_offsets))
                     model = _delayed(model, delays)
         before, after = (_missed(name, self._target(name), own, held) + TINY for own in (held, factor))
-        lead = before * math.log(before / after) - (before - after) if after < before and name == "subcarriers" else 0.0
+        lead = before * math.log(before / after) - (before - after) if after < before else 0.0
         return Offer(nats + before - after, model.with_effects(effects, values), lead)
 
 

@@ -27,7 +27,7 @@ def of_link(name: str, factors: Factors, pair: tuple[int, int]) -> Any:
 
 def difference(name: str, new: Array, old: Array) -> Array:
     """Between two values of a factor: in s for delays, and the log of the ratio for gains."""
-    return new - old if name in DELAYS else np.log(1 + (new - old) / old + 0j)
+    return new - old if name in DELAYS else np.log(1 + (new - old) / np.where(old == 0, np.inf, old) + 0j)
 
 
 def undone_changes(

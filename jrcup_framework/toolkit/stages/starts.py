@@ -129,7 +129,8 @@ def first_fits(
         if not (again := realigned(best.points[0])):
             break
         best = in_own_noise(_with_measured(best.model, again, ()))
-    fits = [best]
+    # The packets' parameters go on settling as the noise falls, so its last estimate may be far too high.
+    fits = [best := best.in_new_noise() if measured else best]
     for start in starts[1:]:
         own = best.model.with_link(0, start.links[0].rays)
         model = attrs.evolve(own, effects=start.effects, values={**own.values, **({} if measured else start.values)})

@@ -10,6 +10,8 @@ from jrcup_framework.model import Array, number_field, wrap
 
 _MEDIAN_DEVIATION = 0.6745
 """Of a Gaussian, in standard deviations."""
+_ROUNDING = 1e-6
+"""In rad: packets never agree better than their single precision."""
 
 
 @attrs.frozen(eq=False)
@@ -48,6 +50,6 @@ class ChainJumps(jf.Effect):
         phases = values["phases_rad"]
         if values["usual"].any():
             # A median, so that a few jumps among steady packets cost nothing.
-            spread = np.median(abs(wrap(phases, 2 * np.pi)), 2, keepdims=True) / _MEDIAN_DEVIATION
+            spread = np.median(abs(wrap(phases, 2 * np.pi)), 2, keepdims=True) / _MEDIAN_DEVIATION + _ROUNDING
             phases = phases + values["usual"] * spread / np.sqrt(phases.shape[2])
         return factors.scaled(packet_chains=np.exp(values["gains_db"] * (np.log(10) / 20) + 1j * phases))
