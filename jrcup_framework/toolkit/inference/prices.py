@@ -30,7 +30,7 @@ def price(model: PathModel) -> float:
     rows = np.concatenate(shared_rows(model))
     total = np.concatenate(prices)[np.unique(rows, return_index=True)[1]].sum()
     tried = [traits_of(effect, model.setup) for effect in list(model.effects.values())[len(model.setup.effects) :]]
-    total += sum(noise_ceiling(own.unknowns / 2, 1) for own in tried if own.unknowns)
+    total += sum(price_of_unknowns(own.unknowns) for own in tried)
     if without_parameters := sum(not own.unknowns for own in tried):
         total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
         # Diffuse power is no Gaussian noise: it is made of echoes, and any change of the waves fits some of them.
@@ -39,6 +39,11 @@ def price(model: PathModel) -> float:
         # Without a scene, the curvatures are parameters too: a nat for each.
         total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)
     return float(total)
+
+
+def price_of_unknowns(count: int) -> float:
+    """The nats that chance would gain from so many real parameters of an effect."""
+    return noise_ceiling(count / 2, 1) if count else 0.0
 
 
 def ray_prices(link: LinkRays) -> Array:

@@ -11,7 +11,7 @@ from ...model.setup import Setup
 from ..algebra import TINY
 from ..inference.choice import Move, priced
 from ..inference.path_model import Effort, ModelFit, PathModel
-from ..inference.prices import price
+from ..inference.prices import price, price_of_unknowns
 from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
 from ..signal.rays import Ray, RayKind
@@ -57,11 +57,11 @@ class EffectMoves:
             if changes & (is_declared - {"transmissions"}):
                 continue
             others = [own for own in tried if traits_of(own, setup).changes != changes]
-            held = [repr(own) for own in tried if traits_of(own, setup).changes == changes]
+            held = [own for own in tried if traits_of(own, setup).changes == changes]
             for choice, option in enumerate([[], *([own] for own in family)]):
                 # Rivals without parameters are alike, so the first stands for all until it is kept.
                 is_variant = choice > 1 and not held and not traits_of(option[0], setup).unknowns
-                if is_variant or list(map(repr, option)) == held:
+                if is_variant or repr(option) == repr(held):
                     continue
                 effects = self._in_order([*others, *option], setup)
                 if changes == {"transmissions"}:
@@ -71,7 +71,9 @@ class EffectMoves:
                     len(changes) == 1 and changes <= MEASURED and all(traits_of(own, setup).unknowns for own in option)
                 ):
                     gains = gains or MeasuredGains(fit)
-                    offers = [_by_measurement(fit, gains, *changes, effects)]
+                    old, new = (sum(traits_of(own, setup).unknowns for own in both) for both in (held, option))
+                    least = price_of_unknowns(new) - price_of_unknowns(old) - gained
+                    offers = list(_by_measurement(fit, gains, *changes, effects, least))
                 elif not option or traits_of(option[0], setup).unknowns:
                     offers = [_by_one_evaluation(fit, model.with_effects(effects, {}))]
                 else:
@@ -91,13 +93,17 @@ class EffectMoves:
 
 
 def _by_measurement(
-    fit: ModelFit, gains: MeasuredGains, name: str, effects: Mapping[str, Effect]
-) -> tuple[float, PathModel]:
+    fit: ModelFit, gains: MeasuredGains, name: str, effects: Mapping[str, Effect], least: float
+) -> Iterator[tuple[float, PathModel]]:
+    """The offer for one measured factor, unless it gains less than `least`."""
+    if gains.attainable(name) < least:
+        return
     nats, model, _ = gains.under(name, effects)
-    if name in _OF_CHAINS and nats > price(model) - price(fit.model) > 0:
+    if name in _OF_CHAINS and nats > least > 0:
         exact, model = _by_one_evaluation(fit, model)
         nats = exact - _by_one_evaluation(fit, fit.model)[0]
-    return nats, model
+    if nats > least:
+        yield nats, model
 
 
 def _by_one_evaluation(fit: ModelFit, model: PathModel) -> tuple[float, PathModel]:

@@ -61,9 +61,9 @@ def values_following(effect: Effect, setup: Setup, target: Target) -> tuple[dict
     What all of a link's entries have in common is left to the paths. For a response over the band that includes a
     delay, which is returned too: (B, U) in s, to add to every path.
     """
-    traits, nominal = traits_of(effect, setup), Factors.of(setup)
+    traits = traits_of(effect, setup)
     (name,) = traits.changes
-    start = getattr(effect.apply(nominal, traits.means, setup), name)
+    start = getattr(traits.at_means, name)
     wanted, weights = difference(name, np.where(target.weights > 0, target.values, start), start), target.weights
     values, delays = dict(traits.means), np.zeros((setup.bs_count, setup.ue_count))
     for key, owners in traits.owners.items():
@@ -163,6 +163,11 @@ class MeasuredGains:
                 usual_gains(gains[pair][:, weights[pair].any(0)].T)[:, None] / usual_gains(held[pair].T)[:, None]
             )
         return Target(gains, weights)
+
+    def attainable(self, name: str) -> float:
+        """The nats that a factor would gain if each of its entries were free."""
+        held = getattr(self._factors, name)
+        return _missed(name, self._target(name), held, held)
 
     def under(self, name: str, effects: Mapping[str, Effect]) -> Offer:
         """The model with these effects, of which at most one changes this factor."""

@@ -66,6 +66,7 @@ class Traits:
             nominal = nominal._replace(scattering=np.eye(len(nominal.elements)))
             changed = applied([effect], [nudged], setup, nominal)
         self.changes = frozenset(changed.changed_from(nominal))
+        self.at_means = applied([effect], [self.means], setup, nominal) if self.unknowns else changed
         # A weak reference, or the cache would keep every set-up alive.
         self._effect, self._setup = effect, ref(setup)
 
@@ -103,8 +104,9 @@ class Traits:
     def _change(self, values: Mapping[str, Array]) -> Array:
         setup, (name,) = self._setup(), self.changes
         assert setup is not None
-        new, old = (getattr(self._effect.apply(Factors.of(setup), own, setup), name) for own in (values, self.means))
-        return difference(name, new, old)
+        return difference(
+            name, getattr(self._effect.apply(Factors.of(setup), values, setup), name), getattr(self.at_means, name)
+        )
 
     def _owners(self, effect: Effect, setup: Setup, name: str) -> Array | None:
         """Steps in proportion to the entries' numbers name each packet's entry, and irregular steps confirm it."""

@@ -1,5 +1,6 @@
 """The filters of the two radios, and anything else that shapes the band for all paths alike."""
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 
@@ -7,7 +8,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, number_field
+from jrcup_framework.model import Array, Band, number_field
 
 
 @attrs.frozen(eq=False)
@@ -30,17 +31,17 @@ class BandResponse(jf.Effect):
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
         of_gains, of_phases = self._shapes(setup)
-        logs = values["gains_db"] @ of_gains * (np.log(10) / 20) + 1j * (values["phases_rad"] @ of_phases)
+        logs = values["gains_db"] @ of_gains * (math.log(10) / 20) + 1j * (values["phases_rad"] @ of_phases)
         return factors.scaled(subcarriers=np.exp(logs))
 
     def _shapes(self, setup: jf.Setup) -> tuple[Array, Array]:
-        return _shapes(setup.pilots.any((0, 1)).tobytes(), self.order, self.sub_bands)
+        return _shapes(setup.bands, self.order, self.sub_bands)
 
 
 @lru_cache(maxsize=32)
-def _shapes(in_use: bytes, order: int, sub_bands: int) -> tuple[Array, Array]:
-    """(n, K) the rows that the gains' and the phases' coefficients multiply, with the mean 0 where `in_use` marks."""
-    is_used = np.frombuffer(in_use, bool)
+def _shapes(bands: tuple[Band, ...], order: int, sub_bands: int) -> tuple[Array, Array]:
+    """(n, K) the rows that the gains' and the phases' coefficients multiply, with the mean 0 over the subcarriers in use."""
+    is_used = np.any([band.pilots.any(0) for band in bands], 0)
     subcarriers, count = len(is_used), min(sub_bands, len(is_used))
     steps = np.eye(count)[:, (2 * np.arange(subcarriers) + 1) * count // (2 * subcarriers)][: count if count > 1 else 0]
     order = min(order, subcarriers - count)
