@@ -186,12 +186,14 @@ def _variables(capture: Capture) -> dict[str, Any]:
             value = value.shape
         if value is not None and (name not in SURVEYED or np.any(value)):
             variables[key] = from_si(key, value)
+    if setup.gaps is not None:
+        variables["y"] = np.where(setup.gaps[:, :, :, None] > 0, np.nan, capture.samples)
     if setup.first_subcarrier is not None:
         variables[subcarriers.KEY] = setup.first_subcarrier + np.arange(setup.pilots.shape[2])
     variables |= ris_variables(setup.riss) if setup.other_riss else {}
     plain = not (setup.other_riss or np.ndim(setup.bs_array.spacing) or np.ndim(setup.ris_array.spacing))
     variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else 2
     if setup.bs_count == setup.ue_count == 1:
-        variables["y"] = capture.samples[0, 0]
+        variables["y"] = variables["y"][0, 0]
         variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}
     return variables

@@ -60,7 +60,8 @@ _LINKS: WeakValueDictionary[tuple[int, ...], Link] = WeakValueDictionary()
 class Capture:
     """One burst of pilots: samples (B, U, G, K, N), or (G, K, N) for one link, and their set-up.
 
-    Packets, subcarriers and RF chains that hold only zeros, and any NaN, are left out of `setup`.
+    Packets, subcarriers and RF chains that hold only zeros, and any NaN, are left out of `setup`. A chain that is
+    missing in only some packets is marked in `setup.gaps`, and holds stand-ins there that the built-in fits ignore.
     """
 
     setup: Setup = attrs.field(validator=attrs.validators.instance_of(Setup))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from .fields import Array
+from .gaps import with_gaps_filled
 from .setup import Setup
 
 _ZEROS_BY_CHANCE = 4
@@ -32,7 +33,9 @@ def without_missing(setup: Setup, samples: Array) -> Present:
     live = counted & ~dead[:, None, None, None]
     # A chain that is zero throughout one transmission or on one subcarrier has lost those.
     marked = lost | _whole_rows(empty, live, 2) | _whole_rows(empty, live, 3)
-    cells = (marked & live).any(4)
+    gaps = (marked | ~live).all(3) & live.any(3)
+    gaps &= (~gaps & live.any(3)).any(3, keepdims=True)
+    cells = (marked & live & ~gaps[:, :, :, None]).any(4)
     if samples.shape[4] >= _ZEROS_BY_CHANCE:
         cells |= (empty | ~live).all(4) & counted[..., 0]
     cells = cells.any(0)
@@ -42,10 +45,15 @@ def without_missing(setup: Setup, samples: Array) -> Present:
         )
     dead &= setup.combiners.any(1)
     samples = np.where(lost, 0, samples)
+    gaps &= (used & ~cells).any(2)[..., None]
+    for bs, ue in np.argwhere(gaps.any((2, 3))):
+        samples[bs, ue] = with_gaps_filled(samples[bs, ue], gaps[bs, ue], used[ue] & ~cells[ue])
     samples.flags.writeable = False
+    if gaps.any():
+        setup = attrs.evolve(setup, gaps=gaps if setup.gaps is None else gaps | (setup.gaps > 0))
     if cells.any() or dead.any():
         setup = attrs.evolve(setup, pilots=setup.pilots * ~cells, combiners=setup.combiners * ~dead[:, None])
-    return Present(setup, samples, tuple(_described(cells, used, dead)))
+    return Present(setup, samples, (*_described(cells, used, dead), *_described_gaps(gaps)))
 
 
 def _whole_rows(empty: Array, live: Array, axis: int) -> Array:
@@ -59,6 +67,17 @@ def listed(noun: str, indices: Array) -> str:
     return f"{noun}{'s' * (len(indices) > 1)} {', '.join(texts[:8])}" + f" and more, {len(indices)} in all" * (
         len(runs) > 8
     )
+
+
+def _described_gaps(gaps: Array) -> Iterator[str]:
+    for bs, ue in np.argwhere(gaps.any((2, 3))):
+        chains, count = np.flatnonzero(gaps[bs, ue].any(0)), gaps[bs, ue].any(1).sum()
+        where = (
+            listed("transmission", np.flatnonzero(gaps[bs, ue].any(1)))
+            if len(chains) == 1
+            else f"some of {count} transmissions"
+        )
+        yield f"{listed('RF chain', chains)} in {where}" + f" of BS {bs}, UE {ue}" * (gaps[..., 0, 0].size > 1)
 
 
 def _described(cells: Array, used: Array, dead: Array) -> Iterator[str]:

@@ -89,6 +89,8 @@ class Setup:
     """How many subcarriers the first lies above the carrier. By default the band is centred on it."""
     corrections: Corrections | None = None
     """From `Calibration.apply`."""
+    gaps: Array | None = array_field(("B", "U", "G", "N"), None)
+    """1 where an RF chain is missing in a packet. `Capture` sets it, and fills those samples from the other chains."""
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size

@@ -17,7 +17,7 @@ from ..chance import FALSE_ALARM, LENIENT_ALARM, noise_ceiling
 from ..search.residual import OVERSAMPLING, LinkResidual
 from ..signal.rays import RayKind
 from .diffuse import DiffusePower
-from .weighting import Part, Weighting
+from .weighting import Part, Weighting, around_gaps
 
 DIFFUSE = 4.0
 """A part of the residual that is so far above the noise consists mainly of echoes which were not fitted."""
@@ -207,7 +207,7 @@ class LinkNoise:
         onto = self.whitening @ self.to_riss
         whole, along = self.whitening @ self.whitening.conj().T, onto @ onto.conj().T
         parts = self._profiled_parts(whole, along) if self.profiled else self._flat_parts(whole, along)
-        return Weighting(self.residual.samples, parts, self._fitted.drift)
+        return Weighting(self.residual.samples, around_gaps(self.residual.samples, parts), self._fitted.drift)
 
     def _flat_parts(self, whole: Array, along: Array) -> list[Part]:
         of_static, of_across, of_along = self.levels

@@ -1,6 +1,7 @@
 """The inverse of a link's noise covariance, as a sum of Kronecker products, and the inner products that it defines."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +123,7 @@ class Weighting:
                 time, band = part.on_varying * second.time, second.band * np.sqrt(over_band)
                 if extra:
                     probe = over_time * self.drift.conj()
-                    time += np.outer(second.time @ probe, self.drift * (extra / (probe @ self.drift).real))
+                    time += np.outer(second.time @ probe, self.drift * (extra / ((probe @ self.drift).real + TINY)))
                 if part.modes is not None:
                     band = band - band @ part.modes.conj().T @ part.modes
                 yield [over("time", time * over_time), over("band", band * np.sqrt(over_band)), space]
@@ -136,6 +137,23 @@ class Weighting:
                 means = [(own.time @ probe)[own.time_rows] * own.band[own.band_rows] for own in (first, second)]
                 products = means[1] * (extra / ((self.drift @ probe).real + TINY)) @ means[0].conj().T
                 yield [_Table(products, np.arange(len(means[0])), np.arange(len(means[1]))), space]
+
+
+def around_gaps(samples: WhitenedSamples, parts: Sequence[Part]) -> Sequence[Part]:
+    """The parts once for each set of chains that some packets lack, with any value allowed on those chains."""
+    if samples.setup.gaps is None:
+        return parts
+    patterns, groups = np.unique(
+        samples.setup.gaps[samples.bs_index, samples.ue_index] > 0, axis=0, return_inverse=True
+    )
+    to_whitened, split = samples.of_chains(np.eye(patterns.shape[1])), []
+    for (group, pattern), part in product(enumerate(patterns), parts):
+        free = to_whitened[pattern] @ part.precision
+        taken = free.conj().T @ np.linalg.pinv(free @ to_whitened[pattern].conj().T, hermitian=True) @ free
+        split.append(
+            part._replace(precision=part.precision - taken, over_time=part.over_time * (groups.ravel() == group))
+        )
+    return split
 
 
 def mixing_matrix(columns: Array, terms: Array, weights: Array, shape: tuple[int, int]) -> Any:

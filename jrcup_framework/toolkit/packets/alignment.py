@@ -50,11 +50,12 @@ class Packets(NamedTuple):
     def mean(self, gains: Array) -> Array:
         """(K, 1, N) the channel that is common to packets with these gains (G, 1 or N).
 
-        Each counts by its amplitude and not its power, so that a few loud ones cannot take over.
+        All packets count alike, so that a few loud ones cannot take over.
         """
-        turns = np.exp(-1j * np.angle(gains)) * (gains != 0)
+        sizes = np.sqrt(np.vecdot(self.values, self.values, axis=0).real.sum(1, keepdims=True) + TINY)
+        turns = np.exp(-1j * np.angle(gains)) * (gains != 0) / sizes
         total = np.einsum("kgn,kg,gn->kn", self.values, self.sent, np.broadcast_to(turns, self.values.shape[1:]))
-        return (total / (self.sent**2 @ abs(gains) + TINY))[:, None]
+        return (total / (self.sent**2 @ (abs(gains) / sizes) + TINY))[:, None]
 
     def gains(self, reference: Array, *, by_chain: bool = False) -> Array:
         """(G, 1 or N) by least squares, against a `reference` (K, 1 or G, N)."""

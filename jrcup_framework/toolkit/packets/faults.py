@@ -17,7 +17,7 @@ from ...model.capture import Link
 from ...model.fields import Array
 from ...model.outliers import Outliers
 from ...model.receiver import delay_slopes
-from ..algebra import TINY, energy, leading_vectors
+from ..algebra import TINY, energy, leading_vectors, unit
 from ..chance import FALSE_ALARM, MEDIAN_DEVIATION, STEADY, best_of_places
 from ..inference.likelihood import Evaluation
 from ..search.delays import delay_spectrum
@@ -72,7 +72,7 @@ def _spurs(samples: WhitenedSamples) -> Array:
 def _faults(samples: WhitenedSamples) -> tuple[Array, dict[str, Array]]:
     """The packets that no alignment makes like the others, and the factors that the rest differ by."""
     every = Packets.of(samples)
-    beams = every._replace(values=every.values @ np.linalg.eigh(samples.covariance)[1][:, -_BEAMS:].conj())
+    beams = _strongest(every)
     delays, gains = beams.aligned()
     is_used = (gains[:, 0] != 0) & every.sent.any(0)
     gains[~is_used] = 1
@@ -80,19 +80,26 @@ def _faults(samples: WhitenedSamples) -> tuple[Array, dict[str, Array]]:
     left = _left(shifted, gains)
     # The noise may or may not follow a packet's gain.
     is_odd = standing_out(left, is_used) & standing_out(left / abs(gains[:, 0]) ** 2, is_used)
-    measured, is_few = dict[str, Array](), is_odd.sum() <= FEW / 2 * is_used.sum()
+    is_odd &= is_odd.sum() <= FEW * is_used.sum()
+    measured = dict[str, Array]()
     at_chains = shifted._replace(values=samples.at_chains(shifted.values))
-    if samples.rank > 1 and (jumps := _chain_jumps(at_chains, gains, is_used & ~(is_odd & is_few))) is not None:
-        gains, measured["packet_chains"] = jumps[0], jumps[1]
-        every = every._replace(values=samples.of_chains(samples.at_chains(every.values) / jumps[1]))
-        beams = every._replace(values=every.values @ np.linalg.eigh(samples.covariance)[1][:, -_BEAMS:].conj())
-        is_odd &= is_few
-    elif is_odd.sum() > FEW * is_used.sum():
-        is_odd[:] = False
+    if samples.rank > 1 and (jumps := _chain_jumps(at_chains, gains, is_used & ~is_odd)) is not None:
+        is_mended = is_used & (_left(at_chains, gains) > _FALL * _left(at_chains, jumps[0] * jumps[1]))
+        if (is_odd | is_mended).sum() <= FEW * is_used.sum():
+            is_odd |= is_mended
+        else:
+            gains, measured["packet_chains"] = jumps
+            beams = _strongest(every._replace(values=samples.of_chains(samples.at_chains(every.values) / jumps[1])))
     if _differ(_taken(beams, kept := is_used & ~is_odd), delays[kept], gains[kept]):
         sizes = abs(gains[:, 0])
         measured |= {"packet_delays": delays, "packet_gains": sizes, "transmissions": gains[:, 0] / sizes}
     return np.flatnonzero(is_odd), measured
+
+
+def _strongest(packets: Packets) -> Packets:
+    """Their strongest combinations of the chains, with all packets counted alike."""
+    rows = unit(packets.values.swapaxes(0, 1).reshape(packets.sent.shape[1], -1)).reshape(-1, packets.values.shape[2])
+    return packets._replace(values=packets.values @ np.linalg.eigh(rows.conj().T @ rows)[1][:, -_BEAMS:])
 
 
 def _taken(packets: Packets, kept: Array) -> Packets:

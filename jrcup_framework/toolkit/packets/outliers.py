@@ -14,6 +14,7 @@ from ..chance import MEDIAN_DEVIATION, UNEVEN, noise_ceiling
 from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit
 from ..search.delays import delay_spectrum
+from ..search.directions import direction_scan
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RIS, Ray
 from ..signal.samples import whitened
@@ -23,6 +24,8 @@ FEW = 0.25
 """Where more than this share stands out, it is a trait of the radio and no accident."""
 _LEAST_DIMENSIONS = 0.5
 """One real number for each item, such as a packet's phase, scatters most."""
+_AIMED = 0.4
+"""Of a path's energy in one packet. Random profiles put so much there from no direction, unless they are few."""
 _REFITS = 2
 """A gross outlier may hide a lesser one for one fit."""
 
@@ -75,7 +78,11 @@ def outliers_of(link: Link, point: Evaluation, before: Outliers) -> Outliers:
         counts = cells.sum(1 - axis)
         marks = _few((energies @ kept[2] * cells).sum(1 - axis) / np.maximum(counts, 1), counts > 0)
         if kinds[axis] == "packets" and marks.any():
-            marks[marks] = ~_may_be_ris_echoes(point, left[:, marks] * np.outer(kept[0], kept[2])[:, None])
+            is_late = _arrives_by_a_ris(point, left[:, marks] * np.outer(kept[0], kept[2])[:, None])
+            # A profile that points at a scatterer gives an echo in its packet alone.
+            marks[marks] = [
+                not (late and _is_aimed(link, own)) for late, own in zip(is_late, np.flatnonzero(marks), strict=True)
+            ]
         return marks
 
     while options := [
@@ -114,11 +121,14 @@ def _left(link: Link, point: Evaluation, before: Outliers) -> Array:
     return left / levels[:, None]
 
 
-def _may_be_ris_echoes(point: Evaluation, left: Array) -> Array:
-    """(n,) for the residuals (K, n, r) of some packets: whether they mainly arrive with or after a RIS's path.
+def _is_aimed(link: Link, packet: int) -> bool:
+    """Whether there is a direction from which a RIS reflects in this packet far more than in the others."""
+    alone = (np.arange(len(link.pilots)) == packet) + 0j
+    return any(direction_scan(own.ris_aperture, 2.0).peaks(alone)[0].score > _AIMED for own in link.setup.by_ris)
 
-    A profile that happens to point at a scatterer gives an echo in its packet alone.
-    """
+
+def _arrives_by_a_ris(point: Evaluation, left: Array) -> Array:
+    """(n,) for the residuals (K, n, r) of some packets: whether they mainly arrive with or after a RIS's path."""
     rays, band = point.rays, point.signal.samples.band
     straight = point.pairs.take(rays.is_straight(point.pairs))
     onsets, is_direct = rays.path_places(straight)[:, Ray.DELAY], rays.riss[straight.arriving] == NO_RIS

@@ -52,6 +52,7 @@ def is_two_plane_paths(link: Link, candidate: ChannelEstimate) -> bool:
     is_ideal = not (
         setup.effects
         or candidate.effects
+        or setup.gaps is not None
         or np.any(setup.ris_scattering)
         or (setup.corrections and setup.corrections.misfit)
     )

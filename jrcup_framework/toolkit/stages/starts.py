@@ -11,6 +11,7 @@ from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
+from ..inference.allowance import start_counting
 from ..inference.noise import Fitted, LinkNoise
 from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.ray_search import RaySearch
@@ -122,6 +123,7 @@ def first_fits(
     """
     starts = [start_of(link, candidate) for candidate in candidates]
     if measured:
+        start_counting((link.bs_index, link.ue_index))
         first = _with_measured(starts[0], measured, try_effects)
         starts = [first.with_link(0, start.links[0].rays) for start in starts]
     best = in_own_noise(starts[0], follows_drift=declares_drift(link.setup) and not (candidates[0].effects or measured))
