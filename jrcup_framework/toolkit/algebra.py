@@ -53,3 +53,8 @@ def leading_vectors(rows: Array, count: int) -> Array:
         basis = np.linalg.qr(rows @ (basis.conj().T @ rows).conj().T)[0]
     inside = basis.conj().T @ rows
     return basis @ np.linalg.eigh(inside @ inside.conj().T)[1][:, -count:]
+
+
+def inner(first: Array, second: Array, axis: int) -> Array:
+    """`Σ conj(first) · second` over one axis."""
+    return np.vecdot(np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.fields import Array
-from ..algebra import TINY, energy, unit
+from ..algebra import TINY, energy, inner, unit
 from ..chance import FALSE_ALARM, LENIENT_ALARM, noise_ceiling
 from ..search.residual import OVERSAMPLING, LinkResidual
 from ..signal.rays import RayKind
@@ -251,7 +251,7 @@ def follows_gains(residual: LinkResidual, gains: Array) -> bool:
     samples = residual.samples
     used = samples.pilots.power.any(1)
     # `varying` is weighted by each subcarrier's share of its packet.
-    levels = (np.vecdot(residual.varying, residual.varying, axis=0).real.sum(1) * samples.packet_gains**2)[used]
+    levels = (inner(residual.varying, residual.varying, 0).real.sum(1) * samples.packet_gains**2)[used]
     scaled = np.mean(levels / gains[used] ** 2) * np.exp(np.log(gains[used] ** 2).mean())
     return bool(scaled <= levels.mean())
 

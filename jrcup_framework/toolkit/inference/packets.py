@@ -70,7 +70,9 @@ def packet_system(
     common = 2 * slopes * with_gain[:, own].conj()
     held = (sizes / (sizes.sum(0) + TINY) ** 0.5)[..., None] * identity[:, (own != PLAIN_GAIN) & sizes.any(0)]
     common = np.concatenate([np.stack([common.real, common.imag], -1) / (2 * total) ** 0.5, held], -1)
-    blocks = blocks + (packets.precisions + 1e-12 * sizes + 1e-100)[..., None] * identity
+    # All chains' gains together are the packet's own gain again, which takes the change where it has a parameter.
+    damping = np.where(own == PLAIN_GAIN, 1e-12, 1e-6)
+    blocks = blocks + (packets.precisions + damping * sizes + 1e-100)[..., None] * identity
     solved = np.linalg.solve(blocks, np.concatenate([common, ascent[..., None], cross], -1)).reshape(slopes.size, -1)
     # Woodbury's identity takes out the common gain. With a zero in place of its 1, it holds a weighted mean instead.
     common, (to_common, solved) = common.reshape(slopes.size, -1), np.split(solved, [common.shape[-1]], 1)

@@ -42,8 +42,8 @@ class Progress:
         self._rays, is_excused = rays, has_fallen | ((~is_diffuse | (rays <= before)) & has_fallen.any())
         weights = np.where(is_diffuse, 1, 0.5) * (1 if has_grown else _REARRANGING)
         self._idle_moves = np.where(is_excused, 0, self._idle_moves + weights)
-        for link, has_own in zip(fit.model.links, has_fallen.reshape(len(fit.model.links), -1).any(1), strict=True):
-            start_counting(link.pair, anew=bool(has_own))
+        for link, own in zip(fit.model.links, has_fallen.reshape(-1, len(RayKind)), strict=True):
+            start_counting(link.pair, anew=bool(own.any()))
         self._reached = np.where(has_fallen, left, self._reached)
         if is_diffuse.any() and (left * _FALL**2 < self._at_last_look)[is_diffuse].all():
             self._at_last_look = left

@@ -73,7 +73,7 @@ class EffectMoves:
                     gains = gains or MeasuredGains(fit)
                     old, new = (sum(traits_of(own, setup).unknowns for own in both) for both in (held, option))
                     least = price_of_unknowns(new) - price_of_unknowns(old) - gained
-                    offers = list(_by_measurement(fit, gains, *changes, effects, least))
+                    offers = list(_by_measurement(fit, gains, min(changes), effects, least))
                 elif not option or traits_of(option[0], setup).unknowns:
                     offers = [_by_one_evaluation(fit, model.with_effects(effects, {}))]
                 else:

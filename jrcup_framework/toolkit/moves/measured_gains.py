@@ -16,7 +16,7 @@ from ..algebra import TINY
 from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit, PathModel
 from ..inference.weighting import Weighting
-from ..packets.alignment import usual_gains
+from ..packets.alignment import Packets, usual_gains
 from ..signal.effect_traits import NO_OWNER, traits_of
 from ..signal.layer import DELAYS, OF_BSS, OF_PACKETS, difference
 from ..signal.rays import NO_RAY, Ray, RayKind
@@ -25,12 +25,12 @@ MEASURED = frozenset({"subcarriers", *RECEIVER_GAINS})
 """The factors that are measured here."""
 EXACTLY = 1e30
 """A target's weight against which no prior counts."""
-_SUMMED = {
+_SUMMED: dict[str, tuple[int, ...]] = {
     "subcarriers": (1, 2),
     "packet_gains": (0, 2),
     "packet_delays": (0, 2),
     "chain_delays": (0, 1),
-    "packet_chains": 0,
+    "packet_chains": (0,),
 }
 """The axes of the samples (K, G, N) over which one entry of each acts."""
 
@@ -143,12 +143,16 @@ class MeasuredGains:
     def _measured(self, name: str) -> Target:
         held = getattr(self._factors, name)
         pulls, weights = np.zeros(held.shape, complex), np.zeros(held.shape)
-        slopes = delay_slopes(self._fit.model.setup.subcarrier_offsets)[:, None, None]
+        slopes = delay_slopes(offsets := self._fit.model.setup.subcarrier_offsets)[:, None, None]
         for pair, products in self._products.items():
             left, own = products.with_residual, products.with_itself(name)
-            if name in DELAYS:
-                left, own = left * slopes.conj(), own * abs(slopes) ** 2
             index = pair[0] if name in OF_BSS else pair
+            if name in DELAYS:
+                # By a search, as one may lie beyond the main lobe.
+                spectra = (own + left).sum(_SUMMED[name][1])[..., None]
+                band, own = self._fit.model.setup.bands[pair[1]], own * abs(slopes) ** 2
+                delays = Packets(spectra, np.ones(spectra.shape[:2]), band, offsets).delays(np.ones(1))
+                left = own * np.expand_dims(delays, _SUMMED[name])
             pulls[index] += left.sum(_SUMMED[name])
             weights[index] += own.sum(_SUMMED[name])
         weights = np.maximum(weights, 0)

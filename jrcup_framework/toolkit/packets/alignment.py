@@ -9,7 +9,7 @@ from ...model.atoms import Band
 from ...model.fields import Array, checked_array
 from ...model.geometry import wrap
 from ...model.receiver import delay_slopes
-from ..algebra import TINY, energy
+from ..algebra import TINY, energy, inner
 from ..search.delays import delay_spectrum
 from ..signal.samples import WhitenedSamples
 
@@ -52,7 +52,7 @@ class Packets(NamedTuple):
 
         All packets count alike, so that a few loud ones cannot take over.
         """
-        sizes = np.sqrt(np.vecdot(self.values, self.values, axis=0).real.sum(1, keepdims=True) + TINY)
+        sizes = np.sqrt(inner(self.values, self.values, 0).real.sum(1, keepdims=True) + TINY)
         turns = np.exp(-1j * np.angle(gains)) * (gains != 0) / sizes
         total = np.einsum("kgn,kg,gn->kn", self.values, self.sent, np.broadcast_to(turns, self.values.shape[1:]))
         return (total / (self.sent**2 @ (abs(gains) / sizes) + TINY))[:, None]
@@ -60,7 +60,7 @@ class Packets(NamedTuple):
     def gains(self, reference: Array, *, by_chain: bool = False) -> Array:
         """(G, 1 or N) by least squares, against a `reference` (K, 1 or G, N)."""
         expected = reference * self.sent[..., None]
-        products, energies = np.vecdot(expected, self.values, axis=0), np.vecdot(expected, expected, axis=0).real
+        products, energies = inner(expected, self.values, 0), inner(expected, expected, 0).real
         if by_chain:
             return products / (energies + TINY)
         return products.sum(1, keepdims=True) / (energies.sum(1, keepdims=True) + TINY)
@@ -81,7 +81,7 @@ class Packets(NamedTuple):
 
     def aligned(self, *, by_chain: bool = False) -> tuple[Array, Array]:
         """The delays (G,) and gains (G, 1 or N) against the mean packet. The delays have the mean 0."""
-        energies, period = np.vecdot(self.values, self.values, axis=0).real.sum(1), self.band.delay_period
+        energies, period = inner(self.values, self.values, 0).real.sum(1), self.band.delay_period
         heard = np.flatnonzero(energies)
         reference = self.values[:, heard[np.argsort(energies[heard])[len(heard) // 2]], None]
         for _ in range(_ROUNDS):

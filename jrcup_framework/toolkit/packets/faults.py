@@ -17,7 +17,7 @@ from ...model.capture import Link
 from ...model.fields import Array
 from ...model.outliers import Outliers
 from ...model.receiver import delay_slopes
-from ..algebra import TINY, energy, leading_vectors, unit
+from ..algebra import TINY, energy, inner, leading_vectors, unit
 from ..chance import FALSE_ALARM, MEDIAN_DEVIATION, STEADY, best_of_places
 from ..inference.likelihood import Evaluation
 from ..search.delays import delay_spectrum
@@ -90,7 +90,7 @@ def _faults(samples: WhitenedSamples) -> tuple[Array, dict[str, Array]]:
         else:
             gains, measured["packet_chains"] = jumps
             beams = _strongest(every._replace(values=samples.of_chains(samples.at_chains(every.values) / jumps[1])))
-    if _differ(_taken(beams, kept := is_used & ~is_odd), delays[kept], gains[kept]):
+    if measured or _differ(_taken(beams, kept := is_used & ~is_odd), delays[kept], gains[kept]):
         sizes = abs(gains[:, 0])
         measured |= {"packet_delays": delays, "packet_gains": sizes, "transmissions": gains[:, 0] / sizes}
     return np.flatnonzero(is_odd), measured
@@ -109,14 +109,14 @@ def _taken(packets: Packets, kept: Array) -> Packets:
 def _residual(packets: Packets, gains: Array) -> Array:
     """(K, G, N) beyond a static channel under these gains."""
     steady = packets.sent[..., None] * gains
-    channel = np.vecdot(steady, packets.values, axis=1) / (np.vecdot(steady, steady, axis=1).real + TINY)
+    channel = inner(steady, packets.values, 1) / (inner(steady, steady, 1).real + TINY)
     return packets.values - steady * channel[:, None]
 
 
 def _left(packets: Packets, gains: Array) -> Array:
     """(G,) each packet's mean power beyond the mean packet."""
     left = packets.values - packets.mean(gains) * packets.sent[..., None] * gains
-    return np.vecdot(left, left, axis=0).real.sum(1) / np.maximum(np.count_nonzero(packets.sent, 0), 1)
+    return inner(left, left, 0).real.sum(1) / np.maximum(np.count_nonzero(packets.sent, 0), 1)
 
 
 def _noise(packets: Packets, left: Array) -> float:

@@ -81,7 +81,8 @@ def outliers_of(link: Link, point: Evaluation, before: Outliers) -> Outliers:
             is_late = _arrives_by_a_ris(point, left[:, marks] * np.outer(kept[0], kept[2])[:, None])
             # A profile that points at a scatterer gives an echo in its packet alone.
             marks[marks] = [
-                not (late and _is_aimed(link, own)) for late, own in zip(is_late, np.flatnonzero(marks), strict=True)
+                not (late and _is_aimed(link, own))
+                for late, own in zip(is_late, np.flatnonzero(marks).tolist(), strict=True)
             ]
         return marks
 

@@ -57,7 +57,7 @@ class Traits:
     def __init__(self, effect: Effect, setup: Setup) -> None:
         self.parameters = declared_parameters(effect, setup)
         self.means = {name: own.value for name, own in self.parameters.items()}
-        self.unknowns = sum(np.count_nonzero(steps_of(own)) for own in self.parameters.values())
+        self.unknowns = sum(int(np.count_nonzero(steps_of(own))) for own in self.parameters.values())
         nominal, nudged = Factors.of(setup), {name: own.value + steps_of(own) for name, own in self.parameters.items()}
         try:
             changed = applied([effect], [nudged], setup, nominal)

@@ -58,7 +58,7 @@ def _steadied(given: Link) -> Steadied | None:
     outliers, measured = gross_faults(link)
     if outliers or measured:
         nominal, pair = Factors.of(link.setup), (link.bs_index, link.ue_index)
-        factors = nominal._replace(
+        factors = nominal.replace(
             **{name: np.broadcast_to(own, getattr(nominal, name).shape) for name, own in measured.items()}
         )
         gains = receiver_gains(factors, link.setup.subcarrier_offsets, *pair)

@@ -11,7 +11,7 @@ from jrcup_framework.model import Array, number_field, wrap
 _MEDIAN_DEVIATION = 0.6745
 """Of a Gaussian, in standard deviations."""
 _ROUNDING = 1e-6
-"""In rad: packets never agree better than their single precision."""
+"""Packets never agree better than their single precision."""
 
 
 @attrs.frozen(eq=False)
@@ -19,8 +19,8 @@ class ChainJumps(jf.Effect):
     """Each RF chain has a phase and a gain of its own in each packet. It is calibrated for its usual state.
 
     The simulation turns a chain by a random multiple of `step` with this `probability`, and adds Gaussian errors of
-    `phase_std` and `gain_std_db`. One capture shows a chain's usual phase only as well as its packets agree on it. So
-    `usual` stands for the error in that, in units of their spread over `√G`.
+    `phase_std` and `gain_std_db`. One capture shows a chain's usual phase and gain only as well as its packets
+    agree on them. So `usual` stands for the errors in those two, in units of their spread over `√G`.
     """
 
     probability: float = number_field(0.03, at_least=0, at_most=1)
@@ -33,7 +33,7 @@ class ChainJumps(jf.Effect):
         return {
             "phases_rad": jf.Parameter(np.zeros(shape)),
             "gains_db": jf.Parameter(np.zeros(shape), scale=3.0),
-            "usual": jf.Parameter(np.zeros((bss, ues, 1, chains)), 1.0),
+            "usual": jf.Parameter(np.zeros((2, bss, ues, 1, chains)), 1.0),
         }
 
     def draw(self, setup: jf.Setup, rng: np.random.Generator) -> dict[str, Array]:
@@ -47,9 +47,10 @@ class ChainJumps(jf.Effect):
         }
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
-        phases = values["phases_rad"]
+        jumps = np.array([wrap(values["phases_rad"], 2 * np.pi), values["gains_db"] * (np.log(10) / 20)])
         if values["usual"].any():
-            # A median, so that a few jumps among steady packets cost nothing.
-            spread = np.median(abs(wrap(phases, 2 * np.pi)), 2, keepdims=True) / _MEDIAN_DEVIATION + _ROUNDING
-            phases = phases + values["usual"] * spread / np.sqrt(phases.shape[2])
-        return factors.scaled(packet_chains=np.exp(values["gains_db"] * (np.log(10) / 20) + 1j * phases))
+            # Medians, so that a few jumps cost nothing, and nor does what all chains of a packet share.
+            own = jumps - np.median(jumps, 4, keepdims=True) * (jumps.shape[4] > 2)
+            spread = np.median(abs(own), 3, keepdims=True) / _MEDIAN_DEVIATION + _ROUNDING
+            jumps += values["usual"] * spread / np.sqrt(jumps.shape[3])
+        return factors.scaled(packet_chains=np.exp(1j * jumps[0] + jumps[1]))
