@@ -13,7 +13,7 @@ from ..algebra import TINY, energy, inner
 from ..search.delays import delay_spectrum
 from ..signal.samples import WhitenedSamples
 
-_OVERSAMPLING, _NEWTON_STEPS = 4, 2
+_OVERSAMPLING, _NEWTON_STEPS = 4, 3
 _ROUNDS = 3
 """The reference starts as one packet, with its noise and its share of the RIS's path. It is then their mean."""
 

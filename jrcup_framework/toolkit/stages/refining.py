@@ -37,7 +37,7 @@ from ..signal.samples import whitened
 from ..slips import implausible_echoes, slip_doubt
 from .candidates import candidate_of, echoes_of, fitted_effects, rays_of
 from .starts import first_fits, start_of
-from .steadying import steadied
+from .steadying import steadied, undone
 
 _MAX_STARTS, _MAX_CANDIDATES = 12, 256
 _SLIGHT = 1.5
@@ -107,7 +107,7 @@ def refine_paths(
             has_moves
             and (best.doubt or not best.reflected_found)
             and not setup.corrections
-            and (slip := slip_doubt(even))
+            and (slip := _slip(even, best, try_effects))
         ):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         # Waves that leave no misfit show only to a localizer, which knows their curvature.
@@ -140,6 +140,15 @@ def refine_paths(
         fit = fitted(outliers := Outliers())
     found = _judged(even, fit, candidates, names_causes=has_moves, has_no_slip=is_fast)
     return [attrs.evolve(own, outliers=outliers) for own in found] if outliers else found
+
+
+def _slip(link: Link, best: ChannelEstimate, try_effects: Sequence[Sequence[Effect]]) -> str:
+    """`slip_doubt`, unless the chains' delays explain it. A late chain looks weak at the others' delay."""
+    of_delays = [own for own in try_effects if traits_of(own[0], link.setup).changes == {"chain_delays"}]
+    if not ((slip := slip_doubt(link)) and of_delays and best.direct_found and whitened(link).rank > 1):
+        return slip
+    fit = chosen(start_of(link, best).fit(NO_STEP).in_new_noise(), of_delays, 0, [])
+    return slip_doubt(undone(link, fit.detail.factors)) if fit.model.effects else slip
 
 
 def _judged(

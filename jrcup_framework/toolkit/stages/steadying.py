@@ -44,12 +44,14 @@ def steadied(link: Link) -> Steadied | None:
 def as_declared(link: Link) -> Link:
     """With all that is known of the receiver's timing, gains and distortions undone."""
     setup = link.setup
-    if not setup.effects:
+    return undone(link, factors_under(labelled(setup.effects, ()), {}, setup)) if setup.effects else link
+
+
+def undone(link: Link, factors: Factors) -> Link:
+    """With the receiver's timing, gains and distortions in these factors undone."""
+    if not factors.changed_from(Factors.of(link.setup)) & {*RECEIVER_GAINS, "distortions"}:
         return link
-    factors = factors_under(labelled(setup.effects, ()), {}, setup)
-    if not factors.changed_from(Factors.of(setup)) & {*RECEIVER_GAINS, "distortions"}:
-        return link
-    gains = receiver_gains(factors, setup.subcarrier_offsets, link.bs_index, link.ue_index)
+    gains = receiver_gains(factors, link.setup.subcarrier_offsets, link.bs_index, link.ue_index)
     return attrs.evolve(link, samples=undistorted(link.samples, factors) / gains)
 
 
@@ -57,14 +59,11 @@ def _steadied(given: Link) -> Steadied | None:
     link = as_declared(given)
     outliers, measured = gross_faults(link)
     if outliers or measured:
-        nominal, pair = Factors.of(link.setup), (link.bs_index, link.ue_index)
-        factors = nominal.replace(
-            **{name: np.broadcast_to(own, getattr(nominal, name).shape) for name, own in measured.items()}
-        )
-        gains = receiver_gains(factors, link.setup.subcarrier_offsets, *pair)
-        even = attrs.evolve(
-            trimmed(link, outliers), samples=link.samples / gains / factors.transmissions[*pair, :, None, None]
-        )
+        nominal = Factors.of(link.setup)
+        factors = nominal.scaled(**{name: own for name, own in measured.items() if name != "packet_delays"})
+        factors = factors.replace(packet_delays=nominal.packet_delays + measured.get("packet_delays", 0))
+        even = undone(trimmed(link, outliers), factors)
+        even = attrs.evolve(even, samples=even.samples / np.reshape(measured.get("transmissions", 1), (-1, 1, 1)))
         # A strong RIS's own path can pass for a fault, but taking it out does not make any path follow the profiles.
         if (before := _ris_odds(link)) < 0 or _ris_odds(even) > before + MARGIN / 2:
             return Steadied(even, outliers, measured)
