@@ -115,14 +115,17 @@ def test_the_bound_under_packet_faults_is_that_of_a_literal_jacobian():
         for shape in (1 + 0 * slopes, 1j + 0 * slopes, slopes)
     ]
 
-    def std_of_first_cosine(columns):
+    def std_of_cosines(columns):
         rows = np.reshape(columns, (len(columns), -1))
         sizes = np.linalg.norm(rows, axis=1)
-        return np.sqrt(np.linalg.inv((rows.conj() @ rows.T).real / sizes / sizes[:, None])[0, 0]) / sizes[0]
+        variances = np.linalg.inv((rows.conj() @ rows.T).real / sizes / sizes[:, None]).diagonal() / sizes**2
+        return np.sqrt(variances[:2].sum())
 
     effects = ["packet-phases", {"name": "packet-gains", "std_db": 0}, {"name": "packet-timing", "std_s": 0}]
-    ratio = plain.replace(effects=effects).bounds().channel[0, 0, -2] / bounds.channel[0, 0, -2]
-    assert ratio > 2 and ratio == pytest.approx(std_of_first_cosine(own + faults) / std_of_first_cosine(own), rel=0.02)
+    ratio = plain.replace(effects=effects).bounds().channel[0, 0, -1] / bounds.channel[0, 0, -1]
+    assert ratio > 1.5 and ratio == pytest.approx(
+        std_of_cosines(own + faults) / std_of_cosines(own), rel=0.02
+    )
 
 
 @pytest.mark.parametrize("noise_follows", [True, False])

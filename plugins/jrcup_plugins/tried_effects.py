@@ -1,6 +1,7 @@
 """The option `try_effects`, which a refiner and a localizer share."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import attrs
@@ -26,7 +27,16 @@ USUAL = (
 
 def families(given: Any) -> Families:
     """From a list of effects, each of which may be a list of rivals."""
+    return _usual_families() if given is USUAL else _created(given)
 
+
+@cache
+def _usual_families() -> Families:
+    """The same instances for every stage, so that what is prepared for them is shared."""
+    return _created(USUAL)
+
+
+def _created(given: Any) -> Families:
     def listed(value: Any) -> Sequence[Any]:
         return value if isinstance(value, list | tuple) else [value]
 

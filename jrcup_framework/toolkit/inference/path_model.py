@@ -218,9 +218,15 @@ class ModelFit:
 
     def search(self, link: int) -> RaySearch:
         """For paths in one link's residual."""
-        point, noise = self.points[link], self.model.links[link].noise
-        assert noise is not None
-        return RaySearch(point.signal, point.rays, self.residuals[link], noise, point.ray_powers)
+        return self._searches[link]
+
+    @cached_property
+    def _searches(self) -> list[RaySearch]:
+        noises = [link.noise for link in self.model.links if link.noise]
+        return [
+            RaySearch(point.signal, point.rays, residual, noise, point.ray_powers)
+            for point, residual, noise in zip(self.points, self.residuals, noises, strict=True)
+        ]
 
     def in_new_noise(self, effort: Effort = NO_STEP, *, profiled: bool = False) -> "ModelFit":
         """Fitted again, in the noise and the diffuse power that this fit leaves."""

@@ -1,13 +1,15 @@
 """The price of a model: the nats that chance would gain from its parameters, at the best of the places searched."""
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ...model.fields import Array
 from ..chance import FALSE_ALARM, LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
 from ..signal.effect_traits import traits_of
-from ..signal.rays import Ray, RayKind, lobes_apart
+from ..signal.rays import Ray, RayKind, RayTable, lobes_apart
+from .noise import LinkNoise
 from .path_model import LinkRays, PathModel
 from .sharing import shared_rows
 
@@ -22,6 +24,7 @@ _ALONGSIDE = -2.0
 absorb most of what either does. So they are kept unless the samples contradict them."""
 _PLACES_IN_A_LOBE = 3
 """Along each axis: the independent places within the main lobe of a line of sight."""
+_PRICES: WeakKeyDictionary[LinkNoise, dict[bytes, Array]] = WeakKeyDictionary()
 
 
 def price(model: PathModel) -> float:
@@ -50,6 +53,14 @@ def ray_prices(link: LinkRays) -> Array:
     """(n,) the nats that each ray must bring: what the best place takes of the noise, or of the diffuse power."""
     rays, noise = link.rays, link.noise
     assert noise is not None
+    # Most moves leave the rays as they are.
+    key = b"".join(own.tobytes() for own in (rays.places, rays.kinds, rays.riss, rays.leads))
+    if key not in (known := _PRICES.setdefault(noise, {})):
+        known[key] = _ray_prices(rays, noise)
+    return known[key]
+
+
+def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
     samples = noise.residual.samples
     # A RIS's profiles tell about four directions apart for each transmission.
     at_bs, at_ris, delays = samples.rank, 4 * len(samples.ris.weights), len(samples.band.used)

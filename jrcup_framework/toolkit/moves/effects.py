@@ -96,7 +96,7 @@ def _by_measurement(
     fit: ModelFit, gains: MeasuredGains, name: str, effects: Mapping[str, Effect], least: float
 ) -> Iterator[tuple[float, PathModel]]:
     """The offer for one measured factor, unless it gains less than `least`."""
-    if gains.attainable(name) < least:
+    if least > 0 and (gains.attainable(name) < least or gains.is_noise(name)):
         return
     nats, model, _ = gains.under(name, effects)
     if name in _OF_CHAINS and nats > least > 0:

@@ -13,6 +13,7 @@ from ...model.parameters import Parameters
 from ...model.receiver import RECEIVER_GAINS, delay_slopes
 from ...model.setup import Setup
 from ..algebra import TINY
+from ..chance import LENIENT_ALARM, noise_ceiling
 from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit, PathModel
 from ..inference.weighting import Weighting
@@ -23,6 +24,7 @@ from ..signal.rays import NO_RAY, Ray, RayKind
 
 MEASURED = frozenset({"subcarriers", *RECEIVER_GAINS})
 """The factors that are measured here."""
+_COMPLEX = {"subcarriers", "packet_chains"}
 EXACTLY = 1e30
 """A target's weight against which no prior counts."""
 _SUMMED: dict[str, tuple[int, ...]] = {
@@ -130,6 +132,7 @@ class MeasuredGains:
 
     def __init__(self, fit: ModelFit, *, static_only: bool = False) -> None:
         self._fit, self._factors, self._targets = fit, fit.detail.factors, dict[str, Target]()
+        self._attainable: dict[str, float] = {}
         self._products = {
             link.pair: _Products(point, link.likelihood.weighting, static_only)
             for link, point in zip(fit.model.links, fit.points, strict=True)
@@ -170,8 +173,16 @@ class MeasuredGains:
 
     def attainable(self, name: str) -> float:
         """The nats that a factor would gain if each of its entries were free."""
-        held = getattr(self._factors, name)
-        return _missed(name, self._target(name), held, held)
+        if name not in self._attainable:
+            held = getattr(self._factors, name)
+            self._attainable[name] = _missed(name, self._target(name), held, held)
+        return self._attainable[name]
+
+    def is_noise(self, name: str) -> bool:
+        """Whether the fit leaves only noise, and this factor's entries differ from the fitted ones only by that."""
+        entries = np.count_nonzero(self._target(name).weights) / (1 if name in _COMPLEX else 2)
+        is_quiet = all(link.noise and (link.noise.levels == 1).all() for link in self._fit.model.links)
+        return is_quiet and self.attainable(name) < noise_ceiling(max(entries, 1), 1, LENIENT_ALARM)
 
     def under(self, name: str, effects: Mapping[str, Effect]) -> Offer:
         """The model with these effects, of which at most one changes this factor."""

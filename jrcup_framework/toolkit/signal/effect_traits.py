@@ -66,7 +66,6 @@ class Traits:
             nominal = nominal._replace(scattering=np.eye(len(nominal.elements)))
             changed = applied([effect], [nudged], setup, nominal)
         self.changes = frozenset(changed.changed_from(nominal))
-        self.at_means = applied([effect], [self.means], setup, nominal) if self.unknowns else changed
         # A weak reference, or the cache would keep every set-up alive.
         self._effect, self._setup = effect, ref(setup)
 
@@ -80,6 +79,12 @@ class Traits:
             return {}
         found = {name: self._owners(self._effect, setup, name) for name in self.parameters}
         return {name: owners for name, owners in found.items() if owners is not None}
+
+    @cached_property
+    def at_means(self) -> Factors:
+        setup = self._setup()
+        assert setup is not None
+        return self._effect.apply(Factors.of(setup), self.means, setup)
 
     @cached_property
     def prior(self) -> Parameters:

@@ -48,7 +48,7 @@ def locate(
     left_out = [
         link_note(setup, pair, f"left out, as unlike the others: {own}") for pair, own in outliers.items() if own
     ]
-    possible = [*setup.effects, *(own for family in try_effects for own in family)]
+    possible = [*setup.effects, *(family[0] for family in try_effects)]
     may_curve = refit and any("wavefront" in traits_of(own, setup).changes for own in possible)
 
     def located(estimates: Sequence[LinkEstimate]) -> Fix:
@@ -96,14 +96,14 @@ def _samples_tell_more(
         return False
     if any(own.effects or own.information is None for _, own in best) or setup.effects or np.any(setup.all_scattering):
         return True
-    heard, tried = heard_paths(setup, placed.problem.links), [own for family in try_effects for own in family]
+    heard, tried = heard_paths(setup, placed.problem.links), [family[0] for family in try_effects]
     if (not heard.all() and unobservable(setup, heard)) or placed.problem.redundancy < 0:
         return True
     if any(own.other_paths for _, own in best):
         return setup.ue_count > 1 or not heard[..., 0].all()
     curved = [own for own in tried if "wavefront" in traits_of(own, setup).changes]
     if not all(is_two_plane_paths(link, own) and own.doubt is not Doubt.MISFIT for link, own in best) or not all(
-        is_screened(own, setup) for own in tried
+        is_screened(family, setup) for family in try_effects
     ):
         return True
     return bool(curved and fix.solution) and hints_at_real_waves(setup, best, [fix.solution, *fix.alternatives])  # type: ignore[list-item]

@@ -60,15 +60,15 @@ def is_two_plane_paths(link: Link, candidate: ChannelEstimate) -> bool:
     return shows_two_paths(setup) and is_ideal and is_plane and bool(candidate.direct_found or candidate.direct_delay)
 
 
-def is_screened(effect: Effect, setup: Setup) -> bool:
-    """Whether the faster fit of two plane paths tells when this effect matters.
+def is_screened(family: Sequence[Effect], setup: Setup) -> bool:
+    """Whether the faster fit of two plane paths tells when one of these rival effects matters.
 
     It has a score for a drift, curvature and squint. A receiver's timing, gains and filter change both paths alike, so
     they can move a fix only by leaving a misfit.
     """
-    traits = traits_of(effect, setup)
-    return traits.changes <= {"transmissions", *MEASURED} or (
-        traits.changes <= {"wavefront", "frequencies"} and not traits.unknowns
+    changes = traits_of(family[0], setup).changes
+    return changes <= {"transmissions", *MEASURED} or (
+        changes <= {"wavefront", "frequencies"} and not any(traits_of(own, setup).unknowns for own in family)
     )
 
 
@@ -111,7 +111,7 @@ def refine_paths(
         ):
             return [attrs.evolve(candidate, doubt=slip) for candidate in candidates]
         # Waves that leave no misfit show only to a localizer, which knows their curvature.
-        is_unscreened = not all(is_screened(own, setup) for family in try_effects for own in family)
+        is_unscreened = not all(is_screened(family, setup) for family in try_effects)
         steady = phase_reference(even, best) if try_effects else None
         if not (moves or is_unscreened or steady or aligned or (has_moves and best.doubt is Doubt.MISFIT)):
             return list(candidates)
