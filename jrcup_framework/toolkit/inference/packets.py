@@ -96,9 +96,10 @@ def _products(
         products = at_chains.conj() * (values if samples.transform is None else values @ to_whitened.conj().T)
         return np.einsum("sgn,sn->gs", np.tensordot(packets.over_band.conj(), products, 1), packets.over_chains.conj())
 
-    # Only what varies over the transmissions can be confused with what differs between packets.
-    probe = samples.pilots.power.sum(1) * weighting.drift.conj()
-    time = terms.time - np.outer(terms.time @ probe, weighting.drift / (probe @ weighting.drift))
+    probe, time = samples.pilots.power.sum(1) * weighting.drift.conj(), terms.time
+    if any(part.on_mean != part.on_varying for part in weighting.parts):
+        # Under diffuse static power, only what varies over the transmissions is confused with a packet's own change.
+        time = time - np.outer(time @ probe, weighting.drift / (probe @ weighting.drift))
     varies = np.flatnonzero((energy(time) > _ROUNDING * energy(terms.time))[terms.time_rows])
     varying, mixing = terms._replace(time=time).take(varies), mixing[:, varies].conj()
     gram, overlaps = [], []

@@ -81,7 +81,8 @@ def _strongest_gains(samples: WhitenedSamples) -> _DirectGains:
     some, totals = samples.matched[:, :: -(-samples.matched.shape[1] // _SEARCHED)], samples.pilots.power.sum(1)
     (delay,) = delay_peaks(samples.band, energy(delay_spectrum(samples.band, some, 2)).sum(1) + TINY, 0, 1)[0].place
     matrix = np.tensordot(samples.band.response(delay).conj(), samples.matched, 1)
-    return _DirectGains(np.linalg.svd(matrix, full_matrices=False)[0][:, 0] / (totals + TINY), totals / totals.sum())
+    pattern = np.linalg.svd(matrix, full_matrices=False)[0][:, 0]
+    return _DirectGains(pattern / np.where(totals > 0, totals, np.inf), totals / totals.sum())
 
 
 def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = False) -> PhaseReference | None:
