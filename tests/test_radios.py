@@ -123,9 +123,7 @@ def test_the_bound_under_packet_faults_is_that_of_a_literal_jacobian():
 
     effects = ["packet-phases", {"name": "packet-gains", "std_db": 0}, {"name": "packet-timing", "std_s": 0}]
     ratio = plain.replace(effects=effects).bounds().channel[0, 0, -1] / bounds.channel[0, 0, -1]
-    assert ratio > 1.5 and ratio == pytest.approx(
-        std_of_cosines(own + faults) / std_of_cosines(own), rel=1e-4
-    )
+    assert ratio > 1.5 and ratio == pytest.approx(std_of_cosines(own + faults) / std_of_cosines(own), rel=1e-4)
 
 
 @pytest.mark.parametrize("noise_follows", [True, False])

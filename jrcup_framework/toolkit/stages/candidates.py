@@ -1,6 +1,7 @@
 """Between the candidates that the stages exchange and the tables of rays that are fitted."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import attrs
@@ -63,21 +64,20 @@ def effects_of(candidates: Sequence[ChannelEstimate], setup: Setup) -> tuple[dic
 
     The candidates are those of different links. Where their values differ, the one furthest from the prior counts.
     """
-    tried: dict[frozenset[str], Effect] = {}
-    for effect in (own for candidate in candidates for own in candidate.effects[len(setup.effects) :]):
-        traits = traits_of(free := effect.with_values(None), setup)
+    tried, first = dict[frozenset[str], Effect](), len(setup.effects)
+    freed = [[own.with_values(None) for own in candidate.effects[first:]] for candidate in candidates]
+    for free in chain(*freed):
+        traits = traits_of(free, setup)
         if traits.changes not in tried or traits.unknowns > traits_of(tried[traits.changes], setup).unknowns:
             tried[traits.changes] = free
     effects, values = labelled([*setup.effects, *tried.values()], ()), dict[str, Array]()
-    declared = labelled(setup.effects, ())
-    for candidate in candidates:
-        for label, effect in labelled(candidate.effects, ()).items():
-            rival = tried.get(traits_of(effect, setup).changes, effect)
-            if label not in declared and repr(rival) != repr(effect.with_values(None)):
-                label, effect = (
-                    next(name for name, own in effects.items() if own is rival),
-                    _as_rival(effect, rival, setup),
-                )
+    labels = dict(zip(tried, list(effects)[first:], strict=True))
+    for candidate, its_freed in zip(candidates, freed, strict=True):
+        fitted = labelled(candidate.effects[:first], ())
+        for effect, free in zip(candidate.effects[first:], its_freed, strict=True):
+            rival = tried[changes := traits_of(free, setup).changes]
+            fitted[labels[changes]] = effect if repr(free) == repr(rival) else _as_rival(effect, rival, setup)
+        for label, effect in fitted.items():
             means = traits_of(effects[label], setup).means if label in effects else {}
             for name in means.keys() & (effect.values or {}).keys():
                 held, new = values.get(key := f"{label}.{name}", means[name]), (effect.values or {})[name]
@@ -87,10 +87,10 @@ def effects_of(candidates: Sequence[ChannelEstimate], setup: Setup) -> tuple[dic
 
 def _as_rival(effect: Effect, rival: Effect, setup: Setup) -> Effect:
     """A richer `rival` with the values that give the same factor, where it can follow one."""
-    name, *others = changes = traits_of(effect, setup).changes
-    if others or not changes <= MEASURED or not traits_of(rival, setup).unknowns:
+    traits = traits_of(rival, setup)
+    if len(traits.changes) != 1 or not traits.changes <= MEASURED or not traits.unknowns:
         return rival
-    factor = getattr(factors_under({"": effect}, {}, setup), name)
+    factor = getattr(factors_under({"": effect}, {}, setup), min(traits.changes))
     return rival.with_values(values_following(rival, setup, Target(factor, np.full(factor.shape, EXACTLY)))[0])
 
 
