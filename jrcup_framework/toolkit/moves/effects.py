@@ -101,7 +101,7 @@ def _by_measurement(
     nats, model, _ = gains.under(name, effects)
     if name in _OF_CHAINS and nats > least > 0:
         exact, model = _by_one_evaluation(fit, model)
-        nats = exact - _by_one_evaluation(fit, fit.model)[0]
+        nats = exact - (0 if fit.fit.converged else _by_one_evaluation(fit, fit.model)[0])
     if nats > least:
         yield nats, model
 

@@ -149,7 +149,11 @@ def _differ(packets: Packets, delays: Array, gains: Array) -> bool:
     left = _residual(shifted, gains)
     after, unshifted = float(energy(left.ravel())), packets.gains(shifted.mean(gains))
     noise = _noise(packets, left)
-    chance = noise / left.size * count * best_of_places(len(packets.band.used), 1)
+    level, places = noise / left.size, len(packets.band.used)
+    # Aligning noise lines up its peaks, and the mean packet takes its own share. So each packet must stand out alone.
+    if energy(packets.values.ravel()) - after < level * (count * best_of_places(places) + left[:, 0].size):
+        return False
+    chance = level * count * best_of_places(places, 1)
     turns = np.exp(1j * np.angle(unshifted))
     before = min(float(energy(_residual(packets, own).ravel())) for own in (turns, np.ones(turns.shape)))
     if _falls(before, after, noise, chance):
