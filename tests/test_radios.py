@@ -324,3 +324,45 @@ def test_the_files_of_real_radios(outside_data):
         else:
             assert fix.status == "ok" and error < 4 * expected["bound_m"], file
             assert ("left out" in fix.reason or "left out" not in right) and (fix.model or "allowed" not in right), file
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_chain_delays_behind_a_combiner_leave_no_alias(seed):
+    scenario = jf.Scenario.paper(snr_db=30, effects=["chain-delays"])
+    fix = AUTO.run(scenario.simulate(seed=seed))
+    assert_near_the_bound(fix, scenario)
+    assert fix.model == ("chain-delays",)
+
+
+def test_jumps_behind_a_combiner_are_refused():
+    fix = AUTO.run(jf.Scenario.paper(snr_db=30, effects=["chain-jumps"]).simulate(seed=0))
+    assert fix.status == "failed" and "an antenna of its own" in fix.reason
+
+
+def test_a_prior_on_each_packets_delay_reaches_the_clock_bias(array):
+    @attrs.frozen
+    class Jitter(jf.Effect):
+        def parameters(self, setup):
+            return {"delays": jf.Parameter(np.zeros((1, 1, 32)), std=2e-9)}
+
+        def apply(self, factors, values, setup):
+            return factors.replace(packet_delays=factors.packet_delays + values["delays"])
+
+    without, under = (array.replace(effects=own).bounds().clock_biases[0] for own in ([], [Jitter()]))
+    assert under == pytest.approx(np.hypot(without, 2e-9 / np.sqrt(32)), rel=0.01)
+
+
+def test_a_filter_that_is_found_puts_an_exact_clock_in_doubt(array):
+    fix = located(array.replace(known_clock_bias=True), lambda samples: samples * droop(64, 2))
+    assert fix.status != "ok" and "known_clock_bias_std_s" in fix.reason
+
+
+def test_crosstalk_on_a_small_array_does_not_pass_for_an_echo(array):
+    small_array = array.replace(bs_shape=(2, 2))
+    fix = located(small_array, lambda samples: radios.crosstalk(samples, -20, np.random.default_rng(0)))
+    assert fix.status != "ok" and "chain" in fix.reason
+
+
+def test_gaps_must_have_the_shape_of_the_samples(array):
+    with pytest.raises(jf.InputError, match="cut it as the samples"):
+        attrs.evolve(array.setup, gaps=np.zeros((1, 1, 31, 16)))

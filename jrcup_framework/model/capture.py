@@ -84,7 +84,8 @@ class Capture:
         if np.isinf(self.samples).any():
             raise InputError("samples holds infinity; give finite numbers, or NaN for what is missing")
         setup, samples, left_out = without_missing(self.setup, self.samples)
-        for name, value in {"setup": setup, "samples": samples, "left_out": self.left_out + left_out}.items():
+        left_out = tuple(dict.fromkeys(self.left_out + left_out))
+        for name, value in {"setup": setup, "samples": samples, "left_out": left_out}.items():
             object.__setattr__(self, name, value)
 
     def link(self, bs_index: int = 0, ue_index: int = 0) -> Link:

@@ -14,7 +14,7 @@ _ROUNDS, _SETTLED = 2000, 1e-4
 
 def with_gaps_filled(samples: Array, gaps: Array, is_used: Array) -> Array:
     """For one link's samples (G, K, N), its `gaps` (G, N), and the pilots that are in use (G, K)."""
-    given, scale, chains = samples, abs(samples).max(), samples.shape[2]
+    given, scale, chains = samples, abs(samples).max() or 1.0, samples.shape[2]
     samples, (patterns, groups) = samples / scale * is_used[..., None], np.unique(gaps, axis=0, return_inverse=True)
     counts = np.bincount(groups.ravel(), is_used.sum(1))
     moments = np.zeros((len(patterns), chains, chains), complex)
@@ -22,7 +22,7 @@ def with_gaps_filled(samples: Array, gaps: Array, is_used: Array) -> Array:
     is_known, covariance = ~patterns[:, None], moments.sum(0) / counts.sum()
     volume = np.inf
     for _ in range(_ROUNDS):
-        covariance = covariance + 1e-13 * covariance.trace().real * np.eye(chains)
+        covariance = covariance + 1e-13 * (covariance.trace().real or 1) * np.eye(chains)
         # Rows of samples times a predictor give the known chains as they are, and the missing ones as expected.
         known = np.where(is_known & is_known.mT, covariance, np.eye(chains))
         predictors = np.linalg.solve(known, covariance * is_known.mT)

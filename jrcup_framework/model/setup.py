@@ -110,6 +110,9 @@ class Setup:
         for name, count, unit, wanted, source in agreements:
             if count != wanted:
                 raise InputError(f"{name} has {count} {unit}, but {source} asks for {wanted}; make them agree")
+        shape = (self.bs_count, *self.pilots.shape[:2], self.combiners.shape[2])
+        if self.gaps is not None and self.gaps.shape != shape:
+            raise InputError(f"gaps has shape {self.gaps.shape}, but (B, U, G, N) is {shape}; cut it as the samples")
         for name in ("pilots", "combiners"):
             if not getattr(self, name).any(axis=(1, 2)).all():
                 raise InputError(f"{name} holds only zeros; give the values that were used")

@@ -44,12 +44,25 @@ def link_doubt(fit: ModelFit, link: int) -> str:
     """Why the information on this link's leading rays cannot be trusted; empty if it can."""
     point = fit.points[link]
     among_echoes = point.rays.has_echoes
-    doubt = (mimicked_fault(point) or _shared_delay(point)) if among_echoes else _misfit(fit, link)
+    doubt = (
+        (mimicked_fault(point) or _shared_delay(point) or _fills_the_array(point))
+        if among_echoes
+        else _misfit(fit, link)
+    )
     if among_echoes and fit.model.scene is not None:
         doubt = doubt or _earlier_path(point)
     if fit.model.links[link].is_given_up:
         doubt = doubt or Doubt.UNEXPLAINED
     return doubt or _weak(point) or ("" if among_echoes or fit.fit.converged else Doubt.NOT_CONVERGED)
+
+
+def _fills_the_array(point: Evaluation) -> str:
+    """A small array has no room for a crowd: one more ray at the direct path's delay fits any fault of its chains."""
+    rays, samples = point.rays, point.signal.samples
+    if not 1 < samples.rank <= _CROWD + 1 or (direct := rays.lead(RayKind.STATIC, NO_RIS)) == NO_RAY:
+        return ""
+    lobes = lobes_apart(samples, NO_RIS, rays.places, rays.places[direct])[~rays.leads & (rays.kinds == RayKind.STATIC)]
+    return Doubt.BS_RESPONSE if (lobes[:, Ray.DELAY] < _SAME_ARRIVAL / _CROWD).any() else ""
 
 
 def _earlier_path(point: Evaluation) -> str:

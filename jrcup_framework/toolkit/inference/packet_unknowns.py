@@ -66,9 +66,8 @@ class PacketUnknowns:
             nudged = factors_at({**values, name: values[name] + steps})
             change = difference(own.factor, getattr(nudged, own.factor), getattr(factors, own.factor))
             slopes = change.reshape(own.owners.shape) / own.each(steps, np.inf)
-            columns.append(
-                (slopes, own.each(own.prior.std, np.inf) ** -2.0, own.each(values[name] - own.prior.value, 0))
-            )
+            precisions, stiffness = (own.each(size, np.inf) ** -2.0 for size in (own.prior.std, own.prior.scale))
+            columns.append((slopes, precisions, own.each(values[name] - own.prior.value, 0), stiffness))
         tables = [np.concatenate(own, -1) for own in zip(*columns, strict=True)]
         patterns = self._patterns, np.array(self._over_band), np.array(self._over_chains)
         return lambda pair: PacketParameters._make([*(own[pair] for own in tables), *patterns]) if tables else None

@@ -15,6 +15,8 @@ from .weighting import Weighting
 
 PLAIN_GAIN = 0
 """The first of the patterns is 1 throughout."""
+_STIFFNESS = 0.1
+"""As a prior three times as wide as a parameter's scale would, which no bound notices."""
 _ROUNDING = 1e-24
 """Of a term's energy: a static one keeps no more once its mean is taken out."""
 
@@ -31,6 +33,8 @@ class PacketParameters(NamedTuple):
     precisions: Array
     offsets: Array
     """(G, m) the inverse variances of their priors, and their offsets from the priors' means."""
+    stiffness: Array
+    """(G, m) the inverse square of each one's scale. It holds one that its packet says nothing of."""
     patterns: Array
     over_band: Array
     over_chains: Array
@@ -71,8 +75,8 @@ def packet_system(
     held = (sizes / (sizes.sum(0) + TINY) ** 0.5)[..., None] * identity[:, (own != PLAIN_GAIN) & sizes.any(0)]
     common = np.concatenate([np.stack([common.real, common.imag], -1) / (2 * total) ** 0.5, held], -1)
     # All chains' gains together are the packet's own gain again, which takes the change where it has a parameter.
-    damping = np.where(own == PLAIN_GAIN, 1e-12, 1e-6)
-    blocks = blocks + (packets.precisions + damping * sizes + 1e-100)[..., None] * identity
+    damping = np.where(own == PLAIN_GAIN, 1e-12 * sizes, 1e-6 * sizes + _STIFFNESS * packets.stiffness)
+    blocks = blocks + (packets.precisions + damping + 1e-100)[..., None] * identity
     solved = np.linalg.solve(blocks, np.concatenate([common, ascent[..., None], cross], -1)).reshape(slopes.size, -1)
     # Woodbury's identity takes out the common gain. With a zero in place of its 1, it holds a weighted mean instead.
     common, (to_common, solved) = common.reshape(slopes.size, -1), np.split(solved, [common.shape[-1]], 1)

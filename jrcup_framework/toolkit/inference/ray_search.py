@@ -27,6 +27,8 @@ _ALIASED = 0.5
 """Where another `ϑ` explains this share of the strongest path, a weak path's `ϑ` cannot be trusted."""
 _IN_VAIN = 0.9
 """How often noise alone may make a delay loud enough for a scan of its directions."""
+_SECOND_LOOK = 4
+"""The peaks at the BS that are scored for a path that is put back: itself, and its nearest aliases."""
 
 
 class FoundPath(NamedTuple):
@@ -157,7 +159,9 @@ class RaySearch:
         matrix, rays = self.residual.at_delay(delay, put_back), self.rays
         whitening = self._beside_riss if kind == RayKind.OUTBOUND and put_back is None else self.noise.whitening
         if kind != RayKind.INBOUND:
-            at_bs = self.bs_peaks(matrix, kind == RayKind.STATIC, whitening)[0].place
+            # The scan takes the RIS's noise to come by the fitted path. If that is in doubt, more peaks are scored.
+            among = (0.0, 1) if put_back is None else (math.inf, _SECOND_LOOK)
+            at_bs = self.bs_peaks(matrix, kind == RayKind.STATIC, whitening, *among)[0].place
         if kind == RayKind.STATIC:
             response = self.at_bs(at_bs) @ whitening
             matched = np.vdot(response, self.residual.constant @ matrix @ whitening)

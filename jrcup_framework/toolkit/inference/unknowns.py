@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ...errors import InputError
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import wrap
@@ -67,7 +68,11 @@ class Unknowns:
         self.scene_size = len(scene.vector) if scene else 0
         self._packets = PacketUnknowns(model.effects, setup)
         for label, effect in model.effects.items():
-            for name, parameter in traits_of(effect, setup).parameters.items():
+            if "distortions" in (traits := traits_of(effect, setup)).changes and traits.unknowns:
+                raise InputError(
+                    f"{type(effect).__name__} is a distortion, whose parameters cannot be fitted; give its values"
+                )
+            for name, parameter in traits.parameters.items():
                 if f"{label}.{name}" not in self._packets.owned:
                     declared[f"{label}.{name}"] = parameter
         effects_end = sum(parameter.value.size for parameter in declared.values())

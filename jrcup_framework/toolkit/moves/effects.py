@@ -14,6 +14,7 @@ from ..inference.path_model import Effort, ModelFit, PathModel
 from ..inference.prices import price, price_of_unknowns
 from ..search.following import following
 from ..signal.effect_traits import labelled, traits_of
+from ..signal.layer import can_fit_jumps
 from ..signal.rays import Ray, RayKind
 from .filters import lead_of_filter, without_aligned_echoes
 from .measured_gains import MEASURED, MeasuredGains
@@ -54,7 +55,7 @@ class EffectMoves:
         for family in families:
             changes = traits_of(family[0], setup).changes
             # Oscillators add up, but there is only one wavefront.
-            if changes & (is_declared - {"transmissions"}):
+            if changes & (is_declared - {"transmissions"}) or ("packet_chains" in changes and not can_fit_jumps(setup)):
                 continue
             others = [own for own in tried if traits_of(own, setup).changes != changes]
             held = [own for own in tried if traits_of(own, setup).changes == changes]

@@ -28,7 +28,7 @@ def relocations(fit: ModelFit) -> Iterator[Move]:
             moved = _as_inbound(rays, row, lobes, nats) or _elsewhere(search, row, places, lobes, nats)
             if moved is not None and (count := count + 1) <= _MAX_MOVES:
                 where = np.round(places[row] / rays.widths(search.samples)[row, Ray.PLANE] / _OTHER_LOBE)
-                name = "relocate", index, rays.kinds[row], *where
+                name = "relocate", index, rays.kinds[row], len(fit.model.effects), *where
                 yield Move(name, float(nats[row]), fit.model.with_link(index, moved))
 
 
@@ -50,7 +50,11 @@ def _elsewhere(search: RaySearch, row: int, places: Array, lobes: Array, nats: A
     rays, pairs, delay = search.rays, search.residual.pairs, places[row, Ray.DELAY]
     kind, ris = rays.kinds[row], int(rays.riss[row])
     companions = (lobes[:, Ray.DELAY] < _SAME_DELAY) & (nats <= nats[row]) & (rays.riss == ris) & ~rays.is_reference
-    if search.has_aliases and kind != RayKind.STATIC:
+    # Rays that leave the RIS the same way and arrive at once make up for an alias at the BS.
+    is_split = (
+        kind == RayKind.OUTBOUND and (companions & (lobes[:, Ray.RIS_COSINES].max(1) < _SAME_DIRECTION)).sum() > 1
+    )
+    if search.has_aliases and kind != RayKind.STATIC and not is_split:
         at_bs = places[row, Ray.BS_COSINES] if kind == RayKind.OUTBOUND else None
         place = through_all_partners(search, kind, ris, at_bs, without=row).place
         moved = rays.places.copy()

@@ -21,6 +21,7 @@ from ..algebra import TINY, energy, inner, leading_vectors, unit
 from ..chance import FALSE_ALARM, MEDIAN_DEVIATION, STEADY, best_of_places
 from ..inference.likelihood import Evaluation
 from ..search.delays import delay_spectrum
+from ..signal.layer import can_fit_jumps
 from ..signal.samples import WhitenedSamples, whitened
 from .alignment import Packets, usual_gains
 from .outliers import FEW, standing_out, trimmed
@@ -83,7 +84,8 @@ def _faults(samples: WhitenedSamples) -> tuple[Array, dict[str, Array]]:
     is_odd &= is_odd.sum() <= FEW * is_used.sum()
     measured = dict[str, Array]()
     at_chains = shifted._replace(values=samples.at_chains(shifted.values))
-    if samples.rank > 1 and (jumps := _chain_jumps(at_chains, gains, is_used & ~is_odd)) is not None:
+    may_jump = samples.rank > 1 and can_fit_jumps(samples.setup)
+    if may_jump and (jumps := _chain_jumps(at_chains, gains, is_used & ~is_odd)) is not None:
         is_mended = is_used & (_left(at_chains, gains) > _FALL * _left(at_chains, jumps[0] * jumps[1]))
         if (is_odd | is_mended).sum() <= FEW * is_used.sum():
             is_odd |= is_mended

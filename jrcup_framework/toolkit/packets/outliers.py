@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from ...model.capture import Link
+from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.outliers import Outliers, without_outliers
 from ..algebra import TINY, energy
@@ -15,6 +16,7 @@ from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit
 from ..search.delays import delay_spectrum
 from ..search.directions import direction_scan
+from ..signal.layer import OF_PACKETS
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RIS, Ray
 from ..signal.samples import whitened
@@ -110,15 +112,15 @@ def _left(link: Link, point: Evaluation, before: Outliers) -> Array:
     expected = paths.signal(gains[paths.paths] * fitted.gain_scale / samples.gain_scale)
     packets = Packets.of(samples)
     left, levels = packets.values - expected * packets.sent[..., None], fitted.packet_gains.copy()
-    varies = [np.ptp(getattr(factors, name)).any() for name in ("transmissions", "packet_gains", "packet_delays")]
-    if (rows := list(before.packets)) and any(varies):
+    varying = factors.changed_from(Factors.of(link.setup)) & set(OF_PACKETS)
+    if (rows := list(before.packets)) and varying:
         # The fit has no timing or gain for a packet that it left out.
         own = packets._replace(values=packets.values[:, rows], sent=packets.sent[:, rows])
         own = own.shifted(own.delays(expected[:, rows]))
-        gains = own.gains(expected[:, rows])
+        gains = own.gains(expected[:, rows], by_chain="packet_chains" in varying and samples.transform is None)
         left[:, rows] = own.values - gains * expected[:, rows] * own.sent[..., None]
         if (levels != 1).any():
-            levels[rows] = abs(gains[:, 0]) * factors.packet_gains[link.bs_index, link.ue_index, rows] + TINY**0.25
+            levels[rows] = abs(gains).mean(1) * factors.packet_gains[link.bs_index, link.ue_index, rows] + TINY**0.25
     return left / levels[:, None]
 
 

@@ -40,6 +40,7 @@ class LinkResidual:
         if paths is not None:
             left *= 1 if samples.pilots.are_even else sent[..., None]
             left += samples.values
+            left = samples.with_new_stand_ins(left)
         self.static, self.varying = self._split(left)
         """(K, r) and (K, G, r)"""
 

@@ -77,7 +77,10 @@ class Traits:
         """
         if len(self.changes) != 1 or not self.changes <= set(OF_PACKETS) or (setup := self._setup()) is None:
             return {}
-        found = {name: self._owners(self._effect, setup, name) for name in self.parameters}
+        # Only a common gain is the paths' own. A prior on other packets' parameters says how well their mean is known.
+        is_gain = self.changes <= {"transmissions", "packet_gains"}
+        names = [name for name, own in self.parameters.items() if is_gain or np.isinf(own.std).all()]
+        found = {name: self._owners(self._effect, setup, name) for name in names}
         return {name: owners for name, owners in found.items() if owners is not None}
 
     @cached_property

@@ -8,6 +8,7 @@ import numpy as np
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.receiver import RECEIVER_GAINS, delay_slopes
+from ...model.setup import Setup
 from .samples import WhitenedSamples
 
 OUTSIDE_PATHS = frozenset({"transmissions", "subcarriers", "chains", "crosstalk", *RECEIVER_GAINS})
@@ -47,3 +48,8 @@ def undone_changes(
         else:
             for chain in np.flatnonzero(change.any(0)):
                 yield change[:, chain], 1, np.arange(change.shape[1]) == chain
+
+
+def can_fit_jumps(setup: Setup) -> bool:
+    """Whether each chain has its own antenna. Beams share their noise, which any error in a jump would amplify."""
+    return bool((np.count_nonzero(setup.combiners, 1) <= 1).all())

@@ -12,6 +12,7 @@ from ...model.atoms import Aperture, Band
 from ...model.capture import Link
 from ...model.effect import Factors
 from ...model.fields import Array
+from ...model.gaps import with_gaps_filled
 from ...model.geometry import wrap
 from ...model.layout import Channel, Place
 from ...model.receiver import RECEIVER_GAINS, receiver_gains, undistorted
@@ -168,6 +169,13 @@ class WhitenedSamples:
         other._undone = factors
         other._hold(self._rows(samples * (1 / (gains * self.scale))))
         return other
+
+    def with_new_stand_ins(self, left: Array) -> Array:
+        """A residual (K, G, r) with any `Setup.gaps` filled from itself, so that it holds no error of the stand-ins."""
+        if self.setup.gaps is None or not (gaps := self.setup.gaps[self.bs_index, self.ue_index] > 0).any():
+            return left
+        known = self.at_chains(left).swapaxes(0, 1) * ~gaps[:, None]
+        return self.of_chains(np.ascontiguousarray(with_gaps_filled(known, gaps, self.pilots.power > 0).swapaxes(0, 1)))
 
     def at_chains(self, values: Array) -> Array:
         """(..., N) the RF chains' outputs that give these whitened `values` (..., r)."""

@@ -11,6 +11,7 @@ from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix
 from ...model.scene import Solution
 from ...model.setup import Setup
 from ..inference.verdict import amended
+from ..signal.effect_traits import factors_under, labelled, traits_of
 
 _ON_TOP = 0.1
 """In m: a UE so near an array's centre, or within the array's radius or its own std, stands on top of it."""
@@ -29,6 +30,7 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
             "the RIS's path seems to arrive before the direct one, which suggests a reversed subcarrier order or "
             "the other sign convention, with all conjugated" + "; give room_m if it is really so long" * unchecked
         )
+    doubts += _of_the_receiver(fix, setup)
     if fix.solution is not None:
         notes += _combs(setup)
         if (learnt := setup.corrections) is not None:
@@ -37,6 +39,25 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
                 (doubts if learnt.local else notes).append("the UE is or may be outside the calibrated region")
         doubts += _collisions(fix, setup)
     return amended(fix, doubts, notes)
+
+
+def _of_the_receiver(fix: Fix, setup: Setup) -> Iterator[str]:
+    declared = factors_under(labelled(setup.effects, ()), {}, setup).distortions if setup.effects else ()
+    if fix.status in (Status.UNRELIABLE, Status.FAILED) and not all(own.undo for own in declared):
+        yield "the capture declares a distortion that cannot be undone, such as clipping, which may cause what follows"
+    biases = setup.known_clock_biases
+    if biases is None or fix.solution is None or np.all(np.isnan(biases) | (setup.known_clock_bias_std > 0)):
+        return
+    found = (
+        own for link in fix.estimates for best in link.candidates[:1] for own in best.effects[len(setup.effects) :]
+    )
+    traits = [traits_of(own.with_values(None), setup) for own in found]
+    # A timing for each packet states how well its mean is known.
+    if any(own.changes & {"subcarriers", "packet_delays"} and not own.owners for own in traits):
+        yield (
+            "a filter or a drifting clock was found, which adds a delay of its own to the known clock bias; "
+            "give known_clock_bias_std_s, or leave the bias out"
+        )
 
 
 def _possible_places(solution: Solution) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
+from ...errors import EstimationError
 from ...model.capture import Link
 from ...model.effect import Effect, Factors
 from ...model.estimates import ChannelEstimate
@@ -22,6 +23,7 @@ from ..search.curvature import curved_starts
 from ..search.following import following
 from ..search.residual import LinkResidual
 from ..signal.effect_traits import declares_drift, labelled, traits_of
+from ..signal.layer import can_fit_jumps
 from ..signal.rays import Ray, RayKind, RayTable
 from ..signal.samples import whitened
 from .candidates import effects_of, rays_of
@@ -46,6 +48,9 @@ def search_of_samples(model: PathModel) -> RaySearch:
 def start_of(link: Link, candidate: ChannelEstimate) -> PathModel:
     """The model of a candidate's paths. A path with a `ue_range` asks for spherical waves."""
     setup, samples = link.setup, whitened(link)
+    declared = (traits_of(own, setup) for own in setup.effects)
+    if any(own.owners and "packet_chains" in own.changes for own in declared) and not can_fit_jumps(setup):
+        raise EstimationError("jumps of the chains can be fitted only where each chain has an antenna of its own")
     effects, values = effects_of([candidate], setup)
     ranges = {path.ris_index: path.ue_range for path in candidate.paths if path.ue_range}
     if ranges and not any("wavefront" in traits_of(own, setup).changes for own in effects.values()):
@@ -70,10 +75,15 @@ def in_own_noise(model: PathModel, *, follows_drift: bool = False) -> ModelFit:
     if follows_drift:
         fit = MeasuredPhases(fit.in_new_noise()).under(model.effects)[1].fit(NO_STEP)
     for label, effect in model.effects.items():
-        # A declared filter may be too far from its prior's mean for the fit's steps.
+        # A declared filter or fault of the chains may be too far from its prior's mean for the fit's steps.
         traits, is_fitted = traits_of(effect, model.setup), any(name.startswith(label) for name in model.values)
-        if traits.changes == {"subcarriers"} and traits.unknowns and not is_fitted:
-            fit = MeasuredGains(fit.in_new_noise()).under("subcarriers", model.effects)[1].fit(NO_STEP)
+        if (
+            len(traits.changes) == 1
+            and traits.changes <= {"subcarriers", "chain_delays", "packet_chains"}
+            and traits.unknowns
+            and not is_fitted
+        ):
+            fit = MeasuredGains(fit.in_new_noise()).under(min(traits.changes), model.effects)[1].fit(NO_STEP)
     for _ in range(_NOISE_ROUNDS):
         before, fit = fit, fit.in_new_noise(ROUGH)
         if (fit.fit.parameters is fit.unknowns.start and before.fit.converged) or _has_same_noise(before, fit):

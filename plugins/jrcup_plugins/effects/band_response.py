@@ -40,7 +40,7 @@ class BandResponse(jf.Effect):
 
 @lru_cache(maxsize=32)
 def _shapes(bands: tuple[Band, ...], order: int, sub_bands: int) -> tuple[Array, Array]:
-    """(n, K) the rows that the gains' and the phases' coefficients multiply, with the mean 0 over the subcarriers in use."""
+    """(n, K) what the gains' and the phases' coefficients multiply, with the mean 0 over the subcarriers in use."""
     is_used = np.any([band.pilots.any(0) for band in bands], 0)
     subcarriers, count = len(is_used), min(sub_bands, len(is_used))
     steps = np.eye(count)[:, (2 * np.arange(subcarriers) + 1) * count // (2 * subcarriers)][: count if count > 1 else 0]
