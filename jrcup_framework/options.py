@@ -87,7 +87,7 @@ def changed(instance: T, changes: Mapping[str, Any]) -> T:
         part = getattr(copy, outer) if outer in options else None
         if isinstance(part, tuple) and all(hasattr(item, "kind") for item in part):
             options[outer] = _changed_items(outer, part, inner_changes)
-        elif hasattr(part, "kind"):
+        elif hasattr(part, "kind") or (attrs.has(type(part)) and outer == "trajectory"):
             options[outer] = _changed_component(outer, part, inner_changes)
         else:
             raise unknown_name("component", outer, [n for n in options if hasattr(getattr(copy, n), "kind")])

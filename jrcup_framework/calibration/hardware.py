@@ -81,6 +81,7 @@ class Hardware:
             samples,
             left_out=capture.left_out,
             doubts=capture.doubts,
+            time=capture.time,
         )
 
 

@@ -24,7 +24,7 @@ from .units import Suspicion, suspect_units, unread_keys
 from .variables import read_variables
 
 FORMAT_VERSION = 3
-"""The newest that is read. Nothing that a `Capture` holds needs more than format 2."""
+"""The newest that is read."""
 _KEY_OF = {
     "samples": "y",
     "pilots": "pilots",
@@ -54,6 +54,8 @@ _KEY_OF |= {
     "known_ue_position_std": "known_ue_position_std_m",
     "known_clock_bias_std": "known_clock_bias_std_s",
 }
+_FORMAT_3 = {"transmission_times": "transmission_times_s", "known_correlation": "known_correlation", "time": "time_s"}
+_KEY_OF |= _FORMAT_3
 _KEYS = list(
     dict.fromkeys(
         [*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, subcarriers.KEY, packets.KEY, *corrections.KEYS.values()]
@@ -137,6 +139,10 @@ def _capture(fields: Fields) -> Capture:
     }.items():
         if (key := _KEY_OF[name]) in fields:
             optional[name] = to_si(key, fields.stds(key, shape))
+    if "transmission_times_s" in fields:
+        optional["transmission_times"] = fields.array("transmission_times_s", {"G": transmissions})
+    if "known_correlation" in fields:
+        optional["known_correlation"] = fields.array("known_correlation", {"rows": None, "columns": None})
     setup = Setup(
         effects=declared.effects(fields),
         carrier=fields.number("carrier_hz"),
@@ -151,11 +157,11 @@ def _capture(fields: Fields) -> Capture:
         corrections=corrections.read(fields),
         **optional,
     )
-    return Capture(setup, samples)
+    return Capture(setup, samples, time=fields.number("time_s") if "time_s" in fields else None)
 
 
 def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None) -> None:
-    """Writes `.npz` or `.mat` by the name's ending: format 1 if that holds it all, and else format 2.
+    """Writes `.npz` or `.mat` by the name's ending: in the oldest format that holds it all.
 
     `truth`, such as `scenario.scene`, goes into the `true_*` keys, which only `compare` and `check_capture` read.
     """
@@ -164,7 +170,8 @@ def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None
         raise InputError(f"{path}: a capture's name must end in .npz or .mat")
     variables = _variables(capture)
     if truth is not None:
-        variables |= true_variables(truth, capture.setup) | {"format_version": 2}
+        variables |= true_variables(truth, capture.setup)
+        variables["format_version"] = max(variables["format_version"], 2 if truth.ue_velocities is None else 3)
     with writing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npz":
             np.savez(file, **variables)
@@ -180,7 +187,7 @@ def _variables(capture: Capture) -> dict[str, Any]:
     setup = capture.setup
     variables: dict[str, Any] = declared.variables(setup.effects) | corrections.variables(setup.corrections)
     for name, key in _KEY_OF.items():
-        value = capture.samples if name == "samples" else getattr(setup, name)
+        value = getattr(capture if name in ("samples", "time") else setup, name)
         if isinstance(value, PlanarArray):
             variables[key.replace("shape", "spacing_wavelengths")] = value.spacing
             value = value.shape
@@ -193,6 +200,8 @@ def _variables(capture: Capture) -> dict[str, Any]:
     variables |= ris_variables(setup.riss) if setup.other_riss else {}
     plain = not (setup.other_riss or np.ndim(setup.bs_array.spacing) or np.ndim(setup.ris_array.spacing))
     variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else 2
+    if variables.keys() & _FORMAT_3.values():
+        variables["format_version"] = 3
     if setup.bs_count == setup.ue_count == 1:
         variables["y"] = variables["y"][0, 0]
         variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}

@@ -12,6 +12,7 @@ from ..options import option_keys, option_values
 from ..pipeline import Pipeline
 from ..registry import REGISTRY
 from ..simulation.scenario import Scenario
+from ..simulation.trajectory import Trajectory
 
 OPAQUE = "python_object"
 """The key that marks a value which plain data can describe but not rebuild."""
@@ -19,7 +20,7 @@ OPAQUE = "python_object"
 
 def to_plain(value: Any) -> Any:
     """Options keep their Python names and SI units, so that nothing is rounded."""
-    if isinstance(value, Scenario | Component | Pipeline | Rays):
+    if isinstance(value, Scenario | Component | Pipeline | Rays | Trajectory):
         name = {"name": REGISTRY.name_of(value)} if isinstance(value, Component) else {}
         options = option_values(value)
         hidden = {OPAQUE: type(value).__qualname__} if len(options) < len(option_keys(type(value))) else {}

@@ -14,7 +14,8 @@ from ..errors import InputError, JrcupWarning, unknown_name
 from ..model.propagation import Rays
 from .files import PathLike, check_version, read_text, reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 adds the optional column `doppler_hz`."""
 MAX_DEVICES = 1000
 _NUMBERS = (
     "gain_db",
@@ -25,7 +26,7 @@ _NUMBERS = (
     "arrival_azimuth_deg",
     "arrival_elevation_deg",
 )
-_COLUMNS = ("hop", *_NUMBERS, "bs", "ue", "format_version")
+_COLUMNS = ("hop", *_NUMBERS, "bs", "ue", "doppler_hz", "format_version")
 _HOPS = ("ue_to_bs", "ue_to_ris", "ris_to_bs")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -52,9 +53,9 @@ def load_rays(path: PathLike) -> dict[str, Any]:
         warnings.warn(f"{path}: no row has the hop {hop}, so it is taken as blocked", JrcupWarning, stacklevel=2)
 
     def rays(hop: str, bs: int, ue: int) -> Rays:
-        table = np.reshape(hops.get((hop, bs, ue), []), (-1, len(_NUMBERS)))
+        table = np.reshape(hops.get((hop, bs, ue), []), (-1, len(_NUMBERS) + 1))
         gains = 10 ** (table[:, 0] / 20) * np.exp(1j * np.radians(table[:, 1]))
-        return Rays.from_angles(gains, table[:, 2], np.radians(table[:, 3:5]), np.radians(table[:, 5:7]))
+        return Rays.from_angles(gains, table[:, 2], np.radians(table[:, 3:5]), np.radians(table[:, 5:7]), table[:, 7])
 
     bss, ues = (range(1 + max(indices)) for indices in list(zip(*hops, strict=True))[1:])
     return {
@@ -126,4 +127,4 @@ def _ray(row: dict[str, str], marks: set[str]) -> list[float]:
     for column in ("departure_elevation_deg", "arrival_elevation_deg"):
         if abs(values[column]) > 90:
             raise InputError(f"{column} is {values[column]:g}; for an angle from the zenith, give 90 minus it")
-    return list(values.values())
+    return [*values.values(), _number(row, "doppler_hz", marks) if row.get("doppler_hz") else 0.0]

@@ -15,8 +15,6 @@ _MEANINGS = {
 REFUSED = list(_MEANINGS)
 """Each changes what the samples mean, so a fix that passed over it would be wrong in silence."""
 IGNORED = [
-    "time_s",
-    "transmission_times_s",
     "ue_spacing_wavelengths",
     "known_ue_orientation_deg",
     "known_ue_orientation_std_deg",

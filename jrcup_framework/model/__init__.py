@@ -13,8 +13,10 @@ from .geometry import (
     unit_vector,
     wrap,
 )
+from .kinematics import process_noise_field, white_acceleration
 from .layout import Channel, Facing, LinkScene, Place
 from .links import LinkMap
+from .motion import doppler_shifts
 from .propagation import amplification, free_space_gain
 from .receiver import Distortion
 from .spherical_waves import SphericalWaves
@@ -41,13 +43,16 @@ __all__ = [
     "azimuth_elevation",
     "box_field",
     "counts_field",
+    "doppler_shifts",
     "euler_angles",
     "euler_axes",
     "flag_field",
     "free_space_gain",
     "link_geometry",
     "number_field",
+    "process_noise_field",
     "rotation_matrix",
     "unit_vector",
+    "white_acceleration",
     "wrap",
 ]

@@ -4,6 +4,7 @@ import attrs
 
 from .atoms import PlanarArray
 from .fields import Array, array_field
+from .scene import Solution
 
 
 @attrs.frozen(kw_only=True)
@@ -29,6 +30,8 @@ class BeamRequest:
     known_ris_tilt: tuple[float, ...] | None = None
     known_ris_yaw: float | None = None
     """What a survey gives of the RIS's pose, with the survey's error. None for what is unknown."""
+    belief: Solution | None = None
+    """In a closed loop: where the tracker expects the UEs and this RIS to be, with the covariance."""
 
 
 @attrs.frozen(eq=False)

@@ -35,6 +35,14 @@ class Bounds:
     bias: "Bounds | None" = None
     spread: "Bounds | None" = None
     """The two parts of a misspecified bound, whose squares add up to its own. None for other bounds."""
+    ue_velocities: Array | None = array_field(("U",), None, stacked=True, finite=False)
+    """In m/s, from the Doppler shifts within one burst. None where nothing moves."""
+    information: Array | None = attrs.field(default=None, repr=False)
+    """What the samples alone tell of `setup.parameters.vector`, which begins with `Scene.vector`.
+
+    Entries that are known exactly have zeros. Over the others, add `setup.parameters.prior_information` and invert, to
+    get the covariance behind these bounds.
+    """
 
     @property
     def _riss(self) -> Array:

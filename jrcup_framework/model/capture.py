@@ -18,6 +18,10 @@ def _samples(value: Array, name: str) -> Array:
     return checked_array(value, name, ("B", "U", "G", "K", "N"), complex, finite=False)
 
 
+def _time(value: float | None) -> float | None:
+    return None if value is None else float(checked_array(value, "time", ()))
+
+
 @attrs.frozen(eq=False)
 class Link:
     """What one BS heard from one UE: `y[g, k] = Σ gain · x[g, k] · ris[g] · band[k] · bs + noise`.
@@ -70,6 +74,8 @@ class Capture:
     """Those, in words."""
     doubts: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
     """Near-certain slips in its file, which the samples cannot show. With any, no fix is `ok`."""
+    time: float | None = attrs.field(default=None, converter=_time, kw_only=True)
+    """The burst's middle in s, on any clock that the captures of one recording share."""
 
     def __attrs_post_init__(self) -> None:
         wanted = (self.setup.bs_count, *self.setup.pilots.shape, self.setup.combiners.shape[2])

@@ -94,6 +94,11 @@ class Path:
     """
     curvatures: Array | None = array_field((3,), None)
     """For an echo of curved waves, in 1/m: at the BS, as it leaves the RIS, and as it reaches the RIS."""
+    doppler: float | None = number_field(None)
+    """Its shift in Hz, or in turns a transmission where the set-up gives no times. None for a path that stands still.
+
+    The oscillator's offset adds to all paths alike, so only the differences within a link tell of motion.
+    """
 
     def __attrs_post_init__(self) -> None:
         if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):
@@ -136,6 +141,9 @@ class ChannelEstimate:
     """False where the directions at the BS were not measured, so that their cosines mean nothing."""
     direct_gain: complex = 0j
     reflected_gain: complex = 0j
+    direct_doppler: float | None = number_field(None)
+    reflected_doppler: float | None = number_field(None)
+    """As `Path.doppler`."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
     """Those that the paths were fitted under, with the fitted `values`: first the declared ones, then any others."""
     outliers: Outliers = attrs.field(default=Outliers(), validator=attrs.validators.instance_of(Outliers))
@@ -184,17 +192,30 @@ class ChannelEstimate:
     def paths(self) -> tuple[Path, ...]:
         """All that were found: the direct path, each RIS's straight path, and then the echoes."""
         at_bs = (self.direct_cosines, self.reflected_cosines) if self.has_directions else (None, None)
-        direct = Path(bs_cosines=at_bs[0], delay=self.direct_delay, gain=self.direct_gain, line_of_sight=True)
+        direct = Path(
+            bs_cosines=at_bs[0],
+            delay=self.direct_delay,
+            gain=self.direct_gain,
+            doppler=self.direct_doppler,
+            line_of_sight=True,
+        )
         reflected = Path(
             bs_cosines=at_bs[1],
             delay=self.reflected_delay,
             ris_cosines=self.ris_cosines,
             gain=self.reflected_gain,
+            doppler=self.reflected_doppler,
             ue_range=self.ue_range,
             arrival_cosines=self.arrival_cosines,
             line_of_sight=True,
         )
         return *[direct] * self.direct_found, *[reflected] * self.reflected_found, *self.other_riss, *self.other_paths
+
+    @property
+    def moves(self) -> bool:
+        """Whether any of its paths has a Doppler shift."""
+        others = (path.doppler for path in (*self.other_riss, *self.other_paths))
+        return any(own is not None for own in (self.direct_doppler, self.reflected_doppler, *others))
 
     @classmethod
     def from_paths(cls, paths: Iterable[Path], **fields: Any) -> Self:
@@ -216,10 +237,12 @@ class ChannelEstimate:
             "direct_cosines": _direction(direct),
             "direct_delay": direct.delay,
             "direct_gain": direct.gain,
+            "direct_doppler": direct.doppler,
             "direct_found": direct is not absent,
             "reflected_cosines": _direction(reflected),
             "reflected_delay": reflected.delay,
             "reflected_gain": reflected.gain,
+            "reflected_doppler": reflected.doppler,
             "reflected_found": reflected is not absent,
             "ris_cosines": reflected.ris_cosines,
             "arrival_cosines": reflected.arrival_cosines,

@@ -56,7 +56,7 @@ class Fix:
     stages: tuple[Stage, ...] = attrs.field(default=(), converter=as_tuple, repr=False)
     """Filled in by the pipeline."""
     model: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
-    """What the localizer allowed for beyond two plane-wave paths: the names of effects, and "echoes"."""
+    """What the localizer allowed for beyond two plane-wave paths: the names of effects, "echoes" and "motion"."""
     effect_values: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True, repr=False)
     """The fitted parameters of those effects, as `"effect.parameter"`."""
     refitted: tuple[LinkEstimate, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True, repr=False)
@@ -73,6 +73,8 @@ class Fix:
     clock_biases = _from_solution("clock_biases")
     covariance = _from_solution("covariance")
     ue_position_std = _from_solution("ue_position_std")
+    ue_velocities = _from_solution("ue_velocities")
+    ue_velocity_std = _from_solution("ue_velocity_std")
     ris_position_std = _from_solution("ris_position_std")
 
     def __attrs_post_init__(self) -> None:

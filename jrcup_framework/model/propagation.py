@@ -51,6 +51,8 @@ class Rays:
 
     It is the distance to a scattering point, or by default the ray's whole length, as after mirror-like bounces.
     """
+    dopplers: Array = _per_ray(())
+    """(rays,) in Hz, positive as the ray shortens; 0 by default. The scenario's `ue_velocities` add to them."""
 
     def __attrs_post_init__(self) -> None:
         counts = [len(self.gains), len(self.delays), len(self.departures), len(self.arrivals)]
@@ -60,12 +62,18 @@ class Rays:
             object.__setattr__(self, "ranges", np.outer(self.delays, [SPEED_OF_LIGHT] * 2))
         if len(self.ranges) != len(self.gains):
             raise InputError(f"ranges must have one row a ray, not {len(self.ranges)} for {len(self.gains)}")
+        if not len(self.dopplers):
+            object.__setattr__(self, "dopplers", np.zeros(len(self.gains)))
+        if len(self.dopplers) != len(self.gains):
+            raise InputError(f"dopplers must have one entry a ray, not {len(self.dopplers)} for {len(self.gains)}")
         vectors = np.concatenate([self.departures, self.arrivals])
         if (abs((vectors * vectors).sum(1) - 1) > 1e-4).any():
             raise InputError("departures and arrivals must be unit vectors; Rays.from_angles takes angles")
 
     @classmethod
-    def from_angles(cls, gains: Any, delays: Any, departure_angles: Any, arrival_angles: Any) -> Self:
+    def from_angles(
+        cls, gains: Any, delays: Any, departure_angles: Any, arrival_angles: Any, dopplers: Any = ()
+    ) -> Self:
         """From global angles (rays, 2) in rad: azimuth from +x towards +y, and elevation from the horizon."""
 
         def vectors(angles: Any) -> Array:
@@ -73,7 +81,8 @@ class Rays:
             level = np.cos(elevation)
             return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
 
-        return cls(gains=gains, delays=delays, departures=vectors(departure_angles), arrivals=vectors(arrival_angles))
+        departures, arrivals = vectors(departure_angles), vectors(arrival_angles)
+        return cls(gains=gains, delays=delays, departures=departures, arrivals=arrivals, dopplers=dopplers)
 
     @classmethod
     def from_sionna(cls, paths: Any, *, transmitter: int | None = None, receiver: int | None = None) -> Self:
@@ -81,7 +90,7 @@ class Rays:
 
         Trace with one antenna at each end, as the arrays are applied here. The gains keep its pattern and
         polarisation. Among several transmitters or receivers, give the index, in the order of the scene's. A wave
-        seems to come from the nearest point at which it was scattered or diffracted.
+        seems to come from the nearest point at which it was scattered or diffracted. Each ray keeps its Doppler shift.
         """
         if not all(hasattr(paths, name) for name in ("cir", "valid", "theta_t")):
             raise InputError(f"paths must be what Sionna RT's PathSolver returns, not {paths!r:.60}")
@@ -106,7 +115,8 @@ class Rays:
 
         valid = of_pair(paths.valid).astype(bool)
         departures, arrivals = angles(paths.phi_t, paths.theta_t), angles(paths.phi_r, paths.theta_r)
-        rays = cls.from_angles(of_pair(gains)[valid], of_pair(delays)[valid], departures, arrivals)
+        dopplers = of_pair(paths.doppler)[valid] if hasattr(paths, "doppler") else ()
+        rays = cls.from_angles(of_pair(gains)[valid], of_pair(delays)[valid], departures, arrivals, dopplers)
         if not hasattr(paths, "interactions") or not (kinds := np.asarray(paths.interactions)).size:
             return rays
         corners = np.moveaxis(np.asarray(paths.vertices), -1, 1)
@@ -116,13 +126,12 @@ class Rays:
         return attrs.evolve(rays, ranges=_ranges(source, vertices, scatters, rays.delays * SPEED_OF_LIGHT))
 
     @classmethod
-    def between(cls, start: Array, end: Array, gain: complex) -> Self:
+    def between(cls, start: Array, end: Array, gain: complex, doppler: float = 0.0) -> Self:
         """One straight ray, from `start` to `end` (m)."""
         distance = math.dist(start, end)
         direction = (end - start) / distance
-        return cls(
-            gains=np.array(gain), delays=np.array(distance / SPEED_OF_LIGHT), departures=direction, arrivals=-direction
-        )
+        gains, delays, dopplers = map(np.array, (gain, distance / SPEED_OF_LIGHT, doppler))
+        return cls(gains=gains, delays=delays, departures=direction, arrivals=-direction, dopplers=dopplers)
 
     def __len__(self) -> int:
         return len(self.gains)
@@ -142,7 +151,7 @@ class Rays:
     def straight(self, start: Array, end: Array) -> "Rays":
         """That ray alone, with its exact delay and directions; or no ray."""
         index = self.line_of_sight(start, end)
-        return Rays() if index is None else Rays.between(start, end, self.gains[index])
+        return Rays() if index is None else Rays.between(start, end, self.gains[index], self.dopplers[index])
 
     def line_of_sight_gain(self, start: Array, end: Array) -> complex:
         """The gain of that ray, or 0 if there is none."""

@@ -24,10 +24,14 @@ class Scene:
     clock_biases: Array = array_field(("U",), stacked=True)
     other_ris_poses: Array | None = array_field(("R-1", 2, 3), None, finite=False)
     """The position and the orientation of each further RIS."""
+    ue_velocities: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
+    """In m/s. They are no part of `vector`."""
 
     def __attrs_post_init__(self) -> None:
         if len(self.clock_biases) != len(self.ue_positions):
             raise InputError(f"clock_biases has {len(self.clock_biases)} values for {len(self.ue_positions)} UEs")
+        if self.ue_velocities is not None and len(self.ue_velocities) != len(self.ue_positions):
+            raise InputError(f"ue_velocities has {len(self.ue_velocities)} rows for {len(self.ue_positions)} UEs")
 
     @property
     def _poses(self) -> Array:
@@ -95,6 +99,7 @@ class Solution(Scene):
     )
     covariance: Array | None = array_field(("4U+6R", "4U+6R"), None, finite=False)
     """Of `vector`: zero for known entries, infinite where the geometry is blind. That of the UEs (3U, 3U) will do."""
+    ue_velocity_covariances: Array | None = array_field(("U", 3, 3), None, stacked=True, finite=False)
 
     def __attrs_post_init__(self) -> None:
         Scene.__attrs_post_init__(self)
@@ -121,6 +126,12 @@ class Solution(Scene):
         """(U,) in m: the root of the trace of each UE's covariance."""
         stds = self._position_stds()
         return None if stds is None else stds[: len(self.ue_positions)]
+
+    @property
+    def ue_velocity_std(self) -> Array | None:
+        """(U,) in m/s: the root of the trace of each UE's covariance."""
+        covariances = self.ue_velocity_covariances
+        return None if covariances is None else np.sqrt(np.trace(covariances, axis1=1, axis2=2))
 
     @property
     def ris_position_stds(self) -> Array | None:

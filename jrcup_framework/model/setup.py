@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -24,8 +24,13 @@ from .fields import (
     subcarrier_spacing_field,
 )
 from .geometry import SPEED_OF_LIGHT, rotation_matrix
+from .motion import check_times
 from .parameters import Correlation, Parameter, Parameters
+from .priors import check_correlation, with_prior
 from .ris import IN_SETUP, Ris
+
+if TYPE_CHECKING:
+    from .scene import Solution
 
 SURVEYED = {
     "bs_position_std": "bs_positions",
@@ -91,6 +96,10 @@ class Setup:
     """From `Calibration.apply`."""
     gaps: Array | None = array_field(("B", "U", "G", "N"), None)
     """1 where an RF chain is missing in a packet. `Capture` sets it, and fills those samples from the other chains."""
+    transmission_times: Array | None = array_field(("G",), None)
+    """In s, from any origin. Without them the transmissions are evenly spaced, at an unknown rate."""
+    known_correlation: Array | None = array_field(("4U+6R", "4U+6R"), None)
+    """Among the errors of the told entries of `Solution.vector`, which are else independent. See `with_prior`."""
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size
@@ -137,6 +146,8 @@ class Setup:
             raise InputError("other_riss must hold jf.Ris records")
         if self.corrections is not None and (self.other_riss or len(self.corrections.offsets) != self.bs_count):
             raise InputError("corrections are for one RIS, and need a row of offsets for each BS")
+        check_times(self.transmission_times, len(self.ris_profiles))
+        check_correlation(self)
         _ = self.by_ris
 
     @property
@@ -152,6 +163,13 @@ class Setup:
         first = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()}
         return attrs.evolve(self, **first, other_riss=riss[1:], **changes)
 
+    def with_prior(self, prior: "Solution") -> Self:
+        """A copy that is told an earlier solution with its whole covariance, in place of any survey of those entries.
+
+        An entry that is NaN, or has an infinite variance, stays as it is here.
+        """
+        return with_prior(self, prior)
+
     @property
     def by_ris(self) -> tuple["Setup", ...]:
         """This set-up with each RIS alone."""
@@ -162,7 +180,7 @@ class Setup:
         alone = []
         for index, ris in enumerate(self.riss):
             try:
-                alone.append(self.with_riss([ris]))
+                alone.append(self.with_riss([ris], known_correlation=None))
             except InputError as error:
                 raise InputError(f"RIS {index}: {error}") from None
         return tuple(alone)
@@ -238,6 +256,22 @@ class Setup:
         return (np.arange(count) + first) * self.subcarrier_spacing
 
     @cached_property
+    def burst_times(self) -> Array:
+        """(G,) from the burst's middle: in s, or without `transmission_times` in transmissions."""
+        times = np.arange(len(self.ris_profiles)) if self.transmission_times is None else self.transmission_times
+        return times - times[0] - (times[-1] - times[0]) / 2
+
+    @cached_property
+    def interval(self) -> float:
+        """The mean time from one transmission to the next, in the unit of `burst_times`."""
+        return float(np.ptp(self.burst_times)) / max(len(self.ris_profiles) - 1, 1) or 1.0
+
+    @property
+    def doppler_resolution(self) -> float:
+        """The main lobe's width in a Doppler shift."""
+        return 1 / (self.interval * len(self.ris_profiles))
+
+    @cached_property
     def bands(self) -> tuple[Band, ...]:
         """One for each UE."""
         return tuple(Band(pilots, self.subcarrier_spacing) for pilots in self.pilots)
@@ -266,7 +300,8 @@ class Setup:
             "bs_orientations": Parameter(self.bs_orientations, self.bs_orientation_std),
         }
         if (learnt := self.corrections) is None:
-            return Parameters(declared)
+            correlation = self.known_correlation
+            return Parameters(declared, None if correlation is None else Correlation(SCENE_NAMES, correlation))
         declared["channel_offsets"] = Parameter(learnt.offsets, learnt.offset_stds)
         declared["channel_scatter"] = Parameter(np.zeros((self.bs_count, self.ue_count, 8)), learnt.scatter)
         return Parameters(

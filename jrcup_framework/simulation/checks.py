@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.fields import MAX_VALUES, Array
 from ..model.geometry import rotation_matrix
+from ..model.motion import check_times
 
 if TYPE_CHECKING:
     from .scenario import Scenario
@@ -28,6 +29,13 @@ def check_sizes(scenario: Scenario) -> None:
         raise InputError("clock_biases is a second or more, which looks like ns; give it in s, such as 100e-9")
     if scenario.snr_db is not None and 300 < scenario.snr_db < math.inf:
         raise InputError("snr_db must be at most 300, or infinite for noiseless data")
+    waypoints = None if scenario.trajectory is None else scenario.trajectory.waypoints
+    for name, rows in {"ue_velocities": scenario.ue_velocities, "the trajectory's waypoints": waypoints}.items():
+        if rows is not None and len(rows) != ue_count:
+            raise InputError(f"{name} are given for {len(rows)} UEs, but there are {ue_count}")
+    if scenario.transmission_times is not None and scenario.transmission_interval is not None:
+        raise InputError("transmission_times and transmission_interval say the same; give only one of them")
+    check_times(scenario.transmission_times, scenario.transmissions)
     grid = (scenario.transmissions, scenario.subcarriers)
     if scenario.pilots is not None and scenario.pilots.shape not in ((1, *grid), (ue_count, *grid)):
         raise InputError(f"pilots has shape {scenario.pilots.shape}, not (transmissions, subcarriers) = {grid}")

@@ -16,6 +16,7 @@ from ..model.propagation import Propagation
 from ..model.receiver import RECEIVER_GAINS, chain_outputs
 from ..model.ris import IN_SETUP, Ris
 from ..model.setup import SURVEYED, Setup
+from .moving import transmission_times
 
 if TYPE_CHECKING:
     from .scenario import Scenario
@@ -55,6 +56,7 @@ def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequenc
         bs_array=scenario.beam_request.bs_array,
         known_clock_biases=scenario.scene.clock_biases if scenario.known_clock_bias else None,
         room=scenario.room,
+        transmission_times=transmission_times(scenario),
         known_ue_positions=np.where(told, scenario.ue_positions, np.nan) if told.any() else None,
         other_riss=riss[1:],
         **{own: getattr(riss[0], name) for name, own in IN_SETUP.items()},

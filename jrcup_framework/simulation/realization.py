@@ -16,6 +16,7 @@ from ..model.fields import Array
 from ..model.geometry import roll_between, rotation_matrix
 from ..model.layout import Facing
 from ..model.memory import COMPLEX_BYTES, check_memory
+from ..model.motion import doppler_phases
 from ..model.propagation import Propagation, Rays
 from ..model.receiver import RECEIVER_GAINS, chain_outputs, receiver_gains
 from ..model.setup import Setup
@@ -39,6 +40,8 @@ class _Outgoing(NamedTuple):
     """(J, n, N), with the rays' gains."""
     phases: Array
     """(K, n)"""
+    dopplers: Array
+    """(n,)"""
 
 
 class _RisNoise(NamedTuple):
@@ -132,7 +135,7 @@ class Realization:
         if self._waves.wavefront is not None:
             straight = rays.line_of_sight(self._scene.ris_positions[ris], truth.bs_positions[bs])
         if straight is None or not (departures[:, straight].any() and outputs[:, straight].any()):
-            return _Outgoing(departures, outputs, phases)
+            return _Outgoing(departures, outputs, phases, rays.dopplers)
         # With curved waves each antenna sees the RIS from its own place, so the straight ray has a term for each chain.
         cosines = (rays.departures[straight] @ ris_rotation)[1:], (rays.arrivals[straight] @ rotation)[1:]
         hop = Hop(*cosines, 1 / rays.ranges[straight, _LAST_END], float(roll_between(ris_rotation, rotation, *cosines)))
@@ -143,6 +146,7 @@ class Realization:
             np.concatenate([np.delete(departures, straight, 1), by_chain], 1),
             np.concatenate([np.delete(outputs, straight, 1), own], 1),
             np.hstack([np.delete(phases, straight, 1), phases[:, [straight] * chains]]),
+            np.append(np.delete(rays.dopplers, straight), rays.dopplers[[straight] * chains]),
         )
 
     def _signal(self, propagations: Sequence[Propagation], outgoing: Sequence[Sequence[_Outgoing]]) -> Array:
@@ -152,23 +156,34 @@ class Realization:
             band, bias, link = truth.bands[ue], self._scene.clock_biases[ue], signal[bs, ue]
             direct = propagations[0].ue_to_bs[bs][ue]
             at_bs = self._at(truth.bs_array, truth.bs_rotations[bs], direct, _LAST_END) @ self._outputs(bs)
-            link += (smooth * (band.response(direct.delays + bias).T * direct.gains) @ at_bs).sum(0)
+            over_band = smooth * (band.response(direct.delays + bias).T * direct.gains)
+            link += sum(
+                self._turns(direct.dopplers)[:, None] * own @ outputs
+                for own, outputs in zip(over_band, at_bs, strict=True)
+            )
             for rays, surface, rotation, hop in zip(
                 propagations, self._surfaces, self._ris_rotations, outgoing[bs], strict=True
             ):
                 incoming = rays.ue_to_ris[ue]
                 at_ris = self._at(surface.array, rotation, incoming, _LAST_END)
                 phases = band.response(incoming.delays + bias).T * incoming.gains
+                turns = self._turns(incoming.dopplers)[..., None] * self._turns(hop.dopplers)[:, None]
                 for node, weights in enumerate(smooth):
                     transfer = (
                         surface.at(self._waves.nodes[node])
                         .transfer(at_ris[node], hop.departures[node].T)
                         .swapaxes(0, 1)
                     )
-                    link += ((weights * phases) @ transfer * hop.phases) @ hop.outputs[node]
+                    link += ((weights * phases) @ (transfer * turns) * hop.phases) @ hop.outputs[node]
             link *= (band.pilots * factors.transmissions[bs, ue, :, None] * factors.subcarriers[bs, ue])[..., None]
         signal.flags.writeable = False
         return signal
+
+    def _turns(self, dopplers: Array) -> Array:
+        """(G or 1, rays) the rays' phases in each transmission."""
+        if self.truth.transmission_times is None or not dopplers.any():
+            return np.ones((1, len(dopplers)))
+        return doppler_phases(dopplers, self.truth.burst_times).T
 
     def _noise_roots(self, bs: int, hops: Sequence[_Outgoing]) -> tuple[Array, list[_RisNoise]]:
         """The BS's own noise and each RIS's. Roots of the covariances need a draw for each output, not each element.
@@ -226,6 +241,17 @@ class Realization:
         for link in self.propagation.blocked_links:
             gains[link] = 0
         return gains
+
+    @cached_property
+    def line_of_sight_dopplers(self) -> Array | None:
+        """(B, U, 1 + R) those paths' shifts in Hz; None if the burst takes no time, or all of them stand still."""
+        direct = np.array([[hop.dopplers.sum() for hop in row] for row in self._straight[0].ue_to_bs])
+        reflected = [
+            np.add.outer(*([hop.dopplers.sum() for hop in hops] for hops in (rays.ris_to_bs, rays.ue_to_ris)))
+            for rays in self._straight
+        ]
+        dopplers = np.stack([direct, *reflected], -1)
+        return dopplers if self.truth.transmission_times is not None and dopplers.any() else None
 
     def line_of_sight_signal(self) -> Array:
         """`signal` without the echoes, and without any distortion that cannot be undone."""

@@ -32,8 +32,10 @@ from ..options import changed
 from ..registry import component_field, create
 from .checks import check_geometry, check_sizes
 from .knowledge import drawn_effects, surveyed_pose, told_setup, true_setup
+from .moving import with_motion
 from .named import NAMED
 from .realization import Realization
+from .trajectory import Trajectory, as_trajectory
 
 _Seed = int | np.random.Generator | np.random.SeedSequence | None
 _PER_RIS = {
@@ -83,6 +85,13 @@ class Scenario:
     direct_phase: float = number_field(0.0, key="direct_phase_deg")
     reflected_phase: float = number_field(0.0, key="reflected_phase_deg")
     """The phases of the two line-of-sight gains."""
+    ue_velocities: Array | None = array_field(("U", 3), None, stacked=True, key="ue_velocity_m_s")
+    """The positions are those at the burst's middle."""
+    transmission_times: Array | None = array_field(("G",), None, key="transmission_times_s")
+    transmission_interval: float | None = number_field(None, above=0, key="transmission_interval_s")
+    """In place of `transmission_times`, for even steps. With neither, nothing moves within a burst."""
+    trajectory: Trajectory | None = attrs.field(default=None, converter=as_trajectory)
+    """How the UEs go on from burst to burst, for `jf.record`."""
 
     bs_shape: tuple[int, int] = counts_field((10, 10))
     bs_spacing: float = number_field(0.5, above=0, key="bs_spacing_wavelengths")
@@ -193,6 +202,7 @@ class Scenario:
             ris_orientation=orientation,
             clock_biases=np.broadcast_to(self.clock_biases, len(self.ue_positions)),
             other_ris_poses=np.array(others) if others else None,
+            ue_velocities=self.ue_velocities,
         )
 
     @property
@@ -281,7 +291,7 @@ class Scenario:
         return self._realize(rng), rng.bit_generator.state != before
 
     def _realize(self, rng: np.random.Generator) -> Realization:
-        propagations = [self.channel.propagate(own, rng) for own in self.by_ris]
+        propagations = with_motion(self, [self.channel.propagate(own, rng) for own in self.by_ris])
         truth = true_setup(self, self._all_beams, propagations)
         effects = drawn_effects(self.effects, truth, rng)
         hidden = any(own.scattering is not None and not own.scattering_known for own in propagations)

@@ -16,12 +16,20 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
         true_factors(realization.effects, setup).wavefront is not None,
         setup.measurable[Channel.DIRECT_COSINES].any(),
     )
-    paths = []
+    paths, shifts = [], realization.line_of_sight_dopplers
+    dopplers = [None] * len(is_heard) if shifts is None else shifts[bs, ue]
     for ris, own in enumerate(setup.by_ris):
         channel = scene.links(setup, ris).parameters[bs, ue]
         if not ris and is_heard[0]:
             at_bs = channel[Channel.DIRECT_COSINES] if has_directions else None
-            paths.append(Path(bs_cosines=at_bs, delay=channel[Channel.DIRECT_DELAY] % period, line_of_sight=True))
+            paths.append(
+                Path(
+                    bs_cosines=at_bs,
+                    delay=channel[Channel.DIRECT_DELAY] % period,
+                    doppler=dopplers[0],
+                    line_of_sight=True,
+                )
+            )
         if is_heard[1 + ris]:
             distance = float(np.linalg.norm(scene.ue_positions[ue] - scene.ris_positions[ris]))
             paths.append(
@@ -31,6 +39,7 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
                     ris_cosines=channel[Channel.RIS_COSINES],
                     ris_index=ris,
                     ue_range=distance if is_curved and own.ris_is_surveyed else None,
+                    doppler=dopplers[1 + ris],
                     line_of_sight=True,
                 )
             )

@@ -35,18 +35,18 @@ def noise_scale(scenario: Scenario) -> float:
 def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[LinkTerm]:
     """The links that hear a line of sight, with `signal` (B, U, G, K, N) as their samples and the scenario's noise."""
     realization, capture, links = scenario.realization, Capture(setup, signal), []
-    gains = realization.line_of_sight_gains
+    gains, shifts = realization.line_of_sight_gains, realization.line_of_sight_dopplers
     for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
         if (heard := gains[bs, ue] != 0).any():
             samples = WhitenedSamples(capture.link(bs, ue)).levelled(realization.packet_gains)
             covariance = realization.noise_covariance(bs, samples.transform) * (
                 noise_scale(scenario) / samples.scale**2
             )
-            links.append(
-                LinkTerm(
-                    LinkModel(samples, Noise.from_covariance(covariance)), bool(heard[0]), tuple(heard[1:].tolist())
-                )
+            model, dopplers = (
+                LinkModel(samples, Noise.from_covariance(covariance)),
+                None if shifts is None else shifts[bs, ue],
             )
+            links.append(LinkTerm(model, bool(heard[0]), tuple(heard[1:].tolist()), dopplers=dopplers))
     return links
 
 

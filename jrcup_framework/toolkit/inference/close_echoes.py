@@ -75,7 +75,7 @@ class CloseEchoes:
         return rays.with_ray(rays.kinds[row], rays.riss[row], self._places[best[1]], gain), float(self._nats[best])
 
     def spread(self, weights: Array) -> Array:
-        """(m, m) the second moment of the bias that such an echo gives to m sums `weights` (m, n, 8) of the places."""
+        """(m, m) the second moment of the bias that such an echo gives to m sums `weights` (m, n, 9) of the places."""
         slots, odds = self._linear.slots[:, : Ray.SIZE], self._log_ratios.ravel() - np.log(self._log_ratios.size)
         pulls = (weights * self._linear.reach)[:, slots >= 0] @ self._pulls[:, slots[slots >= 0]]
         chances = softmax(np.append(odds, 0))[:-1].reshape(*self._nats.shape, 1, 1)

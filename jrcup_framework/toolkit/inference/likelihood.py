@@ -2,8 +2,8 @@
 
 The *cost* is `(y − μ)ᴴ C⁻¹ (y − μ)` in nats: the negative log-likelihood without its constant. The rays' gains and any
 parameters for each packet are set to their best values, and their priors are added. The unknowns that remain are the
-rays' *places* (directions, delay, curvatures and roll; see `Ray`) and the effects' other parameters. For those, the
-*ascent* is minus the cost's gradient, and the *information* is `2 Re ∂μᴴ C⁻¹ ∂μ`.
+rays' *places* (directions, delay, curvatures, roll and shift; see `Ray`) and the effects' other parameters. For those,
+the *ascent* is minus the cost's gradient, and the *information* is `2 Re ∂μᴴ C⁻¹ ∂μ`.
 
 Shapes count K subcarriers, G transmissions, r whitened RF chains, n rays, P paths and T terms (see `Terms`). An *echo*
 is any ray that does not lead its hop, and the leading ray is the one taken for the line of sight.
@@ -185,7 +185,7 @@ class Likelihood:
         packets: PacketParameters | None = None,
         ridge: Array | float | None = None,
     ) -> Evaluation:
-        """With the derivatives by the `live` entries (n, 8) of the places. The given gains are only a start.
+        """With the derivatives by the `live` entries (n, 9) of the places. The given gains are only a start.
 
         `ridge` (n,) is a Gaussian prior on the gains: the inverse of each ray's expected energy in nats.
         """

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,14 @@ DISTINCT = 0.15
 """In main lobes: a place this far from another is a different one."""
 
 
+class PathSums:
+    """What is stated of a line of sight: its place as in `Ray.PLANE`, then its inbound ray's cosines and curvature."""
+
+    ARRIVAL_COSINES: Final = slice(5, 7)
+    CURVATURE: Final = 7
+    SIZE: Final = 8
+
+
 class LineOfSight(NamedTuple):
     """One choice of the direct path, or of a RIS's straight one."""
 
@@ -54,8 +62,8 @@ class LineOfSight(NamedTuple):
 
 
 def path_weights(rays: RayTable, pair: Pairs) -> Array:
-    """(8, n, 8) a path's place as sums over the rays' places; then its inbound ray's cosines and curvature."""
-    weights, (arriving,), (inbound,) = np.zeros((Ray.SIZE, *rays.places.shape)), *pair
+    """(8, n, 9) the `PathSums` of one path, as sums over the rays' places."""
+    weights, (arriving,), (inbound,) = np.zeros((PathSums.SIZE, *rays.places.shape)), *pair
     weights[Ray.PLANE, arriving] = np.eye(Ray.PLANE.stop, Ray.SIZE)
     if inbound != NO_RAY:
         weights[Ray.PLANE, inbound] = np.eye(Ray.PLANE.stop, Ray.SIZE)
@@ -154,7 +162,7 @@ def close_echoes(fit: ModelFit, link: int, path: int) -> CloseEchoes | None:
 
 def covariance_of(choices: Sequence[LineOfSight]) -> Array:
     """(8 m, 8 m) of the `path_weights` of m lines of sight, with all other rays unknown."""
-    size, covariance = Ray.SIZE, np.zeros((Ray.SIZE * len(choices),) * 2)
+    size, covariance = PathSums.SIZE, np.zeros((PathSums.SIZE * len(choices),) * 2)
     weights = [path_weights(own.fit.points[0].rays, own.pair).reshape(size, -1) for own in choices]
     blocks = covariance.reshape(len(choices), size, len(choices), size)
     for (first, one), (second, other) in product(enumerate(choices), repeat=2):
@@ -210,9 +218,8 @@ def alias_places(fit: ModelFit, path: int) -> tuple[list[Peak], float]:
     search, point = fit.search(0), fit.points[0]
     pair, pairs, levels = point.pairs.take(np.array([path])), search.residual.pairs, search.noise.levels
     here, ris = point.rays.path_places(pair)[0], int(point.rays.riss[pair.arriving[0]])
-    matrix = search.residual.at_delay(
-        here[Ray.DELAY], (pairs.arriving == pair.arriving) & (pairs.inbound == pair.inbound)
-    )
+    put_back = (pairs.arriving == pair.arriving) & (pairs.inbound == pair.inbound)
+    matrix = search.at_rest(search.residual.at_delay(here[Ray.DELAY], put_back), point.rays.path_shifts(pair)[0])
     level = levels[RayKind.STATIC] if ris == NO_RIS else levels[RayKind.OUTBOUND :].max()
     margin = (ALIAS_SHARE * point.path_nats[path] + MARGIN) * level
     at_bs = search.bs_peaks(matrix, ris == NO_RIS, search.noise.whitening, margin, _MAX_ALIASES)

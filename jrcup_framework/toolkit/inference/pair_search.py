@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...model.fields import Array
+from ...model.motion import doppler_phases
 from ..algebra import TINY, energy
 from ..search.delays import delay_spectrum
 from ..signal.ray_signal import centre_phase
@@ -31,7 +32,7 @@ def through_all_partners(
         at_bs: An outbound ray's cosines at the BS.
         without: A ray whose paths are put back into the residual.
 
-    Its `nats` allow for the diffuse power.
+    Its `nats` allow for the diffuse power. A new inbound ray is taken to move as the leading one does.
     """
     rays, samples, residual = search.rays, search.samples, search.residual
     other = RayKind.OUTBOUND if kind == RayKind.INBOUND else RayKind.INBOUND
@@ -67,7 +68,12 @@ def through_all_partners(
     place = np.r_[
         lead_place[Ray.BS_COSINES] if at_bs is None else at_bs, delay, cosines[column] + lead_place[Ray.RIS_COSINES]
     ]
-    return FoundPath(ris, place, complex(gain), float(scores[row, column]))
+    doppler = lead_place[Ray.DOPPLER] + _own_shift(search, kind, ris)
+    return FoundPath(ris, place, complex(gain), float(scores[row, column]), doppler)
+
+
+def _own_shift(search: RaySearch, kind: int, ris: int) -> float:
+    return search.rays.places[search.rays.lead(kind, ris), Ray.DOPPLER] if kind == RayKind.INBOUND else 0.0
 
 
 def _patterns(search: RaySearch, kind: int, ris: int, partners: Array, lead: Array) -> tuple[Array, Array]:
@@ -76,7 +82,8 @@ def _patterns(search: RaySearch, kind: int, ris: int, partners: Array, lead: Arr
     array, at_ris = surface.array, partners[:, Ray.RIS_COSINES]
     waves = array.steering(at_ris) / centre_phase(array, at_ris)[:, None]
     weights = surface.towards(waves).swapaxes(0, 1) if kind == RayKind.INBOUND else surface.reflected(waves)
-    weights = weights * residual.amplitudes[:, None]
+    turns = doppler_phases(partners[:, Ray.DOPPLER] + _own_shift(search, kind, ris), search.samples.setup.burst_times)
+    weights = weights * (residual.amplitudes * turns)[..., None]
     weights = (weights - residual.constant[:, None] * (residual.constant @ weights)[:, None]).swapaxes(0, 1)
     # Where only the sum of the two directions shows, the grid is one of `ϑ`, which reaches 2.
     centre, radius = (np.zeros(2), 1.0) if search.signal.shows_arrival(ris) else (-lead[Ray.RIS_COSINES], 2.0)

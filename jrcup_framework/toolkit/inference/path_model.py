@@ -268,14 +268,19 @@ class ModelFit:
         return precisions
 
     @cached_property
-    def ray_covariance(self) -> Array:
-        """(8 n, 8 n) of the places of the first link's rays, with all else unknown. For a model without a scene."""
+    def covariance(self) -> Array:
+        """Of the whole vector of its `Unknowns`."""
         parameters = self.fit.parameters
         covariance = np.zeros((len(parameters.vector),) * 2)
         information = self.fit.information + np.diag(self._ray_precisions[parameters.free])
         covariance[np.outer(parameters.free, parameters.free)] = _inverse(information).ravel()
-        entries = parameters.index("rays")[self.unknowns.layouts[0].rows].ravel()
-        return covariance[np.ix_(entries, entries)]
+        return covariance
+
+    @cached_property
+    def ray_covariance(self) -> Array:
+        """(9 n, 9 n) of the places of the first link's rays, with all else unknown. For a model without a scene."""
+        entries = self.fit.parameters.index("rays")[self.unknowns.layouts[0].rows].ravel()
+        return self.covariance[np.ix_(entries, entries)]
 
     def measured(self) -> Measured:
         """What the samples say of the scene's channel parameters, with the effects and the echoes unknown."""

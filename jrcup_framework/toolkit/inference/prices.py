@@ -24,6 +24,8 @@ _ALONGSIDE = -2.0
 absorb most of what either does. So they are kept unless the samples contradict them."""
 _PLACES_IN_A_LOBE = 3
 """Along each axis: the independent places within the main lobe of a line of sight."""
+PRICE_OF_A_SHIFT = noise_ceiling(1 / 2, 1, LENIENT_ALARM)
+"""Of one ray's Doppler shift within its main lobe, where something else is known to move."""
 _PRICES: WeakKeyDictionary[LinkNoise, dict[bytes, Array]] = WeakKeyDictionary()
 
 
@@ -40,7 +42,10 @@ def price(model: PathModel) -> float:
         total += MARGIN * any(link.rays.has_echoes and link.is_diffuse for link in model.links)
     if model.scene is None and any("wavefront" in own.changes for own in tried):
         # Without a scene, the curvatures are parameters too: a nat for each.
-        total += (Ray.SIZE - Ray.PLANE.stop) * sum(link.rays.leads.sum() for link in model.links)
+        total += len(np.r_[Ray.CURVED]) * sum(link.rays.leads.sum() for link in model.links)
+    if any(link.rays.moves.any() for link in model.links):
+        # The first shift must be beyond doubt. After it, more are likely.
+        total += price_of_unknowns(1) - PRICE_OF_A_SHIFT
     return float(total)
 
 
@@ -77,4 +82,6 @@ def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
     # A link's first echo must be beyond doubt. After it, more are likely.
     for_the_first = math.log(LENIENT_ALARM / FALSE_ALARM) * ~rays.leads / max((~rays.leads).sum(), 1)
     in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched) + for_the_first) / noise.levels[shows_in]
-    return np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) * ~rays.is_reference
+    cells = 2 * abs(rays.places[:, Ray.DOPPLER]) / samples.setup.doppler_resolution
+    of_shifts = (PRICE_OF_A_SHIFT + np.log1p(cells)) * rays.moves
+    return np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) * ~rays.is_reference + of_shifts

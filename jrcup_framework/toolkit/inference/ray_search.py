@@ -8,13 +8,15 @@ import numpy as np
 
 from ...model.atoms import Aperture
 from ...model.fields import Array
+from ...model.motion import doppler_phases
 from ..algebra import TINY, energy, unit
-from ..chance import noise_ceiling
+from ..chance import LENIENT_ALARM, noise_ceiling
 from ..search.delays import delay_peaks
 from ..search.directions import direction_scan
 from ..search.peaks import Peak, best_peaks
 from ..search.residual import LinkResidual
 from ..search.ris_scans import GainScan, weighted_aperture
+from ..search.shifts import shifted_ris_peak, strongest_shift
 from ..signal.ray_signal import RaySignal, centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from .noise import LinkNoise
@@ -38,6 +40,7 @@ class FoundPath(NamedTuple):
     gain: complex
     nats: float
     """What it would explain, in units of the noise without the diffuse power."""
+    doppler: float = 0.0
 
 
 class RaySearch:
@@ -68,6 +71,10 @@ class RaySearch:
         """(..., r) with the phase 0 at the array's centre."""
         array, cosines = self.samples.bs.array, np.asarray(cosines)
         return array.steering(cosines) @ self.signal.outputs / centre_phase(array, cosines)[..., None]
+
+    def at_rest(self, matrix: Array, doppler: float) -> Array:
+        """A `matrix` (G, ...) turned back, so that a path with this shift seems to stand still."""
+        return (matrix.T * doppler_phases(-doppler, self.samples.setup.burst_times)).T if doppler else matrix
 
     def bs_peaks(
         self, matrix: Array, is_static: bool, whitening: Array, margin: float = 0.0, limit: int = 1
@@ -122,7 +129,14 @@ class RaySearch:
         self, ris: int, kind: int, gains: Array, weights: Array, margin: float = 0.0, limit: int = 1
     ) -> list[Peak]:
         """`ϑ` for `gains` with these `weights`, where the ray of this `kind` is new and the other leads its hop."""
-        surface, constant, partner = self.signal.surfaces[ris], unit(weights), np.zeros(2)
+        (aperture, radius, partner), constant = self._ris_aperture(ris, kind, weights), unit(weights)
+        scan = direction_scan(aperture, radius)
+        peaks = scan.peaks(gains - constant * (constant @ gains), margin, limit, constant, 1.0)
+        return [Peak(score, tuple(partner + place)) for score, place in peaks]
+
+    def _ris_aperture(self, ris: int, kind: int, weights: Array) -> tuple[Aperture, float, Array]:
+        """What is scanned for such a ray, the reach of its cosines, and what must be added to those to give `ϑ`."""
+        surface, partner = self.signal.surfaces[ris], np.zeros(2)
         aperture, radius = surface.aperture, 2.0
         if surface.coupled:
             # The reflection then depends on each direction, so the known ray's goes into the weights.
@@ -132,11 +146,21 @@ class RaySearch:
             through = surface.towards(wave[None])[:, 0] if kind == RayKind.INBOUND else surface.reflected(wave)
             aperture = Aperture(surface.array, through)
         # The RIS's noise changes a little with every fit, and a scan is dear to prepare.
-        scan = direction_scan(
-            weighted_aperture(aperture, 2 ** np.log2(weights / weights.max() + 1e-3).round(1)), radius
-        )
-        peaks = scan.peaks(gains - constant * (constant @ gains), margin, limit, constant, 1.0)
-        return [Peak(score, tuple(partner + place)) for score, place in peaks]
+        return weighted_aperture(aperture, 2 ** np.log2(weights / weights.max() + 1e-3).round(1)), radius, partner
+
+    def _best_at_ris(self, ris: int, kind: int, gains: Array, weights: Array) -> Peak:
+        """The path's shift and `ϑ`. It moves as the RIS's straight path does, unless a shift of its own pays."""
+        doppler, setup = self.rays.places[self.rays.lead(RayKind.INBOUND, ris), Ray.DOPPLER], self.samples.setup
+        nats, at_ris = self.ris_peaks(ris, kind, self.at_rest(gains, doppler), weights)[0]
+        if self.rays.moves.any():
+            (aperture, radius, partner), constant = self._ris_aperture(ris, kind, weights), unit(weights)
+            varying = gains - constant * (constant @ gains)
+            score, (shift, *place) = shifted_ris_peak(
+                setup, aperture, direction_scan(aperture, radius), varying, constant
+            )
+            if score > nats + math.log(len(gains) / LENIENT_ALARM) * self.noise.levels[kind]:
+                return Peak(score, (shift, *(partner + place)))
+        return Peak(nats, (doppler, *at_ris))
 
     @cached_property
     def has_aliases(self) -> bool:
@@ -154,9 +178,22 @@ class RaySearch:
         whitening = self._beside_riss if kind == RayKind.OUTBOUND else self.noise.whitening
         return np.array(self.bs_peaks(matrix, kind == RayKind.STATIC, whitening)[0].place)
 
-    def best_path(self, kind: int, delay: float, put_back: Array | None = None, ris: int | None = None) -> FoundPath:
-        """The path by which a ray of this kind would explain most at this delay: by way of this `ris`, or of any."""
-        matrix, rays = self.residual.at_delay(delay, put_back), self.rays
+    def moving_path(self, delay: float) -> FoundPath:
+        """The path without a RIS that would explain most of what varies at this delay, with its Doppler shift."""
+        white, constant = self.residual.at_delay(delay) @ self.noise.whitening, self.residual.constant
+        doppler = strongest_shift(
+            self.samples.setup, (white - np.outer(constant, constant @ white)) * constant[:, None]
+        )
+        return self.best_path(RayKind.STATIC, delay, doppler=doppler)
+
+    def best_path(
+        self, kind: int, delay: float, put_back: Array | None = None, ris: int | None = None, doppler: float = 0.0
+    ) -> FoundPath:
+        """The path by which a ray of this kind would explain most at this delay: by way of this `ris`, or of any.
+
+        A static ray has the shift `doppler`. That of any other is searched for.
+        """
+        matrix, rays = self.at_rest(self.residual.at_delay(delay, put_back), doppler), self.rays
         whitening = self._beside_riss if kind == RayKind.OUTBOUND and put_back is None else self.noise.whitening
         if kind != RayKind.INBOUND:
             # The scan takes the RIS's noise to come by the fitted path. If that is in doubt, more peaks are scored.
@@ -167,21 +204,21 @@ class RaySearch:
             matched = np.vdot(response, self.residual.constant @ matrix @ whitening)
             gain = matched / (energy(response) * math.sqrt(energy(self.residual.amplitudes)) + TINY)
             return FoundPath(
-                NO_RIS, np.array([*at_bs, delay, 0, 0]), gain, abs(matched) ** 2 / (energy(response) + TINY)
+                NO_RIS, np.array([*at_bs, delay, 0, 0]), gain, abs(matched) ** 2 / (energy(response) + TINY), doppler
             )
         options = []
         for own in rays.heard_riss if ris is None else [ris]:
             if kind == RayKind.INBOUND:
                 at_bs = tuple(rays.places[rays.lead(RayKind.OUTBOUND, own), Ray.BS_COSINES])
             gains, weights = self.gains_from(matrix, at_bs, whitening)
-            nats, at_ris = self.ris_peaks(own, kind, gains, weights)[0]
-            options.append((nats, own, np.array([*at_bs, delay, *at_ris]), gains, weights))
-        nats, ris, place, gains, weights = max(options, key=lambda option: option[0])
-        table = self.with_found(kind, FoundPath(ris, place, 1, nats))
+            nats, (shift, *at_ris) = self._best_at_ris(own, kind, gains, weights)
+            options.append((FoundPath(own, np.array([*at_bs, delay, *at_ris]), 1, nats, shift), gains, weights))
+        path, gains, weights = max(options, key=lambda option: option[0].nats)
+        table = self.with_found(kind, path)
         pair = table.main_pairs().take(np.array([len(table.kinds) - 1]))
         pattern = self._pattern(table, pair) * weights
         pattern -= unit(weights) * (unit(weights) @ pattern)
-        return FoundPath(ris, place, np.vdot(pattern, gains) / (energy(pattern) + TINY), nats)
+        return path._replace(gain=np.vdot(pattern, gains) / (energy(pattern) + TINY))
 
     def _pattern(self, rays: RayTable, pair: Pairs) -> Array:
         """(G,) the RIS's gains for one path."""
@@ -196,12 +233,14 @@ class RaySearch:
         """The `rays` with one more of this kind, whose path with the other hop's leading ray is this one."""
         rays = self.rays if rays is None else rays
         if kind != RayKind.INBOUND:
-            return rays.with_path(path.ris, path.place, path.gain)
+            return rays.with_path(path.ris, path.place, path.gain).with_newest_shift(path.doppler)
         outbound = rays.lead(RayKind.OUTBOUND, path.ris)
         assert outbound != NO_RAY
         place = path.place - rays.places[outbound, Ray.PLANE]
         place[Ray.BS_COSINES] = 0
-        return rays.with_ray(kind, path.ris, place, path.gain / (rays.gains[outbound] or 1))
+        return rays.with_ray(kind, path.ris, place, path.gain / (rays.gains[outbound] or 1)).with_newest_shift(
+            path.doppler
+        )
 
 
 def _leading_pattern(matrix: Array) -> Array:

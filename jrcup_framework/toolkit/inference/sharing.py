@@ -24,7 +24,7 @@ def shared_rows(model: "PathModel") -> list[Array]:
         offsets[:, Ray.DELAY :] -= offsets[rays.own_leads, Ray.DELAY :]
         for ray in range(len(own)):
             hop = link.samples.bs_index, int(rays.riss[ray])
-            if can_share := model.shares and rays.kinds[ray] == RayKind.OUTBOUND and not rays.leads[ray]:
+            if can_share := model.shares and rays.kinds[ray] == RayKind.OUTBOUND and not (rays.leads | rays.moves)[ray]:
                 apart = [
                     (lobes_apart(link.samples, hop[1], offsets[ray], offset).max(), row)
                     for other_hop, offset, row in known

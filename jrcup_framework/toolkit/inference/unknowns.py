@@ -37,7 +37,7 @@ class LinkLayout(NamedTuple):
 
     rows: Array
     by_channels: Array
-    """(n, 8, R 14); it is empty where there is no scene."""
+    """(n, 9, R 14); it is empty where there is no scene."""
     live: Array
     pairs: Pairs
 
@@ -102,6 +102,7 @@ class Unknowns:
                 by_channels = rays.by_channels(count).reshape(*live.shape, -1)
                 table[own] -= by_channels @ rays.channels(count).ravel()
                 free[own] = live & ~rays.leads[:, None]
+                free[own, Ray.DOPPLER] = rays.moves
                 live[rays.leads & (rays.kinds != RayKind.STATIC), Ray.RIS_COSINES] = True
             else:
                 free[own] = live = live & ~_surveyed_entries(signal, rays)
@@ -214,12 +215,12 @@ class Unknowns:
 
 
 def _surveyed_entries(signal: RaySignal, rays: RayTable) -> Array:
-    """(n, 8) marks what a survey says of the straight ray from a RIS to the BS, where it shows apart from the UE's."""
+    """(n, 9) marks what a survey says of the straight ray from a RIS to the BS, where it shows apart from the UE's."""
     held = np.zeros(rays.places.shape, bool)
     for ris in rays.heard_riss:
         row = rays.lead(RayKind.OUTBOUND, ris)
         if row != NO_RAY and signal.shows_arrival(ris) and signal.samples.setup.by_ris[ris].ris_is_surveyed:
-            held[row, Ray.RIS_COSINES.start :] = True
+            held[row, Ray.RIS_COSINES.start : Ray.CURVED.stop] = True
     return held
 
 

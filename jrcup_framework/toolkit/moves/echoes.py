@@ -16,7 +16,7 @@ from ..inference.prices import price, ray_prices
 from ..inference.pruning import LinearisedFit
 from ..inference.ray_search import FoundPath, RaySearch
 from ..search.curvature import with_echoes_curved
-from ..signal.rays import NO_RIS, Ray, RayKind, RayTable
+from ..signal.rays import NO_RIS, SAME_WAY, Ray, RayKind, RayTable, lobes_apart
 
 _BATCH = 3
 """A move adds up to so many rays of each kind."""
@@ -30,6 +30,8 @@ FAINT = 0.03
 """Of a line of sight's power. An effect that takes more than this from it outscores any echo."""
 _ON_THE_GRID = 0.5
 """On its coarse grid, a close echo shows about this share of its nats."""
+_MOVING = 0.5
+"""In main lobes. An echo with a smaller shift is found among the static ones, and then allowed to move."""
 
 
 @attrs.frozen
@@ -50,10 +52,11 @@ class MoreEchoes:
         link, point, search = fit.model.links[index], fit.points[index], fit.search(index)
         rays, scores = link.rays, np.full(len(link.rays.kinds), np.inf)
         # More echoes would only mimic a fault further. One at the RIS leaves the static echoes as they are.
-        for kind in {"": list(RayKind), Doubt.RIS_RESPONSE: [RayKind.STATIC]}.get(mimicked_fault(point), []):
-            if search.noise.crowding[kind] > _FULL or not (rays.heard_riss or kind == RayKind.STATIC):
+        for part in {"": list(RayKind), Doubt.RIS_RESPONSE: [RayKind.STATIC]}.get(mimicked_fault(point), []):
+            if search.noise.crowding[part] > _FULL or not (rays.heard_riss or part == RayKind.STATIC):
                 continue
-            for path, nats in _new_paths(search, kind):
+            for path, nats in _new_paths(search, part):
+                kind = RayKind.STATIC if path.ris == NO_RIS else part
                 more = search.with_found(kind, path, rays)
                 more.leads[-1] &= fit.model.scene is None
                 score = nats - ray_prices(link._replace(rays=more))[-1]
@@ -75,18 +78,30 @@ def _may_mimic(rays: RayTable, search: RaySearch) -> Array:
 
 
 def _new_paths(search: RaySearch, kind: RayKind) -> Iterator[tuple[FoundPath, float]]:
-    """The main paths of new rays of one kind, with their nats in the noise and the diffuse power."""
-    if kind == RayKind.STATIC or not search.has_aliases:
-        for delay in search.loud_delays(kind, _BATCH):
-            yield (path := search.best_path(kind, delay)), path.nats / search.noise.levels[kind]
-        return
-    # An alias of one ray leaves peaks at others, so they come one at a time.
-    options = []
-    for delay in search.loud_delays(kind, 1):
-        at_bs = search.direction(kind, search.residual.at_delay(delay)) if kind == RayKind.OUTBOUND else None
-        options = [through_all_partners(search, kind, ris, at_bs) for ris in search.rays.heard_riss]
-    for path in sorted(options, key=lambda path: -path.nats)[:1]:
-        yield path, path.nats
+    """The main paths of new rays in one kind's part of the residual, with their nats in the noise and diffuse power."""
+    level, has_aliases = search.noise.levels[kind], kind != RayKind.STATIC and search.has_aliases
+    # An alias of one ray leaves peaks at others, so they then come one at a time.
+    for delay in search.loud_delays(kind, 1 if has_aliases else _BATCH):
+        if has_aliases:
+            at_bs = search.direction(kind, search.residual.at_delay(delay)) if kind == RayKind.OUTBOUND else None
+            options = [
+                (own := through_all_partners(search, kind, ris, at_bs), own.nats) for ris in search.rays.heard_riss
+            ]
+        else:
+            options = [(own := search.best_path(kind, delay), own.nats / level)]
+        # A moving echo varies without a RIS. With an array it hardly ever comes the RIS's own way.
+        if kind == (RayKind.OUTBOUND if search.noise.dimensions[RayKind.OUTBOUND] else RayKind.INBOUND):
+            options += [(own, own.nats / level) for own in _moving_echo(search, delay)]
+        yield max(options, key=lambda option: option[1])
+
+
+def _moving_echo(search: RaySearch, delay: float) -> Iterator[FoundPath]:
+    """At this delay, unless it is the direct path itself, which the oscillators turn."""
+    path, rays = search.moving_path(delay), search.rays
+    direct = rays.places[rays.leads & (rays.kinds == RayKind.STATIC)]
+    is_direct = (lobes_apart(search.samples, NO_RIS, path.place, direct).max(1) < SAME_WAY).any()
+    if abs(path.doppler) > _MOVING * search.samples.setup.doppler_resolution and not is_direct:
+        yield path
 
 
 @attrs.frozen

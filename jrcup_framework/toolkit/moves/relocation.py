@@ -41,6 +41,7 @@ def _as_inbound(rays: RayTable, row: int, lobes: Array, nats: Array) -> RayTable
     other, ris = (nats * alike).argmax(), rays.riss[row]
     place = rays.places[rays.lead(RayKind.INBOUND, ris)].copy()
     place[Ray.DELAY : Ray.PLANE.stop] += (rays.places[row] - rays.places[other])[Ray.DELAY : Ray.PLANE.stop]
+    place[Ray.DOPPLER] += rays.places[row, Ray.DOPPLER] - rays.places[other, Ray.DOPPLER]
     rest = rays.take(np.arange(len(nats)) != row)
     return rest.with_ray(RayKind.INBOUND, ris, place, rays.gains[row] / rays.gains[other])
 
@@ -68,7 +69,8 @@ def _elsewhere(search: RaySearch, row: int, places: Array, lobes: Array, nats: A
         return None
     main = rays.main_pairs().take(companions)
     put_back = ((pairs.arriving[:, None] == main.arriving) & (pairs.inbound[:, None] == main.inbound)).any(1)
-    place = search.best_path(kind, delay, put_back | (pairs.arriving == row) | (pairs.inbound == row), ris).place
+    put_back |= (pairs.arriving == row) | (pairs.inbound == row)
+    place = search.best_path(kind, delay, put_back, ris, rays.places[row, Ray.DOPPLER] * (kind == RayKind.STATIC)).place
     if lobes_apart(search.samples, ris, place, places[companions]).max(1).min() < _OTHER_LOBE:
         return None
     if rays.leads[row]:

@@ -42,17 +42,18 @@ def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
             matrix = search.residual.at_delay(delay)
             for direction, ris in product(_arrivals(search, matrix), riss):
                 scan = search.gain_scan(ris, matrix, np.array([*at_direct, *direction, delay]))
-                found.append((_path(search, ris, scan, scan.peaks(curved=may_curve, limit=1)[0]), scan))
+                found.append((_path(search, ris, scan, scan.peaks(curved=may_curve, limit=1, may_move=True)[0]), scan))
     found.sort(key=lambda option: -option[0].odds)
     # The grid's best point is enough to rank them. Along a ridge it may miss the peak, so the first gets a full search.
-    first = [_path(search, path.ris, scan, scan.peaks(curved=may_curve)[0]) for path, scan in found[:1]]
+    first = [_path(search, path.ris, scan, scan.peaks(curved=may_curve, may_move=True)[0]) for path, scan in found[:1]]
     return first + [path for path, _ in found[1:]]
 
 
 def _path(search: RaySearch, ris: int, scan: GainScan, peak: RisPeak) -> RisPath:
     count, elements = len(scan.gains) - 1, search.samples.setup.by_ris[ris].ris_array.size
     nats = count * math.log1p(peak.score / max(scan.energy - peak.score, count))
-    return RisPath(nats - best_of_places(min(4 * count, elements), LENIENT_ALARM), ris, peak, scan.gains)
+    places = min(4 * count, elements) * (count if peak.doppler else 1)
+    return RisPath(nats - best_of_places(places, LENIENT_ALARM), ris, peak, scan.gains)
 
 
 def _arrivals(search: RaySearch, matrix: Array) -> list[Array]:
@@ -70,7 +71,8 @@ def with_peak(rays: RayTable, ris: int, peak: RisPeak) -> RayTable:
     """With a RIS's first path."""
     arrival = np.zeros(Ray.PLANE.stop)
     arrival[Ray.RIS_COSINES] = peak.vector[Channel.ARRIVAL_COSINES] if len(peak.vector) > Channel.TWO_PATHS.stop else 0
-    return rays.with_ray(RayKind.INBOUND, ris, arrival, 1).with_path(ris, peak.vector[Channel.REFLECTED])
+    rays = rays.with_ray(RayKind.INBOUND, ris, arrival, 1).with_path(ris, peak.vector[Channel.REFLECTED])
+    return rays.with_newest_shift(peak.doppler)
 
 
 def unheard_ris(fit: ModelFit) -> Iterator[Move]:

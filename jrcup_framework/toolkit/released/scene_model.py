@@ -22,6 +22,7 @@ from ..inference.likelihood import Nudge
 from ..inference.lines_of_sight import measured_among_echoes
 from ..inference.path_model import Effort, LinkRays, ModelFit, PathModel
 from ..inference.unknowns import Detail, Unknowns
+from ..inference.velocity import ue_velocities
 from ..signal.effect_traits import factors_under
 from ..signal.rays import NO_RIS, Ray, RayKind, RayTable
 from .link_model import BY_PLACE, LinkModel, link_fit, with_free_gains
@@ -43,6 +44,8 @@ class LinkTerm(NamedTuple):
     reflected: tuple[bool, ...] = (True,)
     """For each RIS."""
     echoes: Paths = Paths.of()
+    dopplers: Array | None = None
+    """(1 + R,) the shifts of its lines of sight, which are then unknowns too."""
 
     @property
     def pair(self) -> tuple[int, int]:
@@ -98,6 +101,10 @@ class SceneFit(NamedTuple):
         """What the samples say about the links' channel parameters, with the effects and the echoes unknown."""
         return measured_among_echoes(self.model._ended)
 
+    def velocity_covariances(self, scene_covariance: Array) -> Array:
+        """(U, 3, 3) of the UEs' velocities, from the links' Doppler shifts; infinite where those leave one open."""
+        return ue_velocities(self.model._ended, scene_covariance)[1]
+
 
 class SceneModel:
     """Its parameters are the scene's, each effect's as `"label.name"`, and the places of each link's echoes."""
@@ -130,6 +137,10 @@ class SceneModel:
             for ris in np.flatnonzero(link.reflected).tolist():
                 rays = rays.with_path(ris, np.zeros(Ray.SIZE))
             rays = rays.at_channels(LinkMap(self.setup, pairs).geometry(scene, curved=True).parameters)
+            if link.dopplers is not None:
+                carry = rays.kinds != RayKind.OUTBOUND
+                rays.places[carry, Ray.DOPPLER] = link.dopplers[link.heard]
+                rays = rays.moving(carry, link.model.samples)
             for place, kind in zip(values.get(link.name, link.echoes.places), link.echoes.kinds, strict=True):
                 rays = rays.with_path(int(place[Place.RIS_INDEX]) if kind == PathKind.REFLECTED else NO_RIS, place)
                 rays.leads[-1], rays.places[-1, Ray.BS_CURVATURE] = False, place[Place.BS_CURVATURE]

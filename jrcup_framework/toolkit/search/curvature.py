@@ -13,6 +13,7 @@ from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix, unit_vector, wrap
 from ...model.layout import Channel, Facing, LinkScene
 from ...model.links import LinkMap
+from ...model.motion import doppler_phases
 from ...model.setup import Setup
 from ...model.waves import Accuracy, Surface, Waves
 from ..algebra import unit
@@ -52,6 +53,7 @@ def curved_starts(
     leaving = waves.response(surface.array, departures, options[:, Channel.OUTGOING_CURVATURE])[0, :, 0]
     amplitudes = unit(np.sqrt(samples.pilots.power.sum(1)))
     patterns = surface.transfer(incident, leaving[..., None])[..., 0] * amplitudes
+    patterns *= doppler_phases(rays.places[rays.lead(RayKind.INBOUND, ris), Ray.DOPPLER], setup.burst_times)
     scores = abs(unit(patterns - np.outer(patterns @ amplitudes, amplitudes)).conj() @ gains)
     starts, options = [], options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]
     for option in [*options, *_other_copies(setup, options)]:
@@ -124,7 +126,7 @@ def with_echoes_curved(samples: WhitenedSamples, rays: RayTable) -> RayTable:
     )
     curvatures, is_new = (
         abs(straight) / (1 + abs(straight) * excess),
-        ~rays.leads & ~places[:, Ray.BS_CURVATURE :].any(1),
+        ~rays.leads & ~places[:, Ray.CURVED].any(1),
     )
     places[:, Ray.BS_CURVATURE] += curvatures * (is_new & (rays.kinds != RayKind.INBOUND))
     places[:, Ray.RIS_CURVATURE] += curvatures * (is_new & (rays.kinds != RayKind.STATIC))

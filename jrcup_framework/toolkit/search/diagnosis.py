@@ -82,6 +82,11 @@ def diagnose(samples: WhitenedSamples, fit: TwoPaths, strengths: Array) -> Prese
     pattern = unit(fitted - weights * (weights @ fitted) / per_transmission.sum())
     measured = ris_band.conj() @ beam + fitted * np.vdot(direction, to_ris)
     verdict = presence(samples, strengths, abs(np.vdot(pattern, measured)) ** 2)
+    ramp = fitted * samples.setup.burst_times
+    ramp = unit(ramp - unit(fitted) * np.vdot(unit(fitted), ramp))
+    if np.vdot(ramp, ris_band.conj() @ beam).imag ** 2 > noise_ceiling(1 / 2, 1):
+        # A slight Doppler shift turns the RIS's path against the direct one.
+        return verdict._replace(doubt=Doubt.MISFIT)
     for part in (beam, others):
         left = energy(delay_spectrum(samples.band, part, 2))
         if left.max() > noise_ceiling(part.shape[-1], 2 * left.size):

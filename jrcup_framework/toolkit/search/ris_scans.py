@@ -1,5 +1,6 @@
-"""The directions at a RIS from a path's gain in each transmission, where it is plain, close by, or coupled."""
+"""The directions at a RIS from a path's gain in each transmission, where it is plain, close by, coupled or moving."""
 
+import copy
 import math
 from collections.abc import Callable
 from itertools import product
@@ -13,16 +14,18 @@ from ...model.atoms import Aperture
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix, wrap
 from ...model.layout import Channel
+from ...model.motion import doppler_phases
 from ...model.parameters import Parameter, Parameters
 from ...model.setup import Setup
 from ...model.waves import Surface
 from ..algebra import TINY, energy, unit
-from ..chance import MARGIN
+from ..chance import MARGIN, best_of_places
 from ..fitting import Linearisation, fit
 from ..geometry.triangle import triangles
 from ..signal.samples import WhitenedSamples
 from .directions import direction_scan
 from .peaks import Peak
+from .shifts import shifted_ris_peak
 
 _MAX_PEAKS, _MAX_STARTS = 64, 12
 _EXPLAINED = 0.8
@@ -47,6 +50,7 @@ class RisPeak(NamedTuple):
     """(G,) its gains, as `GainScan.gains` would show them."""
     focused: bool = False
     """Whether only curved waves explained the gains."""
+    doppler: float = 0.0
 
 
 def _deepest_focus(setup: Setup) -> float:
@@ -78,21 +82,23 @@ class GainScan:
         self._samples, self._surface, self._weights, self._at_bs = samples, surface, weights, at_bs
         self._setup, self._array, self._constant = surface.setup, surface.array, unit(weights)
         self.gains = gains - self._constant * (self._constant @ gains)
+        self._doppler, self._turns = 0.0, np.ones(len(gains))
 
     @property
     def energy(self) -> float:
         return float(energy(self.gains))
 
-    def peaks(self, *, curved: bool, limit: int = _MAX_PEAKS) -> list[RisPeak]:
-        """Best first. Those are kept that the right model might prefer, with up to `limit` of plane waves."""
+    def peaks(self, *, curved: bool, limit: int = _MAX_PEAKS, may_move: bool = False) -> list[RisPeak]:
+        """Best first. Those are kept that the right model might prefer, with up to `limit` of plane waves.
+
+        With `may_move`, they have a Doppler shift if that explains far more of the gains.
+        """
         peaks = (self._coupled() if self._surface.coupled else []) or self._plane(limit)
         beyond_noise = self.energy - len(self.gains)
-        if (
-            curved
-            and can_defocus(self._setup)
-            and not self._surface.coupled
-            and peaks[0].score < _EXPLAINED * beyond_noise - MARGIN
-        ):
+        leaves_much = peaks[0].score < _EXPLAINED * beyond_noise - MARGIN
+        if leaves_much and may_move and (moving := self._moving(max(peak.score for peak in peaks))):
+            return moving.peaks(curved=curved, limit=limit)
+        if leaves_much and curved and can_defocus(self._setup) and not self._surface.coupled:
             focused = self._focused()
             if focused and self.energy - focused[0].score < _FOCUSED_LEAVES * (self.energy - peaks[0].score):
                 peaks = [peak._replace(focused=True) for peak in focused]
@@ -105,11 +111,28 @@ class GainScan:
         """That of `peaks` for plane waves, at a fraction of the cost."""
         return self.peaks(curved=False, limit=1)[0].score
 
+    def _moving(self, at_rest: float) -> "GainScan | None":
+        """The scan for a path with the likeliest shift, unless chance could beat the score `at_rest` by as much."""
+        aperture, count = weighted_aperture(self._surface.aperture, self._weights), len(self.gains) - 1
+        # What a path leaves is taken as noise, of at least the known level.
+        most_left = max(self.energy - at_rest, count) / math.exp(
+            best_of_places(count * min(4 * count, self._array.size)) / max(count - 2, 1)
+        )
+        if most_left < count:
+            return None
+        peak = shifted_ris_peak(self._setup, aperture, direction_scan(aperture, 2.0), self.gains, self._constant)
+        if self.energy - peak.score > most_left:
+            return None
+        moving = copy.copy(self)
+        moving._doppler, moving._turns = peak.place[0], doppler_phases(peak.place[0], self._setup.burst_times)
+        return moving
+
     def _peak(self, score: float, place: Any, gains: Array) -> RisPeak:
-        return RisPeak(score, np.array(place), self._as_measured(gains))
+        return RisPeak(score, np.array(place), self._as_measured(gains), doppler=self._doppler)
 
     def _as_measured(self, gains: Array) -> Array:
         """A RIS's gains (..., G) as `gains` would show them."""
+        gains = gains * self._turns
         return gains * self._weights - (gains @ (self._weights * self._constant))[..., None] * self._constant
 
     def _slack(self, best: float) -> float:
@@ -118,9 +141,10 @@ class GainScan:
     def _plane(self, limit: int) -> list[RisPeak]:
         aperture = self._surface.aperture
         scan = direction_scan(weighted_aperture(aperture, self._weights), 2.0)
-        peaks = scan.peaks(self.gains, 0, 1, self._constant, 1.0)
+        gains, constant = self.gains * self._turns.conj(), self._constant * self._turns.conj()
+        peaks = scan.peaks(gains, 0, 1, constant, 1.0)
         if limit > 1:
-            peaks = scan.peaks(self.gains, self._slack(peaks[0].score), limit, self._constant, 1.0)
+            peaks = scan.peaks(gains, self._slack(peaks[0].score), limit, constant, 1.0)
         scores, places = zip(*peaks, strict=True)
         vectors = [(*self._at_bs, *cosines) for cosines in places]
         return list(map(self._peak, scores, vectors, aperture.response(places)))

@@ -1,8 +1,9 @@
 """The signal of a table of rays under any effects, with its derivatives, as `Terms`.
 
-`y[g, k] = x[g, k] · transmissions[g] · subcarriers[k] · Σ_paths gain · ris[g] · band[k] · bs`. With squint, a path is a
-sum over the J frequencies of `Waves`. With curved waves, each antenna sees the RIS from its own place, so a path along
-the straight ray from the RIS to the BS is also a sum over a few patterns over the antennas.
+`y[g, k] = x[g, k] · transmissions[g] · subcarriers[k] · Σ_paths gain · ris[g] · doppler[g] · band[k] · bs`.
+With squint, a path is a sum over the J frequencies of `Waves`. With curved waves, each antenna sees the RIS from its
+own place, so a path along the straight ray from the RIS to the BS is also a sum over a few patterns over the
+antennas.
 """
 
 import copy
@@ -15,6 +16,7 @@ import numpy as np
 from ...model.atoms import PlanarArray
 from ...model.effect import Factors
 from ...model.fields import Array
+from ...model.motion import doppler_phases
 from ...model.receiver import chain_outputs
 from ...model.waves import Accuracy, Hop, Surface, Waves
 from ..algebra import TINY, energy
@@ -122,13 +124,13 @@ class RaySignal:
         return self.curved or self.surfaces[ris].coupled
 
     def live(self, rays: RayTable) -> Array:
-        """(n, 8) the entries of the rays' places that the signal depends on, less those that others stand in for."""
+        """(n, 9) the entries of the rays' places that the signal depends on, less those that others stand in for."""
         setup, live = self.samples.setup, np.zeros(rays.places.shape, bool)
         at_bs, at_ris = rays.kinds != RayKind.INBOUND, rays.kinds != RayKind.STATIC
         straight = rays.leads & (rays.kinds == RayKind.OUTBOUND)
         has_array = bool(setup.measurable[Ray.BS_COSINES].any())
         live[at_bs, Ray.BS_COSINES] = setup.measurable[Ray.BS_COSINES]
-        live[:, Ray.DELAY] = ~rays.is_reference
+        live[:, Ray.DELAY], live[:, Ray.DOPPLER] = ~rays.is_reference, rays.moves
         for ris, own in enumerate(setup.by_ris):
             shown = (rays.riss == ris) & (~rays.is_reference | self.shows_arrival(ris))
             live[shown, Ray.RIS_COSINES] = np.array(own.ris_array.shape) > 1
@@ -168,16 +170,30 @@ class RaySignal:
         arriving, own_arriving = np.unique(pairs.arriving, return_inverse=True)
         at_bs = rays.places[arriving]
         space = _response(waves, self.samples.bs.array, at_bs[:, Ray.BS_COSINES], at_bs[:, Ray.BS_CURVATURE], slopes)
-        band, (of_time, of_band, of_space, *meaning) = self._band(rays, pairs, waves, slopes), np.transpose(recipe)
-        each = nodes * len(paths) + np.arange(len(paths))[:, None]
         if pairs.inbound[0] == NO_RAY:
-            time, time_rows = self.drift[None] + 0j, 0
+            time = self.drift[None, None, None] + 0j
         else:
             time = self._reflections(rays, pairs, waves, slopes) * self.drift
-            time_rows = each * time.shape[2] + of_time
+        time, recipe = self._turned(time, rays, pairs, recipe)
+        band, (of_time, of_band, of_space, *meaning) = self._band(rays, pairs, waves, slopes), np.transpose(recipe)
+        each = nodes * len(paths) + np.arange(len(paths))[:, None]
+        time_rows = np.arange(time.shape[0] * time.shape[1]).reshape(*time.shape[:2], 1) * time.shape[2] + of_time
         space_rows = (nodes * len(arriving) + own_arriving[:, None]) * space.shape[2] + of_space
         labels = time_rows, each * band.shape[2] + of_band, space_rows, paths[:, None], *meaning
         return Terms(_flat(time), _flat(band), _flat(space) @ self.outputs, *_raveled(labels))
+
+    def _turned(
+        self, time: Array, rays: RayTable, pairs: Pairs, recipe: Sequence[_Recipe]
+    ) -> tuple[Array, Sequence[_Recipe]]:
+        """The factors (J or 1, P or 1, rows, ..., G) with the paths' Doppler shifts, and a last row for their slope."""
+        if not rays.moves.any():
+            return time, recipe
+        times = self.samples.setup.burst_times
+        time = time * doppler_phases(rays.path_shifts(pairs), times).reshape(-1, *[1] * (time.ndim - 3), len(times))
+        if len(recipe) == 1:
+            return time, recipe
+        by_shift = _Recipe(time.shape[2], 0, 0, Ray.DOPPLER, Ray.DOPPLER)
+        return np.concatenate([time, time[:, :, :1] * (2j * np.pi * times)], 2), [*recipe, by_shift]
 
     def _band(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
         """(J, P, 1 or 2, K) each frequency's share of the paths' phases over the band, and its slope by the delay."""
@@ -245,8 +261,11 @@ class RaySignal:
             recipe += [_Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)]
             recipe += [_Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(_AT_RIS, 1)]
             recipe += [_Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(_STRAIGHT_HOP, 1 + len(_AT_RIS))]
-        time, band = np.array(by_node).swapaxes(-1, -2) * self.drift, self._band(rays, pairs, self.waves, slopes)
-        of_time, of_band, _, *meaning = np.transpose(recipe)[..., None]
+        time, whole = self._turned(np.array(by_node).swapaxes(-1, -2) * self.drift, rays, pairs, recipe)
+        band, (of_time, of_band, _, *meaning) = (
+            self._band(rays, pairs, self.waves, slopes),
+            np.transpose(whole)[..., None],
+        )
         each, pattern = np.arange(len(nodes) * len(paths)).reshape(len(nodes), -1, 1, 1), np.arange(len(patterns))
         time_rows = (each * time.shape[2] + of_time) * len(patterns) + pattern
         labels = time_rows, each * band.shape[2] + of_band, pattern, paths[:, None, None], *meaning

@@ -13,6 +13,8 @@ from .samples import WhitenedSamples
 
 SAME_WAY = 0.15
 """In main lobes: paths whose directions differ by less come the very same way, as a filter's copies of a path do."""
+_HARDLY_MOVING = 1e-12
+"""In main lobes."""
 
 
 class RayKind(enum.IntEnum):
@@ -36,13 +38,17 @@ class Ray:
     """The inverse distance, in 1/m, to where the wave seems to start or end, from the BS and from the RIS."""
     ROLL: Final = 7
     """How far the RIS is turned against the BS, about the straight ray between them, in rad."""
-    SIZE: Final = 8
-    GAIN: Final = 8
+    DOPPLER: Final = 8
+    """The ray's shift, as `Path.doppler`. With exactly 0 the ray stands still, and its shift is no unknown."""
+    SIZE: Final = 9
+    GAIN: Final = 9
     """The log of the ray's gain, where it follows the place as one more unknown."""
 
     AT_BS: Final = slice(0, 3)
     PLANE: Final = slice(0, 5)
     """All that plane waves show."""
+    CURVED: Final = slice(5, 8)
+    """What curved waves add."""
 
 
 class Pairs(NamedTuple):
@@ -61,7 +67,7 @@ NO_RAY = NO_RIS = -1
 
 
 def _by_channels() -> Array:
-    """(kinds, 2, 8, 14) how an echo's place, and a leading ray's, follows its RIS's channel parameters."""
+    """(kinds, 2, 9, 14) how an echo's place, and a leading ray's, follows its RIS's channel parameters."""
     table, unit = np.zeros((len(RayKind), 2, Ray.SIZE, Channel.CURVED_SIZE)), np.eye(Channel.CURVED_SIZE)
     (_, direct), outbound, inbound = table
     direct[Ray.AT_BS], direct[Ray.BS_CURVATURE] = unit[Channel.DIRECT], unit[Channel.DIRECT_CURVATURE]
@@ -80,13 +86,13 @@ _BY_CHANNELS = _by_channels()
 
 
 class RayTable(NamedTuple):
-    """n rays. A path's delay and `ϑ` are the sums over its two rays, and its gain is their product.
+    """n rays. A path's delay, `ϑ` and shift are the sums over its two rays, and its gain is their product.
 
     The samples show only those sums and products. So each RIS's leading inbound ray has the delay 0 and the gain 1.
     """
 
     places: Array
-    """(n, 8) with the columns of `Ray`."""
+    """(n, 9) with the columns of `Ray`."""
     kinds: Array
     """(n,) of `RayKind`."""
     riss: Array
@@ -116,6 +122,21 @@ class RayTable(NamedTuple):
         outbound[Ray.RIS_COSINES] -= table.places[table.lead(RayKind.INBOUND, ris), Ray.RIS_COSINES]
         return table.with_ray(RayKind.OUTBOUND, ris, outbound, gain)
 
+    def with_newest_shift(self, doppler: float) -> "RayTable":
+        """With this shift for the newest ray's main path. That of a RIS's straight path goes to its inbound ray."""
+        if not (doppler or self.moves.any()):
+            return self
+        pair, places = self.main_pairs().take(np.array([-1])), self.places.copy()
+        row = pair.inbound[0] if self.leads[-1] and self.kinds[-1] == RayKind.OUTBOUND else -1
+        places[row, Ray.DOPPLER] += doppler - self.path_shifts(pair)[0]
+        return self._replace(places=places)
+
+    def moving(self, chosen: Array, samples: WhitenedSamples) -> "RayTable":
+        """With the shifts of the rays in a mask among the unknowns. Those that stood still get a negligible one."""
+        places = self.places.copy()
+        places[chosen & ~self.moves, Ray.DOPPLER] = _HARDLY_MOVING * samples.setup.doppler_resolution
+        return self._replace(places=places)
+
     def take(self, chosen: Array | Sequence[int]) -> "RayTable":
         return RayTable(*(column[chosen] for column in self))
 
@@ -140,6 +161,11 @@ class RayTable(NamedTuple):
         return self.leads & (self.kinds == RayKind.INBOUND)
 
     @property
+    def moves(self) -> Array:
+        """(n,) marks the rays that have a Doppler shift."""
+        return self.places[:, Ray.DOPPLER] != 0
+
+    @property
     def has_echoes(self) -> bool:
         return not self.leads.all()
 
@@ -162,6 +188,11 @@ class RayTable(NamedTuple):
         """(P, 5) each path's cosines at the BS, delay and `ϑ`."""
         inbound = self.places[pairs.inbound, Ray.PLANE] * (pairs.inbound != NO_RAY)[:, None]
         return self.places[pairs.arriving, Ray.PLANE] + inbound
+
+    def path_shifts(self, pairs: Pairs) -> Array:
+        """(P,) each path's Doppler shift."""
+        shifts = np.append(self.places[:, Ray.DOPPLER], 0)
+        return shifts[pairs.arriving] + shifts[pairs.inbound]
 
     def path_gains(self, pairs: Pairs) -> Array:
         return self.gains[pairs.arriving] * np.where(pairs.inbound == NO_RAY, 1, self.gains[pairs.inbound])
@@ -199,7 +230,7 @@ class RayTable(NamedTuple):
         return self._replace(places=places)
 
     def by_channels(self, ris_count: int) -> Array:
-        """(n, 8, R, 14) how the rays' places follow the channel parameters that a scene gives for each RIS.
+        """(n, 9, R, 14) how the rays' places follow the channel parameters that a scene gives for each RIS.
 
         The leading rays are the lines of sight. A RIS's echoes keep their offsets from those in delay and at the RIS.
         """
@@ -221,9 +252,9 @@ class RayTable(NamedTuple):
         return self._replace(places=self.places + shift)
 
     def widths(self, samples: WhitenedSamples) -> Array:
-        """(n, 8) the main lobe's width in each entry. A curvature of 1/m, or a roll of a radian, is as large as any."""
+        """(n, 9) the main lobe's width in each entry. A curvature of 1/m, or a roll of a radian, is as large as any."""
         setup, widths = samples.setup, np.ones(self.places.shape)
-        widths[:, Ray.AT_BS] = samples.widths[Channel.DIRECT]
+        widths[:, Ray.AT_BS], widths[:, Ray.DOPPLER] = samples.widths[Channel.DIRECT], setup.doppler_resolution
         for ris, own in enumerate(setup.by_ris):
             focus = 1 / max(own.ris_array.radius**2 * SPEED_OF_LIGHT / setup.carrier, 1)
             widths[self.riss == ris, Ray.RIS_COSINES] = own.ris_array.beamwidths

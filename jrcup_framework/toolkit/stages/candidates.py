@@ -15,15 +15,13 @@ from ...model.layout import CURVED_PERIODS, Channel
 from ...model.setup import Setup
 from ..algebra import pick
 from ..inference.likelihood import Evaluation
-from ..inference.lines_of_sight import LineOfSight, covariance_of
+from ..inference.lines_of_sight import LineOfSight, PathSums, covariance_of
 from ..inference.path_model import PathModel
 from ..moves.measured_gains import EXACTLY, MEASURED, Target, values_following
 from ..signal.effect_traits import factors_under, labelled, traits_of
 from ..signal.ray_signal import centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 
-_ARRIVAL, _CURVATURE = slice(Ray.PLANE.stop, Ray.SIZE - 1), Ray.SIZE - 1
-"""Among the sums of `path_weights`."""
 _CURVATURES = slice(Ray.BS_CURVATURE, Ray.ROLL)
 
 
@@ -56,6 +54,9 @@ def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable
             rays = rays.with_ray(RayKind.INBOUND, ris, place)
             rays.places[-1, Ray.RIS_CURVATURE] = curvatures[2]
             known.add((ris, RayKind.INBOUND, inbound))
+        else:
+            continue
+        rays = rays.with_newest_shift(path.doppler or 0.0)
     return rays
 
 
@@ -106,14 +107,15 @@ def described(point: Evaluation, pairs: Pairs, rays: RayTable | None = None, **f
     """These paths, with their cosines nearest to broadside, and the rays numbered from those that lead `rays`."""
     rays, samples, paths = point.rays if rays is None else rays, point.signal.samples, []
     numbers = np.where(rays.leads, 0, 1 + np.arange(len(rays.kinds))).tolist()
-    for place, gain, arriving, inbound in zip(rays.path_places(pairs), rays.path_gains(pairs), *pairs, strict=True):
+    columns = rays.path_places(pairs), rays.path_gains(pairs), rays.path_shifts(pairs), *pairs
+    for place, gain, shift, arriving, inbound in zip(*columns, strict=True):
         ris = int(rays.riss[arriving])
         own = samples.setup.by_ris[max(ris, 0)]
         # The gain is that at the first subcarrier and at the arrays' first elements.
         gain *= samples.gain_scale * np.exp(place[Ray.DELAY] * samples.delay_slopes[0])
         gain /= centre_phase(own.bs_array, place[Ray.BS_COSINES]) * centre_phase(own.ris_array, place[Ray.RIS_COSINES])
         place = wrap(place, own.periods[samples.ue_index, Channel.REFLECTED])
-        more: dict[str, Any] = {}
+        more: dict[str, Any] = {"doppler": shift or None}
         if point.signal.curved and not fields.get("line_of_sight"):
             reaching = 0 if inbound == NO_RAY else rays.places[inbound, Ray.RIS_CURVATURE]
             more["curvatures"] = [*rays.places[arriving, _CURVATURES], reaching]
@@ -143,10 +145,10 @@ def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **field
         own: dict[str, Any] = {}
         if ris != NO_RIS and signal.surfaces[ris].coupled:
             own["arrival_cosines"] = point.rays.places[inbound, Ray.RIS_COSINES]
-            entries += list(np.r_[_ARRIVAL])
+            entries += list(np.r_[PathSums.ARRIVAL_COSINES])
         curvature, variance = (
             point.rays.places[inbound, Ray.RIS_CURVATURE],
-            covariance.diagonal()[Ray.SIZE * index + _CURVATURE],
+            covariance.diagonal()[PathSums.SIZE * index + PathSums.CURVATURE],
         )
         # Without a survey, the BS's distance and the UE's bend the wave alike.
         if (
@@ -156,9 +158,9 @@ def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **field
             and curvature > variance**0.5
         ):
             own["ue_range"] = 1 / curvature
-            entries.append(_CURVATURE)
+            entries.append(PathSums.CURVATURE)
         paths += described(point, choice.pair, line_of_sight=True, **own)
-        stated.append(Ray.SIZE * index + np.array(entries[: Ray.AT_BS.stop] if ris == NO_RIS else entries))
+        stated.append(PathSums.SIZE * index + np.array(entries[: Ray.AT_BS.stop] if ris == NO_RIS else entries))
     has_directions = bool(choices[0].fit.model.setup.measurable[Channel.DIRECT_COSINES].any())
     candidate = ChannelEstimate.from_paths(paths, other_paths=echoes, has_directions=has_directions, **fields)
     return with_covariance(candidate, pick(covariance, np.concatenate(stated)))

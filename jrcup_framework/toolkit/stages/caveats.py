@@ -8,6 +8,7 @@ from ...model.capture import Capture
 from ...model.fields import Array
 from ...model.fix import Fix, Status
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix
+from ...model.motion import leakage_warning
 from ...model.scene import Solution
 from ...model.setup import Setup
 from ..inference.verdict import amended
@@ -32,7 +33,7 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
         )
     doubts += _of_the_receiver(fix, setup)
     if fix.solution is not None:
-        notes += _combs(setup)
+        notes += [*_combs(setup), _leakage(fix, setup)]
         if (learnt := setup.corrections) is not None:
             places = (_possible_places(fix.solution) - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
             if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
@@ -84,6 +85,13 @@ def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
             and (np.linalg.norm(fix.ue_positions - position, axis=1) < np.maximum(reach, stds)).any()
         ):
             yield f"the UE seems to stand on top of {name}, which suggests that an echo was taken for a line of sight"
+
+
+def _leakage(fix: Fix, setup: Setup) -> str:
+    if setup.transmission_times is None:
+        return ""
+    shifts = [path.doppler or 0 for link in fix.estimates for best in link.candidates[:1] for path in best.paths]
+    return leakage_warning(np.array(shifts), setup.subcarrier_spacing)
 
 
 def _combs(setup: Setup) -> Iterator[str]:

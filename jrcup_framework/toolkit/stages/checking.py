@@ -14,7 +14,7 @@ from ..algebra import energy
 from ..chance import MARGIN, noise_ceiling
 from ..geometry.evidence import Evidence
 from ..inference.doubts import link_doubt
-from ..inference.lines_of_sight import LineOfSight, close_echoes, covariance_of
+from ..inference.lines_of_sight import LineOfSight, PathSums, close_echoes, covariance_of
 from ..inference.path_model import FINE, ModelFit
 from ..information import square_root
 from ..search.diagnosis import detection_threshold
@@ -123,10 +123,10 @@ def _checked(link: Link, given: ChannelEstimate, fit: ModelFit, least: float) ->
     sums = np.zeros(Channel.CURVED_SIZE, int)
     sums[Channel.DIRECT], sums[Channel.REFLECTED.start : Channel.ARRIVAL_COSINES.stop] = (
         np.r_[Ray.AT_BS],
-        range(Ray.SIZE - 1),
+        range(PathSums.CURVATURE),
     )
-    sums[Channel.INCOMING_CURVATURE] = Ray.SIZE - 1
-    rows = np.array([Ray.SIZE * order.index(hop) if hop in order else 0 for hop in hops]) + sums[entries]
+    sums[Channel.INCOMING_CURVATURE] = PathSums.CURVATURE
+    rows = np.array([PathSums.SIZE * order.index(hop) if hop in order else 0 for hop in hops]) + sums[entries]
     is_direction = (sums[entries] < Ray.BS_COSINES.stop) & (not given.has_directions)
     shown = is_found & ~is_direction & (covariance.diagonal()[rows] > 0)
     scale, information = np.sqrt(covariance.diagonal()[rows[shown]]), np.zeros((len(rows),) * 2)

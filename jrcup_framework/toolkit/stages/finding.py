@@ -44,7 +44,8 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
 
     It searches under the effects that the capture declares, and takes out what would hide the paths: a drift of the
     oscillators, each packet's own timing and gain, and gross outliers.
-    It also looks for a UE so near a RIS that plane waves miss it.
+    It also looks for a UE so near a RIS that plane waves miss it, and for one that moves. A Doppler shift is then
+    counted from the direct path's.
     """
     setup = link.setup
     if not shows_two_paths(setup):
@@ -63,7 +64,7 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     is_plain = setup.coupled_surface is None and not any(
         traits_of(own, setup).changes & _AT_RIS for own in setup.effects
     )
-    if is_plain and not can_defocus(setup):
+    if is_plain and not can_defocus(setup) and follows_profiles(whitened(link), candidates[0]):
         return candidates
     return _with_other_ris_peaks(whitened(link), candidates, is_plain)[:max_candidates]
 
@@ -92,7 +93,7 @@ def _other_values(samples: WhitenedSamples) -> Iterator[dict[int, dict[str, Arra
 def _with_other_ris_peaks(
     samples: WhitenedSamples, plane: list[ChannelEstimate], is_plain: bool
 ) -> list[ChannelEstimate]:
-    """Coupling, cells and curvature change only the RIS's gains. So the `plane` candidates stand at the BS."""
+    """Coupling, cells, curvature and motion change only the RIS's gains. So the `plane` candidates stand at the BS."""
     arrivals = list({own.vector[Channel.AT_BS].tobytes(): own.vector[Channel.AT_BS] for own in plane}.values())
     found: list[tuple[float, RisPeak, list[Effect], Array]] = []
     for values in _other_values(samples):
@@ -102,8 +103,8 @@ def _with_other_ris_peaks(
         )
         for rank, at_bs in enumerate(arrivals[: 1 if values else _MAX_ARRIVALS]):
             scan = search.gain_scan(0, search.residual.at_delay(at_bs[Channel.REFLECTED_DELAY]), at_bs)
-            peaks = scan.peaks(curved=True)
-            if is_plain and not peaks[0].focused:
+            peaks = scan.peaks(curved=True, may_move=True)
+            if is_plain and not (peaks[0].focused or peaks[0].doppler):
                 return plane
             found += [(scan.energy - peak.score + rank, peak, effects if values else [], scan.gains) for peak in peaks]
         if min(left for left, *_ in found) < len(scan.gains) + MARGIN + 1e-3 * scan.energy:
@@ -118,7 +119,11 @@ def _with_other_ris_peaks(
             ue_range = 1 / curved_starts(samples, factors, rays, 0, gains)[0].channels(1)[0, Channel.INCOMING_CURVATURE]
         candidates.append(
             ChannelEstimate.from_vector(
-                peak.vector, ue_range=ue_range, effects=effects, log_likelihood=found[0][0] - left
+                peak.vector,
+                ue_range=ue_range,
+                reflected_doppler=peak.doppler or None,
+                effects=effects,
+                log_likelihood=found[0][0] - left,
             )
         )
     return candidates

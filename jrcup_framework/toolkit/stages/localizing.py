@@ -94,7 +94,11 @@ def _samples_tell_more(
         return False
     if is_out_of_time() or all(is_spent((link.bs_index, link.ue_index)) and own.doubt for link, own in best):
         return False
-    if any(own.effects or own.information is None for _, own in best) or setup.effects or np.any(setup.all_scattering):
+    if (
+        any(own.effects or own.moves or own.information is None for _, own in best)
+        or setup.effects
+        or np.any(setup.all_scattering)
+    ):
         return True
     heard, tried = heard_paths(setup, placed.problem.links), [family[0] for family in try_effects]
     if (not heard.all() and unobservable(setup, heard)) or placed.problem.redundancy < 0:
@@ -115,7 +119,7 @@ def _with_model(fix: Fix, capture: Capture, estimates: Sequence[LinkEstimate], r
     is_coupled = np.any(capture.setup.all_scattering) and (
         fix.refitted or any(own.arrival_cosines is not None for own in best)
     )
-    if not (is_coupled or any(own.effects or own.other_paths for own in best)):
+    if not (is_coupled or any(own.effects or own.other_paths or own.moves for own in best)):
         return fix
     effects, values = effects_of(best, capture.setup) if any(own.effects for own in best) else ({}, {})
     names = dict(zip(effects, labelled(list(effects.values()), registered), strict=True))
@@ -123,6 +127,7 @@ def _with_model(fix: Fix, capture: Capture, estimates: Sequence[LinkEstimate], r
         *["mutual-coupling"] * bool(is_coupled),
         *names.values(),
         *["echoes"] * any(own.other_paths for own in best),
+        *["motion"] * any(own.moves for own in best),
     ]
     named = {f"{names[key.rpartition('.')[0]]}.{key.rpartition('.')[2]}": value for key, value in values.items()}
     return attrs.evolve(fix, model=model, effect_values=named)

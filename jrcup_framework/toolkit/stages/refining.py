@@ -24,6 +24,7 @@ from ..inference.pruning import LinearisedFit
 from ..moves.echoes import CloseEcho, MoreEchoes
 from ..moves.effects import EffectMoves
 from ..moves.measured_gains import MEASURED
+from ..moves.motion import Motion
 from ..moves.relocation import relocations
 from ..moves.straight_paths import unheard_ris
 from ..objections import shows_two_paths
@@ -56,7 +57,7 @@ def is_two_plane_paths(link: Link, candidate: ChannelEstimate) -> bool:
         or np.any(setup.ris_scattering)
         or (setup.corrections and setup.corrections.misfit)
     )
-    is_plane = not (candidate.other_paths or candidate.ue_range) and candidate.has_directions
+    is_plane = not (candidate.other_paths or candidate.ue_range or candidate.moves) and candidate.has_directions
     return shows_two_paths(setup) and is_ideal and is_plane and bool(candidate.direct_found or candidate.direct_delay)
 
 
@@ -87,6 +88,7 @@ def refine_paths(
     Args:
         try_effects: Families of rival effects. One of each is kept if the samples ask for it.
         max_echoes: The most rays that a hop may have, where echoes are to be fitted.
+            With echoes or effects, each ray is also given a Doppler shift if it shows one.
         moves: Further moves for the choice of model.
         leave_out: Whether to leave out packets, subcarriers and RF chains that do not belong, as `outliers`.
     """
@@ -117,7 +119,9 @@ def refine_paths(
             return list(candidates)
         # A drift has pulled the fit aside, so the paths are taken from where it is removed.
         candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
-    may_drift = is_fast or (try_effects and not declares_drift(setup) and phase_reference(even, None))
+    may_drift = is_fast or (
+        try_effects and not declares_drift(setup) and (candidates[0].moves or phase_reference(even, None))
+    )
 
     @lru_cache(maxsize=1)
     def started(outliers: Outliers) -> ModelFit:
@@ -183,8 +187,12 @@ def _may_hide_a_slip(setup: Setup) -> bool:
 
 
 def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: int, moves: Sequence[Moves]) -> ModelFit:
-    """The choice of model among these effects, echoes and further moves."""
-    thorough: list[Moves] = [EffectMoves(try_effects), *moves]
+    """The choice of model among these effects, echoes, Doppler shifts and further moves."""
+    setup, possible = fit.model.setup, [*fit.model.effects.values(), *(family[0] for family in try_effects)]
+    may_drift = any("transmissions" in traits_of(own, setup).changes for own in possible)
+    # One oscillator cannot stand in for the shifts of a UE's direct paths to several BSs.
+    motion = Motion(not may_drift or len({link.pair[0] for link in fit.model.links}) > 1)
+    thorough: list[Moves] = [EffectMoves(try_effects), *[motion] * bool(try_effects or max_echoes), *moves]
     if not max_echoes:
         return choose_model(fit, [], thorough)
     return choose_model(fit, [MoreEchoes(max_echoes)], [*thorough, relocations, CloseEcho(max_echoes)])

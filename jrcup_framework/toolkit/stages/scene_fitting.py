@@ -29,11 +29,13 @@ from ..inference.doubts import link_doubt
 from ..inference.lines_of_sight import measured_among_echoes
 from ..inference.path_model import FINE, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.prices import price
+from ..inference.velocity import ue_velocities
 from ..moves.effects import EffectMoves
 from ..moves.straight_paths import unheard_direct_path
 from ..search.curvature import with_echoes_curved
-from ..signal.effect_traits import labelled, traits_of
-from ..signal.rays import Ray, RayTable
+from ..search.shifts import strongest_shift
+from ..signal.effect_traits import factors_under, labelled, traits_of
+from ..signal.rays import Ray, RayKind, RayTable
 from ..signal.samples import whitened
 from ..slips import implausible_echoes
 from .candidates import described, echoes_of, effects_of, fitted_effects, periods_and_lobes, rays_of
@@ -44,6 +46,8 @@ from .starts import in_own_noise
 
 _MAX_SCENES, _MAX_RIVALS = 24, 4
 """So many scenes are fitted, and the best few of them may each bring in an effect."""
+_SAME_PHASE = 1e-9
+"""In rad: only rounding."""
 
 
 class _Start(NamedTuple):
@@ -131,7 +135,11 @@ def _started(model: PathModel, start: _Start, own: _Start | None) -> PathModel:
     """The model at another start than its `own`. A link whose candidate is the same keeps its rays."""
     tables = []
     for index, (link, candidate) in enumerate(zip(model.links, start.candidates, strict=True)):
-        rays = link.rays if own and own.candidates[index] is candidate else rays_of(candidate)
+        rays = link.rays
+        if not (own and own.candidates[index] is candidate):
+            rays = rays_of(candidate)
+            if model.effects and len(model.links) > 1 and any(other.moves for other in start.candidates):
+                rays = _with_own_drift(rays, candidate, model, link.pair)
         channels, held = _channels(start.scene, model, link.pair), rays.channels(model.setup.ris_count)
         # The echoes follow only the change of a line of sight to another copy of itself, or within its lobe.
         periods = np.array([alone.periods[link.pair[1]] for alone in model.setup.by_ris])
@@ -139,6 +147,16 @@ def _started(model: PathModel, start: _Start, own: _Start | None) -> PathModel:
         two_paths += wrap(held[:, Channel.TWO_PATHS] - two_paths, periods)
         tables.append(with_echoes_curved(link.samples, rays.at_channels(channels)))
     return attrs.evolve(model.with_rays(tables), scene=start.scene)
+
+
+def _with_own_drift(rays: RayTable, candidate: ChannelEstimate, model: PathModel, pair: tuple[int, int]) -> RayTable:
+    """A link's shifts count from the drift that it was fitted under. Here they count from the model's."""
+    setup, places = model.setup, rays.places.copy()
+    own = factors_under(labelled(candidate.effects, ()), {}, setup).transmissions[pair]
+    turns = own * model.factors.transmissions[pair].conj()
+    if np.ptp(np.angle(turns)) > _SAME_PHASE:
+        places[rays.kinds != RayKind.OUTBOUND, Ray.DOPPLER] += strongest_shift(setup, turns[:, None])
+    return rays._replace(places=places)
 
 
 def _with_likeliest_effect(fits: list[tuple[ModelFit, _Start]], moves: Moves) -> list[tuple[ModelFit, _Start]]:
@@ -196,4 +214,18 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
     kept = [
         attrs.evolve(own, candidates=refitted.get((own.bs_index, own.ue_index), own.candidates)) for own in estimates
     ]
-    return attrs.evolve(fix, refitted=kept)
+    return attrs.evolve(_with_velocities(fix, [fit for fit, _ in fits]), refitted=kept)
+
+
+def _with_velocities(fix: Fix, fits: Sequence[ModelFit]) -> Fix:
+    """From the fit that the solution came from, if anything moves in it."""
+    if (solution := fix.solution) is None or not any(link.rays.moves.any() for link in fits[0].model.links):
+        return fix
+    assert solution.covariance is not None
+    fit = min(fits, key=lambda own: np.nansum(abs(own.fit.parameters["ue_positions"] - solution.ue_positions)))
+    velocities, covariances = ue_velocities(fit, solution.covariance)
+    if np.isnan(velocities).all():
+        return fix
+    return attrs.evolve(
+        fix, solution=attrs.evolve(solution, ue_velocities=velocities, ue_velocity_covariances=covariances)
+    )

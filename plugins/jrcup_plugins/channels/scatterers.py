@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, box_field, number_field
+from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, box_field, doppler_shifts, number_field
 
 
 @attrs.frozen(eq=False)
@@ -16,6 +16,8 @@ class Scatterers(jf.ChannelModel):
     A point at distances d1 and d2 from a hop's ends gives the gain `√(4π c) λ / (16π² d1 d2)` at a random
     phase, for the radar cross-section c in m². Each hop draws `count` points of its own within `box`;
     given `points` serve all hops instead. Every capture is a new draw, unless `seed` fixes one.
+
+    The points may move within a burst, as people do: at one of the `velocities` each, or all at the same one.
     """
 
     count: int = number_field(6, whole=True, at_least=0, at_most=10_000)
@@ -24,6 +26,11 @@ class Scatterers(jf.ChannelModel):
     points: Array | None = array_field(("points", 3), None, stacked=True, key="points_m")
     seed: int | None = number_field(None, whole=True, at_least=0)
     base: jf.ChannelModel = jf.component_field(jf.ChannelModel, "line-of-sight")
+    velocities: Array = array_field(("points", 3), (0, 0, 0), stacked=True, key="velocities_m_s")
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.velocities) not in (1, count := self.count if self.points is None else len(self.points)):
+            raise jf.InputError(f"velocities has {len(self.velocities)} rows for {count} points; give one for each")
 
     def propagate(self, scenario: jf.Scenario, rng: np.random.Generator) -> jf.Propagation:
         base = self.base.propagate(scenario, rng)
@@ -39,11 +46,13 @@ class Scatterers(jf.ChannelModel):
             first, second = (np.linalg.norm(points - device, axis=1) for device in (start, end))
             if min(first.min(), second.min()) < 1e-6:
                 raise jf.InputError("a scattering point coincides with a device; move it")
+            departures, arrivals = (points - start) / first[:, None], (points - end) / second[:, None]
             return jf.Rays(
                 gains=strength / (first * second) * np.exp(2j * np.pi * source.random(len(points))),
                 delays=(first + second) / SPEED_OF_LIGHT,
-                departures=(points - start) / first[:, None],
-                arrivals=(points - end) / second[:, None],
+                departures=departures,
+                arrivals=arrivals,
+                dopplers=doppler_shifts(-departures - arrivals, self.velocities, scenario.carrier),
                 ranges=np.column_stack([first, second]),
             )
 

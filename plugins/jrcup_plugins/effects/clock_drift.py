@@ -22,6 +22,5 @@ class ClockDrift(jf.Effect):
         return {"step_s": jf.Parameter(np.zeros(setup.ue_count), self.std_s)}
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
-        count = len(setup.ris_profiles)
-        delays = np.outer(values["step_s"], np.arange(count) - (count - 1) / 2)
+        delays = np.outer(values["step_s"], setup.burst_times / setup.interval)
         return factors.replace(packet_delays=factors.packet_delays + delays)

@@ -13,8 +13,8 @@ from jrcup_framework.model import Array, number_field
 class FrequencyOffset(jf.Effect):
     """Transmission g has the phase `g · step`, with a step of its own for each UE, of standard deviation `std`.
 
-    For an offset of ν Hz and transmissions T s apart, the step is `2π ν T`. Leakage between subcarriers is left out,
-    which holds while ν is far below their spacing.
+    For an offset of ν Hz and transmissions T s apart on average, the step is `2π ν T`. Leakage between subcarriers is
+    left out, which holds while ν is far below their spacing.
     """
 
     std: float = number_field(np.radians(10), at_least=0, key="std_deg")
@@ -23,4 +23,5 @@ class FrequencyOffset(jf.Effect):
         return {"step_rad": jf.Parameter(np.zeros(setup.ue_count), self.std)}
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
-        return factors.scaled(transmissions=np.exp(1j * np.outer(values["step_rad"], range(len(setup.ris_profiles)))))
+        steps = (setup.burst_times - setup.burst_times[0]) / setup.interval
+        return factors.scaled(transmissions=np.exp(1j * np.outer(values["step_rad"], steps)))

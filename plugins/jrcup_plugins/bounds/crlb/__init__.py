@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel, Facing, LinkMap, number_field
+from jrcup_framework.model import Array, Channel, Facing, LinkMap, euler_axes, number_field
 from jrcup_framework.toolkit import (
     CHANNEL_UNITS,
+    SceneFit,
     SceneModel,
     bounds_from,
     covariance_from_root,
@@ -32,13 +33,15 @@ class Crlb(jf.BoundCalculator):
     `J(η) = 2 Re Σ ∂μᴴ C⁻¹ ∂μ` with the gains unknown, and `J(ξ) = Σ_links Tᵀ J(η) T` plus the priors' information.
     It is the bound of a receiver that is aware of every effect, whatever the scenario's is. As in the paper, the
     dependence of `C` on the RIS's direction is left out. Of a channel with multipath only the lines of sight count, so
-    the bound is then the one that perfect removal of the echoes would reach.
+    the bound is then the one that perfect removal of the echoes would reach. Where a UE moves, each path's Doppler
+    shift is one more unknown.
     """
 
     def bounds(self, scenario: jf.Scenario) -> jf.Bounds:
         realization, scale = scenario.realization, noise_scale(scenario)
         scene = scenario.scene.parameters(realization.truth)
         scene, gains = scene.at(scene.vector[None]), realization.line_of_sight_gains[None]
+        fit = None
         if _is_plain(scenario):
             outgoing = [
                 hop.line_of_sight_gain(scenario.ris_position, bs)
@@ -46,8 +49,8 @@ class Crlb(jf.BoundCalculator):
             ]
             roots = PlaneWaves(scenario, scene, gains, np.array(outgoing), np.ones(1)).roots(np.array([scale]))
         else:
-            roots = _general_root(scenario)
-        return _bounds(scenario, scene, roots, gains != 0)[0]
+            roots, fit = _general_root(scenario)
+        return _bounds(scenario, scene, roots, gains != 0, fit)[0]
 
     def bounds_at(self, scenario: jf.Scenario, ue_positions: Array) -> list[jf.Bounds | None]:
         channel: Any = scenario.channel
@@ -85,23 +88,27 @@ class EchoCrlb(jf.BoundCalculator):
 
     def bounds(self, scenario: jf.Scenario) -> jf.Bounds:
         if not _is_plain(scenario):
-            raise jf.InputError("echo-crlb takes one RIS, without effects or coupling; use crlb or mcrb for those")
+            raise jf.InputError(
+                "echo-crlb takes one RIS, without effects, coupling or motion; use crlb or mcrb for those"
+            )
         realization = scenario.realization
         scene, heard = scenario.scene.parameters(realization.truth), realization.line_of_sight_gains[None] != 0
         return _bounds(scenario, scene.at(scene.vector[None]), root_among_echoes(scenario, self.faintest), heard)[0]
 
 
 def _is_plain(scenario: jf.Scenario) -> bool:
-    return not scenario.effects and scenario.realization.surface is None and len(scenario.by_ris) == 1
+    realization = scenario.realization
+    is_still = realization.line_of_sight_dopplers is None
+    return not scenario.effects and realization.surface is None and len(scenario.by_ris) == 1 and is_still
 
 
-def _general_root(scenario: jf.Scenario) -> Array:
-    """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together."""
+def _general_root(scenario: jf.Scenario) -> tuple[Array, SceneFit | None]:
+    """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together, and its source."""
     realization = scenario.realization
     setup, links = realization.truth, noiseless_links(scenario, realization.truth, realization.line_of_sight_signal())
     shape = setup.bs_count, setup.ue_count, setup.ris_count * Channel.CURVED_SIZE
     every = np.arange(np.prod(shape)).reshape(shape)
-    root = np.zeros((every.size, every.size))
+    root, fit = np.zeros((every.size, every.size)), None
     if links:
         values = dict(scenario.scene.parameters(setup))
         for label, effect in enumerate(realization.effects):
@@ -111,11 +118,14 @@ def _general_root(scenario: jf.Scenario) -> Array:
             for label, effect in enumerate(realization.effects)
         }
         heard = np.concatenate([every[link.pair] for link in links])
-        root[np.ix_(heard, heard)] = SceneModel(setup, links, effects).fit(values, max_iterations=0).measured().roots[0]
-    return root[None, None]
+        fit = SceneModel(setup, links, effects).fit(values, max_iterations=0)
+        root[np.ix_(heard, heard)] = fit.measured().roots[0]
+    return root[None, None], fit
 
 
-def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Array) -> list[jf.Bounds]:
+def _bounds(
+    scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Array, fit: SceneFit | None = None
+) -> list[jf.Bounds]:
     """For P scenes. `roots` is (P, L, 8, 8) for each link on its own, or (P, 1, 14 L, 14 L) for all together."""
     setup, count = scenario.realization.truth, len(roots)
     pairs = list(np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count))
@@ -125,6 +135,7 @@ def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Ar
     )
     free, priors = scene.free, scene.prior_root
     stacked = (roots @ jacobian[:, :, :size].reshape(*roots.shape[:3], -1)).reshape(count, len(pairs) * size, -1)
+    information = _by_euler_angles(scene, stacked)
     stacked = np.concatenate([stacked, np.broadcast_to(priors, (count, *priors.shape))], 1)
     covariance = np.zeros((count, len(free), len(free)))
     covariance[:, np.outer(free, free)] = covariance_from_root(stacked, scene.scale[free]).reshape(count, -1)
@@ -140,7 +151,19 @@ def _bounds(scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Ar
     found = bounds_from(scene.at(scene.vector[0]), covariance, channels, of_channels[:, :, :, 0])
     shows_arrival = size == Channel.CURVED_SIZE and bool(roots[0, 0, :, Channel.ARRIVAL_COSINES].any())
     counts = count_solutions(setup, channels[:, :, 0], heard[:, :, 0], shows_arrival=shows_arrival)
+    velocities = None
+    if fit is not None and scenario.realization.line_of_sight_dopplers is not None:
+        velocities = np.sqrt(np.trace(fit.velocity_covariances(covariance[0]), axis1=1, axis2=2))
     return [
-        attrs.evolve(bounds, solutions=all_, solutions_in_room=some)
-        for bounds, (all_, some) in zip(found, counts, strict=True)
+        attrs.evolve(bounds, solutions=all_, solutions_in_room=some, information=own, ue_velocities=velocities)
+        for bounds, (all_, some), own in zip(found, counts, information, strict=True)
     ]
+
+
+def _by_euler_angles(scene: jf.Parameters, roots: Array) -> Array:
+    """(P, n, n) the information on the whole vector, from its roots (P, m, free entries) as `bounds_from` counts."""
+    whole = np.zeros((*roots.shape[:2], len(scene.free)))
+    whole[..., scene.free] = roots
+    for angles in scene.index("ris_orientations") if turns_freely(scene) else ():
+        whole[..., angles] @= euler_axes(scene.vector[0, angles])
+    return whole.mT @ whole

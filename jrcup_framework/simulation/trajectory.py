@@ -1,0 +1,68 @@
+"""How the UEs move from burst to burst."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..errors import InputError
+from ..model.fields import Array, array_field, number_field
+from ..model.kinematics import process_noise_field, white_acceleration
+from ..options import python_options
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Trajectory:
+    """The UEs start at the scenario's `ue_positions`, and a capture is taken every `interval` seconds.
+
+    They walk at `speed` through the `waypoints`, and stop at the last. Without waypoints they start with the scenario's
+    `ue_velocities`, and a white acceleration of density `process_noise` acts on them.
+    """
+
+    captures: int = number_field(60, whole=True, at_least=1)
+    interval: float = number_field(0.1, above=0, key="interval_s")
+    waypoints: Array | None = array_field(("U", "points", 3), None, stacked=True, key="waypoints_m")
+    speed: float = number_field(1.2, above=0, key="speed_m_s")
+    process_noise: Array | None = process_noise_field()
+    """In m²/s³, for x, y and z."""
+    lost: float = number_field(0.0, at_least=0, at_most=1)
+    """The chance that a capture holds only noise."""
+
+    def __attrs_post_init__(self) -> None:
+        if self.waypoints is not None and self.process_noise is not None:
+            raise InputError("a trajectory has waypoints or a process_noise; give only one of them")
+
+    @property
+    def times(self) -> Array:
+        return self.interval * np.arange(self.captures)
+
+    def draw(self, positions: Array, velocities: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The positions and the velocities (captures, U, 3), from those at the start (U, 3)."""
+        if self.waypoints is not None:
+            walks = [self._along(np.vstack(own)) for own in zip(positions, self.waypoints, strict=True)]
+            return np.stack([own for own, _ in walks], 1), np.stack([own for _, own in walks], 1)
+        draws = rng.standard_normal((self.captures, *positions.shape, 2))
+        draws[0] = 0
+        steps = draws @ np.linalg.cholesky(white_acceleration(self.interval)).T
+        jumps, kicks = np.moveaxis(steps, -1, 0) * np.sqrt(0 if self.process_noise is None else self.process_noise)
+        walked = velocities + kicks.cumsum(0)
+        jumps[1:] += self.interval * walked[:-1]
+        return positions + jumps.cumsum(0), walked
+
+    def _along(self, corners: Array) -> tuple[Array, Array]:
+        corners = corners[np.append(True, np.diff(corners, axis=0).any(1))]
+        legs = np.diff(corners, axis=0)
+        arrivals = np.append(0, np.linalg.norm(legs, axis=1).cumsum()) / self.speed
+        velocities = np.vstack([legs / np.diff(arrivals)[:, None], np.zeros(3)])
+        leg = np.searchsorted(arrivals, self.times, "right") - 1
+        return corners[leg] + (self.times - arrivals[leg])[:, None] * velocities[leg], velocities[leg]
+
+
+def as_trajectory(given: Any) -> Trajectory | None:
+    """From a record, or from a table of its fields."""
+    if given is None or isinstance(given, Trajectory):
+        return given
+    if not isinstance(given, Mapping):
+        raise InputError(f"trajectory must be a jf.Trajectory, or a table of its fields, not {given!r:.60}")
+    return Trajectory(**python_options(Trajectory, given, "trajectory key"))

@@ -1,0 +1,89 @@
+"""The search over a path's Doppler shift, by an FFT over the transmissions."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from ...model.atoms import Aperture
+from ...model.fields import Array
+from ...model.motion import doppler_phases
+from ...model.setup import Setup
+from ..algebra import TINY, energy
+from .directions import DirectionScan
+from .peaks import Peak, vertex
+
+_OVERSAMPLING = 2
+"""Grid points for each resolution cell, in the shift and in `ϑ`."""
+_TICKS = 4
+"""Uneven times are rounded to this part of the mean interval, which turns a phase by at most π / 8."""
+_FINE = np.linspace(-0.5, 0.5, 17)
+"""In resolution cells: the shifts around a grid point among which its peak is placed."""
+_FOLLOWED = 3
+"""So many of the grid's peaks are refined, as each may have lost 3 dB between the points."""
+_AT_ONCE = 2**20
+"""The most grid points that are held in memory."""
+
+
+def _spectrum(setup: Setup, values: Array) -> tuple[Array, Array]:
+    """Shifts (F,) up to half the rate of transmissions, and the `values` (G, m) matched to each of them (F, m)."""
+    steps = (setup.burst_times - setup.burst_times[0]) / setup.interval
+    ticks = 1 if np.allclose(steps, steps.round(), rtol=0, atol=0.5 / _TICKS) else _TICKS
+    grid = np.zeros((_OVERSAMPLING * ticks * len(steps), values.shape[1]), np.complex64)
+    np.add.at(grid, (ticks * steps).round().astype(int), (values / (abs(values).max() + TINY)).astype(np.complex64))
+    shifts = scipy.fft.fftfreq(len(grid), setup.interval / ticks)
+    kept = abs(shifts) <= 0.5 / setup.interval
+    return shifts[kept], scipy.fft.fft(grid, axis=0)[kept]
+
+
+def _refined(setup: Setup, values: Array, shift: float) -> float:
+    """The shift near this one to which the `values` (G, m) match best."""
+    shifts = shift + _FINE * setup.doppler_resolution
+    power = energy(doppler_phases(-shifts, setup.burst_times) @ values)
+    best = 1 + int(power[1:-1].argmax())
+    return float(shifts[best] + np.clip(vertex(*power[best - 1 : best + 2])[0], -1, 1) * (shifts[1] - shifts[0]))
+
+
+def strongest_shift(setup: Setup, values: Array) -> float:
+    """Of the strongest path in `values` (G, m) that touches no RIS."""
+    shifts, spectrum = _spectrum(setup, values)
+    return _refined(setup, values, shifts[energy(spectrum).argmax()])
+
+
+def _over_directions(aperture: Aperture, rows: Array) -> Array:
+    """The power of `rows` (n, elements) in each direction of a grid (n, directions)."""
+    shape = aperture.array.shape
+    padded = [_OVERSAMPLING * count if count > 1 else 1 for count in shape]
+    return abs(scipy.fft.fft2(rows.reshape(-1, *shape), padded)).reshape(len(rows), -1) ** 2
+
+
+def _in_parts(rows: Array) -> list[Array]:
+    return np.array_split(rows, rows.size * _OVERSAMPLING**2 // _AT_ONCE + 1)
+
+
+@lru_cache(maxsize=8)
+def _norms(aperture: Aperture) -> Array:
+    rows = (aperture.weights.conj() / abs(aperture.weights).max()).astype(np.complex64)
+    norms = sum((_over_directions(aperture, own).sum(0) for own in _in_parts(rows)), np.zeros(1, np.float32))
+    return norms + 1e-3 * norms.mean()
+
+
+def shifted_ris_peak(setup: Setup, aperture: Aperture, scan: DirectionScan, gains: Array, constant: Array) -> Peak:
+    """The shift, and then `ϑ`, of the path that explains most of a RIS's `gains` (G,), which have no mean.
+
+    The `scan` is that of the `aperture`, and `constant` (G,) is the unit pattern of a path that stands still.
+    """
+    shifts, spectrum = _spectrum(setup, gains[:, None] * aperture.weights.conj())
+    power = np.concatenate([(_over_directions(aperture, own) / _norms(aperture)).max(1) for own in _in_parts(spectrum)])
+    tops = np.flatnonzero((power >= np.roll(power, 1)) & (power >= np.roll(power, -1)))
+
+    def at(shift: float) -> Peak:
+        back = doppler_phases(-shift, setup.burst_times)
+        score, place = scan.peaks(gains * back, 0, 1, constant * back, 1.0)[0]
+        return Peak(score, (shift, *place))
+
+    def refined(peak: Peak) -> Peak:
+        shift, *place = peak.place
+        return max(peak, at(_refined(setup, (gains * aperture.response(place).conj())[:, None], shift)))
+
+    return refined(max(refined(at(shift)) for shift in shifts[tops[np.argsort(-power[tops])[:_FOLLOWED]]]))
