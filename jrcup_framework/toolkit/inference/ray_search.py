@@ -29,6 +29,8 @@ _ALIASED = 0.5
 """Where another `ϑ` explains this share of the strongest path, a weak path's `ϑ` cannot be trusted."""
 _IN_VAIN = 0.9
 """How often noise alone may make a delay loud enough for a scan of its directions."""
+_ONE_SHIFT = 0.4
+"""A moving echo's share of what varies from its direction. Of a RIS's 32 random gains, a shift explains about 0.15."""
 _SECOND_LOOK = 4
 """The peaks at the BS that are scored for a path that is put back: itself, and its nearest aliases."""
 
@@ -178,13 +180,19 @@ class RaySearch:
         whitening = self._beside_riss if kind == RayKind.OUTBOUND else self.noise.whitening
         return np.array(self.bs_peaks(matrix, kind == RayKind.STATIC, whitening)[0].place)
 
-    def moving_path(self, delay: float) -> FoundPath:
-        """The path without a RIS that would explain most of what varies at this delay, with its Doppler shift."""
-        white, constant = self.residual.at_delay(delay) @ self.noise.whitening, self.residual.constant
-        doppler = strongest_shift(
-            self.samples.setup, (white - np.outer(constant, constant @ white)) * constant[:, None]
-        )
-        return self.best_path(RayKind.STATIC, delay, doppler=doppler)
+    def moving_path(self, delay: float, put_back: Array | None = None) -> FoundPath | None:
+        """The path without a RIS that varies most at this delay, by its Doppler shift; None if no such one stands out.
+
+        Its `nats` are those of the part that varies.
+        """
+        matrix, constant = self.residual.at_delay(delay, put_back), self.residual.constant
+        at_bs = self.bs_peaks(matrix, False, self.noise.whitening)[0].place
+        gains = self.gains_from(matrix, at_bs)[0] / self._weights
+        gains -= constant * (constant @ gains)
+        nats, (doppler,) = strongest_shift(self.samples.setup, gains, constant)
+        if nats < _ONE_SHIFT * (energy(gains) - len(gains)):
+            return None
+        return FoundPath(NO_RIS, np.array([*at_bs, delay, 0, 0]), 0, nats, doppler)
 
     def best_path(
         self, kind: int, delay: float, put_back: Array | None = None, ris: int | None = None, doppler: float = 0.0

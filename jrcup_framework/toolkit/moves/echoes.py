@@ -30,8 +30,6 @@ FAINT = 0.03
 """Of a line of sight's power. An effect that takes more than this from it outscores any echo."""
 _ON_THE_GRID = 0.5
 """On its coarse grid, a close echo shows about this share of its nats."""
-_MOVING = 0.5
-"""In main lobes. An echo with a smaller shift is found among the static ones, and then allowed to move."""
 
 
 @attrs.frozen
@@ -53,7 +51,7 @@ class MoreEchoes:
         rays, scores = link.rays, np.full(len(link.rays.kinds), np.inf)
         # More echoes would only mimic a fault further. One at the RIS leaves the static echoes as they are.
         for part in {"": list(RayKind), Doubt.RIS_RESPONSE: [RayKind.STATIC]}.get(mimicked_fault(point), []):
-            if search.noise.crowding[part] > _FULL or not (rays.heard_riss or part == RayKind.STATIC):
+            if search.noise.crowding[part] > _FULL:
                 continue
             for path, nats in _new_paths(search, part):
                 kind = RayKind.STATIC if path.ris == NO_RIS else part
@@ -87,21 +85,20 @@ def _new_paths(search: RaySearch, kind: RayKind) -> Iterator[tuple[FoundPath, fl
             options = [
                 (own := through_all_partners(search, kind, ris, at_bs), own.nats) for ris in search.rays.heard_riss
             ]
-        else:
+        elif kind == RayKind.STATIC or search.rays.heard_riss:
             options = [(own := search.best_path(kind, delay), own.nats / level)]
-        # A moving echo varies without a RIS. With an array it hardly ever comes the RIS's own way.
-        if kind == (RayKind.OUTBOUND if search.noise.dimensions[RayKind.OUTBOUND] else RayKind.INBOUND):
-            options += [(own, own.nats / level) for own in _moving_echo(search, delay)]
-        yield max(options, key=lambda option: option[1])
+        else:
+            options = []
+        if (moving := search.moving_path(delay) if kind != RayKind.STATIC else None) and _is_new(moving, search):
+            options.append((moving, moving.nats / level))
+        if options:
+            yield max(options, key=lambda option: option[1])
 
 
-def _moving_echo(search: RaySearch, delay: float) -> Iterator[FoundPath]:
-    """At this delay, unless it is the direct path itself, which the oscillators turn."""
-    path, rays = search.moving_path(delay), search.rays
-    direct = rays.places[rays.leads & (rays.kinds == RayKind.STATIC)]
-    is_direct = (lobes_apart(search.samples, NO_RIS, path.place, direct).max(1) < SAME_WAY).any()
-    if abs(path.doppler) > _MOVING * search.samples.setup.doppler_resolution and not is_direct:
-        yield path
+def _is_new(moving: FoundPath, search: RaySearch) -> bool:
+    """What varies at the place of a static ray is that ray's own shift, or the oscillators' drift."""
+    static = search.rays.places[search.rays.kinds == RayKind.STATIC]
+    return bool((lobes_apart(search.samples, NO_RIS, moving.place, static).max(1) > SAME_WAY).all())
 
 
 @attrs.frozen

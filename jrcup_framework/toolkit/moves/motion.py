@@ -1,4 +1,4 @@
-"""The move that gives a Doppler shift to the rays that show one, and takes it from the others."""
+"""Moves that give a Doppler shift to the rays that show one, and that tell a moving echo from a RIS's path."""
 
 from collections.abc import Iterator
 
@@ -48,6 +48,25 @@ class Motion:
     def _may_move(self, rays: RayTable) -> Array:
         """A RIS's straight path has only one shift, which is that of its inbound ray."""
         return ~rays.leads | rays.is_reference | ((rays.kinds == RayKind.STATIC) & self.direct_moves)
+
+
+def mistaken_for_ris(fit: ModelFit) -> Iterator[Move]:
+    """A moving echo varies as a RIS's path does, and may be far stronger. Taken for one, it leaves diffuse power."""
+    for index, link in enumerate(fit.model.links):
+        rays, pairs = link.rays, fit.points[index].pairs
+        for row in np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND)) if link.is_diffuse else ():
+            search, delay = fit.search(index), rays.places[row, Ray.DELAY]
+            if (path := search.moving_path(delay, pairs.arriving == row)) is None:
+                continue
+            # The RIS's other rays were found as partners of this one, so they go with it.
+            other = search.with_found(RayKind.STATIC, path, rays.take(rays.riss != rays.riss[row]))
+            score = path.nats / search.noise.levels[RayKind.INBOUND]
+            if fit.model.scene is None:
+                yield Move(
+                    ("moving echo", index, round(delay / link.samples.band.resolution)),
+                    score,
+                    fit.model.with_link(index, other),
+                )
 
 
 def _without_needless(values: Array, covariance: Array) -> tuple[Array, float]:

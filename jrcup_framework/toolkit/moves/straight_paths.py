@@ -76,10 +76,10 @@ def with_peak(rays: RayTable, ris: int, peak: RisPeak) -> RayTable:
 
 
 def unheard_ris(fit: ModelFit) -> Iterator[Move]:
-    """A weak RIS may show only once a strong one's echoes and effects are fitted."""
+    """A weak RIS may show only once a strong one's echoes and effects are fitted, or a moving echo."""
     for index, point in enumerate(fit.points):
-        signal = point.signal
-        for path in unheard_paths(fit.search(index), may_curve=signal.curved)[:1] if point.rays.heard_riss else ():
+        signal, is_hidden = point.signal, point.rays.heard_riss or point.rays.moves.any()
+        for path in unheard_paths(fit.search(index), may_curve=signal.curved)[:1] if is_hidden else ():
             rays = with_peak(point.rays, path.ris, path.peak)
             if not signal.waves.plain:
                 rays = curved_starts(signal.samples, signal.factors, rays, path.ris, path.gains)[0]

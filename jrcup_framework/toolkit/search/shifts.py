@@ -17,8 +17,9 @@ _OVERSAMPLING = 2
 """Grid points for each resolution cell, in the shift and in `ϑ`."""
 _TICKS = 4
 """Uneven times are rounded to this part of the mean interval, which turns a phase by at most π / 8."""
-_FINE = np.linspace(-0.5, 0.5, 17)
+_FINE = np.linspace(-1, 1, 32)
 """In resolution cells: the shifts around a grid point among which its peak is placed."""
+_ROUNDING = 1e-9
 _FOLLOWED = 3
 """So many of the grid's peaks are refined, as each may have lost 3 dB between the points."""
 _AT_ONCE = 2**20
@@ -36,18 +37,23 @@ def _spectrum(setup: Setup, values: Array) -> tuple[Array, Array]:
     return shifts[kept], scipy.fft.fft(grid, axis=0)[kept]
 
 
-def _refined(setup: Setup, values: Array, shift: float) -> float:
-    """The shift near this one to which the `values` (G, m) match best."""
+def _refined(setup: Setup, products: Array, shift: float, masked: Array | None = None) -> Peak:
+    """The shift near this one to which the `products` (G,) of a measured and a unit pattern match best.
+
+    `masked` (G,) are the same products for a static path, whose share has been taken out of what was measured.
+    """
     shifts = shift + _FINE * setup.doppler_resolution
-    power = energy(doppler_phases(-shifts, setup.burst_times) @ values)
+    turns = doppler_phases(-shifts, setup.burst_times)
+    power = abs(turns @ products) ** 2 / (1 if masked is None else 1 + _ROUNDING - abs(turns @ masked) ** 2)
     best = 1 + int(power[1:-1].argmax())
-    return float(shifts[best] + np.clip(vertex(*power[best - 1 : best + 2])[0], -1, 1) * (shifts[1] - shifts[0]))
+    step = np.clip(vertex(*power[best - 1 : best + 2])[0], -1, 1)
+    return Peak(float(power[best]), (float(shifts[best] + step * (shifts[1] - shifts[0])),))
 
 
-def strongest_shift(setup: Setup, values: Array) -> float:
-    """Of the strongest path in `values` (G, m) that touches no RIS."""
-    shifts, spectrum = _spectrum(setup, values)
-    return _refined(setup, values, shifts[energy(spectrum).argmax()])
+def strongest_shift(setup: Setup, gains: Array, constant: Array | None = None) -> Peak:
+    """Of a path that touches no RIS, in `gains` (G,) that lack any static path of the pattern `constant`."""
+    shifts, spectrum = _spectrum(setup, (products := gains if constant is None else gains * constant)[:, None])
+    return _refined(setup, products, shifts[energy(spectrum).argmax()], None if constant is None else constant**2)
 
 
 def _over_directions(aperture: Aperture, rows: Array) -> Array:
@@ -84,6 +90,6 @@ def shifted_ris_peak(setup: Setup, aperture: Aperture, scan: DirectionScan, gain
 
     def refined(peak: Peak) -> Peak:
         shift, *place = peak.place
-        return max(peak, at(_refined(setup, (gains * aperture.response(place).conj())[:, None], shift)))
+        return max(peak, at(*_refined(setup, gains * aperture.response(place).conj(), shift).place))
 
     return refined(max(refined(at(shift)) for shift in shifts[tops[np.argsort(-power[tops])[:_FOLLOWED]]]))

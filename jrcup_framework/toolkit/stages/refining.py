@@ -24,7 +24,7 @@ from ..inference.pruning import LinearisedFit
 from ..moves.echoes import CloseEcho, MoreEchoes
 from ..moves.effects import EffectMoves
 from ..moves.measured_gains import MEASURED
-from ..moves.motion import Motion
+from ..moves.motion import Motion, mistaken_for_ris
 from ..moves.relocation import relocations
 from ..moves.straight_paths import unheard_ris
 from ..objections import shows_two_paths
@@ -195,7 +195,9 @@ def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: i
     thorough: list[Moves] = [EffectMoves(try_effects), *[motion] * bool(try_effects or max_echoes), *moves]
     if not max_echoes:
         return choose_model(fit, [], thorough)
-    return choose_model(fit, [MoreEchoes(max_echoes)], [*thorough, relocations, CloseEcho(max_echoes)])
+    return choose_model(
+        fit, [MoreEchoes(max_echoes), mistaken_for_ris], [*thorough, relocations, CloseEcho(max_echoes)]
+    )
 
 
 def _holds_any(fit: ModelFit, given: Sequence[ChannelEstimate]) -> bool:

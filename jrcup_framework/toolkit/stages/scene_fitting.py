@@ -155,7 +155,7 @@ def _with_own_drift(rays: RayTable, candidate: ChannelEstimate, model: PathModel
     own = factors_under(labelled(candidate.effects, ()), {}, setup).transmissions[pair]
     turns = own * model.factors.transmissions[pair].conj()
     if np.ptp(np.angle(turns)) > _SAME_PHASE:
-        places[rays.kinds != RayKind.OUTBOUND, Ray.DOPPLER] += strongest_shift(setup, turns[:, None])
+        places[rays.kinds != RayKind.OUTBOUND, Ray.DOPPLER] += strongest_shift(setup, turns).place[0]
     return rays._replace(places=places)
 
 
