@@ -16,6 +16,7 @@ from .interfaces import ChannelEstimator as ChannelEstimator
 from .interfaces import ChannelModel as ChannelModel
 from .interfaces import Localizer as Localizer
 from .interfaces import Refiner as Refiner
+from .interfaces import Tracker as Tracker
 from .io.captures import load_capture as load_capture
 from .io.captures import save_capture as save_capture
 from .io.checking import check_capture as check_capture
@@ -65,7 +66,13 @@ from .reports.results import Results as Results
 from .reports.results import load_results as load_results
 from .reports.ris_places import rank_ris_places as rank_ris_places
 from .reports.scene_plot import plot_fix as plot_fix
+from .simulation.posterior_bound import PosteriorBound as PosteriorBound
+from .simulation.posterior_bound import posterior_bound as posterior_bound
+from .simulation.recording import record as record
 from .simulation.scenario import Scenario as Scenario
+from .simulation.trajectory import Trajectory as Trajectory
 from .studies.datasets import dataset as dataset
+from .toolkit.tracking.observation import Observation as Observation
+from .tracking import LiveTrack as LiveTrack
 
 __version__: str

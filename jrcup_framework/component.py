@@ -4,6 +4,6 @@ from typing import ClassVar
 
 
 class Component:
-    """The base of all seven kinds."""
+    """The base of all eight kinds."""
 
     kind: ClassVar[str]

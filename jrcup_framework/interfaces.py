@@ -1,4 +1,4 @@
-"""The seven kinds of component. Each has one required method.
+"""The eight kinds of component. Each has one required method.
 
 Options are attrs fields, and a component keeps no state between calls.
 """
@@ -6,7 +6,7 @@ Options are attrs fields, and a component keeps no state between calls.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 from .component import Component
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .model.propagation import Propagation
     from .model.setup import Setup
     from .simulation.scenario import Scenario
+    from .toolkit.tracking.observation import Observation
 
 
 class PipelineComponent(Component):
@@ -113,13 +114,27 @@ class BeamDesign(Component, ABC):
     """Chooses the combiner and the RIS profiles."""
 
     kind = "beams"
+    uses_belief: ClassVar[bool] = False
+    """If so, `jf.record` closes the loop: it asks for new beams before each capture, with `request.belief`."""
 
     @abstractmethod
     def design(self, request: BeamRequest, rng: np.random.Generator) -> Beams:
         """The beams for the requested hardware. Draw only from `rng`."""
 
 
+class Tracker(Component, ABC):
+    """Follows the UEs from capture to capture."""
+
+    kind = "tracker"
+    is_causal: ClassVar[bool] = False
+    """Set this if each fix is yielded before the next observation is read. Only then can it be fed live."""
+
+    @abstractmethod
+    def track(self, observations: Iterable[Observation]) -> Iterable[Fix]:
+        """One fix for each observation. They come in the order of their times, and may hold no link."""
+
+
 KINDS: dict[str, type[Component]] = {
     base.kind: base
-    for base in (ChannelEstimator, Refiner, Localizer, BoundCalculator, ChannelModel, BeamDesign, Effect)
+    for base in (ChannelEstimator, Refiner, Localizer, BoundCalculator, ChannelModel, BeamDesign, Effect, Tracker)
 }

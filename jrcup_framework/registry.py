@@ -22,6 +22,9 @@ _NEWER_NAMES = {
     ("refiner", "model-choice"),
     ("localizer", "joint-fit"),
     *product(("estimator", PIPELINE), ("fft", "omp", "nomp", "sage", "music")),
+    *product(["effect"], ("packet-timing", "clock-drift", "packet-gains", "band-response", "chain-delays")),
+    *product(["effect"], ("chain-jumps", "crosstalk", "iq-imbalance", "clipping", "quantisation")),
+    ("beams", "aimed"),
 }
 """Built-ins that a user may have named first. The user's component keeps such a name."""
 
@@ -199,7 +202,7 @@ def register(name: str) -> Callable[[T], T]:
 
 
 def registered(kind: str | None = None) -> list[Entry]:
-    """Everything registered, or one kind: estimator, refiner, localizer, bound, channel, beams, effect, pipeline."""
+    """Everything registered, or one kind, such as "estimator", "effect", "tracker" or "pipeline"."""
     order = [*KINDS, PIPELINE]
     if kind is not None and kind not in order:
         raise unknown_name("kind", kind, order)

@@ -78,7 +78,7 @@ def test_ray_files_as_people_save_them(tmp_path, encoding, habit):
         ("ris_to_bs", "ris_to_sb", "line 5: .*did you mean 'ris_to_bs'"),
         ("e-08", "e+01", "line 2: .*in seconds"),
         (",-84.5,", ",nan,", "line 3: gain_db"),
-        (",1\n", ",2\n", "upgrade"),
+        (",1\n", ",3\n", "upgrade"),
     ],
 )
 def test_bad_ray_files(tmp_path, old, new, message):

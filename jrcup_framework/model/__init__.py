@@ -1,6 +1,7 @@
 """The shared physics, for those who write components. The records are exported by `jrcup_framework`."""
 
 from .atoms import Aperture, Band, PlanarArray
+from .beams import nearest_phases
 from .coupling import CoupledSurface
 from .fields import Array, array_field, box_field, counts_field, flag_field, number_field
 from .geometry import (
@@ -49,6 +50,7 @@ __all__ = [
     "flag_field",
     "free_space_gain",
     "link_geometry",
+    "nearest_phases",
     "number_field",
     "process_noise_field",
     "rotation_matrix",

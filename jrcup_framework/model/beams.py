@@ -1,6 +1,7 @@
 """What a beam design is told, and what it returns."""
 
 import attrs
+import numpy as np
 
 from .atoms import PlanarArray
 from .fields import Array, array_field
@@ -40,3 +41,9 @@ class Beams:
 
     combiners: Array = array_field(("B", "N_B", "N"), dtype=complex, stacked=True)
     ris_profiles: Array = array_field(("G", "N_R"), dtype=complex)
+
+
+def nearest_phases(profiles: Array, bits: int) -> Array:
+    """With each cell at the nearest of `2^bits` phases, which are evenly spaced from 0."""
+    step = 2 * np.pi / 2**bits
+    return abs(profiles) * np.exp(1j * step * np.rint(np.angle(profiles) / step))

@@ -63,6 +63,8 @@ class Fix:
     """Each link's paths, if the localizer went back to the samples for them."""
     cut_short: bool = attrs.field(default=False, kw_only=True, repr=False)
     """Whether the `time_limit` ran out, so that this is only the best so far."""
+    process_noise: Array | None = attrs.field(default=None, kw_only=True, repr=False)
+    """(U, 3) in m²/s³, from a tracker that had to estimate the density of the UEs' acceleration."""
 
     ue_positions = _from_solution("ue_positions")
     ris_position = _from_solution("ris_position")

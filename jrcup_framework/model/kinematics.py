@@ -8,12 +8,12 @@ from ..errors import InputError
 from .fields import Array, checked_array, converted_field
 
 
-def white_acceleration(interval: float) -> Array:
-    """(2, 2) what a density of 1 m²/s³ adds to the covariance of a coordinate and its rate over `interval` seconds."""
+def white_acceleration(interval: Array | float) -> Array:
+    """(2, 2, ...) what a density of 1 m²/s³ adds to the covariance of a coordinate and its rate in so many seconds."""
     return np.array([[interval**3 / 3, interval**2 / 2], [interval**2 / 2, interval]])
 
 
-def _process_noise(value: Any, name: str) -> Array:
+def checked_process_noise(value: Any, name: str) -> Array:
     density = checked_array(value, name, None)
     if density.shape not in ((), (3,)) or (density < 0).any():
         raise InputError(f"{name} must be one density in m²/s³, or three for x, y and z, and none below 0")
@@ -22,4 +22,4 @@ def _process_noise(value: Any, name: str) -> Array:
 
 def process_noise_field() -> Any:
     """The density of a white acceleration in m²/s³: one number, one for each of x, y and z, or None."""
-    return converted_field(_process_noise, None, "process_noise_m2_s3")
+    return converted_field(checked_process_noise, None, "process_noise_m2_s3")

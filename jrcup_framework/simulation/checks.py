@@ -59,9 +59,9 @@ def check_sizes(scenario: Scenario) -> None:
             raise InputError(f"{name} is given, but the receiver is not told that value; set {flag} to true")
 
 
-def check_geometry(scenario: Scenario) -> None:
-    """With several BSs or RISs, one that is turned away from a device only loses that path."""
-    bss, ues, riss = scenario.bs_positions, scenario.ue_positions, scenario.ris_positions
+def check_geometry(scenario: Scenario, ues: Array) -> None:
+    """With UEs at these places (n, 3). Of several BSs or RISs, one that is turned away only loses that path."""
+    bss, riss = scenario.bs_positions, scenario.ris_positions
     bs_normals = rotation_matrix(scenario.bs_orientations)[..., 0]
     ris_normals = rotation_matrix([own.ris_orientation for own in scenario.by_ris])[..., 0]
 

@@ -30,6 +30,7 @@ from ..model.scene import Scene
 from ..model.setup import Setup
 from ..options import changed
 from ..registry import component_field, create
+from .beams import designed_beams
 from .checks import check_geometry, check_sizes
 from .knowledge import drawn_effects, surveyed_pose, told_setup, true_setup
 from .moving import with_motion
@@ -170,7 +171,7 @@ class Scenario:
             if np.ndim(value := getattr(self, name)) > axes and len(value) != len(self.ris_positions):
                 raise InputError(f"{name} has {len(value)} rows for {len(self.ris_positions)} RISs")
         check_sizes(self)
-        check_geometry(self)
+        check_geometry(self, self.ue_positions)
 
     @property
     def ris_positions(self) -> Array:
@@ -252,34 +253,7 @@ class Scenario:
 
     @cached_property
     def _all_beams(self) -> list[Beams]:
-        rng, designs = np.random.default_rng([self.seed, 1]), list[Beams]()
-        for own in self.by_ris:
-            beams = self._design(own.beam_request, rng)
-            # RISs are told apart by their profiles, so a design that repeats itself is played in another order.
-            if any(np.array_equal(beams.ris_profiles, other.ris_profiles) for other in designs):
-                beams = Beams(beams.combiners, rng.permutation(beams.ris_profiles))
-            designs.append(beams)
-        return designs
-
-    def _design(self, request: BeamRequest, rng: np.random.Generator) -> Beams:
-        beams = self.beams.design(request, rng)
-        if self.fully_digital:
-            beams = Beams(np.eye(request.bs_array.size), beams.ris_profiles)
-        for name, shape, wanted in [
-            (
-                "combiner (bs_shape, rf_shape)",
-                beams.combiners.shape[1:],
-                (request.bs_array.size, math.prod(request.rf_shape)),
-            ),
-            (
-                "profiles (transmissions, ris_shape)",
-                beams.ris_profiles.shape,
-                (self.transmissions, request.ris_array.size),
-            ),
-        ]:
-            if shape != wanted:
-                raise InputError(f"beams gives the shape {shape} for the {name}, not {wanted}; choose other beams")
-        return beams
+        return designed_beams(self, np.random.default_rng([self.seed, 1]))
 
     @cached_property
     def _drawn(self) -> tuple[Realization, bool]:
@@ -308,6 +282,12 @@ class Scenario:
         held = copy.deepcopy(rng)
         twin = self._sharing(self._realize(rng), random=False, snr_db=self.snr_db)
         object.__setattr__(twin, "_held", held)
+        return twin
+
+    def _with_beams(self, beams: list[Beams]) -> Self:
+        """This scenario with the given beams for each RIS, in place of those that `beams` draws."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_all_beams", beams)
         return twin
 
     def _sharing(self, realization: Realization, *, random: bool, snr_db: float | None) -> Self:

@@ -26,6 +26,8 @@ class Trajectory:
     speed: float = number_field(1.2, above=0, key="speed_m_s")
     process_noise: Array | None = process_noise_field()
     """In m²/s³, for x, y and z."""
+    clock_noise: float | None = number_field(None, at_least=0, at_most=1e-9, key="clock_noise_s2_s3")
+    """The same for the clock biases, in s²/s³. Without it, each capture has biases of its own, unless they are known."""
     lost: float = number_field(0.0, at_least=0, at_most=1)
     """The chance that a capture holds only noise."""
 
@@ -42,10 +44,19 @@ class Trajectory:
         if self.waypoints is not None:
             walks = [self._along(np.vstack(own)) for own in zip(positions, self.waypoints, strict=True)]
             return np.stack([own for own, _ in walks], 1), np.stack([own for _, own in walks], 1)
+        return self._accelerated(positions, velocities, 0 if self.process_noise is None else self.process_noise, rng)
+
+    def drifting(self, biases: Array, rng: np.random.Generator) -> Array:
+        """(captures, U) the clock biases under `clock_noise`, from those at the start."""
+        return self._accelerated(biases, np.zeros(len(biases)), self.clock_noise or 0, rng)[0]
+
+    def _accelerated(
+        self, positions: Array, velocities: Array, density: Array | float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         draws = rng.standard_normal((self.captures, *positions.shape, 2))
         draws[0] = 0
         steps = draws @ np.linalg.cholesky(white_acceleration(self.interval)).T
-        jumps, kicks = np.moveaxis(steps, -1, 0) * np.sqrt(0 if self.process_noise is None else self.process_noise)
+        jumps, kicks = np.moveaxis(steps, -1, 0) * np.sqrt(density)
         walked = velocities + kicks.cumsum(0)
         jumps[1:] += self.interval * walked[:-1]
         return positions + jumps.cumsum(0), walked

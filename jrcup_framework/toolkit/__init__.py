@@ -52,6 +52,8 @@ from .stages.conclusion import assess_scene, conclude
 from .stages.finding import find_paths
 from .stages.localizing import locate
 from .stages.refining import refine_paths
+from .tracking.filtering import filter_track
+from .tracking.smoothing import smooth_track
 
 __all__ = [
     "CHANNEL_UNITS",
@@ -102,6 +104,7 @@ __all__ = [
     "detection_threshold",
     "direction_scan",
     "energy",
+    "filter_track",
     "find_paths",
     "fit",
     "following",
@@ -132,6 +135,7 @@ __all__ = [
     "scene_hypotheses",
     "search_two_paths",
     "slip_doubt",
+    "smooth_track",
     "square_root",
     "surely_there",
     "too_few_measurements",

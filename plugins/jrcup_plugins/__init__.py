@@ -9,6 +9,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import SphericalWaves
 
 from . import pipelines
+from .beams.aimed import Aimed
 from .beams.dft import Dft
 from .beams.fixed import Fixed
 from .beams.optimized import Optimized
@@ -66,6 +67,8 @@ from .refiners.maximum_likelihood import MaximumLikelihood
 from .refiners.model_choice import ModelChoice as ModelChoiceRefiner
 from .refiners.multipath import Multipath
 from .refiners.trust_region_ls import TrustRegionLs
+from .trackers.filter import Filter
+from .trackers.smoother import Smoother
 
 
 @jf.hookimpl
@@ -106,6 +109,9 @@ def jrcup_components() -> dict[str, type]:
         "dft": Dft,
         "optimized": Optimized,
         "fixed": Fixed,
+        "aimed": Aimed,
+        "filter": Filter,
+        "smoother": Smoother,
     }
 
 

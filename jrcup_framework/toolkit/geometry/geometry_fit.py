@@ -48,6 +48,15 @@ class Point(NamedTuple):
         return float(self.residual @ self.residual)
 
 
+def link_periods(setup: Setup, links: Sequence[Evidence]) -> Array:
+    """(L, 14) what each link's channel parameters are known modulo."""
+    periods = np.tile(CURVED_PERIODS, (len(links), 1))
+    for row, link in zip(periods, links, strict=True):
+        row[Channel.TWO_PATHS] = setup.by_ris[link.ris].periods[link.ue]
+    periods[:, Channel.ARRIVAL_COSINES] = periods[:, Channel.RIS_COSINES]
+    return periods
+
+
 class GeometryFit:
     """Minimises `Σ_links |A (η̂ − η(ξ))|²` with the priors, where `AᵀA` is the information of a link's candidate."""
 
@@ -61,9 +70,7 @@ class GeometryFit:
         self.devices = np.concatenate([self.start.index("ue_positions"), self.start.index("ris_positions")])
         """(U + R, 3) where the positions of the UEs and the RISs stand in the scene's vector."""
         self.size = max(link.vectors.shape[1] for link in links)
-        self.periods = np.tile(CURVED_PERIODS, (len(links), 1))
-        self.periods[:, Channel.TWO_PATHS] = [setup.by_ris[link.ris].periods[link.ue] for link in links]
-        self.periods[:, Channel.ARRIVAL_COSINES] = self.periods[:, Channel.RIS_COSINES]
+        self.periods = link_periods(setup, links)
 
     @cached_property
     def redundancy(self) -> int:

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 import attrs
-import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, number_field
+from jrcup_framework.model import Array, nearest_phases, number_field
 
 
 @attrs.frozen(eq=False)
@@ -16,7 +15,4 @@ class FewBitPhases(jf.Effect):
     bits: int = number_field(2, whole=True, at_least=1, at_most=16)
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
-        step = 2 * np.pi / 2**self.bits
-        return factors.replace(
-            profiles=abs(factors.profiles) * np.exp(1j * step * np.rint(np.angle(factors.profiles) / step))
-        )
+        return factors.replace(profiles=nearest_phases(factors.profiles, self.bits))

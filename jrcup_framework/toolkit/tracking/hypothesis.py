@@ -1,0 +1,152 @@
+"""One way to explain the captures so far. Its latest steps are fitted again as the RISs' poses settle."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ...model.fields import Array
+from ...model.fix import Status
+from ...model.geometry import wrap
+from ...model.scene import Solution
+from ..algebra import energy
+from ..chance import LENIENT_ALARM, noise_ceiling
+from .association import Expectation, coasted, explained
+from .chain import covariance_of
+from .observation import Observation
+from .state import StateSpace
+from .walk import Step, Walk, fit_walk
+
+_WINDOW = 64
+"""The most steps that are fitted again. The older half is then summed up in a belief, so a step's cost is bounded."""
+_GROWTH = 1.25
+"""The first steps are fitted again whenever their number has grown by this factor."""
+_STRAYED = 2
+"""After so many captures in a row that do not fit, the UE is looked for anywhere."""
+_STARTS = 3
+"""Of a capture's own solutions, so many are tried as places to find the UE at."""
+_CONFIRMING = 10
+"""So many captures confirm a track even where none of them has a fix that can be trusted, as in a blind area."""
+
+
+class Past(NamedTuple):
+    """Steps that have left the window, with their states, and all before them."""
+
+    steps: Sequence[Step]
+    states: Array
+    before: "Past | None"
+
+
+@attrs.frozen(eq=False, slots=False)
+class Hypothesis:
+    """The `prior` belief is on `states[0]`, the state before the window's `steps`. `belief` is on the last state."""
+
+    space: StateSpace
+    prior: Array
+    belief: Array
+    states: Sequence[Array]
+    origin: int
+    """Hypotheses that began with the same solution share this number."""
+    steps: Sequence[Step] = ()
+    earlier_support: float = 0.0
+    recent_support: float = 0.0
+    """The nats for it, against leaving all captures out: from before the window, and from within it."""
+    next_fit: int = 2
+    """The number of steps at which the window is fitted again."""
+    rejected: int = 0
+    """How many of the latest captures with a trusted fix did not fit it, in a row."""
+    confirmations: int = 0
+    past: Past | None = None
+
+    @classmethod
+    def at(cls, space: StateSpace, solution: Solution, origin: int, support: float) -> "Hypothesis":
+        """Before the capture that has this solution. Devices that it does not place stand anywhere, apart."""
+        state = space.state_of(solution.vector)
+        prior = space.prior(state := np.where(np.isnan(state), np.arange(len(state)), state))
+        return cls(space, prior, prior, [state], origin, earlier_support=support)
+
+    @property
+    def support(self) -> float:
+        return self.earlier_support + self.recent_support
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.confirmations >= _CONFIRMING
+
+    @cached_property
+    def covariance(self) -> Array:
+        return covariance_of(self.belief)
+
+    def covers(self, other: "Hypothesis") -> bool:
+        """Whether the other's state is one that this hypothesis allows."""
+        offset = wrap(other.states[-1] - self.states[-1], self.space.periods)
+        return bool(energy(self.belief[:, :-1] @ offset) / 2 < noise_ceiling(len(offset) / 2, 1, LENIENT_ALARM))
+
+    def successors(
+        self, observation: Observation, interval: float, process_noise: Array, start: Solution | None = None
+    ) -> Iterator["Hypothesis"]:
+        """After one more capture. Where that takes a sharp turn it may as well be an outlier, so there are two."""
+        fix, space = observation.fix, self.space
+        expected = Expectation(
+            space, self.belief, self.states[-1], space.is_lost(self.covariance), interval, process_noise
+        )
+        solutions = [start] if start else [own for own in (fix.solution, *fix.alternatives) if own][:_STARTS]
+        found = explained(expected, observation, solutions, may_jump=self.rejected >= _STRAYED)
+        is_trusted = fix.status in (Status.OK, Status.AMBIGUOUS)
+        if found is not None:
+            confirmations = self.confirmations + (_CONFIRMING if is_trusted else 1)
+            yield self._with_step(*found, rejected=0, confirmations=confirmations)
+        if found is None or found[0].turn:
+            why = "does not fit the track" if observation.links else f"gives no path to trust ({fix.reason or 'none'})"
+            step, walk = coasted(expected, observation, f"predicted, as this capture {why}")
+            yield self._with_step(step, walk, rejected=self.rejected + is_trusted, confirmations=self.confirmations)
+
+    def _with_step(self, step: Step, walk: Walk, *, rejected: int, confirmations: int) -> "Hypothesis":
+        return attrs.evolve(
+            self,
+            belief=walk.chain.beliefs[-1],
+            states=(*self.states, walk.states[-1]),
+            steps=(*self.steps, step),
+            recent_support=self.recent_support + step.credit - walk.cost,
+            rejected=rejected,
+            confirmations=confirmations,
+        )
+
+    @property
+    def is_due(self) -> bool:
+        return len(self.steps) >= self.next_fit
+
+    def refitted(self, process_noise: Array, *, keeps_past: bool) -> tuple["Hypothesis", Walk, int]:
+        """With its window fitted again; that fit; and how many steps have now left the window."""
+        walk = fit_walk(self.space, self.prior, self.steps, with_last_poses(self.space, self.states), process_noise)
+        leaving = _WINDOW // 2 * (len(self.steps) >= _WINDOW)
+        credits = np.array([own.credit for own in self.steps])
+        gone = float((credits - walk.chain.misfits)[:leaving].sum())
+        refitted = attrs.evolve(
+            self,
+            prior=walk.chain.beliefs[leaving].copy(),
+            belief=walk.chain.beliefs[-1].copy(),
+            states=list(walk.states[leaving:]),
+            steps=self.steps[leaving:],
+            earlier_support=self.earlier_support + gone,
+            recent_support=float(credits.sum()) - walk.cost - gone,
+            next_fit=_WINDOW if leaving else min(int(len(self.steps) * _GROWTH) + 1, _WINDOW),
+            past=Past(self.steps[:leaving], walk.states[:leaving], self.past) if leaving and keeps_past else self.past,
+        )
+        return refitted, walk, leaving
+
+    def whole(self) -> tuple[list[Step], Array]:
+        """All T steps that it has kept, and their states (T + 1, n)."""
+        parts = [Past(self.steps, np.array(self.states), self.past)]
+        while (before := parts[-1].before) is not None:
+            parts.append(before)
+        return [step for own in parts[::-1] for step in own.steps], np.concatenate([own.states for own in parts[::-1]])
+
+
+def with_last_poses(space: StateSpace, states: Sequence[Array] | Array) -> Array:
+    """(T, n) with what stands still as the last state has it."""
+    same = np.array(states)
+    same[:, space.own.stop :] = same[-1, space.own.stop :]
+    return same

@@ -1,0 +1,100 @@
+"""What a tracker is given of one capture: its paths with their information, and no samples."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from ...model.capture import Capture
+from ...model.estimates import Doubt, LinkEstimate
+from ...model.fields import Array, as_tuple
+from ...model.fix import Fix
+from ...model.outliers import without_outliers
+from ...model.parameters import Parameters
+from ...model.scene import Scene
+from ...model.setup import Setup
+from ..chance import MARGIN
+from ..geometry.evidence import Evidence
+from ..geometry.geometry_fit import GeometryFit, link_periods
+from ..stages.checking import link_evidence
+
+_MAX_CANDIDATES = 32
+_HARMLESS = ("", Doubt.WEAK_DIRECT, Doubt.WEAK_REFLECTED)
+"""A weak path may be a peak of the noise. But that would hardly lie where a track expects the path."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Observation:
+    """One capture after a pipeline."""
+
+    time: float
+    """In s."""
+    setup: Setup
+    """That of the recording's first capture."""
+    told: Parameters
+    """This capture's own `setup.parameters`, such as a known height."""
+    links: tuple[Evidence, ...] = attrs.field(default=(), converter=as_tuple)
+    """The candidates for each link's lines of sight, with their information. A link in doubt is left out."""
+    periods: Array | None = None
+    """(links, 14) what their channel parameters are known modulo."""
+    fix: Fix = Fix.failed("there is no capture at this time")
+    """The pipeline's own, from this capture alone."""
+
+    def linearised(self, scene: Scene) -> tuple[Array, Array]:
+        """The measured less the implied channel parameters (m,), and the derivatives of the latter (m, 4U + 6R).
+
+        Both are in units of the noise, which is thus white with variance 1. The derivatives are by `scene.vector`, and
+        zero for an entry that is known exactly. Each link takes the candidate that is nearest to the scene. Delays are
+        compared modulo their period, so give a clock bias that is roughly right, such as that of `fix`.
+        """
+        if not self.links:
+            return np.zeros(0), np.zeros((0, len(scene.vector)))
+        problem = GeometryFit(self.setup, self.links)
+        problem.periods = problem.periods if self.periods is None else self.periods
+        at = problem.start.at(scene.parameters(self.setup).vector)
+        measured = problem.select(problem.best_candidates(problem.at(at, problem.select([0] * len(self.links)))))
+        point, rows = problem.at(at, measured), np.flatnonzero(measured.roots.any(-1))
+        jacobian = np.zeros((len(rows), len(at.vector)))
+        jacobian[:, at.free] = point.jacobian[rows]
+        return point.residual[rows], jacobian[:, : len(scene.vector)]
+
+
+def observation_of(capture: Capture, fix: Fix, first: Setup) -> Observation:
+    """For a capture with a `time`, its pipeline's fix, and the set-up of the recording's `first` capture."""
+    assert capture.time is not None
+    estimates = [own for own in _paths_behind(fix) if own.candidates and not capture.doubts]
+    setup = without_outliers(
+        capture.setup, {(own.bs_index, own.ue_index): own.candidates[0].outliers for own in estimates}
+    )
+    trimmed = capture if setup is capture.setup else attrs.evolve(capture, setup=setup)
+    links = [
+        _likely(link)
+        for own in estimates
+        for link in link_evidence(trimmed, own)
+        if link.doubt in _HARMLESS and link.measurements
+    ]
+    return Observation(
+        time=capture.time,
+        setup=first,
+        told=capture.setup.parameters,
+        links=links,
+        periods=link_periods(setup, links),
+        fix=attrs.evolve(fix, stages=[attrs.evolve(own, estimates=()) for own in fix.stages], refitted=()),
+    )
+
+
+def _paths_behind(fix: Fix) -> Sequence[LinkEstimate]:
+    """Those of the last refiner, which state their information; unless the localizer found that they lack something."""
+    given = fix.stages[-2].estimates if len(fix.stages) > 1 else ()
+
+    def kinds(estimates: Sequence[LinkEstimate]) -> set[type]:
+        return {type(effect) for own in estimates for best in own.candidates[:1] for effect in best.effects}
+
+    return fix.refitted if kinds(fix.refitted) - kinds(given) or not given else given
+
+
+def _likely(link: Evidence) -> Evidence:
+    kept = np.flatnonzero(link.penalties < 2 * MARGIN)[:_MAX_CANDIDATES]
+    return link._replace(
+        vectors=link.vectors[kept], roots=link.roots[kept], penalties=link.penalties[kept], overlooked=None
+    )
