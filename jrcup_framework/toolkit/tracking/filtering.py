@@ -18,6 +18,8 @@ from .process_noise import ProcessNoise
 from .state import StateSpace
 
 _MAX_HYPOTHESES = 8
+_BY_SIZE = 0.25
+"""In nats for each capture. Of two solutions, the smaller one fits a little more of the noise with the same motion."""
 _UNDECIDED = 3
 """For so many captures, a sharp turn and an outlier are both followed."""
 _CONTRADICTED = 3
@@ -31,33 +33,23 @@ class Filter:
     """Holds the `hypotheses`, best first. With `keeps_past`, they remember all their steps."""
 
     def __init__(self, space: StateSpace, noise: ProcessNoise, *, keeps_past: bool = False) -> None:
-        self.space, self.noise, self._keeps_past = space, noise, keeps_past
+        self.space, self._noise, self._keeps_past = space, noise, keeps_past
         self.hypotheses: list[Hypothesis] = []
         self._origins, self._least_lags = count(), dict[int, float]()
 
     def add(self, observation: Observation, interval: float, *, may_start: bool = True) -> None:
-        density = self.noise.density
-        found = [later for own in self.hypotheses for later in own.successors(observation, interval, density)]
-        if may_start and not any(own.steps[-1].reading.roots.any() for own in found):
+        found = [later for own in self.hypotheses for later in own.successors(observation, interval)]
+        if may_start and not any(own.steps[-1].is_measured for own in found):
             found += self._started(observation)
-        found.sort(key=lambda own: -own.support)
-        for index, own in enumerate(found):
-            if own.is_due:
-                found[index], walk, leaving = own.refitted(density, keeps_past=self._keeps_past)
-                if not index:
-                    self.noise.learn(walk, own.steps, leaving)
-        self.hypotheses = self._pruned(sorted(found, key=lambda own: -own.support))
+        refitted = (own.refitted(keeps_past=self._keeps_past) for own in found)
+        self.hypotheses = self._pruned(sorted(refitted, key=lambda own: -own.support))
 
     def _started(self, observation: Observation) -> Iterator[Hypothesis]:
         """From a capture that fits no track. They must outweigh what the best one has explained in its window."""
         fix, support = observation.fix, self.hypotheses[0].earlier_support if self.hypotheses else 0.0
         for solution in [own for own in (fix.solution, *fix.alternatives) if own][:_MAX_HYPOTHESES]:
-            new = Hypothesis.at(self.space, solution, next(self._origins), support)
-            if (
-                (first := next(new.successors(observation, 0.0, self.noise.density, solution)))
-                .steps[-1]
-                .reading.roots.any()
-            ):
+            new = Hypothesis.at(self.space, solution, next(self._origins), self._noise, support)
+            if (first := next(new.successors(observation, 0.0, solution))).steps[-1].is_measured:
                 yield first
 
     def _pruned(self, ranked: Sequence[Hypothesis]) -> list[Hypothesis]:
@@ -70,7 +62,7 @@ class Filter:
                 stays = len(twins) == 1 and _have_just_parted(twins[0], own)
             else:
                 # One that began late trails by all that it has missed, so it is dropped only if it falls back.
-                stays = lag < least + 2 * MARGIN and not any(map(own.covers, kept))
+                stays = lag < least + 2 * MARGIN + allowance(own) and not any(map(own.covers, kept))
             kept += [own] if stays else []
         self._least_lags = lags
         return kept[:_MAX_HYPOTHESES]
@@ -78,8 +70,13 @@ class Filter:
     def rivals(self) -> list[Hypothesis]:
         """The best of each origin that fits about as well as the very best, which comes first."""
         best = {own.origin: own for own in reversed(self.hypotheses)}.values()
-        close = (own for own in best if own.support > self.hypotheses[0].support - AMBIGUITY_MARGIN)
+        close = (own for own in best if own.support > self.hypotheses[0].support - AMBIGUITY_MARGIN - allowance(own))
         return sorted(close, key=lambda own: -own.support)
+
+
+def allowance(hypothesis: Hypothesis) -> float:
+    """The nats by which it may trail another for no better reason than its size."""
+    return _BY_SIZE * hypothesis.age
 
 
 def _have_just_parted(first: Hypothesis, second: Hypothesis) -> bool:
@@ -120,7 +117,7 @@ def filter_track(
     if (first := next(observations := iter(observations), None)) is None:
         return
     space, time = StateSpace(first.setup, clock_noise), first.time
-    running = Filter(space, ProcessNoise(process_noise, space))
+    running = Filter(space, ProcessNoise.of(process_noise, first.setup.ue_count))
     for observation in chain([first], observations):
         running.add(observation, observation.time - time)
         time = observation.time
@@ -128,4 +125,4 @@ def filter_track(
             yield verdict(None, doubts=[NO_TRACK, observation.fix.reason])
             continue
         solutions, best = [space.solution(own.states[-1], own.covariance) for own in rivals], rivals[0]
-        yield track_point(space, solutions, doubts_about(best, best.rejected), best.steps[-1].note, running.noise)
+        yield track_point(space, solutions, doubts_about(best, best.rejected), best.steps[-1].note, best.noise)

@@ -16,8 +16,9 @@ from ..chance import LENIENT_ALARM, noise_ceiling
 from .association import Expectation, coasted, explained
 from .chain import covariance_of
 from .observation import Observation
+from .process_noise import ProcessNoise
 from .state import StateSpace
-from .walk import Step, Walk, fit_walk
+from .walk import Step, Walk, cost_of, fit_walk, without_bias
 
 _WINDOW = 64
 """The most steps that are fitted again. The older half is then summed up in a belief, so a step's cost is bounded."""
@@ -49,7 +50,12 @@ class Hypothesis:
     states: Sequence[Array]
     origin: int
     """Hypotheses that began with the same solution share this number."""
+    noise: ProcessNoise
     steps: Sequence[Step] = ()
+    pulls: Sequence[Array] | Array = ()
+    """Of the window's steps, as far as they have been fitted again."""
+    age: int = 0
+    """In captures."""
     earlier_support: float = 0.0
     recent_support: float = 0.0
     """The nats for it, against leaving all captures out: from before the window, and from within it."""
@@ -61,11 +67,13 @@ class Hypothesis:
     past: Past | None = None
 
     @classmethod
-    def at(cls, space: StateSpace, solution: Solution, origin: int, support: float) -> "Hypothesis":
+    def at(
+        cls, space: StateSpace, solution: Solution, origin: int, noise: ProcessNoise, support: float
+    ) -> "Hypothesis":
         """Before the capture that has this solution. Devices that it does not place stand anywhere, apart."""
         state = space.state_of(solution.vector)
         prior = space.prior(state := np.where(np.isnan(state), np.arange(len(state)), state))
-        return cls(space, prior, prior, [state], origin, earlier_support=support)
+        return cls(space, prior, prior, [state], origin, noise, earlier_support=support)
 
     @property
     def support(self) -> float:
@@ -85,12 +93,12 @@ class Hypothesis:
         return bool(energy(self.belief[:, :-1] @ offset) / 2 < noise_ceiling(len(offset) / 2, 1, LENIENT_ALARM))
 
     def successors(
-        self, observation: Observation, interval: float, process_noise: Array, start: Solution | None = None
+        self, observation: Observation, interval: float, start: Solution | None = None
     ) -> Iterator["Hypothesis"]:
         """After one more capture. Where that takes a sharp turn it may as well be an outlier, so there are two."""
         fix, space = observation.fix, self.space
         expected = Expectation(
-            space, self.belief, self.states[-1], space.is_lost(self.covariance), interval, process_noise
+            space, self.belief, self.states[-1], space.is_lost(self.covariance), interval, self.noise.density
         )
         solutions = [start] if start else [own for own in (fix.solution, *fix.alternatives) if own][:_STARTS]
         found = explained(expected, observation, solutions, may_jump=self.rejected >= _STRAYED)
@@ -110,32 +118,38 @@ class Hypothesis:
             states=(*self.states, walk.states[-1]),
             steps=(*self.steps, step),
             recent_support=self.recent_support + step.credit - walk.cost,
+            age=self.age + 1,
             rejected=rejected,
             confirmations=confirmations,
         )
 
-    @property
-    def is_due(self) -> bool:
-        return len(self.steps) >= self.next_fit
-
-    def refitted(self, process_noise: Array, *, keeps_past: bool) -> tuple["Hypothesis", Walk, int]:
-        """With its window fitted again; that fit; and how many steps have now left the window."""
-        walk = fit_walk(self.space, self.prior, self.steps, with_last_poses(self.space, self.states), process_noise)
-        leaving = _WINDOW // 2 * (len(self.steps) >= _WINDOW)
-        credits = np.array([own.credit for own in self.steps])
-        gone = float((credits - walk.chain.misfits)[:leaving].sum())
-        refitted = attrs.evolve(
+    def refitted(self, *, keeps_past: bool) -> "Hypothesis":
+        """With its window and its process noise fitted again, if that is due."""
+        if len(self.steps) < self.next_fit:
+            return self
+        space, steps, pulls = self.space, self.steps, np.zeros((len(self.steps), self.space.size))
+        pulls[: len(self.pulls)] = np.reshape(self.pulls, (-1, space.size))
+        walk = fit_walk(space, self.prior, steps, with_last_poses(space, self.states), self.noise.density, pulls)
+        leaving = _WINDOW // 2 * (len(steps) >= _WINDOW)
+        noise = self.noise.learnt(space, walk, steps, leaving)
+        walk = without_bias(space, self.prior, steps, walk, noise.density)
+        assert walk.pulls is not None
+        prior, states = walk.chain.beliefs[leaving].copy(), walk.states[leaving:]
+        recent = sum(own.credit for own in steps[leaving:])
+        recent -= cost_of(prior, walk.transitions[leaving:], states, walk.residuals[leaving:])
+        return attrs.evolve(
             self,
-            prior=walk.chain.beliefs[leaving].copy(),
+            prior=prior,
             belief=walk.chain.beliefs[-1].copy(),
-            states=list(walk.states[leaving:]),
-            steps=self.steps[leaving:],
-            earlier_support=self.earlier_support + gone,
-            recent_support=float(credits.sum()) - walk.cost - gone,
-            next_fit=_WINDOW if leaving else min(int(len(self.steps) * _GROWTH) + 1, _WINDOW),
-            past=Past(self.steps[:leaving], walk.states[:leaving], self.past) if leaving and keeps_past else self.past,
+            states=list(states),
+            steps=steps[leaving:],
+            pulls=walk.pulls[leaving:],
+            noise=noise,
+            earlier_support=self.earlier_support + sum(own.credit for own in steps) - walk.cost - recent,
+            recent_support=recent,
+            next_fit=_WINDOW if leaving else min(int(len(steps) * _GROWTH) + 1, _WINDOW),
+            past=Past(steps[:leaving], walk.states[:leaving], self.past) if leaving and keeps_past else self.past,
         )
-        return refitted, walk, leaving
 
     def whole(self) -> tuple[list[Step], Array]:
         """All T steps that it has kept, and their states (T + 1, n)."""

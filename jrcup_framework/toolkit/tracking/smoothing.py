@@ -8,25 +8,30 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.fix import Fix, Status
+from ..algebra import energy
 from ..geometry.hypotheses import AMBIGUITY_MARGIN
 from ..inference.verdict import verdict
-from .filtering import NO_TRACK, Filter, doubts_about, track_point
+from .filtering import NO_TRACK, Filter, allowance, doubts_about, track_point
 from .hypothesis import Hypothesis, with_last_poses
 from .observation import Observation
 from .process_noise import ProcessNoise
 from .state import StateSpace
-from .walk import Step, Walk, fit_walk
+from .walk import Step, Walk, fit_walk, without_bias
 
 _MAX_RIVALS = 4
-_NOISE_ROUNDS, _SAME_NOISE = 10, 0.05
-"""The walk and its process noise are fitted in turn, until that changes by less than this share."""
+_ROUNDS, _SETTLED = 10, 0.05
+"""The walk and its process noise are fitted in turn, until neither moves by this share of a variance."""
 
 
 class _Smoothed(NamedTuple):
-    support: float
     hypothesis: Hypothesis
     steps: list[Step]
     walk: Walk
+    noise: ProcessNoise
+
+    @property
+    def support(self) -> float:
+        return sum(own.credit for own in self.steps) - self.walk.cost
 
 
 def smooth_track(
@@ -40,53 +45,52 @@ def smooth_track(
     if not (recording := list(observations)):
         return
     space, intervals = StateSpace(recording[0].setup, clock_noise), np.diff([own.time for own in recording])
-    backward = Filter(space, ProcessNoise(process_noise, space))
+    backward = Filter(space, ProcessNoise.of(process_noise, space.setup.ue_count))
     for observation, interval in zip(recording[::-1], [0, *intervals[::-1]], strict=True):
         backward.add(observation, interval)
     if not backward.hypotheses:
         yield from (verdict(None, doubts=[NO_TRACK, own.fix.reason]) for own in recording)
         return
-    noise = ProcessNoise(process_noise, space)
-    noise.density = backward.noise.density
-    rivals = [_forward(own, recording, [0, *intervals], noise.density) for own in backward.rivals()[:_MAX_RIVALS]]
-    best = max(rivals, key=lambda own: own.support)
-    for _ in range(0 if noise.is_given else _NOISE_ROUNDS):
-        before = noise.density
-        noise.learn(best.walk, best.steps)
-        rivals = [_fitted(own.hypothesis, own.steps, own.walk.states, noise.density) for own in rivals]
-        best = max(rivals, key=lambda own: own.support)
-        if np.allclose(noise.density, before, rtol=_SAME_NOISE, atol=0):
-            break
-    rivals = [best, *(own for own in rivals if own is not best and own.support > best.support - AMBIGUITY_MARGIN)]
-    for index, (step, rejected) in enumerate(zip(best.steps, _contradictions(recording, best.steps).tolist(), strict=True), 1):
+    best, *others = sorted(
+        (_fitted(_forward(own, recording, [0, *intervals])) for own in backward.rivals()[:_MAX_RIVALS]),
+        key=lambda own: -own.support,
+    )
+    least = best.support - AMBIGUITY_MARGIN - allowance(best.hypothesis)
+    rivals = [best, *(own for own in others if own.support > least)]
+    for index, (step, rejected) in enumerate(
+        zip(best.steps, _contradictions(recording, best.steps).tolist(), strict=True), 1
+    ):
         solutions = [space.solution(own.walk.states[index], own.walk.chain.covariances[index]) for own in rivals]
-        yield track_point(space, solutions, doubts_about(best.hypothesis, rejected), step.note, noise)
+        yield track_point(space, solutions, doubts_about(best.hypothesis, rejected), step.note, best.noise)
 
 
-def _forward(
-    backward: Hypothesis, recording: Sequence[Observation], intervals: Sequence[float], process_noise: Array
-) -> _Smoothed:
+def _forward(backward: Hypothesis, recording: Sequence[Observation], intervals: Sequence[float]) -> Hypothesis:
     """From where a filter that ran backwards has ended."""
     space, signs = backward.space, np.ones(backward.space.size + 1)
     signs[space.rates] = -1
-    noise, belief = ProcessNoise(np.zeros(3), space), backward.belief * signs
-    noise.density = process_noise
-    running = Filter(space, noise, keeps_past=True)
-    running.hypotheses = [Hypothesis(space, belief, belief, [backward.states[-1] * signs[:-1]], 0)]
+    running, belief = Filter(space, backward.noise, keeps_past=True), backward.belief * signs
+    running.hypotheses = [Hypothesis(space, belief, belief, [backward.states[-1] * signs[:-1]], 0, backward.noise)]
     for observation, interval in zip(recording, intervals, strict=True):
         running.add(observation, interval, may_start=False)
-    steps, states = (forward := running.hypotheses[0]).whole()
-    return _fitted(attrs.evolve(forward, past=None), steps, with_last_poses(space, states), process_noise)
+    return running.hypotheses[0]
 
 
-def _fitted(hypothesis: Hypothesis, steps: list[Step], states: Array, process_noise: Array) -> _Smoothed:
-    walk = fit_walk(hypothesis.space, hypothesis.space.prior(states[0]), steps, states, process_noise)
-    return _Smoothed(sum(own.credit for own in steps) - walk.cost, hypothesis, steps, walk)
+def _fitted(forward: Hypothesis) -> _Smoothed:
+    (steps, states), space, noise = forward.whole(), forward.space, forward.noise._replace(earlier=0.0)
+    prior, states = space.prior(states[0]), with_last_poses(space, states)
+    walk = fit_walk(space, prior, steps, states, noise.density)
+    for _ in range(_ROUNDS):
+        before, walk = walk, without_bias(space, prior, steps, walk, noise.density)
+        fitted, noise = noise, noise.learnt(space, walk, steps)
+        shift = walk.chain.beliefs[-1, :, :-1] @ (walk.states[-1] - before.states[-1])
+        if np.allclose(noise.density, fitted.density, rtol=_SETTLED, atol=0) and energy(shift) < _SETTLED:
+            break
+    return _Smoothed(attrs.evolve(forward, past=None), steps, walk, fitted)
 
 
 def _contradictions(recording: Sequence[Observation], steps: Sequence[Step]) -> Array:
     """(T,) for each capture that is left out: the trusted fixes among all that are left out in a row with it."""
-    is_used = np.array([own.reading.roots.any() for own in steps])
+    is_used = np.array([own.is_measured for own in steps])
     is_trusted = np.array([own.fix.status in (Status.OK, Status.AMBIGUOUS) for own in recording])
     runs = np.cumsum(is_used)
     return np.bincount(runs, is_trusted & ~is_used).astype(int)[runs] * ~is_used

@@ -190,6 +190,20 @@ class StateSpace:
         of_told, by_told = self.told_rows(states, told, stds)
         return np.hstack([residual, of_told]), np.hstack([jacobian, by_told])
 
+    def spread_pulls(self, states: Array, readings: Sequence[Reading], covariances: Array) -> Array:
+        """(T, n) the gradient of `−½ tr(P JᵀJ)`, for the links' derivatives J at states with `covariances` P.
+
+        The likeliest walk is too near the arrays, as a smaller walk needs less acceleration to give the same angles.
+        Averaging over all walks adds `−½ log det` of their information, with this gradient, which takes that bias away.
+        """
+        size = max(own.vectors.shape[1] for own in readings)
+        roots, slopes = np.array([_widened(own, size).roots for own in readings]), self.geometry(states, size).jacobian
+        weights, pulls = roots.mT @ (roots @ slopes @ covariances[:, None]), np.zeros(states.shape)
+        for entry in np.r_[self.positions, self.own.stop : self.scene.stop]:
+            moved = self.geometry(states + _EXACT * np.eye(self.size)[entry], size).jacobian
+            pulls[:, entry] = (weights * (slopes - moved)).sum((1, 2, 3)) / _EXACT
+        return pulls
+
     def told_rows(self, states: Array, told: Array, stds: Array) -> tuple[Array, Array]:
         """As `linearised`, for what T captures are told of their own parameters."""
         sums, own = np.zeros((*told.shape, self.size)), np.arange(told.shape[1])
