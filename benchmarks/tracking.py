@@ -1,6 +1,7 @@
 """Tracks: random walks against the posterior bound, sharp turns, a concrete room, the closed loop, and the cost."""
 
 import itertools
+from functools import partial
 
 import attrs
 import numpy as np
@@ -112,10 +113,8 @@ def loop():
         recording = recorded(np.random.default_rng(seed), random_room, 25, beams=beams)
         errors[name].append(rms(scores(recording)["filter"][0]))
     for name, own in errors.items():
-        ratios = np.divide(own, errors["random"])
-        print(
-            f"{name}: RMSE {100 * rms(own):.2f} cm, {rms(own) / rms(errors['random']):.2f} of random; by walk {np.quantile(ratios, [0.1, 0.5, 0.9]).round(2)}"
-        )
+        by_walk = np.quantile(np.divide(own, errors["random"]), [0.1, 0.5, 0.9]).round(2)
+        print(f"{name}: {100 * rms(own):.2f} cm, {rms(own) / rms(errors['random']):.2f} of random; by walk {by_walk}")
 
 
 def cost():
@@ -126,13 +125,8 @@ def cost():
     )
     captures, live, auto = [own.capture for own in recording], jf.LiveTrack(), jf.pipeline("auto")
     # A copy each, so that neither finds the other's work done.
-    times = [
-        [
-            seconds(lambda: work(attrs.evolve(capture, setup=attrs.evolve(capture.setup))))
-            for work in (auto.run, live.add)
-        ]  # noqa: B023
-        for capture in captures
-    ]
+    copies = ([attrs.evolve(own, setup=attrs.evolve(own.setup)) for _ in range(2)] for own in captures)
+    times = [[seconds(partial(auto.run, alone)), seconds(partial(live.add, fed))] for alone, fed in copies]
     for name, own in {"first 100": times[:100], "last 100": times[-100:], "all 1,000": times}.items():
         print(f"A live step over the pipeline's fix, {name}: {np.divide(*np.sum(own, 0)[::-1]):.2f}")
     # The walk goes round the same square, so its captures can be played again.

@@ -60,12 +60,15 @@ from .registry import registered as registered
 from .reports.calibration_plot import plot_calibration as plot_calibration
 from .reports.comparison import compare as compare
 from .reports.cost_plot import cost_surface as cost_surface
+from .reports.following import track as track
 from .reports.maps import FloorMap as FloorMap
 from .reports.maps import floor_map as floor_map
 from .reports.results import Results as Results
 from .reports.results import load_results as load_results
 from .reports.ris_places import rank_ris_places as rank_ris_places
 from .reports.scene_plot import plot_fix as plot_fix
+from .reports.track import Track as Track
+from .reports.track import load_track as load_track
 from .simulation.posterior_bound import PosteriorBound as PosteriorBound
 from .simulation.posterior_bound import posterior_bound as posterior_bound
 from .simulation.recording import record as record

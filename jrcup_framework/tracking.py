@@ -112,7 +112,7 @@ class LiveTrack:
         self._check_time(time := float(checked_array(time, "time", ())))
         if (setup := self._observer.first) is None:
             return Fix.failed("no capture has been added yet")
-        told = attrs.evolve(setup, known_ue_positions=None, known_ue_position_std=0).parameters
+        told = attrs.evolve(setup, known_ue_positions=None, known_ue_position_std=np.zeros(())).parameters
         return self._after(Observation(time=time, setup=setup, told=told))
 
     def _check_time(self, time: float | None) -> None:

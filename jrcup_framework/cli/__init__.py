@@ -32,6 +32,10 @@ Workers = Annotated[int | None, typer.Option(min=1, help="Local processes. Defau
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 Fresh = Annotated[bool, typer.Option("--fresh", help="Reuse no stored row.")]
 TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="For each fix.")]
+Trackers = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Or FILE.py:NAME. Repeats. For walks. Default: filter and smoother."),
+]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds all randomness.")]
 
 
@@ -65,6 +69,34 @@ def estimate(
     from . import estimating
 
     raise typer.Exit(estimating.run(files, pipeline or ["auto"], as_json, plot, calibration, time_limit))
+
+
+@app.command()
+def track(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures with time_s, or folders of them.")],
+    tracker: Annotated[str, typer.Option(metavar="NAME", help="filter, smoother, or FILE.py:NAME.")] = "filter",
+    process_noise: Annotated[
+        str | None,
+        typer.Option(metavar="X,Y,Z", help="The density of a white acceleration in m²/s³. Default: estimated."),
+    ] = None,
+    clock_noise: Annotated[
+        float | None, typer.Option(metavar="DENSITY", help="The same for the clock bias in s²/s³, if it drifts.")
+    ] = None,
+    pipeline: Annotated[str, typer.Option(metavar="NAME", help="Finds each capture's paths.")] = "auto",
+    as_json: Json = False,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A .parquet for the track, or a .csv for its table.")
+    ] = None,
+    plot: Annotated[str | None, typer.Option(metavar="FILE", help="Draw the track to a .png, .pdf or .svg.")] = None,
+    calibration: Annotated[str | None, typer.Option(metavar="FILE", help="From `jrcup calibrate`.")] = None,
+    time_limit: TimeLimit = None,
+) -> None:
+    """Follow moving UEs through a recording, and learn the RIS's pose on the way."""
+    from . import tracking
+
+    options = {"process_noise": process_noise, "clock_noise": clock_noise}
+    others = {"out": out, "plot": plot, "calibration": calibration, "time_limit": time_limit}
+    raise typer.Exit(tracking.run(files, tracker, options, pipeline, as_json, **others))
 
 
 @app.command()
@@ -130,6 +162,7 @@ def compare(
     ] = None,
     fresh: Fresh = False,
     time_limit: TimeLimit = None,
+    tracker: Trackers = None,
 ) -> None:
     """Compare pipelines head to head, and write a report. Alone, it shows the paper's scene among echoes."""
     from . import comparing
@@ -141,7 +174,7 @@ def compare(
         "scheduler": scheduler,
         "redraw": redraw or (),
     }
-    options |= {"bounds": bound, "captures": captures, "fresh": fresh, "time_limit": time_limit}
+    options |= {"bounds": bound, "captures": captures, "fresh": fresh, "time_limit": time_limit, "trackers": tracker}
     comparing.run(scenario, pipeline or [], snr, sweep or [], beams or [], out, options)
 
 
@@ -165,12 +198,13 @@ def benchmark(
     scheduler: Scheduler = None,
     time_limit: TimeLimit = None,
     fresh: Fresh = False,
+    tracker: Trackers = None,
 ) -> None:
     """Run the standard tasks, and write their league table."""
     from . import benchmarking
 
     options = {"tasks": task, "quick": quick, "data": data or (), "scheduler": scheduler, "time_limit": time_limit}
-    benchmarking.run(pipeline or [], out, workers, options | {"fresh": fresh})
+    benchmarking.run(pipeline or [], out, workers, options | {"fresh": fresh}, tracker or [])
 
 
 @app.command()
@@ -188,7 +222,9 @@ def bound(
 
 @app.command()
 def simulate(
-    out: Annotated[str, typer.Option(metavar="FILE", help="Ends in .npz or .mat. With --count, a folder.")],
+    out: Annotated[
+        str, typer.Option(metavar="FILE", help="Ends in .npz or .mat. With --count or a trajectory, a folder.")
+    ],
     scenario: Scenario = None,
     snr: Snr = None,
     seed: Seed = 0,
@@ -196,7 +232,7 @@ def simulate(
     redraw: Redraw = None,
     workers: Annotated[int, typer.Option(min=1, help="Local processes.")] = 1,
 ) -> None:
-    """Write a simulated capture, or a labelled data set."""
+    """Write a simulated capture, a labelled data set, or the recording along a scenario's trajectory."""
     from . import scenarios
 
     if count is not None:

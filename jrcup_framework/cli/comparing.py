@@ -12,13 +12,13 @@ from ..reports.comparison import compare
 from ..reports.tables import headline_table, remarks
 from ..simulation.scenario import Scenario
 from .output import print_table, tell
-from .rivals import rivals, worker_count
+from .rivals import rivals, trackers, worker_count
 from .scenarios import chosen_scenario, numbers
 
 _FIRST_CHANNEL = {"name": "scatterers", "points_m": [[0, -4, 2], [4, -2, 3.5]], "seed": 0}
 _FIRST_PIPELINES, _FIRST_SNRS, _FIRST_TRIALS = ["auto", "paper", "ml", "nomp"], [5.0, 20.0, 35.0], 30
 """The run without arguments must end within a minute."""
-_TRIALS = 100
+_TRIALS, _WALKS = 100, 20
 
 
 def run(
@@ -35,8 +35,12 @@ def run(
         sweep.setdefault(key, []).extend(values)
     designs = dict(_pair(text, "--beams", "somp=random-unstructured") for text in beams)
     scenario = None if options["captures"] and path is None else chosen_scenario(path)
+    options["trackers"] = trackers(options["trackers"] or [])
     if scenario is None:
         names = names or ["auto"]
+    elif scenario.trajectory is not None or options["trackers"]:
+        names, options["trials"] = names or ["auto"], options["trials"] or _WALKS
+        options["trackers"] = options["trackers"] or ["filter", "smoother"]
     elif not (path or names or sweep or designs or options["redraw"] or options["bounds"]):
         scenario, sweep = scenario.replace(channel=_FIRST_CHANNEL), {"snr_db": _FIRST_SNRS}
         names = _FIRST_PIPELINES + [own.name for own in registered("pipeline") if not own.is_built_in]

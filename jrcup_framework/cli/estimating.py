@@ -36,7 +36,7 @@ def run(
         from ..reports.charts import check_picture_name
 
         check_picture_name(plot)
-    load, code = _loader(calibration_file), 0
+    load, code = loader(calibration_file), 0
     for index, file in enumerate(files, 1):
         try:
             capture = load(file)
@@ -56,7 +56,7 @@ def run(
                 if not as_json:
                     continue
             if as_json:
-                print_json({"file": file, "pipeline": name, **_record(fix)})
+                print_json({"file": file, "pipeline": name, **fix_record(fix)})
                 if fix.status in (Status.UNRELIABLE, Status.FAILED):
                     tell(f"{file}: {fix.status.value}; jrcup check tries the known slips")
             else:
@@ -72,7 +72,7 @@ def run(
     return code
 
 
-def _loader(calibration_file: str | None) -> Callable[[str], Capture]:
+def loader(calibration_file: str | None) -> Callable[[str], Capture]:
     if calibration_file is None:
         return load_capture
     from ..calibration.record import load_calibration
@@ -96,6 +96,8 @@ def _position_keys(solution: Solution | None) -> dict[str, Any]:
         "ris_orientations_deg": "ris_orientations",
         "clock_biases_s": "clock_biases",
         "ue_position_std_m": "ue_position_std",
+        "ue_velocities_m_s": "ue_velocities",
+        "ue_velocity_std_m_s": "ue_velocity_std",
         "ris_position_std_m": "ris_position_std",
         "ris_position_stds_m": "ris_position_stds",
     }
@@ -110,6 +112,7 @@ def _other_paths(fix: Fix) -> list[dict[str, Any]]:
             "bs_cosines": path.bs_cosines,
             "delay_s": path.delay,
             "ris_cosines": path.ris_cosines,
+            "doppler": path.doppler,
             "gain_db": 20 * np.log10(abs(path.gain) + 1e-300),
         }
         for link in fix.estimates
@@ -118,7 +121,7 @@ def _other_paths(fix: Fix) -> list[dict[str, Any]]:
     ]
 
 
-def _record(fix: Fix) -> dict[str, Any]:
+def fix_record(fix: Fix) -> dict[str, Any]:
     return {
         "status": fix.status.value,
         "reason": fix.reason or None,
@@ -142,6 +145,9 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
         for index, solution in enumerate(fix.alternatives[:_ALTERNATIVES], 1):
             rows += _rows(solution, f"alternative {index}: ")
         print_table(["", "x (m)", "y (m)", "z (m)", "std (m)", "clock bias (ns)", "tilt, yaw (deg)"], rows)
+        for ue, velocity in enumerate(() if fix.ue_velocities is None else fix.ue_velocities):
+            std = "" if fix.ue_velocity_std is None else f" ± {fix.ue_velocity_std[ue]:.2g}"
+            typer.echo(f"UE {ue} moves at ({', '.join(f'{own:z.3f}' for own in velocity)}){std} m/s")
         if len(fix.alternatives) > _ALTERNATIVES:
             typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
         if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any() or setup.corrections):

@@ -41,10 +41,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, numbers
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
+def is_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
 @contextlib.contextmanager
 def working_on(what: str) -> Iterator[None]:
     """On a terminal, shows what is being done and for how long, until it is done."""
-    if not sys.stderr.isatty():
+    if not is_terminal():
         yield
         return
     from rich.console import Console

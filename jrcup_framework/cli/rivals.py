@@ -1,4 +1,4 @@
-"""What `--pipeline` and `--workers` mean for a study."""
+"""What `--pipeline`, `--tracker` and `--workers` mean for a study."""
 
 import importlib.util
 import inspect
@@ -16,19 +16,23 @@ def worker_count(given: int | None) -> int:
     return given or min(joblib.cpu_count(), 4)
 
 
-def rivals(names: list[str]) -> dict[str, Any]:
-    """Each is a registered name, or `FILE.py:NAME` for a pipeline or a function of a capture in that file."""
+def trackers(names: list[str]) -> dict[str, Any]:
+    return rivals(names, "tracker")
+
+
+def rivals(names: list[str], kind: str = "pipeline") -> dict[str, Any]:
+    """Each is a registered name, or `FILE.py:NAME` for such a thing, or a function of a capture, in that file."""
     found = {}
     for text in names:
         file, _, name = text.rpartition(":")
-        name, rival = (name, _from_file(file, name)) if file.endswith(".py") else (text, text)
+        name, rival = (name, _from_file(file, name, kind)) if file.endswith(".py") else (text, text)
         if name in found:
-            raise InputError(f"the pipeline {name!r} is given twice; keep one")
+            raise InputError(f"the {kind} {name!r} is given twice; keep one")
         found[name] = rival
     return found
 
 
-def _from_file(path: str, name: str) -> Any:
+def _from_file(path: str, name: str, kind: str) -> Any:
     with reading(path) as file:
         file.stat()
     if getattr(module := sys.modules.get(file.stem), "__file__", None) != str(file):
@@ -39,7 +43,7 @@ def _from_file(path: str, name: str) -> Any:
         spec: Any = importlib.util.spec_from_file_location(file.stem, file)
         sys.modules[file.stem] = module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
-    if any(entry.name == name and entry.origin.startswith(f"{file.stem}.") for entry in registered("pipeline")):
+    if any(entry.name == name and entry.origin.startswith(f"{file.stem}.") for entry in registered(kind)):
         return name
     if not hasattr(module, name):
         raise unknown_name(f"name in {path}", name, [own for own in vars(module) if not own.startswith("_")])

@@ -1,5 +1,6 @@
 """`jrcup bound`, `jrcup simulate` and `jrcup map`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..io.captures import save_capture
 from ..io.files import local_path
 from ..io.scenarios import load_scenario
 from ..simulation.named import NAMED
+from ..simulation.recording import record
 from ..simulation.scenario import Scenario
 from .output import print_json, print_table, tell
 
@@ -49,6 +51,7 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
                     **bounds.to_dict(),
                     "each_ue_position_m": bounds.ue_positions,
                     "each_ris_position_m": bounds.ris_positions,
+                    "each_ue_velocity_m_s": bounds.ue_velocities,
                     **counts,
                 }
             )
@@ -60,6 +63,8 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
             rows += [[f"ue_position_m of UE {ue}", f"{value:.5g}"] for ue, value in enumerate(bounds.ue_positions)]
         if len(bounds.ris_positions) > 1:
             rows += [[f"ris_position_m of RIS {ris}", f"{value:.5g}"] for ris, value in enumerate(bounds.ris_positions)]
+        for ue, value in enumerate(() if bounds.ue_velocities is None else bounds.ue_velocities):
+            rows.append([f"ue_velocity_m_s of UE {ue}", f"{value:.5g}"])
         print_table(["quantity", "bound on the RMSE", *parts], rows)
         if (bounds.solutions or 1) > 1:
             typer.echo(
@@ -70,21 +75,29 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
 
 
 def simulate(path: str | None, out: str, snr_db: float | None, seed: int) -> None:
-    save_capture(chosen_scenario(path, snr_db).simulate(seed=seed), out)
+    if (scenario := chosen_scenario(path, snr_db)).trajectory is not None:
+        if Path(out).suffix.lower() in (".npz", ".mat"):
+            raise InputError("the scenario has a trajectory, which gives many captures; name a folder with --out")
+        _write_all(record(scenario, seed), scenario.trajectory.captures, out)
+        return
+    save_capture(scenario.simulate(seed=seed), out)
     tell(f"Wrote {out}")
 
 
 def write_dataset(path: str | None, out: str, snr_db: float | None, count: int, **options: Any) -> None:
+    from ..studies.datasets import dataset
+
+    _write_all(dataset(chosen_scenario(path, snr_db), count, **options), count, out)
+
+
+def _write_all(examples: Iterable[Any], count: int, out: str) -> None:
     from rich.console import Console
     from rich.progress import track
 
-    from ..studies.datasets import dataset
-
     if any(local_path(out).glob("*.npz")) or any(local_path(out).glob("*.mat")):
         raise InputError(f"{out} already holds captures, which would mix with the new ones; choose an empty folder")
-    examples, console = dataset(chosen_scenario(path, snr_db), count, **options), Console(stderr=True)
-    for index, (capture, truth) in enumerate(track(examples, "Captures", count, console=console, transient=True)):
-        save_capture(capture, Path(out) / f"{index:06}.npz", truth=truth)
+    for index, own in enumerate(track(examples, "Captures", count, console=Console(stderr=True), transient=True)):
+        save_capture(own.capture, Path(out) / f"{index:06}.npz", truth=own.truth)
     tell(f"Wrote {count} captures to {out}")
 
 

@@ -24,7 +24,7 @@ _VELOCITY = "true_ue_velocity_m_s"
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class _PartlyKnown(Scene):
+class PartlyKnown(Scene):
     ris_position: Array = array_field((3,), finite=False)
     ris_orientation: Array = array_field((3,), finite=False)
     clock_biases: Array = array_field(("U",), finite=False)
@@ -47,7 +47,7 @@ def load_truth(path: PathLike, setup: Setup) -> Scene | None:
         layout = {"U": setup.ue_count, "xyz": 3}
         velocities = fields.array(_VELOCITY, layout, finite=False) if _VELOCITY in fields else None
         vector = np.concatenate(parts, axis=None)
-        return _PartlyKnown.from_vector(vector, ris_count=setup.ris_count, ue_velocities=velocities)
+        return PartlyKnown.from_vector(vector, ris_count=setup.ris_count, ue_velocities=velocities)
 
 
 def variables(truth: Scene, setup: Setup) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from .league import League, Outcome
 from .tasks import SIMULATED, Task
 
 STANDARD_PIPELINES = ("auto", "paper", "fft", "omp", "nomp", "sage", "music")
+STANDARD_TRACKERS = ("filter", "smoother")
 
 
 def benchmark(
@@ -31,6 +32,7 @@ def benchmark(
     time_limit: float | None = None,
     progress: bool = False,
     fresh: bool = False,
+    trackers: Any = STANDARD_TRACKERS,
 ) -> League:
     """Runs the pipelines on the standard tasks, whose scenes and seeds are fixed, and gives their league table.
 
@@ -40,6 +42,7 @@ def benchmark(
         quick: Runs only a few trials of each task, which shows that all works but is too few to publish.
         data: Folders that hold the ray-traced factory or the OpenRIS measurements.
         out: A folder for `league.csv` and the report. Each task's study is in a folder of its own there, and resumes.
+        trackers: As for `compare`. They run in the task `tracking`.
 
     The other arguments are those of `compare`.
     """
@@ -47,7 +50,7 @@ def benchmark(
     outcomes, chosen = [], _chosen(tasks, [data] if isinstance(data, str | os.PathLike) else data)
     with connected(scheduler) as client:
         for task in chosen:
-            study = task.study(rivals, quick=quick, time_limit=time_limit)
+            study = task.study(rivals, quick=quick, time_limit=time_limit, trackers=trackers)
             objections, results = _objections(study), None
             if suited := {name: own for name, own in rivals.items() if name not in objections}:
                 folder = None if out is None else local_path(out) / task.name

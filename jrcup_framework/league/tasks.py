@@ -25,10 +25,11 @@ class Task:
     trials: int = 100
     quick_trials: int = 8
 
-    def study(self, pipelines: Any, *, quick: bool, time_limit: float | None) -> Study:
+    def study(self, pipelines: Any, *, quick: bool, time_limit: float | None, trackers: Any = ()) -> Study:
         count = self.quick_trials if quick else self.trials
         arguments: dict[str, Any] = {"trials": count, "seed": self.version} | self.arguments(quick)
-        return Study(pipelines=pipelines, time_limit=time_limit, **arguments)
+        has_walks = getattr(arguments["scenario"], "trajectory", None) is not None
+        return Study(pipelines=pipelines, time_limit=time_limit, trackers=trackers if has_walks else (), **arguments)
 
 
 @attrs.frozen
@@ -58,7 +59,7 @@ class Places:
                 continue
             if self.max_bound is None:
                 return placed
-            bounds = placed.replace(channel="line-of-sight", effects=()).bounds()
+            bounds = placed.replace(channel="line-of-sight", effects=(), ue_velocities=None).bounds()
             if bounds.ue_positions[0] < self.max_bound and (bounds.solutions_in_room or 1) == 1:
                 return placed
         raise InputError("the task finds no scene to draw")
@@ -71,7 +72,7 @@ def _simulated(
         redraw = "beams", "clock", "phases", places
         return {"scenario": Scenario.named(base, **changes), "redraw": redraw, "bounds": [bound]}
 
-    return Task(name, 1, summary, arguments, trials)
+    return Task(name, 1, summary, arguments, trials, 1 if "trajectory" in changes else 8)
 
 
 _HALL = Places(((-3, -4, 0.5), (5, 3, 1.8)))
@@ -167,6 +168,28 @@ SIMULATED = (
         subcarrier_spacing=1.25e6,
         ris_shape=(16, 16),
         passive_ris=True,
+        **_DIGITAL,
+    ),
+    _simulated(
+        "moving",
+        "A UE at 5 m/s with transmissions 250 µs apart, and a frequency offset that is not declared",
+        "paper",
+        _HALL,
+        ue_velocities=[3, -4, 0],
+        transmission_interval=250e-6,
+        effects=[{"name": "frequency-offset", "std_deg": 10, "receiver": "unaware"}],
+        snr_db=20,
+        **_DIGITAL,
+    ),
+    _simulated(
+        "tracking",
+        "Random walks of 40 captures past a RIS of unknown pose, at 5 dB; alone and with each tracker",
+        "paper",
+        _HALL,
+        trials=20,
+        ue_velocities=[-0.3, -0.4, 0],
+        trajectory={"captures": 40, "process_noise": [0.05, 0.05, 0.001]},
+        snr_db=5,
         **_DIGITAL,
     ),
 )

@@ -32,6 +32,7 @@ def compare(
     captures: PathLike | Iterable[PathLike] | None = None,
     fresh: bool = False,
     time_limit: float | None = None,
+    trackers: Mapping[str, Any] | Sequence[Any] = (),
 ) -> Results:
     """Runs every pipeline on the same captures, `trials` times at each point of the sweep.
 
@@ -55,6 +56,9 @@ def compare(
         captures: Files with `true_*` keys, or folders of them, in place of a scenario. Each file is a trial.
         fresh: Reuses no stored row.
         time_limit: In s, for each fix. A pipeline that does not return its best so far by then is stopped.
+        trackers: By name, each a `Tracker` or a registered one, for a scenario with a `trajectory`. A trial is then a
+            walk, and each tracker runs on each pipeline's paths, as "auto + filter". A row's figures are RMS values
+            over the last three quarters of its walk, and `Results.over_time` has every capture's.
     """
     files = () if captures is None else capture_files(captures)
     study = Study(
@@ -68,6 +72,7 @@ def compare(
         trials=len(files) or trials,
         seed=seed,
         time_limit=time_limit,
+        trackers=trackers,
     )
     return results_of(study, workers, scheduler, out, report=report, progress=progress, fresh=fresh)
 

@@ -34,6 +34,7 @@ def write_report(results: "Results", out: PathLike) -> None:
         f"rmse_{name}": results.plot_rmse(name) for name in ("ris_position_m", turn, "clock_bias_s") if name in known
     }
     charts |= {"std": results.plot_std(), "outage": results.plot_outage()}
+    charts |= {"over_time": results.plot_over_time()} if "capture0_time_s" in results.trials else {}
     pictures = {name: saved_picture(chart, folder / name) for name, chart in charts.items()}
     names = list(description["rivals"])
     pairs = list(combinations(names, 2)) if len(names) <= 4 else [(names[0], other) for other in names[1:]]
@@ -95,7 +96,8 @@ def _short(value: Any) -> str:
 def _pipelines(description: Mapping[str, Any]) -> tables.Table:
     rows = []
     for name, rival in description["rivals"].items():
-        stages = " → ".join(map(_short, filter(None, [rival["estimator"], *rival["refiners"], rival["localizer"]])))
+        own = rival["estimator"], *rival["refiners"], rival["localizer"], description["trackers"].get(name)
+        stages = " → ".join(map(_short, filter(None, own)))
         rows.append([name, stages, _short(description["beams"].get(name, "the scenario's"))])
     return ["pipeline", "stages", "beams"], rows
 

@@ -13,7 +13,7 @@ from ..errors import JrcupWarning
 from ..io.files import PathLike
 from ..model.bounds import QUANTITIES
 from ..pipeline import Pipeline
-from ..studies import folder, summaries
+from ..studies import folder, summaries, walks
 from ..studies.replay import Replay, replay
 from ..studies.study import Study, column_of
 from .tables import cautions, headline_table, remarks
@@ -86,6 +86,16 @@ class Results:
         A trial without an answer counts as over every size.
         """
         return summaries.outage(self.trials, self.swept, sizes, quantity)
+
+    def over_time(self) -> pd.DataFrame:
+        """For walks: the UE's `rmse`, stated `std` and `bound` in m at each time, and the share `answered`."""
+        return walks.over_time(self.trials, self.swept)
+
+    def plot_over_time(self, *, width: "Width" = None) -> "Chart":
+        """That RMSE, with each rival's own bound."""
+        from .track_plot import plot_over_time
+
+        return plot_over_time(self, width)
 
     def plot_rmse(
         self,

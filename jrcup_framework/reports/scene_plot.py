@@ -29,6 +29,15 @@ def draw_device(panel: Any, position: Array, normal: Array | None, **marks: Any)
         panel.annotate("", position, 26 * normal, textcoords="offset points", arrowprops=arrow)
 
 
+def draw_ellipse(panel: Any, position: Array, covariance: Array, **look: Any) -> None:
+    """The one that holds 95% of a normal distribution, for a `covariance` (2, 2)."""
+    variances, vectors = np.linalg.eigh(covariance)
+    width, height = 2 * _NINETY_FIVE * np.sqrt(variances.clip(0))
+    angle = math.degrees(math.atan2(vectors[1, 0], vectors[0, 0]))
+    # As an artist it leaves the limits alone, which a blind spot's ellipse would blow up.
+    panel.add_artist(Ellipse((position[0], position[1]), width, height, angle=angle, zorder=5, **look))
+
+
 def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "", width: Width = None) -> Chart:
     """The BSs, the RISs with their headings, the UEs, 95% ellipses and the alternatives. Saved if given a path."""
     if not isinstance(setup, Setup):
@@ -84,12 +93,7 @@ def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int
         entries = coordinates[plane]
         if solution.covariance is None or not np.isfinite(block := solution.covariance[np.ix_(entries, entries)]).all():
             continue
-        variances, vectors = np.linalg.eigh(block)
-        width, height = 2 * _NINETY_FIVE * np.sqrt(variances.clip(0))
-        angle = math.degrees(math.atan2(vectors[1, 0], vectors[0, 0]))
-        ellipse = Ellipse(position[plane], width, height, angle=angle, color=marks["color"], alpha=0.35, zorder=5)
-        # As an artist it leaves the limits alone, which a blind spot's ellipse would blow up.
-        panel.add_artist(ellipse)
+        draw_ellipse(panel, position[plane], block, color=marks["color"], alpha=0.35)
         if not alternative and block.any():
             std = math.sqrt(solution.covariance.diagonal()[coordinates].sum())
             panel.annotate(f"± {std:.2g} m", position[plane], (0, -15), textcoords="offset points", ha="center", size=8)

@@ -83,7 +83,7 @@ def rmse(results: "Results", quantity: str, against: str | None, over: str | Non
         for panel, cells in shown:
             for name, places, rows in abscissa.curves(cells):
                 abscissa.draw(panel, places, rows, column, styles[name])
-                has_own = name in results.description["beams"]
+                has_own = name in results.description["beams"] or name in results.description["trackers"]
                 for order, (bound, title) in enumerate(titles.items()):
                     look = {"color": styles[name]["color"] if has_own else "black", "linewidth": 0.7, "zorder": 1}
                     look["linestyle"] = _BOUND_DASHES[order % len(_BOUND_DASHES)]

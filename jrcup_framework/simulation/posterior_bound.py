@@ -50,7 +50,7 @@ def posterior_bound(
         process_noise: In m²/s³, for x, y and z. By default the trajectory's own, which waypoints do not have.
         calculator: Gives each capture's `Bounds.information`.
     """
-    space, times, rows, single = None, [], [], []
+    space, times, rows, single = None, list[Any](), [], []
     for moment in recording:
         if not isinstance(moment, Moment):
             raise InputError(f"posterior_bound needs the moments of jf.record, not a {type(moment).__name__}")

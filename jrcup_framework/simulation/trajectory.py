@@ -27,7 +27,7 @@ class Trajectory:
     process_noise: Array | None = process_noise_field()
     """In m²/s³, for x, y and z."""
     clock_noise: float | None = number_field(None, at_least=0, at_most=1e-9, key="clock_noise_s2_s3")
-    """The same for the clock biases, in s²/s³. Without it, each capture has biases of its own, unless they are known."""
+    """The same for the clock biases, in s²/s³. Without it, unknown biases are drawn anew for each capture."""
     lost: float = number_field(0.0, at_least=0, at_most=1)
     """The chance that a capture holds only noise."""
 

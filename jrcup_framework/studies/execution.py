@@ -50,7 +50,7 @@ def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: in
 
 
 def _job(runner: PointRunner) -> Job:
-    return Job(pack(runner), {name: runner.number_columns(name) for name in runner.pipelines}, runner.time_limit)
+    return Job(pack(runner), {name: runner.number_columns(name) for name in runner.pipelines}, runner.trial_time_limit)
 
 
 def _on_local_workers(jobs: dict[int, Job], chunks: Sequence[Chunk], workers: int) -> Finished:

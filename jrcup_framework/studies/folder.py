@@ -19,7 +19,7 @@ FORMAT_VERSION = 2
 _ROWS = "trials.parquet"
 _GROUP = 8192
 """Rows are written this many at a time, so that no second copy of them all is made."""
-_CHARTS = ("cdf", "time", "std", "outage", *(f"rmse_{quantity}" for quantity in QUANTITIES))
+_CHARTS = ("cdf", "time", "std", "outage", "over_time", *(f"rmse_{quantity}" for quantity in QUANTITIES))
 _OUTPUTS = (
     "summary.csv",
     "summary.tex",
@@ -40,7 +40,7 @@ def _opened(file: Path) -> tuple[pq.ParquetFile, dict[str, Any]]:
     # What format 2 added. In format 1 each point had seeds of its own, which its rows still give.
     added = {"captures": 0, "bounds": {}, "cancelled_gains": [], "scenario_keys": list(description.get("sweep", ()))}
     # What format 2 may lack.
-    added |= {"time_limit": None, "has_echoes": False, "partial": False}
+    added |= {"time_limit": None, "has_echoes": False, "partial": False, "trackers": {}}
     return parquet, added | description
 
 

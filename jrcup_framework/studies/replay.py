@@ -51,6 +51,8 @@ def _stored_pipeline(plain: Mapping[str, Any], name: str) -> Pipeline:
 def replay(
     description: Mapping[str, Any], study: Study | None, row: Mapping[str, Any], pipeline: Pipeline | None
 ) -> Replay:
+    if (description["scenario"] or {}).get("trajectory"):
+        raise InputError("this trial is a whole walk; make it again with jf.record(scenario, seed) from the row's seed")
     name, seed = row["pipeline"], int(row["seed"])
     labels = [point.labels for point in points_of(description["sweep"])]
     wanted = {column: row[column] for column in labels[0]}

@@ -68,7 +68,7 @@ def run_study(
         chunks = [chunk for index in range(len(points)) for chunk in _lacking(study, index, seeds, table, size)]
         total = len(keys) * study.trials
         with (
-            _progress(progress, total - sum(len(c.seeds) * len(c.pipelines) for c in chunks), total) as advance,
+            progress_bar(progress, total - sum(len(c.seeds) * len(c.pipelines) for c in chunks), total) as advance,
             contextlib.closing(execute(runners, chunks, workers, client)) as finished,
         ):
             for chunk, rows in finished:
@@ -116,7 +116,9 @@ def held_snr_warning(cancelled: Sequence[str]) -> str:
 
 def _refuse_unsuited(runners: Sequence[PointRunner], seed: int) -> None:
     """A pipeline that suits some of the points runs, and has failed rows at the others."""
-    sources = [runner.source for runner in runners if isinstance(runner.source, Simulated)]
+    sources = [
+        own for runner in runners if isinstance(own := getattr(runner.source, "simulated", runner.source), Simulated)
+    ]
     for name in runners[0].pipelines if sources else ():
         setups = [source.scenario_for(source.owner(name), seed).setup for source in sources]
         try:
@@ -130,7 +132,7 @@ def _refuse_unsuited(runners: Sequence[PointRunner], seed: int) -> None:
 def _checks(study: Study, points: int, seeds: Sequence[int], table: TrialTable) -> Iterator[Chunk]:
     """A few stored trials of each pipeline, spread over the points."""
     count = -(-_RUN_AGAIN // points)
-    for point, name in product(range(points), study.pipelines):
+    for point, name in product(range(points), study.rivals):
         stored = table.stored(point, name)
         if not len(stored):
             continue
@@ -144,12 +146,12 @@ def _lacking(study: Study, point: int, seeds: Sequence[int], table: TrialTable, 
     missing = table.missing(point)
     for (_, lacks), group in groupby(range(study.trials), lambda trial: (trial // size, missing[trial].tolist())):
         start, *rest = group
-        if names := tuple(name for name, lacking in zip(study.pipelines, lacks, strict=True) if lacking):
+        if names := tuple(name for name, lacking in zip(study.rivals, lacks, strict=True) if lacking):
             yield Chunk(point, names, start, seeds[start : start + 1 + len(rest)])
 
 
 @contextlib.contextmanager
-def _progress(shown: bool | str, done: int, total: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(shown: bool | str, done: int, total: int | None) -> Iterator[Callable[[int], None]]:
     if not shown:
         yield lambda _: None
         return

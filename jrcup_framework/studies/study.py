@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from ..errors import InputError, unknown_name
-from ..interfaces import BeamDesign, BoundCalculator
+from ..interfaces import BeamDesign, BoundCalculator, Tracker
 from ..io.plain import holds_objects, to_plain
 from ..model.fields import number_field
 from ..pipeline import Pipeline
@@ -22,6 +22,7 @@ from .redraw import Redraw, check_against
 from .rivals import named_pipelines
 from .sources import Example, Recorded, Simulated
 from .trials import PointRunner
+from .walks import Tracked, WalkRunner, Walks
 
 _GAINS = re.compile(
     r"(tx|ris|noise|ris_noise)_power(_dbm|_w)?|(bs|rf|ris)_shape|passive_ris|fully_digital|beams(\..*)?|channel\..*_scale"
@@ -89,17 +90,27 @@ def _designs(given: Any) -> dict[str, BeamDesign]:
     return {name: create(BeamDesign, design) for name, design in given.items()}
 
 
-def _bounds(given: Any) -> dict[str, BoundCalculator]:
+def _named(kind: Any, example: str, given: Any) -> dict[str, Any]:
     listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
-    pairs = listed.items() if isinstance(listed, Mapping) else [(None, bound) for bound in listed]
-    bounds = {}
-    for name, bound in pairs:
-        made = create(BoundCalculator, bound)
+    pairs = listed.items() if isinstance(listed, Mapping) else [(None, own) for own in listed]
+    components = {}
+    for name, component in pairs:
+        made = create(kind, component)
         name = REGISTRY.name_of(made) if name is None else name
-        if not isinstance(name, str) or not name.strip() or name in bounds:
-            raise InputError('each bound needs a name of its own, as in {"crlb": "crlb", "mine": Mine()}')
-        bounds[name] = made
-    return bounds
+        if not isinstance(name, str) or not name.strip() or name in components:
+            raise InputError(
+                f'each {kind.kind} needs a name of its own, as in {{"{example}": "{example}", "mine": Mine()}}'
+            )
+        components[name] = made
+    return components
+
+
+def _bounds(given: Any) -> dict[str, BoundCalculator]:
+    return _named(BoundCalculator, "crlb", given)
+
+
+def _trackers(given: Any) -> dict[str, Tracker]:
+    return _named(Tracker, "filter", given)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -115,12 +126,17 @@ class Study:
     bounds: dict[str, BoundCalculator] = attrs.field(factory=dict, converter=_bounds)
     sweep: dict[str, list[Any]] = attrs.field(factory=dict, converter=_sweep)
     beams: dict[str, BeamDesign] = attrs.field(factory=dict, converter=_designs)
+    trackers: dict[str, Tracker] = attrs.field(factory=dict, converter=_trackers)
     redraw: tuple[Redraw, ...] = ()
     trials: int = number_field(whole=True, at_least=1)
     seed: int = number_field(whole=True, at_least=0)
     time_limit: float | None = attrs.field(default=None, converter=checked_time_limit)
 
     def __attrs_post_init__(self) -> None:
+        if self.trackers and getattr(self.scenario, "trajectory", None) is None:
+            raise InputError(
+                "trackers are compared on walks; give the scenario a trajectory, or use jf.track for files"
+            )
         if self.captures:
             used = {"scenario": self.scenario, "beams": self.beams, "redraw": self.redraw, "bounds": self.bounds}
             for name in [
@@ -140,17 +156,30 @@ class Study:
         check_against(self.redraw, self.scenario, list(self.sweep))
 
     @property
+    def tracked(self) -> dict[str, Tracked]:
+        """Each tracker on each pipeline that has paths, by the name of its rows."""
+        with_paths = [name for name, own in self.pipelines.items() if own.estimator is not None]
+        return {f"{name} + {label}": Tracked(name, own) for name in with_paths for label, own in self.trackers.items()}
+
+    @property
+    def rivals(self) -> dict[str, Pipeline]:
+        """The pipeline behind each name in the rows."""
+        return self.pipelines | {name: self.pipelines[own.pipeline] for name, own in self.tracked.items()}
+
+    @property
     def scenario_keys(self) -> list[str]:
         """The swept keys that are not options of a pipeline's component."""
         return [key for key in self.sweep if not any(own.places_of(key) for own in self.pipelines.values())]
 
     def runner(self, point: Point) -> PointRunner:
-        pipelines = {name: own.with_options(point.changes) for name, own in self.pipelines.items()}
+        pipelines = {name: own.with_options(point.changes) for name, own in self.rivals.items()}
         if self.scenario is None:
             return PointRunner(Recorded(self.captures, self.examples), pipelines, [], self.time_limit)
         scenario = self.scenario.replace(**{key: point.changes[key] for key in self.scenario_keys})
         bounds = list(self.bounds.values()) or [create(BoundCalculator, "crlb")]
         source = Simulated(scenario, self.beams, self.redraw, bounds)
+        if scenario.trajectory is not None:
+            return WalkRunner(Walks(source, self.tracked), pipelines, list(self.bounds), self.time_limit)
         return PointRunner(source, pipelines, list(self.bounds), self.time_limit)
 
     def cancelled_gains(self) -> list[str]:
@@ -170,5 +199,9 @@ class Study:
             "captures": len(self.captures),
             "scenario_keys": self.scenario_keys,
         }
-        del fields["examples"]
-        return to_plain({"rivals": fields.pop("pipelines"), **fields, "cancelled_gains": self.cancelled_gains()})
+        del fields["examples"], fields["pipelines"]
+        fields["trackers"] = {name: own.tracker for name, own in self.tracked.items()}
+        fields["beams"] = self.beams | {
+            name: self.beams[own.pipeline] for name, own in self.tracked.items() if own.pipeline in self.beams
+        }
+        return to_plain({"rivals": self.rivals, **fields, "cancelled_gains": self.cancelled_gains()})

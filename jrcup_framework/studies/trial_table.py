@@ -17,7 +17,7 @@ class TrialTable:
     """Ordered by point, pipeline and trial."""
 
     def __init__(self, study: Study, points: Sequence[Point], runner: PointRunner) -> None:
-        self._points, self._names, self._files = points, list(study.pipelines), study.captures
+        self._points, self._names, self._files = points, list(study.rivals), study.captures
         shape = (len(points), len(self._names), study.trials)
         self._codes: dict[str, dict[str, int]] = {name: {} for name in TEXT_COLUMNS}
         """These columns hold a number for each text."""

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from ..model.bounds import QUANTITIES
 from ..pipeline import Pipeline
 from .scoring import GUESSED, score_columns
-from .sources import Draw, Recorded, Simulated
+from .sources import Draw
 from .threads import on_one_thread
 
 
@@ -40,13 +41,19 @@ Rows = dict[str, dict[str, Any]]
 """Each pipeline's rows, by column."""
 
 
-class PointRunner(NamedTuple):
+@attrs.frozen(eq=False)
+class PointRunner:
     """Runs the pipelines at one point of the sweep."""
 
-    source: Simulated | Recorded
+    source: Any
+    """A `Simulated` or a `Recorded`."""
     pipelines: Mapping[str, Pipeline]
     bound_names: Sequence[str]
     time_limit: float | None = None
+
+    @property
+    def trial_time_limit(self) -> float | None:
+        return self.time_limit
 
     def run(self, chunk: Chunk) -> Rows:
         trials = [(seed, name) for seed in chunk.seeds for name in chunk.pipelines]
@@ -55,7 +62,7 @@ class PointRunner(NamedTuple):
     def rows(self, trials: Sequence[tuple[int, str]], on_start: Callable[[Row], None]) -> Iterator[Row]:
         """One for each seed and pipeline. Before a pipeline runs, `on_start` gets what is known of its row."""
         _keep_heap()
-        drawn: dict[tuple[str | None, int], Draw] = {}
+        drawn: dict[tuple[str | None, int], Any] = {}
         for seed, name in trials:
             with on_one_thread():
                 try:

@@ -53,10 +53,10 @@ class Motion:
 def mistaken_for_ris(fit: ModelFit) -> Iterator[Move]:
     """A moving echo varies as a RIS's path does, and may be far stronger. Taken for one, it leaves diffuse power."""
     for index, link in enumerate(fit.model.links):
-        rays, pairs = link.rays, fit.points[index].pairs
+        rays = link.rays
         for row in np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND)) if link.is_diffuse else ():
             search, delay = fit.search(index), rays.places[row, Ray.DELAY]
-            if (path := search.moving_path(delay, pairs.arriving == row)) is None:
+            if (path := search.moving_path(delay, search.residual.pairs.arriving == row)) is None:
                 continue
             # The RIS's other rays were found as partners of this one, so they go with it.
             other = search.with_found(RayKind.STATIC, path, rays.take(rays.riss != rays.riss[row]))

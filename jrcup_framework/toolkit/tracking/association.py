@@ -61,7 +61,7 @@ def explained(
             by_link = energy(walk.residuals[0, : step.reading.vectors.size].reshape(step.reading.vectors.shape))
             worst = (
                 max(links, key=lambda own: by_link[_row(expected.space, observation, own)]) if worst is None else worst
-            )  # noqa: B023
+            )
         if worst is None:
             return None
         used.remove(worst)
@@ -113,7 +113,7 @@ def _attempts(
 def _placed(space: StateSpace, observation: Observation, used: list[int], is_lost: Array) -> list[int]:
     """The links whose devices have a place at which their geometry can be linearised."""
     scene = space.scene_of(np.where(is_lost, np.nan, 0.0))
-    has_ue, has_ris = (np.isfinite(scene[name]).all(1) for name in ("ue_positions", "ris_positions"))
+    has_ue, has_ris = (np.isfinite(scene[name].sum(1)) for name in ("ue_positions", "ris_positions"))
     links = observation.links
     return [
         own for own in used if has_ue[links[own].ue] and (has_ris[links[own].ris] or not links[own].reflected_found)
@@ -156,7 +156,7 @@ def _likeliest(
         own = slice(link.vectors.shape[1])
         sums = wrap(link.vectors - implied[row, own], observation.periods[index, own]) + slopes[row, own] @ start
         rows = np.concatenate([link.roots @ slopes[row, own], link.roots @ sums[..., None]], -1)
-        misses = np.linalg.qr(np.hstack([np.broadcast_to(belief, (len(rows), *belief.shape)), rows]), "r")[:, -1, -1]
+        misses = np.linalg.qr(np.hstack([np.broadcast_to(belief, (len(rows), *belief.shape)), rows])).R[:, -1, -1]
         choice[index] = int((misses**2 / 2 + link.penalties).argmin())
     return choice
 

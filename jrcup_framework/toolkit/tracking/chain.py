@@ -16,7 +16,7 @@ from ...model.fields import Array
 
 def belief_from(rows: Array) -> Array:
     """From at least n rows."""
-    return np.linalg.qr(rows, "r")[: rows.shape[1] - 1]
+    return np.linalg.qr(rows).R[: rows.shape[1] - 1]
 
 
 def mean_of(belief: Array) -> Array:

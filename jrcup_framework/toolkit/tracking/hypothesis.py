@@ -12,7 +12,7 @@ from ...model.fix import Status
 from ...model.geometry import wrap
 from ...model.scene import Solution
 from ..algebra import energy
-from ..chance import LENIENT_ALARM, noise_ceiling
+from ..chance import LENIENT_ALARM, MARGIN, noise_ceiling
 from .association import Expectation, coasted, explained
 from .chain import covariance_of
 from .observation import Observation
@@ -77,7 +77,12 @@ class Hypothesis:
 
     @property
     def support(self) -> float:
-        return self.earlier_support + self.recent_support
+        return self.earlier_support + self.recent_support - min(self.outside, 2 * MARGIN)
+
+    @cached_property
+    def outside(self) -> float:
+        """The nats against it for a device outside the room."""
+        return self.space.outside(self.states[-1], self.covariance)
 
     @property
     def is_confirmed(self) -> bool:

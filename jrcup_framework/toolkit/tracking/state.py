@@ -81,6 +81,7 @@ class StateSpace:
         self._scene = Parameters(declared)
         self._columns = (np.cumsum(self._scene.free) - 1)[self._entries]
         self.links = list(np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count))
+        self._devices = np.vstack([told.index("ue_positions"), told.index("ris_positions")])
         self._map = LinkMap(setup, self.links)
 
     @property
@@ -226,10 +227,18 @@ class StateSpace:
         """(..., n) marks the entries that have no value."""
         return covariance.diagonal(axis1=-2, axis2=-1) > _LOST**2
 
+    def outside(self, state: Array, covariance: Array) -> float:
+        """The nats by which the device that is furthest outside the room, in its stds, is unlikely to be inside."""
+        if (room := self.setup.room) is None:
+            return 0.0
+        places, variances = self.in_scene(np.array([state, covariance.diagonal()]))[:, self._devices]
+        is_free = self._scene.free[self._devices]
+        return float(((places - places.clip(*room)) ** 2 / np.where(is_free, variances, np.inf)).max() / 2)
+
     def solution(self, state: Array, covariance: Array) -> Solution | None:
         """With NaN for the entries that are lost. None if every UE is."""
         lost, size = self.is_lost(covariance), len(self.setup.priors)
-        if (lost_ues := lost[self.positions].reshape(-1, 3).any(1)).all():
+        if (lost_ues := lost[self.positions].reshape(-1, 3).sum(1) > 0).all():
             return None
         vector, whole = in_usual_ranges(self.scene_of(state)), np.zeros((len(self._scene.mean),) * 2)
         whole[np.ix_(self._entries, self._entries)] = covariance[self.scene, self.scene] * np.outer(*[self._units] * 2)

@@ -5,38 +5,35 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import attrs
-import cloudpickle
 import numpy as np
 
-from .errors import EstimationError, InputError
-from .interfaces import KINDS, Component, PipelineComponent
-from .model.beams import Beams
-from .model.bounds import Bounds
-from .model.capture import Capture
-from .model.effect import Effect, Factors, applied, declared_parameters
-from .model.estimates import ChannelEstimate, LinkEstimate, Path
-from .model.fields import Array
-from .model.fix import Fix
-from .model.geometry import SPEED_OF_LIGHT, wrap
-from .model.layout import Channel
-from .model.parameters import Parameters
-from .model.propagation import Propagation
-from .model.scene import for_all_riss
-from .model.setup import Setup
-from .options import changed
-from .pipeline import as_candidates, pipeline
-from .simulation.scenario import Scenario
-from .simulation.true_paths import true_paths
-from .studies.fingerprint import fingerprint
-from .studies.payload import pickled
-from .toolkit.stages.refining import refine_paths
-from .toolkit.stages.succession import has_stale_information
+from ..errors import EstimationError, InputError
+from ..interfaces import KINDS, Component, PipelineComponent
+from ..model.beams import Beams
+from ..model.bounds import Bounds
+from ..model.capture import Capture
+from ..model.effect import Effect, Factors, applied, declared_parameters
+from ..model.estimates import ChannelEstimate, LinkEstimate, Path
+from ..model.fix import Fix
+from ..model.geometry import SPEED_OF_LIGHT, wrap
+from ..model.layout import Channel
+from ..model.parameters import Parameters
+from ..model.propagation import Propagation
+from ..model.scene import for_all_riss
+from ..model.setup import Setup
+from ..options import changed
+from ..pipeline import as_candidates, pipeline
+from ..simulation.scenario import Scenario
+from ..simulation.true_paths import true_paths
+from ..toolkit.stages.refining import refine_paths
+from ..toolkit.stages.succession import has_stale_information
+from .shared import check_matrix, require, typed, well_behaved
+from .trackers import check_tracker
 
 __all__ = ["check_component"]
-T = TypeVar("T")
 _SMALL_STEP = 1e-6
 """Of a parameter's scale, as the fit takes it for a derivative."""
 _CLEAR_SNR_DB = 20.0
@@ -51,7 +48,7 @@ def check_component(component: Component, scenario: Scenario | None = None, tole
         scenario: For a component that needs a particular set-up. By default it is tried on those of
             several, with non-square arrays and uneven pilots, to which it does not object.
         tolerance: Of the noiseless error: in beamwidths for an estimator (0.05) or a refiner (0.01), and in m
-            for a localizer, or for `auto` with an effect (0.01).
+            for a localizer or a tracker, or for `auto` with an effect (0.01).
     """
     if not isinstance(component, tuple(KINDS.values())):
         raise InputError(f"give an instance of a component, as Mine() or jf.create(kind, name), not {component!r:.60}")
@@ -71,7 +68,7 @@ def check_component(component: Component, scenario: Scenario | None = None, tole
             raise AssertionError(f"{type(component).__name__}: {error}") from None
         except Exception as error:
             raise AssertionError(f"{type(component).__name__} raised {type(error).__name__}: {error}") from error
-    _require(tried, f"{type(component).__name__} objects to every set-up; pass a scenario that it can work with")
+    require(tried, f"{type(component).__name__} objects to every set-up; pass a scenario that it can work with")
 
 
 def _scenarios(component: Component) -> Iterator[Scenario]:
@@ -85,6 +82,9 @@ def _scenarios(component: Component) -> Iterator[Scenario]:
     uneven = turned.replace(bs_shape=(6, 5), ris_spacing=0.2, transmissions=20, subcarriers=24, pilots=pilots)
     structured = uneven.replace(fully_digital=True, ris_shape=(5, 4), beams="dft")
     hybrid = uneven.replace(rf_shape=(5, 4), ris_shape=(8, 6), beams="random-unstructured")
+    if component.kind == "tracker":
+        yield hybrid
+        return
     if component.kind == "effect":
         yield hybrid.replace(ris_power_dbm=-25)
         return
@@ -94,47 +94,6 @@ def _scenarios(component: Component) -> Iterator[Scenario]:
         yield hybrid.replace(ue_positions=[[2, 1.4, 0.8], [3, 2.5, 1.5]], clock_biases=[2.9e-7, -4e-8])
     if isinstance(component, PipelineComponent) and all(component.objection(s.setup) for s in (structured, hybrid)):
         yield hybrid.replace(ris_power_dbm=-25, channel="mutual-coupling")
-
-
-def _require(holds: Any, problem: str) -> None:
-    if not holds:
-        raise AssertionError(problem)
-
-
-def _well_behaved(component: Any, method: str, arguments: Callable[[], tuple]) -> Any:
-    """The output of `method`, once the checks that all kinds share have passed."""
-
-    def call(instance: Any) -> Any:
-        given = arguments()
-        inputs = [value for value in given if not isinstance(value, np.random.Generator)]
-        before = fingerprint(inputs)
-        output = getattr(instance, method)(*given)
-        _require(fingerprint(inputs) == before, f"{method} changes its input")
-        return output
-
-    state = fingerprint(component)
-    first = call(component)
-    _require(fingerprint(component) == state, f"{method} keeps state between calls")
-    _require(fingerprint(call(component)) == fingerprint(first), f"{method} is not repeatable")
-    try:
-        copy = cloudpickle.loads(pickled(component))
-    except Exception as error:
-        raise AssertionError(f"it is not picklable, so it cannot go to workers: {error}") from None
-    _require(fingerprint(call(copy)) == fingerprint(first), "a pickled copy gives another output")
-    return first
-
-
-def _typed(output: Any, kind: type[T]) -> T:
-    _require(isinstance(output, kind), f"it must return {kind.__name__}, not {output!r:.60}")
-    return output
-
-
-def _check_matrix(matrix: Array | None, name: str) -> None:
-    if matrix is not None and np.isfinite(matrix).all():
-        size = np.sqrt(abs(matrix.diagonal())) + 1e-150
-        unit = matrix / size / size[:, None]
-        sound = np.allclose(unit, unit.T, atol=1e-6) and np.linalg.eigvalsh(unit)[0] > -1e-6
-        _require(sound, f"its {name} is not symmetric and positive semi-definite")
 
 
 def _noisy(scenario: Scenario) -> Capture:
@@ -152,19 +111,17 @@ def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> N
         start = [ChannelEstimate.from_paths(_displaced(path, setup) for path in truth)]
         return (capture.link(),) if method == "estimate" else (capture.link(), start)
 
-    for candidate in as_candidates("it", _well_behaved(component, method, lambda: arguments(noisy))):
-        _check_matrix(candidate.information, "information")
+    for candidate in as_candidates("it", well_behaved(component, method, lambda: arguments(noisy))):
+        check_matrix(candidate.information, "information")
     link, *start = arguments(noisy)
     for candidate in as_candidates("it", getattr(component, method)(link, *(refine_paths(link, own) for own in start))):
         problem = "it moves a candidate but keeps its old information, which is then stale; state it anew, or give None"
-        _require(not has_stale_information(noisy.setup, 0, candidate), problem)
+        require(not has_stale_information(noisy.setup, 0, candidate), problem)
     for scale in (1, 1e6):
         found = as_candidates("it", getattr(component, method)(*arguments(Capture(clean.setup, scale * clean.samples))))
-        _require(found, "it finds nothing in noiseless data")
+        require(found, "it finds nothing in noiseless data")
         error, what = min(max(_errors(candidate, truth, setup)) for candidate in found)
-        _require(
-            error <= tolerance, f"on noiseless data{' at another scale' * (scale > 1)}, {what}, over {tolerance:g}"
-        )
+        require(error <= tolerance, f"on noiseless data{' at another scale' * (scale > 1)}, {what}, over {tolerance:g}")
     noise = np.random.default_rng(0).standard_normal((*clean.samples.shape, 2)) @ [1, 1j]
     try:
         as_candidates("it", getattr(component, method)(*arguments(Capture(clean.setup, noise))))
@@ -222,94 +179,92 @@ def _check_localizer(component: Any, scenario: Scenario, tolerance: float) -> No
             for (bs, ue), paths in links.items()
         ]
 
-    fix = _typed(_well_behaved(component, "localize", arguments), Fix)
-    _check_matrix(fix.covariance, "covariance")
+    fix = typed(well_behaved(component, "localize", arguments), Fix)
+    check_matrix(fix.covariance, "covariance")
     _check_exact(fix, scenario, tolerance, "it")
 
 
 def _check_exact(fix: Fix, scenario: Scenario, tolerance: float, who: str) -> None:
     """The UEs must be right, and so must whatever else the fix states."""
-    _require(fix.solution is not None, f"{who} fails on noiseless data: {fix.reason}")
-    _require(np.isfinite(fix.ue_positions).all(), f"on noiseless data {who} gives no position for some UE")
+    require(fix.solution is not None, f"{who} fails on noiseless data: {fix.reason}")
+    require(np.isfinite(fix.ue_positions).all(), f"on noiseless data {who} gives no position for some UE")
     truth, errors = scenario.scene.parameters(scenario.setup), []
     units = np.ones(len(truth.vector))
     units[truth.index("clock_biases")] = SPEED_OF_LIGHT
     for solution in filter(None, (fix.solution, *fix.alternatives)):
         stated = for_all_riss(solution, scenario.setup.ris_count).parameters(scenario.setup).vector
         errors.append(abs(truth.offset(np.where(np.isnan(stated), truth.vector, stated)) * units).max())
-    _require(
+    require(
         min(errors) <= tolerance, f"on noiseless data {who} is off by {min(errors):.3g} (m or rad), over {tolerance:g}"
     )
 
 
 def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
     setup = scenario.replace(effects=()).setup
-    own = {**_well_behaved(effect, "draw", lambda: (setup, np.random.default_rng(0))), **(effect.values or {})}
+    own = {**well_behaved(effect, "draw", lambda: (setup, np.random.default_rng(0))), **(effect.values or {})}
     parameters = Parameters(declared_parameters(effect, setup))
-    _require(own.keys() == parameters.keys(), f"draw must give values for {list(parameters)}, not for {list(own)}")
+    require(own.keys() == parameters.keys(), f"draw must give values for {list(parameters)}, not for {list(own)}")
     drawn, nominal = parameters.replace(own), Factors.of(setup)
-    factors = _typed(_well_behaved(effect, "apply", lambda: (nominal, dict(drawn), setup)), Factors)
+    factors = typed(well_behaved(effect, "apply", lambda: (nominal, dict(drawn), setup)), Factors)
     arrays = [factor for factor in factors if isinstance(factor, np.ndarray)]
-    _require(all(np.isfinite(factor).all() for factor in arrays), "apply gives NaN or infinity")
+    require(all(np.isfinite(factor).all() for factor in arrays), "apply gives NaN or infinity")
     if effect.believed(setup) is not setup:
         return
-    _require(factors.changed_from(nominal), "apply changes no factor")
+    require(factors.changed_from(nominal), "apply changes no factor")
     for name in parameters:
         steps = np.zeros(len(drawn.vector))
         steps[drawn.index(name)] = _SMALL_STEP * drawn.part(name, drawn.scale)
         moved = applied([effect], [drawn.moved(steps[drawn.free])], setup, nominal)
-        _require(
+        require(
             moved.changed_from(factors) or not drawn.part(name, drawn.free).any(),
             f"a small change of {name} changes no factor, so it cannot be fitted; make apply smooth in it",
         )
     if factors.distortions:
-        _require(not parameters.free.any(), "a distortion's parameters cannot be fitted; make them options")
+        require(not parameters.free.any(), "a distortion's parameters cannot be fitted; make them options")
         if not all(own.undo for own in factors.distortions):
             return
     # With its values told, as many parameters may be more than one link can determine.
     exact = changed(effect, {"receiver": "exact"})
     scenario = scenario.replace(effects=[*(own for own in scenario.effects if type(own) is not type(effect)), exact])
-    _require(np.isfinite(scenario.bounds(30).ue_positions).all(), "with it the bound is infinite")
+    require(np.isfinite(scenario.bounds(30).ue_positions).all(), "with it the bound is infinite")
     _check_exact(pipeline("auto").run(scenario.simulate(math.inf, seed=0)), scenario, tolerance, "auto with it")
 
 
 def _check_bound(component: Any, scenario: Scenario, _: float) -> None:
     clear = scenario.replace(snr_db=50)
-    bounds = _typed(_well_behaved(component, "bounds", lambda: (clear,)), Bounds)
-    _require(bounds.channel.shape[:2] == (len(clear.bs_positions), len(bounds.ue_positions)), "a shape is wrong")
+    bounds = typed(well_behaved(component, "bounds", lambda: (clear,)), Bounds)
+    require(bounds.channel.shape[:2] == (len(clear.bs_positions), len(bounds.ue_positions)), "a shape is wrong")
     noisier, reference = scenario.bounds(20, component).to_dict(), clear.bounds().to_dict()
     for name, bound in bounds.to_dict().items():
-        _require(bound < noisier[name] or bound in (0, math.inf), f"{name} does not fall with the noise")
-        _require(0 <= bound <= 1.5 * reference[name], f"at a high SNR {name} is negative, or above the CRLB")
+        require(bound < noisier[name] or bound in (0, math.inf), f"{name} does not fall with the noise")
+        require(0 <= bound <= 1.5 * reference[name], f"at a high SNR {name} is negative, or above the CRLB")
     value = bounds.ue_positions[0]
-    _require(value > 0, "the UE's bound is zero")
+    require(value > 0, "the UE's bound is zero")
     (mapped,) = component.bounds_at(clear, clear.ue_positions[:1])
-    _require(mapped and math.isclose(mapped.ue_positions[0], value, rel_tol=1e-6), "bounds_at disagrees with bounds")
+    require(mapped and math.isclose(mapped.ue_positions[0], value, rel_tol=1e-6), "bounds_at disagrees with bounds")
 
 
 def _check_channel(component: Any, scenario: Scenario, _: float) -> None:
     # A channel model is given one RIS at a time.
     scenario = scenario.replace(channel=component).by_ris[0]
-    rays = _typed(_well_behaved(component, "propagate", lambda: (scenario, np.random.default_rng(0))), Propagation)
-    _require(scenario.simulate(math.inf, seed=0).samples.any(), "no signal arrives")
+    rays = typed(well_behaved(component, "propagate", lambda: (scenario, np.random.default_rng(0))), Propagation)
+    require(scenario.simulate(math.inf, seed=0).samples.any(), "no signal arrives")
     bs, ue, ris = scenario.bs_positions[0], scenario.ue_positions[0], scenario.ris_position
     for hop, start, end in [(rays.ue_to_bs[0][0], ue, bs), (rays.ue_to_ris[0], ue, ris), (rays.ris_to_bs[0], ris, bs)]:
         lengths, distance = hop.delays * SPEED_OF_LIGHT, math.dist(start, end)
-        _require((lengths > 0.999 * distance).all(), "a ray is shorter than the straight line")
+        require((lengths > 0.999 * distance).all(), "a ray is shorter than the straight line")
         straight = lengths < (1 + 1e-6) * distance
         aligned = (hop.departures - hop.arrivals)[straight] @ (end - start) > 1.99 * distance
-        _require(aligned.all(), "a straight ray's directions must point away from each end, along the ray")
+        require(aligned.all(), "a straight ray's directions must point away from each end, along the ray")
 
 
 def _check_beams(component: Any, scenario: Scenario, _: float) -> None:
     scenario = scenario.replace(beams=component)
-    _typed(_well_behaved(component, "design", lambda: (scenario.beam_request, np.random.default_rng(0))), Beams)
+    typed(well_behaved(component, "design", lambda: (scenario.beam_request, np.random.default_rng(0))), Beams)
     # One antenna measures no direction, and a blocked path nothing, whatever the beams.
     can_be_measured = np.isfinite(scenario.replace(beams="random-unstructured").bounds().channel)
     is_measured = np.isfinite(scenario.bounds().channel)
-    _require(
-        is_measured[can_be_measured].all(), "its beams cannot measure every channel parameter that random ones can"
-    )
+    require(is_measured[can_be_measured].all(), "its beams cannot measure every channel parameter that random ones can")
 
 
 _CHECKS: dict[str, tuple[Callable[[Any, Scenario, float], None], float]] = {
@@ -320,4 +275,5 @@ _CHECKS: dict[str, tuple[Callable[[Any, Scenario, float], None], float]] = {
     "channel": (_check_channel, 0.0),
     "beams": (_check_beams, 0.0),
     "effect": (_check_effect, 0.01),
+    "tracker": (check_tracker, 0.01),
 }
