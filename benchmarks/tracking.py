@@ -119,17 +119,18 @@ def loop():
 
 def cost():
     scenario = random_room(np.random.default_rng(FIRST_SEED), beams="random-unstructured")
-    corners = scenario.ue_positions + 0.4 * np.array([[1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 0]] * 250)
-    recording = jf.record(
-        scenario.replace(trajectory={"captures": 1000, "waypoints": corners, "speed": 0.8}), FIRST_SEED
-    )
+    # A circle of 50 captures, at 0.6 m/s.
+    angles = 2 * np.pi * np.arange(1, 1001) / 50
+    places = scenario.ue_positions + 0.5 * np.column_stack([np.cos(angles) - 1, np.sin(angles), 0 * angles])
+    walk = {"captures": 1000, "waypoints": places, "speed": 10 * np.linalg.norm(places[1] - places[0])}
+    recording = jf.record(scenario.replace(trajectory=walk), FIRST_SEED)
     captures, live, auto = [own.capture for own in recording], jf.LiveTrack(), jf.pipeline("auto")
     # A copy each, so that neither finds the other's work done.
     copies = ([attrs.evolve(own, setup=attrs.evolve(own.setup)) for _ in range(2)] for own in captures)
     times = [[seconds(partial(auto.run, alone)), seconds(partial(live.add, fed))] for alone, fed in copies]
     for name, own in {"first 100": times[:100], "last 100": times[-100:], "all 1,000": times}.items():
         print(f"A live step over the pipeline's fix, {name}: {np.divide(*np.sum(own, 0)[::-1]):.2f}")
-    # The walk goes round the same square, so its captures can be played again.
+    # The walk goes round the same circle, so its captures can be played again.
     observations = list(map(Observer("auto"), captures))
     longer = [attrs.evolve(own, time=0.1 * index) for index, own in enumerate(observations * 10)]
     for name, tracker in TRACKERS.items():

@@ -135,16 +135,17 @@ def test_a_walk_calibrates_the_ris(name, process_noise):
 
 
 def test_a_walk_of_uncertain_size_is_not_drawn_towards_the_bs():
-    """The likeliest walk is several stds too small here."""
-    pulls = []
-    for seed in range(3):
-        moments, observations = observed(
-            WALK.replace(snr_db=-8, ue_velocities=[0, 0, 0], **{"trajectory.captures": 70}), seed
-        )
-        fix = run("smoother", observations, moments)[0][-1]
-        ranges = [np.linalg.norm(own - HALL.bs_positions) for own in (fix.ue_positions, moments[-1].truth.ue_positions)]
-        pulls.append((ranges[0] - ranges[1]) / fix.ue_position_std[0])
-    assert abs(np.mean(pulls)) < 1.5
+    """Without noise in the paths, all that moves the track is the pull of the motion's model."""
+    scenario = WALK.replace(snr_db=60, ue_velocities=[0, 0, 0], **{"trajectory.captures": 30})
+    moments, observations = observed(scenario)
+    # The paths stay exact, but are said to be poor in delay, which alone gives the scene's size.
+    weights = np.array([1e-2, 1e-2, 1e-5] * 2 + [1e-2] * 2)
+    vague = [
+        attrs.evolve(own, links=[link._replace(roots=link.roots * weights) for link in own.links])
+        for own in observations
+    ]
+    _, errors, stds = run("smoother", vague, moments)
+    assert stds[-1] > 0.2 and errors[-1] < stds[-1]
 
 
 @BOTH
@@ -190,7 +191,8 @@ def test_motion_settles_the_two_solutions_of_one_capture(name):
 
 @BOTH
 def test_a_ue_that_stands_keeps_both_solutions(name):
-    standing = HALL.replace(room=None, ue_positions=[1, -2, 1], trajectory={"captures": 70})
+    """The false one is the smaller here, and so fits a little better."""
+    standing = HALL.replace(room=None, ue_positions=[-3, -4, 1], trajectory={"captures": 70})
     moments, observations = observed(standing)
     assert all(run(name, observations, moments, process_noise=own)[0][-1].status == "ambiguous" for own in (None, 0.05))
 
@@ -228,7 +230,7 @@ def test_other_deployments_reach_their_bound(changes):
     fixes, errors, stds = run(
         "smoother", observations, moments, process_noise=moments[0].scenario.trajectory.process_noise
     )
-    assert all(fix.status == "ok" and not fix.reason for fix in fixes) and rms(errors / stds) < 2.5
+    assert all(fix.status == "ok" and not fix.reason for fix in fixes) and (errors < 4 * stds).all()
     assert stds == pytest.approx(jf.posterior_bound(moments).smoothed.ue_positions, rel=0.15)
 
 

@@ -182,4 +182,8 @@ def _with_links(space: StateSpace, observation: Observation, step: Step, choice:
         reading.vectors[row, own], reading.roots[row, own, own] = link.vectors[candidate], link.roots[candidate]
         reading.periods[row] = observation.periods[index, :size]
         credit += noise_ceiling(link.measurements / 2, 1) - link.penalties[candidate]
-    return step._replace(reading=reading, credit=credit)
+    links = [observation.links[index] for index in choice]
+    biases = 0 if space.has_clock_model else len({link.ue for link in links})
+    return step._replace(
+        reading=reading, credit=credit, usual_cost=(sum(own.measurements for own in links) - biases) / 2
+    )

@@ -18,8 +18,6 @@ from .process_noise import ProcessNoise
 from .state import StateSpace
 
 _MAX_HYPOTHESES = 8
-_BY_SIZE = 0.25
-"""In nats for each capture. Of two solutions, the smaller one fits a little more of the noise with the same motion."""
 _UNDECIDED = 3
 """For so many captures, a sharp turn and an outlier are both followed."""
 _CONTRADICTED = 3
@@ -55,14 +53,14 @@ class Filter:
     def _pruned(self, ranked: Sequence[Hypothesis]) -> list[Hypothesis]:
         kept, lags = list[Hypothesis](), dict[int, float]()
         for own in ranked:
-            lag = ranked[0].support - own.support
+            lag = max(own.lag_behind(ranked[0]), 0)
             least = lags.setdefault(own.origin, min(lag, self._least_lags.get(own.origin, lag)))
             twins = [other for other in kept if other.origin == own.origin]
             if twins:
                 stays = len(twins) == 1 and _have_just_parted(twins[0], own)
             else:
                 # One that began late trails by all that it has missed, so it is dropped only if it falls back.
-                stays = lag < least + 2 * MARGIN + allowance(own) and not any(map(own.covers, kept))
+                stays = lag < least + 2 * MARGIN and not any(map(own.covers, kept))
             kept += [own] if stays else []
         self._least_lags = lags
         return kept[:_MAX_HYPOTHESES]
@@ -70,13 +68,8 @@ class Filter:
     def rivals(self) -> list[Hypothesis]:
         """The best of each origin that fits about as well as the very best, which comes first."""
         best = {own.origin: own for own in reversed(self.hypotheses)}.values()
-        close = (own for own in best if own.support > self.hypotheses[0].support - AMBIGUITY_MARGIN - allowance(own))
+        close = (own for own in best if own.lag_behind(self.hypotheses[0]) < AMBIGUITY_MARGIN)
         return sorted(close, key=lambda own: -own.support)
-
-
-def allowance(hypothesis: Hypothesis) -> float:
-    """The nats by which it may trail another for no better reason than its size."""
-    return _BY_SIZE * hypothesis.age
 
 
 def _have_just_parted(first: Hypothesis, second: Hypothesis) -> bool:

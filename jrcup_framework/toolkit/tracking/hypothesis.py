@@ -1,5 +1,6 @@
 """One way to explain the captures so far. Its latest steps are fitted again as the RISs' poses settle."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,8 @@ _WINDOW = 64
 """The most steps that are fitted again. The older half is then summed up in a belief, so a step's cost is bounded."""
 _GROWTH = 1.25
 """The first steps are fitted again whenever their number has grown by this factor."""
+_BY_CHANCE = 3.0
+"""In stds of the right track's cost, whose variance equals its mean."""
 _STRAYED = 2
 """After so many captures in a row that do not fit, the UE is looked for anywhere."""
 _STARTS = 3
@@ -54,11 +57,12 @@ class Hypothesis:
     steps: Sequence[Step] = ()
     pulls: Sequence[Array] | Array = ()
     """Of the window's steps, as far as they have been fitted again."""
-    age: int = 0
-    """In captures."""
     earlier_support: float = 0.0
     recent_support: float = 0.0
     """The nats for it, against leaving all captures out: from before the window, and from within it."""
+    usual_support: float = 0.0
+    usual_cost: float = 0.0
+    """The support and the cost that it would have on average if it were right."""
     next_fit: int = 2
     """The number of steps at which the window is fitted again."""
     rejected: int = 0
@@ -73,7 +77,7 @@ class Hypothesis:
         """Before the capture that has this solution. Devices that it does not place stand anywhere, apart."""
         state = space.state_of(solution.vector)
         prior = space.prior(state := np.where(np.isnan(state), np.arange(len(state)), state))
-        return cls(space, prior, prior, [state], origin, noise, earlier_support=support)
+        return cls(space, prior, prior, [state], origin, noise, earlier_support=support, usual_support=support)
 
     @property
     def support(self) -> float:
@@ -83,6 +87,14 @@ class Hypothesis:
     def outside(self) -> float:
         """The nats against it for a device outside the room."""
         return self.space.outside(self.states[-1], self.covariance)
+
+    def lag_behind(self, best: "Hypothesis") -> float:
+        """The nats by which it trails, beyond what chance allows the right track.
+
+        Of two solutions, the smaller fits more of the noise with the same motion. So nothing is gained by fitting
+        better than the right one would, and a rival is ruled out only by its own misfit.
+        """
+        return min(best.support, best.usual_support) - self.support - _BY_CHANCE * math.sqrt(self.usual_cost)
 
     @property
     def is_confirmed(self) -> bool:
@@ -123,7 +135,8 @@ class Hypothesis:
             states=(*self.states, walk.states[-1]),
             steps=(*self.steps, step),
             recent_support=self.recent_support + step.credit - walk.cost,
-            age=self.age + 1,
+            usual_support=self.usual_support + step.credit - step.usual_cost,
+            usual_cost=self.usual_cost + step.usual_cost,
             rejected=rejected,
             confirmations=confirmations,
         )

@@ -11,7 +11,7 @@ from ...model.fix import Fix, Status
 from ..algebra import energy
 from ..geometry.hypotheses import AMBIGUITY_MARGIN
 from ..inference.verdict import verdict
-from .filtering import NO_TRACK, Filter, allowance, doubts_about, track_point
+from .filtering import NO_TRACK, Filter, doubts_about, track_point
 from .hypothesis import Hypothesis, with_last_poses
 from .observation import Observation
 from .process_noise import ProcessNoise
@@ -28,10 +28,6 @@ class _Smoothed(NamedTuple):
     steps: list[Step]
     walk: Walk
     noise: ProcessNoise
-
-    @property
-    def support(self) -> float:
-        return sum(own.credit for own in self.steps) - self.walk.cost
 
 
 def smooth_track(
@@ -53,10 +49,9 @@ def smooth_track(
         return
     best, *others = sorted(
         (_fitted(_forward(own, recording, [0, *intervals])) for own in backward.rivals()[:_MAX_RIVALS]),
-        key=lambda own: -own.support,
+        key=lambda own: -own.hypothesis.support,
     )
-    least = best.support - AMBIGUITY_MARGIN - allowance(best.hypothesis)
-    rivals = [best, *(own for own in others if own.support > least)]
+    rivals = [best, *(own for own in others if own.hypothesis.lag_behind(best.hypothesis) < AMBIGUITY_MARGIN)]
     for index, (step, rejected) in enumerate(
         zip(best.steps, _contradictions(recording, best.steps).tolist(), strict=True), 1
     ):
@@ -85,7 +80,8 @@ def _fitted(forward: Hypothesis) -> _Smoothed:
         shift = walk.chain.beliefs[-1, :, :-1] @ (walk.states[-1] - before.states[-1])
         if np.allclose(noise.density, fitted.density, rtol=_SETTLED, atol=0) and energy(shift) < _SETTLED:
             break
-    return _Smoothed(attrs.evolve(forward, past=None), steps, walk, fitted)
+    support = sum(own.credit for own in steps) - walk.cost
+    return _Smoothed(attrs.evolve(forward, past=None, earlier_support=0.0, recent_support=support), steps, walk, fitted)
 
 
 def _contradictions(recording: Sequence[Observation], steps: Sequence[Step]) -> Array:

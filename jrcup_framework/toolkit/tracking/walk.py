@@ -25,6 +25,8 @@ class Step(NamedTuple):
     reading: Reading
     credit: float = 0.0
     """The nats that speak for a track which explains this reading exactly, against one that leaves it out."""
+    usual_cost: float = 0.0
+    """The nats by which the right track misses it on average."""
     turn: float = 0.0
     jump: float = 0.0
     """The variances that a sharp turn adds to the velocity in (m/s)², and a new start to the position in m²."""
