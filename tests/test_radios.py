@@ -319,7 +319,7 @@ def test_the_files_of_real_radios(outside_data):
         error = np.inf if fix.solution is None else np.linalg.norm(fix.ue_positions - expected["ue_position_m"])
         if name := names.get(file.partition("_")[0]):
             assert fix.status != "ok" and name in fix.reason, file
-        elif right.endswith("not ok") or file.startswith("walker"):
+        elif right.endswith("not ok"):
             assert fix.status != "ok" or error < 4 * fix.ue_position_std[0], file
         else:
             assert fix.status == "ok" and error < 4 * expected["bound_m"], file
@@ -366,3 +366,25 @@ def test_crosstalk_on_a_small_array_does_not_pass_for_an_echo(array):
 def test_gaps_must_have_the_shape_of_the_samples(array):
     with pytest.raises(jf.InputError, match="cut it as the samples"):
         attrs.evolve(array.setup, gaps=np.zeros((1, 1, 31, 16)))
+
+
+def test_with_one_antenna_a_filter_among_close_echoes_is_found_and_doubted():
+    scenario = jf.Scenario.paper(
+        carrier=5.5e9,
+        subcarriers=64,
+        subcarrier_spacing=1.25e6,
+        transmissions=32,
+        beams="random-unstructured",
+        bs_shape=(1, 1),
+        fully_digital=True,
+        known_ris_position=True,
+        known_yaw=True,
+        passive_ris=True,
+        ris_spacing=0.25,
+        snr_db=55,
+        channel={"name": "scatterers", "points_m": [[3.5, 5.5, 2]], "cross_section": 20, "seed": 0},
+        effects=[{"name": "band-response", "order": 4, "gain_std_db": 1, "phase_std_deg": 15, "receiver": "unaware"}],
+    )
+    fix = jf.pipeline("auto").run(scenario.simulate(seed=0))
+    assert "band-response" in fix.model and fix.status == "unreliable" and "calibrate the filter" in fix.reason
+    assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 0.3

@@ -60,6 +60,9 @@ class Doubt(enum.StrEnum):
         "several echoes come the very same way as a line of sight, which suggests a wrong order or spacing of the "
         "subcarriers, wrong pilots or an uncalibrated filter"
     )
+    FILTER_AMONG_ECHOES = (
+        "with one antenna, the filter that was found could hide a direct path just before an echo; calibrate the filter"
+    )
     UNEXPLAINED = (
         "no model that was tried explains the samples, which suggests wrong RIS profiles or a wrong combiner; "
         "check that they belong to this capture"

@@ -88,6 +88,7 @@ def rmse(results: "Results", quantity: str, against: str | None, over: str | Non
                     look = {"color": styles[name]["color"] if has_own else "black", "linewidth": 0.7, "zorder": 1}
                     look["linestyle"] = _BOUND_DASHES[order % len(_BOUND_DASHES)]
                     drawn = _draw_bound(panel, places, positive(rows[bound]), abscissa.is_continuous, look)
+                    title = f"posterior {title}" if name in results.description["trackers"] else title
                     bounds[f"{title} for {name}" if has_own else title] = drawn
             log_scale(panel, "y", cells[[column, *titles]])
             abscissa.finish(panel)

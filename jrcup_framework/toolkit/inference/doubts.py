@@ -7,6 +7,7 @@ from ...model.geometry import wrap
 from ..algebra import energy
 from ..chance import noise_ceiling
 from ..search.diagnosis import weak_path
+from ..signal.effect_traits import traits_of
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, lobes_apart
 from .first_arrival import SURE_NATS, TIED
 from .likelihood import Evaluation
@@ -19,6 +20,8 @@ _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
 _WRAPPED = 0.25
 """Of the delay period: an echo that seems to come so long before a line of sight is more likely a late one."""
+_FILTERED = 2.0
+"""In resolution cells: how far a smooth filter spreads a path."""
 _AT_THE_PATH = 0.5
 """In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
 
@@ -49,11 +52,22 @@ def link_doubt(fit: ModelFit, link: int) -> str:
         if among_echoes
         else _misfit(fit, link)
     )
+    doubt = doubt or _filter_among_echoes(fit, link)
     if among_echoes and fit.model.scene is not None:
         doubt = doubt or _earlier_path(point)
     if fit.model.links[link].is_given_up:
         doubt = doubt or Doubt.UNEXPLAINED
     return doubt or _weak(point) or ("" if among_echoes or fit.fit.converged else Doubt.NOT_CONVERGED)
+
+
+def _filter_among_echoes(fit: ModelFit, link: int) -> str:
+    """Only the RIS's weak path measures the filter, and no direction tells a close static echo from its error."""
+    rays, samples, setup = fit.points[link].rays, fit.model.links[link].samples, fit.model.setup
+    found = list(fit.model.effects.values())[len(setup.effects) :]
+    if samples.rank > 1 or not any("subcarriers" in traits_of(own, setup).changes for own in found):
+        return ""
+    cells = lobes_apart(samples, NO_RIS, rays.places, rays.places[rays.own_leads])[:, Ray.DELAY]
+    return Doubt.FILTER_AMONG_ECHOES if (cells[~rays.leads & (rays.kinds == RayKind.STATIC)] < _FILTERED).any() else ""
 
 
 def _fills_the_array(point: Evaluation) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 from ...model.layout import Channel
 from ..algebra import energy
 from ..chance import MARGIN
+from ..inference.noise import DIFFUSE
 from ..inference.path_model import ROUGH, Effort, ModelFit, PathModel
 from ..signal.effect_traits import traits_of
 from ..signal.rays import SAME_WAY, Ray, RayKind, lobes_apart
@@ -35,7 +36,8 @@ def lead_of_filter(fit: ModelFit, offered: PathModel) -> float | None:
     """The `Offer.lead` of an `offered` model's filter; None unless the static paths and the RISs' agree on it.
 
     The response that the static paths alone show must bring half of what the offered one does. With one antenna no
-    direction sets their echoes apart from a filter, so it must also be what the RISs' paths ask for.
+    direction sets their echoes apart from a filter, so it must also be what the RISs' paths ask for. Their word alone
+    counts while static echoes are left unfitted.
     """
     setup, effects = fit.model.setup, offered.effects
     filters = [label for label, own in effects.items() if "subcarriers" in traits_of(own, setup).changes]
@@ -53,7 +55,9 @@ def lead_of_filter(fit: ModelFit, offered: PathModel) -> float | None:
     }
     trial = attrs.evolve(of_static.model, effects={**effects, **held}).fit(ROUGH)
     if fit.cost - trial.cost < min(of_all.nats / 2, of_all.nats - MARGIN):
-        return None
+        if has_array or not all(link.noise and link.noise.levels[RayKind.STATIC] > DIFFUSE for link in fit.model.links):
+            return None
+        trial = offered.fit(ROUGH)
     is_refined = np.ptp(fit.detail.factors.subcarriers, -1).any()
     gain = _varying_cost(fit, fit) - _varying_cost(trial, fit)
     return of_all.lead if has_array or gain > (-MARGIN if is_refined else MARGIN) else None
