@@ -72,6 +72,15 @@ def test_the_examples_run(script, says, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_short_tracker_passes_the_checker_and_meets_ours(tmp_path):
+    result = python(script := ROOT / "examples/kalman_tracker.py", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    errors = {name: float(error) for name, error in re.findall(r"auto \+ (\w+) +([\d.]+)", result.stdout)}
+    assert errors["smoother"] < errors["filter"] < errors["kalman"] < 0.03
+    assert len(script.read_text("utf-8").splitlines()) <= 60
+
+
+@pytest.mark.slow
 def test_a_short_near_field_estimator_passes_the_checker_and_meets_the_baselines(tmp_path):
     script = ROOT / "examples/near_field_estimator.py"
     assert len(script.read_text("utf-8").splitlines()) <= 60

@@ -11,9 +11,12 @@ from ..inference.choice import Move
 from ..inference.path_model import ModelFit
 from ..inference.prices import PRICE_OF_A_SHIFT, price
 from ..inference.pruning import LINEAR
+from ..inference.ray_search import FoundPath, RaySearch
 from ..inference.shifts import measured_shifts
-from ..signal.rays import Ray, RayKind, RayTable
+from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart
 
+_AT_THE_RAY = 0.5
+"""In main lobes."""
 _FEWEST_TRANSMISSIONS = 5
 """The gains of fewer hold no more than a path's own gain, `ϑ` and the static part."""
 
@@ -56,7 +59,8 @@ def mistaken_for_ris(fit: ModelFit) -> Iterator[Move]:
         rays = link.rays
         for row in np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND)) if link.is_diffuse else ():
             search, delay = fit.search(index), rays.places[row, Ray.DELAY]
-            if (path := search.moving_path(delay, search.residual.pairs.arriving == row)) is None:
+            path = search.moving_path(delay, search.residual.pairs.arriving == row)
+            if path is None or not _is_at(search, path, row):
                 continue
             # The RIS's other rays were found as partners of this one, so they go with it.
             other = search.with_found(RayKind.STATIC, path, rays.take(rays.riss != rays.riss[row]))
@@ -67,6 +71,13 @@ def mistaken_for_ris(fit: ModelFit) -> Iterator[Move]:
                     score,
                     fit.model.with_link(index, other),
                 )
+
+
+def _is_at(search: RaySearch, path: FoundPath, row: int) -> bool:
+    """Whether a path lies at a ray's own place, and is no sidelobe of another, such as a drifting direct path."""
+    place, loud = search.rays.places[row], np.array(search.loud_delays(RayKind.INBOUND, 1))
+    aside = lobes_apart(search.samples, NO_RIS, path.place, place)[Ray.BS_COSINES].max()
+    return bool(max(aside, search.residual.cells_from(place[Ray.DELAY, None], loud)[0]) < _AT_THE_RAY)
 
 
 def _without_needless(values: Array, covariance: Array) -> tuple[Array, float]:

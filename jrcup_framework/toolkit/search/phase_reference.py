@@ -11,10 +11,12 @@ from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.layout import Channel, Place
+from ...model.motion import doppler_phases
 from ..algebra import TINY, energy, leading_vectors, regular_inverse, unit
 from ..chance import STEADY
 from ..signal.samples import WhitenedSamples, whitened
 from .delays import delay_peaks, delay_spectrum
+from .shifts import shift_spectrum
 from .two_path_search import global_maxima
 
 _FALSE_ALARM = 1e-4
@@ -85,15 +87,24 @@ def _strongest_gains(samples: WhitenedSamples) -> _DirectGains:
     return _DirectGains(pattern / np.where(totals > 0, totals, np.inf), totals / totals.sum())
 
 
+def _coherent_gains(samples: WhitenedSamples) -> _DirectGains:
+    """A direct path under a frequency offset adds up over the transmissions, and so outweighs a stronger RIS's."""
+    rows, totals = samples.matched.swapaxes(0, 1).reshape(samples.matched.shape[1], -1), samples.pilots.power.sum(1)
+    shifts, spectrum = shift_spectrum(samples.setup, rows)
+    channel = doppler_phases(-shifts[energy(spectrum).argmax()], samples.setup.burst_times) @ rows
+    return _DirectGains(rows @ unit(channel).conj() / np.where(totals > 0, totals, np.inf), totals / totals.sum())
+
+
 def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = False) -> PhaseReference | None:
     """The phases, if they drift; `best` was found without allowing for that.
 
     If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew. Without it the
-    strongest path serves, if it is steady.
+    strongest path serves, if it is steady, and else the one that turns most evenly.
     """
     samples = whitened(link)
     if best is None:
-        return _if_drifting(link, _strongest_gains(samples))
+        strongest = _strongest_gains(samples)
+        return _if_drifting(link, strongest if strongest.amplitude_variance < STEADY else _coherent_gains(samples))
     direct, reflected = _both_gains(samples, best)
     is_doubtful = rough or best.doubt or not (best.direct_found and best.reflected_found)
     if direct.amplitude_variance > STEADY**2 and is_doubtful:

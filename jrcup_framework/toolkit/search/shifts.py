@@ -26,12 +26,13 @@ _AT_ONCE = 2**20
 """The most grid points that are held in memory."""
 
 
-def _spectrum(setup: Setup, values: Array) -> tuple[Array, Array]:
+def shift_spectrum(setup: Setup, values: Array) -> tuple[Array, Array]:
     """Shifts (F,) up to half the rate of transmissions, and the `values` (G, m) matched to each of them (F, m)."""
     steps = (setup.burst_times - setup.burst_times[0]) / setup.interval
     ticks = 1 if np.allclose(steps, steps.round(), rtol=0, atol=0.5 / _TICKS) else _TICKS
     grid = np.zeros((_OVERSAMPLING * ticks * len(steps), values.shape[1]), np.complex64)
-    np.add.at(grid, (ticks * steps).round().astype(int), (values / (abs(values).max() + TINY)).astype(np.complex64))
+    # Of two transmissions that round to the same time, one serves.
+    grid[(ticks * steps).round().astype(int)] = values / (abs(values).max() + TINY)
     shifts = scipy.fft.fftfreq(len(grid), setup.interval / ticks)
     kept = abs(shifts) <= 0.5 / setup.interval
     return shifts[kept], scipy.fft.fft(grid, axis=0)[kept]
@@ -52,7 +53,7 @@ def _refined(setup: Setup, products: Array, shift: float, masked: Array | None =
 
 def strongest_shift(setup: Setup, gains: Array, constant: Array | None = None) -> Peak:
     """Of a path that touches no RIS, in `gains` (G,) that lack any static path of the pattern `constant`."""
-    shifts, spectrum = _spectrum(setup, (products := gains if constant is None else gains * constant)[:, None])
+    shifts, spectrum = shift_spectrum(setup, (products := gains if constant is None else gains * constant)[:, None])
     return _refined(setup, products, shifts[energy(spectrum).argmax()], None if constant is None else constant**2)
 
 
@@ -79,7 +80,7 @@ def shifted_ris_peak(setup: Setup, aperture: Aperture, scan: DirectionScan, gain
 
     The `scan` is that of the `aperture`, and `constant` (G,) is the unit pattern of a path that stands still.
     """
-    shifts, spectrum = _spectrum(setup, gains[:, None] * aperture.weights.conj())
+    shifts, spectrum = shift_spectrum(setup, gains[:, None] * aperture.weights.conj())
     power = np.concatenate([(_over_directions(aperture, own) / _norms(aperture)).max(1) for own in _in_parts(spectrum)])
     tops = np.flatnonzero((power >= np.roll(power, 1)) & (power >= np.roll(power, -1)))
 
