@@ -180,3 +180,15 @@ def test_the_information_matrix_gives_the_bounds(known_tilt):
     assert np.sqrt([variances[:3].sum(), variances[-2]]) == pytest.approx(
         [bounds.ue_positions[0], bounds.ris_yaw], rel=1e-5
     )
+
+
+def test_structured_profiles_do_not_make_an_echo_seem_to_move():
+    scenario = jf.Scenario.paper(snr_db=20, channel={"name": "scatterers", "count": 2})
+    assert not any("motion" in AUTO.run(scenario.simulate(seed=seed)).model for seed in (0, 1, 8))
+
+
+def test_a_shift_that_all_paths_share_is_an_oscillators_offset():
+    capture = STILL.replace(effects=[OFFSET | {"values": {"step_rad": [0.5]}}]).simulate(seed=0)
+    given = [attrs.evolve(path, doppler=0.5 / math.tau) for path in true_paths(STILL)]
+    best = jf.create("refiner", "model-choice").refine(capture.link(), [jf.ChannelEstimate.from_paths(given)])[0]
+    assert not best.moves and best.effects[0].values["step_rad"] == pytest.approx(0.5, abs=1e-3)

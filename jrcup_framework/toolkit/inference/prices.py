@@ -84,4 +84,6 @@ def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
     in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched) + for_the_first) / noise.levels[shows_in]
     cells = 2 * abs(rays.places[:, Ray.DOPPLER]) / samples.setup.doppler_resolution
     of_shifts = (PRICE_OF_A_SHIFT + np.log1p(cells)) * rays.moves
+    # An oscillator's offset is far likelier than a direct path that turns by itself.
+    of_shifts += MARGIN * (rays.moves & rays.leads & (kinds == RayKind.STATIC))
     return np.maximum(in_noise, np.log(noise.window[shows_in] / LENIENT_ALARM)) * ~rays.is_reference + of_shifts

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,13 @@ from ...model.atoms import Aperture
 from ...model.fields import Array
 from ...model.motion import doppler_phases
 from ..algebra import TINY, energy, unit
-from ..chance import LENIENT_ALARM, noise_ceiling
+from ..chance import LENIENT_ALARM, MARGIN, noise_ceiling
 from ..search.delays import delay_peaks
 from ..search.directions import direction_scan
 from ..search.peaks import Peak, best_peaks
 from ..search.residual import LinkResidual
 from ..search.ris_scans import GainScan, weighted_aperture
-from ..search.shifts import shifted_ris_peak, strongest_shift
+from ..search.shifts import explains_far_more, shifted_ris_peak, strongest_shift
 from ..signal.ray_signal import RaySignal, centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from .noise import LinkNoise
@@ -29,8 +30,6 @@ _ALIASED = 0.5
 """Where another `ϑ` explains this share of the strongest path, a weak path's `ϑ` cannot be trusted."""
 _IN_VAIN = 0.9
 """How often noise alone may make a delay loud enough for a scan of its directions."""
-_ONE_SHIFT = 0.4
-"""A moving echo's share of what varies from its direction. Of a RIS's 32 random gains, a shift explains about 0.15."""
 _SECOND_LOOK = 4
 """The peaks at the BS that are scored for a path that is put back: itself, and its nearest aliases."""
 
@@ -180,6 +179,11 @@ class RaySearch:
         whitening = self._beside_riss if kind == RayKind.OUTBOUND else self.noise.whitening
         return np.array(self.bs_peaks(matrix, kind == RayKind.STATIC, whitening)[0].place)
 
+    @property
+    def _searchable_riss(self) -> list[int]:
+        """A coupled one is searched through the rays that it has."""
+        return [ris for ris, own in enumerate(self.signal.surfaces) if not own.coupled or ris in self.rays.heard_riss]
+
     def moving_path(self, delay: float, put_back: Array | None = None) -> FoundPath | None:
         """The path without a RIS that varies most at this delay, by its Doppler shift; None if no such one stands out.
 
@@ -187,10 +191,12 @@ class RaySearch:
         """
         matrix, constant = self.residual.at_delay(delay, put_back), self.residual.constant
         at_bs = self.bs_peaks(matrix, False, self.noise.whitening)[0].place
-        gains = self.gains_from(matrix, at_bs)[0] / self._weights
-        gains -= constant * (constant @ gains)
-        nats, (doppler,) = strongest_shift(self.samples.setup, gains, constant)
-        if nats < _ONE_SHIFT * (energy(gains) - len(gains)):
+        gains, weights = self.gains_from(matrix, at_bs)
+        varying = (even := gains / self._weights) - constant * (constant @ even)
+        nats, (doppler,) = strongest_shift(self.samples.setup, varying, constant)
+        # Structured profiles can turn a RIS's gains as a shift does, so any RIS's path must explain far less.
+        at_rest = (self.ris_peaks(ris, RayKind.INBOUND, gains, weights)[0].score for ris in self._searchable_riss)
+        if not all(explains_far_more(nats, own, varying, MARGIN) for own in chain([0.0], at_rest)):
             return None
         return FoundPath(NO_RIS, np.array([*at_bs, delay, 0, 0]), 0, nats, doppler)
 

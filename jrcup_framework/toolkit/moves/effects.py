@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.effect import Effect
 from ...model.fields import Array
+from ...model.motion import doppler_phases
 from ...model.setup import Setup
 from ..algebra import TINY
 from ..inference.choice import Move, priced
@@ -59,6 +60,9 @@ class EffectMoves:
                 continue
             others = [own for own in tried if traits_of(own, setup).changes != changes]
             held = [own for own in tried if traits_of(own, setup).changes == changes]
+            if changes == {"transmissions"}:
+                for other in _direct_shift_as_drift(fit, self._in_order([*others, *(held or family[:1])], setup)):
+                    yield Move(("drift", len(tried), size), held_price - price(other), other, _TRIAL)
             for choice, option in enumerate([[], *([own] for own in family)]):
                 # Rivals without parameters are alike, so the first stands for all until it is kept.
                 is_variant = choice > 1 and not held and not traits_of(option[0], setup).unknowns
@@ -111,6 +115,19 @@ def _by_one_evaluation(fit: ModelFit, model: PathModel) -> tuple[float, PathMode
     """The score test: what another model promises after one step from where it stands."""
     other = model.fit(Effort(np.inf, 0))
     return fit.cost - other.cost, other.model
+
+
+def _direct_shift_as_drift(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator[PathModel]:
+    """A large drift may have hidden the direct path, which was then found as a moving echo. It fits just as well."""
+    (link, *others), setup = fit.model.links, fit.model.setup
+    rays, places = link.rays, link.rays.places.copy()
+    if others or not (shift := rays.places[rays.leads & (rays.kinds == RayKind.STATIC), Ray.DOPPLER].sum()):
+        return
+    places[rays.kinds != RayKind.OUTBOUND, Ray.DOPPLER] -= shift
+    turns = np.zeros(fit.detail.factors.transmissions.shape, complex)
+    turns[link.pair] = fit.detail.factors.transmissions[link.pair] * doppler_phases(shift, setup.burst_times)
+    model = fit.model.with_link(0, rays._replace(places=places))
+    yield model.with_effects(effects, following(effects, setup, turns)[0])
 
 
 class MeasuredPhases:

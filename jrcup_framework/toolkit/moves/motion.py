@@ -57,7 +57,7 @@ def mistaken_for_ris(fit: ModelFit) -> Iterator[Move]:
     """A moving echo varies as a RIS's path does, and may be far stronger. Taken for one, it leaves diffuse power."""
     for index, link in enumerate(fit.model.links):
         rays = link.rays
-        for row in np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND)) if link.is_diffuse else ():
+        for row in np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND)).tolist() if link.is_diffuse else ():
             search, delay = fit.search(index), rays.places[row, Ray.DELAY]
             path = search.moving_path(delay, search.residual.pairs.arriving == row)
             if path is None or not _is_at(search, path, row):

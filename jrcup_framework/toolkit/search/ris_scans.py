@@ -25,7 +25,7 @@ from ..geometry.triangle import triangles
 from ..signal.samples import WhitenedSamples
 from .directions import direction_scan
 from .peaks import Peak
-from .shifts import shifted_ris_peak
+from .shifts import explains_far_more, shifted_ris_peak
 
 _MAX_PEAKS, _MAX_STARTS = 64, 12
 _EXPLAINED = 0.8
@@ -114,14 +114,11 @@ class GainScan:
     def _moving(self, at_rest: float) -> "GainScan | None":
         """The scan for a path with the likeliest shift, unless chance could beat the score `at_rest` by as much."""
         aperture, count = weighted_aperture(self._surface.aperture, self._weights), len(self.gains) - 1
-        # What a path leaves is taken as noise, of at least the known level.
-        most_left = max(self.energy - at_rest, count) / math.exp(
-            best_of_places(count * min(4 * count, self._array.size)) / max(count - 2, 1)
-        )
-        if most_left < count:
+        price = best_of_places(count * min(4 * count, self._array.size))
+        if not explains_far_more(self.energy, at_rest, self.gains, price):
             return None
         peak = shifted_ris_peak(self._setup, aperture, direction_scan(aperture, 2.0), self.gains, self._constant)
-        if self.energy - peak.score > most_left:
+        if not explains_far_more(peak.score, at_rest, self.gains, price):
             return None
         moving = copy.copy(self)
         moving._doppler, moving._turns = peak.place[0], doppler_phases(peak.place[0], self._setup.burst_times)

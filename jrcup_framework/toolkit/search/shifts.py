@@ -1,5 +1,6 @@
 """The search over a path's Doppler shift, by an FFT over the transmissions."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -55,6 +56,15 @@ def strongest_shift(setup: Setup, gains: Array, constant: Array | None = None) -
     """Of a path that touches no RIS, in `gains` (G,) that lack any static path of the pattern `constant`."""
     shifts, spectrum = shift_spectrum(setup, (products := gains if constant is None else gains * constant)[:, None])
     return _refined(setup, products, shifts[energy(spectrum).argmax()], None if constant is None else constant**2)
+
+
+def explains_far_more(moving: float, at_rest: float, gains: Array, price: float) -> bool:
+    """Whether a moving path explains `price` nats more of the `gains` (G,) than one at rest does, from their scores.
+
+    What each leaves is taken as noise, of at least the known level.
+    """
+    count, total = len(gains) - 1, float(energy(gains))
+    return max(count - 2, 1) * math.log(max(total - at_rest, count) / max(total - moving, count)) > price
 
 
 def _over_directions(aperture: Aperture, rows: Array) -> Array:
