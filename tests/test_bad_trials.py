@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -221,6 +222,15 @@ def test_pure_noise_fails():
     setup, rng = one_antenna().setup, np.random.default_rng(0)
     captures = [jf.Capture(setup, rng.standard_normal((64, 64, 2)).view(complex)) for _ in range(10)]
     assert {jf.pipeline("auto").run(capture).status for capture in captures} == {"failed"}
+
+
+@pytest.mark.parametrize("beams", [{}, {"beams": "random-unstructured", "transmissions": 32}])
+def test_an_active_riss_noise_alone_is_not_aligned_into_a_path(beams):
+    world = jf.Scenario.paper(**beams).realization
+    for rng in map(np.random.default_rng, range(5)):
+        capture = world.capture(15, rng)
+        fix = jf.pipeline("auto").run(attrs.evolve(capture, samples=capture.samples - world.signal))
+        assert (fix.status, fix.model) == ("failed", ())
 
 
 def test_what_cannot_fit_in_memory_is_refused_with_a_remedy(monkeypatch):

@@ -75,6 +75,7 @@ def test_errors_of_the_chains_and_the_elements_are_learnt():
     assert_honest_later(calibration, scenario, rng)
 
 
+@pytest.mark.slow
 def test_chains_with_any_phases_are_learnt():
     phases, rng = np.random.default_rng(0).uniform(-np.pi, np.pi, 16), np.random.default_rng(1)
     scenario = ROOM.replace(effects=[unaware("chain-errors", values={"phases_rad": phases})])
@@ -122,6 +123,7 @@ def test_an_extra_delay_is_learnt_and_mistyped_places_are_left_out(delayed):
     )
 
 
+@pytest.mark.slow
 def test_named_parts_are_learnt_and_no_others(delayed):
     assert jf.calibrate(delayed[1][:3] + delayed[1][4:7], learn=["delay", "chains"]).learnt == (
         "pose",

@@ -65,6 +65,7 @@ def test_every_scenario_key_is_documented():
     ("script", "says"),
     [("compose_pipeline.py", "ok: the UE"), ("register_estimator.py", "mine"), ("register_effect.py", "\naware: ok")],
 )
+@pytest.mark.slow
 def test_the_examples_run(script, says, tmp_path):
     result = python(ROOT / "examples" / script, cwd=tmp_path)
     assert result.returncode == 0, result.stderr

@@ -125,6 +125,7 @@ def test_two_workers_give_the_same_numbers(study, reference):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_run_resumes(study, reference):
     process = study.start(trials=80)
     wait_for(lambda: len(list(study.folder.glob("out/chunks/*/*.parquet"))) >= 4)
@@ -166,6 +167,7 @@ AGAIN = 4
 """At two points, two stored trials of each run again."""
 
 
+@pytest.mark.slow
 def test_only_what_is_new_is_computed(study):
     assert study.run(only=["first"]) == (20, 0)
     assert study.run() == (AGAIN, 20)

@@ -17,6 +17,9 @@ STORED = json.loads((ROOT / "tests/stored/tasks.json").read_text("utf-8"))
 def first_trial(task):
     study = task.study(STANDARD_PIPELINES, quick=True, time_limit=None)
     draw = study.runner(points_of({})[0]).source.draw(None, first_seed(study.seed))
+    if hasattr(draw, "moments"):
+        last = draw.moments[-1]
+        return [*last.truth.vector, abs(last.capture.samples).sum(), draw.bound.single[-1, 0]], study.pipelines
     suited = [name for name, own in study.pipelines.items() if not own.objection(draw.capture.setup)]
     return [*draw.truth.scene.vector, abs(draw.capture.samples).sum(), draw.bounds.values[0]], suited
 

@@ -121,6 +121,7 @@ def test_two_riss_are_the_sum_of_each_alone():
     assert abs(gains) == pytest.approx(math.sqrt(scenario.tx_power), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_comparisons_maps_and_plots_show_every_ris(tmp_path):
     results = jf.compare(["auto"], TWO, trials=3, redraw=["clock", "beams"], out=tmp_path)
     assert (results.trials["status"] == "ok").all()

@@ -112,6 +112,7 @@ def test_a_data_set_is_the_same_on_any_number_of_workers():
         assert (first.truth.vector == second.truth.vector).all()
 
 
+@pytest.mark.slow
 def test_a_data_set_on_disk_gives_the_errors_of_the_study_in_memory(tmp_path):
     made = jrcup("simulate", "--count", 12, "--redraw", "ue", "--snr", 25, "--seed", 3, "--out", "set", cwd=tmp_path)
     assert made.returncode == 0, made.stderr

@@ -76,6 +76,7 @@ def test_a_track_of_format_1_opens_with_its_alternatives():
     assert track.errors[-1] < 4 * track.ue_position_std[-1] < 1 and track.process_noise.shape == (1, 3)
 
 
+@pytest.mark.slow
 def test_trackers_are_compared_over_time_and_resume(folder):
     scenario, options = (
         jf.load_scenario(folder / "walk.toml"),

@@ -11,7 +11,7 @@ import math
 
 import attrs
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import fdtri, gammaincinv
 
 from ...model.capture import Link
 from ...model.fields import Array
@@ -151,7 +151,10 @@ def _differ(packets: Packets, delays: Array, gains: Array) -> bool:
     left = _residual(shifted, gains)
     after, unshifted = float(energy(left.ravel())), packets.gains(shifted.mean(gains))
     noise = _noise(packets, left)
-    level, places = noise / left.size, len(packets.band.used)
+    # An active RIS's noise comes from one direction, and the alignment follows the noisiest beam.
+    noisiest = max(_noise(packets, own[..., None]) for own in np.moveaxis(left, 2, 0))
+    # The quieter delays hold less than the mean: each has the energy of count − 1 complex numbers.
+    level, places = noisiest / len(left) / gammaincinv(count - 1, FEW), len(packets.band.used)
     # Aligning noise lines up its peaks, and the mean packet takes its own share. So each packet must stand out alone.
     if energy(packets.values.ravel()) - after < level * (count * best_of_places(places) + left[:, 0].size):
         return False
