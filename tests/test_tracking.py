@@ -189,6 +189,18 @@ def test_motion_settles_the_two_solutions_of_one_capture(name):
     assert all(fix.status == "ok" for fix in fixes[15:]) and (errors < 4 * stds)[15:].all()
 
 
+def test_the_smoother_leaves_a_false_solution_that_most_captures_seem_to_bear_out():
+    """The UE ends standing, and the last fix offers only the false solution. The backward pass follows that."""
+    walk = {"captures": 50, "waypoints": [[1, -2, 1]], "speed": 1.5}
+    moments, observations = observed(HALL.replace(room=None, ue_positions=[-0.5, -3.5, 1], trajectory=walk))
+    last, place = observations[-1], moments[-1].truth.ue_positions
+    false = max([last.fix.solution, *last.fix.alternatives], key=lambda own: np.linalg.norm(own.ue_positions - place))
+    assert np.linalg.norm(false.ue_positions - place) > 1
+    misled = attrs.evolve(last, fix=attrs.evolve(last.fix, status="ok", solution=false, alternatives=()))
+    fixes, errors, stds = run("smoother", [*observations[:-1], misled], moments)
+    assert all(fix.status == "ok" for fix in fixes) and (errors < 4 * stds).all()
+
+
 @BOTH
 def test_a_ue_that_stands_keeps_both_solutions(name):
     """The false one is the smaller here, and so fits a little better."""

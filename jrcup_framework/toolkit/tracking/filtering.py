@@ -65,11 +65,14 @@ class Filter:
         self._least_lags = lags
         return kept[:_MAX_HYPOTHESES]
 
-    def rivals(self) -> list[Hypothesis]:
-        """The best of each origin that fits about as well as the very best, which comes first."""
+    def leaders(self) -> list[Hypothesis]:
+        """The best hypothesis of each origin, the very best first."""
         best = {own.origin: own for own in reversed(self.hypotheses)}.values()
-        close = (own for own in best if own.lag_behind(self.hypotheses[0]) < AMBIGUITY_MARGIN)
-        return sorted(close, key=lambda own: -own.support)
+        return sorted(best, key=lambda own: -own.support)
+
+    def rivals(self) -> list[Hypothesis]:
+        """The leaders that fit about as well as the first."""
+        return [own for own in self.leaders() if own.lag_behind(self.hypotheses[0]) < AMBIGUITY_MARGIN]
 
 
 def _have_just_parted(first: Hypothesis, second: Hypothesis) -> bool:

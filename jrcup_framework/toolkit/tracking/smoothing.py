@@ -47,11 +47,16 @@ def smooth_track(
     if not backward.hypotheses:
         yield from (verdict(None, doubts=[NO_TRACK, own.fix.reason]) for own in recording)
         return
+    # One that began late trails only by the captures that it has not seen, and may yet explain them all.
     best, *others = sorted(
-        (_fitted(_forward(own, recording, [0, *intervals])) for own in backward.rivals()[:_MAX_RIVALS]),
+        (_fitted(_forward(own, recording, [0, *intervals])) for own in backward.leaders()[:_MAX_RIVALS]),
         key=lambda own: -own.hypothesis.support,
     )
-    rivals = [best, *(own for own in others if own.hypothesis.lag_behind(best.hypothesis) < AMBIGUITY_MARGIN)]
+    rivals = [best]
+    for own in others:
+        is_new = not any(own.hypothesis.covers(kept.hypothesis) for kept in rivals)
+        if is_new and own.hypothesis.lag_behind(best.hypothesis) < AMBIGUITY_MARGIN:
+            rivals.append(own)
     for index, (step, rejected) in enumerate(
         zip(best.steps, _contradictions(recording, best.steps).tolist(), strict=True), 1
     ):
