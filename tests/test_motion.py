@@ -9,6 +9,7 @@ import pytest
 import jrcup_framework as jf
 from jrcup_framework.model import SPEED_OF_LIGHT
 from jrcup_framework.simulation.true_paths import true_paths
+from scenes import random_scenario
 
 AUTO = jf.pipeline("auto")
 STILL = jf.Scenario.paper(
@@ -192,3 +193,10 @@ def test_a_shift_that_all_paths_share_is_an_oscillators_offset():
     given = [attrs.evolve(path, doppler=0.5 / math.tau) for path in true_paths(STILL)]
     best = jf.create("refiner", "model-choice").refine(capture.link(), [jf.ChannelEstimate.from_paths(given)])[0]
     assert not best.moves and best.effects[0].values["step_rad"] == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [2810155, 2810283, 2810779])
+def test_a_drift_that_was_first_found_as_a_moving_echo_is_shared_by_all_paths(seed):
+    scenario = random_scenario(rng := np.random.default_rng(seed)).replace(transmission_interval=1e-4, effects=[OFFSET])
+    fix = AUTO.run(scenario.realization.capture(scenario.snr_db, rng))
+    assert fix.model == ("frequency-offset",) and fix.status in ("ok", "ambiguous")

@@ -61,8 +61,9 @@ class EffectMoves:
             others = [own for own in tried if traits_of(own, setup).changes != changes]
             held = [own for own in tried if traits_of(own, setup).changes == changes]
             if changes == {"transmissions"}:
-                for other in _direct_shift_as_drift(fit, self._in_order([*others, *(held or family[:1])], setup)):
-                    yield Move(("drift", len(tried), size), held_price - price(other), other, _TRIAL)
+                drifting = _direct_shift_as_drift(fit, self._in_order([*others, *(held or family[:1])], setup))
+                for start, (nats, other) in enumerate(drifting):
+                    yield Move(("drift", start, len(tried), size), nats + held_price - price(other), other, _TRIAL)
             for choice, option in enumerate([[], *([own] for own in family)]):
                 # Rivals without parameters are alike, so the first stands for all until it is kept.
                 is_variant = choice > 1 and not held and not traits_of(option[0], setup).unknowns
@@ -117,8 +118,11 @@ def _by_one_evaluation(fit: ModelFit, model: PathModel) -> tuple[float, PathMode
     return fit.cost - other.cost, other.model
 
 
-def _direct_shift_as_drift(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator[PathModel]:
-    """A large drift may have hidden the direct path, which was then found as a moving echo. It fits just as well."""
+def _direct_shift_as_drift(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator[tuple[float, PathModel]]:
+    """A large drift may have hidden the direct path, which was then found as a moving echo.
+
+    It fits just as well if all other paths give up that shift. And those that seemed to be at rest may share the drift.
+    """
     (link, *others), setup = fit.model.links, fit.model.setup
     rays, places = link.rays, link.rays.places.copy()
     if others or not (shift := rays.places[rays.leads & (rays.kinds == RayKind.STATIC), Ray.DOPPLER].sum()):
@@ -126,8 +130,11 @@ def _direct_shift_as_drift(fit: ModelFit, effects: Mapping[str, Effect]) -> Iter
     places[rays.kinds != RayKind.OUTBOUND, Ray.DOPPLER] -= shift
     turns = np.zeros(fit.detail.factors.transmissions.shape, complex)
     turns[link.pair] = fit.detail.factors.transmissions[link.pair] * doppler_phases(shift, setup.burst_times)
-    model = fit.model.with_link(0, rays._replace(places=places))
-    yield model.with_effects(effects, following(effects, setup, turns)[0])
+    model = fit.model.with_effects(effects, following(effects, setup, turns)[0])
+    yield 0.0, model.with_link(0, rays._replace(places=places))
+    sharing = places.copy()
+    sharing[rays.places[:, Ray.DOPPLER] == 0, Ray.DOPPLER] = 0
+    yield _by_one_evaluation(fit, model.with_link(0, rays._replace(places=sharing)))
 
 
 class MeasuredPhases:
