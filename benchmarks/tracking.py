@@ -78,7 +78,7 @@ def walks():
             bound = np.array([getattr(own, kind).ue_positions[SETTLED, 0] for own in bounds])
             print(
                 f"  {name}: median bound {100 * np.median(bound):.2f} cm, {rms(errors / bound):.2f} x the bound, "
-                f"{is_ok.mean():.1%} ok, with {rms((errors / stds)[is_ok > 0]):.2f} x the std; "
+                f"{is_ok.mean():.1%} ok, with {rms(errors[is_ok > 0] / stds[is_ok > 0]):.2f} x the std; "
                 f"{(np.sqrt(np.mean((errors / bound) ** 2, 1)) > 3).sum()} of {len(rows)} tracks past 3 x the bound",
                 flush=True,
             )
@@ -92,7 +92,7 @@ def against_single_fixes(title, recordings):
         middle, high = 100 * np.quantile(errors, [0.5, 0.9], method="nearest")
         print(
             f"  {name}: median {middle:.2f} cm, 90% {high:.2f} cm, {is_ok.mean():.1%} ok, with an RMSE of "
-            f"{100 * rms(errors[is_ok > 0]):.2f} cm and {rms((errors / stds)[is_ok > 0]):.2f} x the std; "
+            f"{100 * rms(errors[is_ok > 0]):.2f} cm and {rms(errors[is_ok > 0] / stds[is_ok > 0]):.2f} x the std; "
             f"{(np.median(errors[:, -10:], 1) > 0.5).sum()} of {len(rows)} end over 0.5 m off",
             flush=True,
         )
