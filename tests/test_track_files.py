@@ -88,7 +88,7 @@ def test_trackers_are_compared_over_time_and_resume(folder):
     assert errors["bound"]["auto + smoother"] < errors["bound"]["auto + filter"] and errors["rmse"]["auto"] > 0.2
     over_time = jf.load_results(folder / "study").over_time().set_index("pipeline")
     assert over_time["answered"]["auto"].min() < 1 == over_time["answered"]["auto + smoother"].min()
-    row = results.trials.iloc[-1]
+    row = results.trials.assign(mine=1).iloc[-1]  # pandas would warn of a table in too many pieces
     again = jf.track(jf.record(scenario, row["seed"]), "smoother")
     assert row["error_ue_position_m"] == pytest.approx(np.sqrt(np.mean(again.errors[3:] ** 2)))
     assert "Over time" in (folder / "study" / "report.html").read_text()

@@ -12,6 +12,9 @@ from ..model.memory import check_memory
 from .study import Point, Study
 from .trials import TEXT_COLUMNS, PointRunner
 
+_MOST_SHARED = 80
+"""Columns. Each shared one is a block of its own, and pandas warns whoever adds a column to over 100 blocks."""
+
 
 class TrialTable:
     """Ordered by point, pipeline and trial."""
@@ -63,11 +66,11 @@ class TrialTable:
         return self._columns["trial"][point].T < 0
 
     def frame(self) -> pd.DataFrame:
-        """It shares the numbers' memory."""
+        """It shares the numbers' memory, unless it is as wide as the table of a walk."""
         cells = pd.DataFrame({"pipeline": name} | point.labels for point, name in product(self._points, self._names))
         columns = {name: cells[name].array.repeat(self._columns["trial"].shape[2]) for name in cells}
         columns |= {name: column.ravel() for name, column in self._columns.items()}
         columns |= {name: pd.Series(list(codes)).array.take(columns[name]) for name, codes in self._codes.items()}
         if self._files:
             columns["file"] = pd.Series(self._files).array.take(columns["trial"])
-        return pd.DataFrame(columns, copy=False)
+        return pd.DataFrame(columns, copy=len(columns) > _MOST_SHARED)
