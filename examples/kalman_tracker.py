@@ -34,7 +34,7 @@ class Kalman(jf.Tracker):
     def predicted(self, state, covariance, interval):
         motion, noise, moving = np.eye(13), np.zeros((13, 13)), np.ix_(*[[0, 1, 2, 10, 11, 12]] * 2)
         motion[:3, 10:], motion[9, 9] = interval * np.eye(3), 0
-        noise[moving] = self.process_noise * np.kron(jf.model.white_acceleration(interval), np.eye(3))
+        noise[moving] = np.kron(jf.model.white_acceleration(interval), self.process_noise * np.eye(3))
         noise[9, 9] = 1e-7**2  # Each capture has a clock bias of its own.
         return motion @ state, motion @ covariance @ motion.T + noise
 

@@ -53,9 +53,10 @@ def _check_same(first: Setup, other: Setup) -> None:
     told, now = first.parameters, other.parameters
     for name in _STANDING:
         is_exact = (told.part(name, told.std) == 0) & (now.part(name, now.std) == 0)
-        if (abs(told.part(name, told.offset(now.vector)))[is_exact] > _SAME).any():
+        if (shift := abs(told.part(name, told.offset(now.vector)))[is_exact].max(initial=0)) > _SAME:
             raise InputError(
-                f"this capture has other {name} than the first, but they must stand still; track them apart"
+                f"this capture has other {name} than the first one that was read, by {shift:.2g} "
+                f"{'m' if 'positions' in name else 'rad'}, but they must stand still; mend either, or track them apart"
             )
 
 

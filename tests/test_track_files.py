@@ -85,7 +85,8 @@ def test_trackers_are_compared_over_time_and_resume(folder):
     results = jf.compare(["auto"], scenario, trials=2, **options)
     errors = results.summary().query("quantity == 'ue_position_m'").set_index("pipeline")
     assert list(errors.index) == ["auto", "auto + filter", "auto + smoother"]
-    assert errors["bound"]["auto + smoother"] < errors["bound"]["auto + filter"] and errors["rmse"]["auto"] > 0.2
+    assert errors["bound"]["auto + smoother"] < errors["bound"]["auto + filter"]
+    assert errors["rmse"]["auto"] < 2 * errors["bound"]["auto"], "lost captures count in neither"
     over_time = jf.load_results(folder / "study").over_time().set_index("pipeline")
     assert over_time["answered"]["auto"].min() < 1 == over_time["answered"]["auto + smoother"].min()
     row = results.trials.assign(mine=1).iloc[-1]  # pandas would warn of a table in too many pieces

@@ -345,6 +345,33 @@ def test_the_check_refuses_a_wrong_tracker(tracker, message):
         jf.testing.check_component(tracker())
 
 
+def test_captures_that_share_a_time_are_doubted():
+    moments = observed()[0]
+    track = jf.track([*moments[:6], moments[3]], "smoother")
+    assert [index for index, fix in enumerate(track) if "same time_s" in fix.reason] == [3, 4]
+    assert track[3].status == "unreliable" and track[5].status == "ok"
+
+
+def test_the_posterior_bound_takes_any_order():
+    moments = observed()[0][:5]
+    ordered, reverse = (jf.posterior_bound(own).filtered.ue_positions for own in (moments, moments[::-1]))
+    assert reverse == pytest.approx(ordered)
+
+
+@attrs.frozen
+class ShortWithABelief(jf.BeamDesign):
+    uses_belief = True
+
+    def design(self, request, rng):
+        beams = jf.create("beams", "random-unstructured").design(request, rng)
+        return beams if request.belief is None else jf.Beams(beams.combiners, beams.ris_profiles[1:])
+
+
+def test_the_check_gives_a_belief_to_a_design_that_uses_one():
+    with pytest.raises(AssertionError, match="with a belief, beams gives the shape"):
+        jf.testing.check_component(ShortWithABelief())
+
+
 def test_bad_recordings_are_named():
     capture = observed()[0][0].capture
     moved = attrs.evolve(capture, setup=attrs.evolve(capture.setup, bs_positions=[0, 5, 2]))
@@ -356,6 +383,7 @@ def test_bad_recordings_are_named():
         (lambda: jf.record(HALL), "trajectory"),
         (lambda: jf.record(HALL.replace(trajectory={"waypoints": [[9, 2, 1]]})), "leaves the room"),
         (lambda: jf.posterior_bound(jf.record(HALL.replace(trajectory={"captures": 2}))), "give process_noise"),
+        (lambda: jf.posterior_bound(WALK), "not a Scenario"),
     ]:
         with pytest.raises(jf.InputError, match=message):
             call()

@@ -72,7 +72,7 @@ def _print_lines(track: Track, tracker: str, pipeline: str) -> None:
 
 
 def _print_track(track: Track) -> None:
-    formats = {"time_s": ".10g", "ue": "d", "x_m": "z.4f", "y_m": "z.4f", "z_m": "z.4f", "std_m": ".2g"}
+    formats = {"time_s": ".15g", "ue": "d", "x_m": "z.4f", "y_m": "z.4f", "z_m": "z.4f", "std_m": ".2g"}
     formats |= dict.fromkeys(["vx_m_s", "vy_m_s", "vz_m_s"], "z.2f")
     header = ["time (s)", "UE", "x (m)", "y (m)", "z (m)", "std (m)", "vx (m/s)", "vy (m/s)", "vz (m/s)"]
     records = track.table.to_dict("records")

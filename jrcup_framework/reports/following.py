@@ -1,6 +1,7 @@
 """From a recording to its track."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,9 +19,12 @@ from ..pipeline import Pipeline
 from ..registry import create
 from ..studies.running import progress_bar
 from ..studies.sources import capture_files
+from ..toolkit.inference.verdict import amended
 from ..toolkit.tracking.observation import Observation
 from ..tracking import Observer, tracked
 from .track import Track
+
+_SAME_TIME = "another capture has the same time_s, so one is a copy or the times were rounded, as by single precision"
 
 
 class Seen(NamedTuple):
@@ -81,9 +85,11 @@ def track_of(recording: Iterable[Seen], tracker: Tracker, pipeline: Pipeline) ->
     setup = ordered[0].observation.setup
     description = {"tracker": tracker, "is_causal": tracker.is_causal, "pipeline": pipeline, "room": setup.room}
     description |= {name: getattr(setup, name) for name in ("ue_count", "ris_count", "bs_positions", "bs_orientations")}
+    times, fixes = [own.observation.time for own in ordered], tracked(tracker, [own.observation for own in ordered])
+    counts = Counter(times)
     return Track(
-        np.array([own.observation.time for own in ordered]),
-        tuple(tracked(tracker, [own.observation for own in ordered])),
+        np.array(times),
+        tuple(amended(fix, [_SAME_TIME] * (counts[time] > 1), []) for fix, time in zip(fixes, times, strict=True)),
         tuple(own.truth for own in ordered),
         to_plain(description | {"files": [own.file for own in ordered]}),
     )

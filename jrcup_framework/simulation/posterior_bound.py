@@ -46,12 +46,12 @@ def posterior_bound(
     """The bounds on a tracker that knows the process noise, with each capture's information taken on the true walk.
 
     Args:
-        recording: From `jf.record`.
+        recording: From `jf.record`. The bounds are in the order of time.
         process_noise: In m²/s³, for x, y and z. By default the trajectory's own, which waypoints do not have.
         calculator: Gives each capture's `Bounds.information`.
     """
     space, times, rows, single = None, list[Any](), [], []
-    for moment in recording:
+    for moment in recording if isinstance(recording, Iterable) else [recording]:
         if not isinstance(moment, Moment):
             raise InputError(f"posterior_bound needs the moments of jf.record, not a {type(moment).__name__}")
         scenario, trajectory = moment.scenario, moment.scenario.trajectory
@@ -68,6 +68,8 @@ def posterior_bound(
         rows.append(_rows(space, bounds.information * (not moment.is_lost), scenario.realization.truth.parameters))
     if space is None:
         raise InputError("the recording is empty; jf.record can be read only once, so keep its moments in a list")
+    order = np.argsort(times, kind="stable")
+    times, rows, single = ([own[index] for index in order] for own in (times, rows, single))
     transitions = space.transitions(np.diff(times, prepend=times[0]), np.tile(process_noise, space.setup.ue_count))
     chain = Chain(space.prior(np.zeros(space.size)), transitions, rows)
     filtered, smoothed = (_bound(space, own) for own in (covariance_of(chain.beliefs[1:]), chain.covariances[1:]))

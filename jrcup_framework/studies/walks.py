@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import attrs
@@ -85,11 +86,14 @@ class WalkRunner(PointRunner):
         return PointRunner.number_columns(self, name) + by_capture
 
     def _trial(self, name: str, draw: Any, on_start: Callable[[Row], None]) -> Row:
-        first, truths = int(_SETTLING * self.captures), [Truth(own.truth, own.capture.setup) for own in draw.moments]
+        truths = [Truth(own.truth, own.capture.setup) for own in draw.moments]
+        # A lost capture holds no signal, so only a tracker is asked to answer it, and only its bound covers it.
+        is_scored = np.array([name in self.source.trackers or not own.is_lost for own in draw.moments])
+        is_scored[: int(_SETTLING * self.captures)] = False
         bounds, guesses = self._bounds(name, draw), np.array([own.guess_errors for own in truths])
-        known = dict(zip(["bound_ue_position_m", "bound_ris_position_m"], _rms(bounds[first:]), strict=True))
+        known = dict(zip(["bound_ue_position_m", "bound_ris_position_m"], _rms(bounds[is_scored]), strict=True))
         known |= dict(
-            zip(["guess_error_ue_position_m", "guess_error_ris_position_m"], _rms(guesses[first:]), strict=True)
+            zip(["guess_error_ue_position_m", "guess_error_ris_position_m"], _rms(guesses[is_scored]), strict=True)
         )
         known |= _by_capture(time_s=[own.capture.time for own in draw.moments], bound_m=bounds[:, 0])
         on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}, bound_reason=draw.bound_reason))
@@ -101,12 +105,13 @@ class WalkRunner(PointRunner):
             return blank.failed(f"{type(error).__name__}: {error}")
         errors = scores["error_ue_position_m"].to_numpy()
         known |= _by_capture(error_m=errors, std_m=scores["ue_position_std_m"])
-        if np.isfinite(errors[first:]).any():
+        if np.isfinite(errors[is_scored]).any():
             # A capture without an answer counts as a guess, as a failed trial does.
             scores["error_ue_position_m"] = np.where(np.isnan(errors), guesses[:, 0], errors)
-        settled = scores.iloc[first:].filter(regex="^(error|nearest)_|_std_m$")
+        settled = scores[is_scored].filter(regex="^(error|nearest)_|_std_m$")
         known |= dict(zip(settled, _rms(settled.to_numpy(float)), strict=True))
-        return Row(*_status(fixes[first:]), known | {"seconds": seconds, "cut_short": cut_short}, draw.bound_reason)
+        status = _status(list(compress(fixes, is_scored)))
+        return Row(*status, known | {"seconds": seconds, "cut_short": cut_short}, draw.bound_reason)
 
     def _fixes(self, name: str, draw: WalkDraw) -> tuple[list[Fix], float, float]:
         """With the seconds for a capture, and whether any was cut short."""
@@ -151,6 +156,8 @@ def _by_capture(**series: Any) -> dict[str, float]:
 
 def _status(fixes: Sequence[Fix]) -> tuple[str, str]:
     """A walk is `ok` if all its fixes are, and `failed` if all are."""
+    if not fixes:
+        return Status.FAILED.value, "every capture of the walk that would be scored was lost"
     if not (others := [own for own in fixes if own.status != Status.OK]):
         return Status.OK.value, ""
     statuses = {own.status for own in others}

@@ -22,20 +22,23 @@ from ..model.geometry import SPEED_OF_LIGHT, wrap
 from ..model.layout import Channel
 from ..model.parameters import Parameters
 from ..model.propagation import Propagation
-from ..model.scene import for_all_riss
+from ..model.scene import Solution, for_all_riss
 from ..model.setup import Setup
 from ..options import changed
 from ..pipeline import as_candidates, pipeline
+from ..simulation.beams import designed_beams
 from ..simulation.scenario import Scenario
 from ..simulation.true_paths import true_paths
 from ..toolkit.stages.refining import refine_paths
 from ..toolkit.stages.succession import has_stale_information
-from .shared import check_matrix, require, typed, well_behaved
+from .shared import check_matrix, fingerprint, require, typed, well_behaved
 from .trackers import check_tracker
 
 __all__ = ["check_component"]
 _SMALL_STEP = 1e-6
 """Of a parameter's scale, as the fit takes it for a derivative."""
+_BELIEF_VARIANCE = 0.01
+"""In m², on each axis of a UE: that of a usual prediction."""
 _CLEAR_SNR_DB = 20.0
 """Of the part of the signal that follows the RIS's profiles, or else of all of it."""
 
@@ -261,6 +264,15 @@ def _check_channel(component: Any, scenario: Scenario, _: float) -> None:
 def _check_beams(component: Any, scenario: Scenario, _: float) -> None:
     scenario = scenario.replace(beams=component)
     typed(well_behaved(component, "design", lambda: (scenario.beam_request, np.random.default_rng(0))), Beams)
+    if component.uses_belief:
+        truth = scenario.scene.vector
+        covariance = np.diag(np.where(np.arange(len(truth)) < scenario.ue_positions.size, _BELIEF_VARIANCE, 0))
+        belief = Solution.from_vector(truth, covariance=covariance, ris_count=len(scenario.by_ris))
+        try:
+            designs = [designed_beams(scenario, np.random.default_rng(0), belief) for _ in range(2)]
+        except InputError as error:
+            raise AssertionError(f"with a belief, {error}") from None
+        require(fingerprint(designs[0]) == fingerprint(designs[1]), "with a belief, design is not repeatable")
     # One antenna measures no direction, and a blocked path nothing, whatever the beams.
     can_be_measured = np.isfinite(scenario.replace(beams="random-unstructured").bounds().channel)
     is_measured = np.isfinite(scenario.bounds().channel)
