@@ -119,9 +119,11 @@ def _by_one_evaluation(fit: ModelFit, model: PathModel) -> tuple[float, PathMode
 
 
 def _direct_shift_as_drift(fit: ModelFit, effects: Mapping[str, Effect]) -> Iterator[tuple[float, PathModel]]:
-    """A large drift may have hidden the direct path, which was then found as a moving echo.
+    """Two models in which the direct path's Doppler shift is the oscillators' offset, with the nats that each gains.
 
-    It fits just as well if all other paths give up that shift. And those that seemed to be at rest may share the drift.
+    A large offset may have hidden the direct path, which was then found as a moving echo. In the first model every
+    path's shift is lowered by the offset, so the signal is the same. In the second, the rays that had no shift still
+    have none, so they now turn with the offset too.
     """
     (link, *others), setup = fit.model.links, fit.model.setup
     rays, places = link.rays, link.rays.places.copy()
@@ -132,9 +134,8 @@ def _direct_shift_as_drift(fit: ModelFit, effects: Mapping[str, Effect]) -> Iter
     turns[link.pair] = fit.detail.factors.transmissions[link.pair] * doppler_phases(shift, setup.burst_times)
     model = fit.model.with_effects(effects, following(effects, setup, turns)[0])
     yield 0.0, model.with_link(0, rays._replace(places=places))
-    sharing = places.copy()
-    sharing[rays.places[:, Ray.DOPPLER] == 0, Ray.DOPPLER] = 0
-    yield _by_one_evaluation(fit, model.with_link(0, rays._replace(places=sharing)))
+    is_at_rest = rays.places[:, Ray.DOPPLER, None] == 0
+    yield _by_one_evaluation(fit, model.with_link(0, rays._replace(places=np.where(is_at_rest, rays.places, places))))
 
 
 class MeasuredPhases:
