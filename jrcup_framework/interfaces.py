@@ -33,6 +33,8 @@ class PipelineComponent(Component):
 
     handles_several_riss: ClassVar[bool] = False
     """Unless this holds for every component, a pipeline refuses captures with several RISs."""
+    handles_any_antennas: ClassVar[bool] = False
+    """Unless this holds for every component, a pipeline refuses a set-up that has `other_antennas` than the paper's."""
 
     def objection(self, setup: Setup) -> str | None:
         """Why this component cannot work with the set-up, or None if it can. Asked before it runs."""

@@ -96,10 +96,8 @@ class Pipeline:
                 f"{setup.ue_count} UEs; use a localizer for several links, such as joint"
             )
         for name, component in zip(self.stage_names, self.components, strict=True):
-            if setup.other_riss and not component.handles_several_riss:
-                return f"{name} handles one RIS, but the set-up has {setup.ris_count}; use auto"
-            if reason := component.objection(setup):
-                return f"{name} cannot work with this set-up: {reason}"
+            if reason := refusal(component, setup):
+                return f"{name} {reason}"
         return None
 
     def run(self, capture: Capture, *, time_limit: float | None = None) -> Fix:
@@ -154,6 +152,15 @@ class Pipeline:
             return fix
         solution, *others = (for_all_riss(own, capture.setup.ris_count) for own in (fix.solution, *fix.alternatives))
         return attrs.evolve(fix, solution=solution, alternatives=others)
+
+
+def refusal(component: PipelineComponent, setup: Setup) -> str | None:
+    """Why a stage is not run on a set-up, in words that follow its name; or None."""
+    if setup.other_riss and not component.handles_several_riss:
+        return f"handles one RIS, but the set-up has {setup.ris_count}; use auto"
+    if setup.other_antennas and not component.handles_any_antennas:
+        return f"takes the paper's antennas, but the set-up has {setup.other_antennas}; use auto or ml"
+    return f"cannot work with this set-up: {reason}" if (reason := component.objection(setup)) else None
 
 
 def _replaced(setup: Setup, given: Sequence[LinkEstimate], found: Sequence[LinkEstimate]) -> bool:

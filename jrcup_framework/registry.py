@@ -24,6 +24,7 @@ _NEWER_NAMES = {
     *product(("estimator", PIPELINE), ("fft", "omp", "nomp", "sage", "music")),
     *product(["effect"], ("packet-timing", "clock-drift", "packet-gains", "band-response", "chain-delays")),
     *product(["effect"], ("chain-jumps", "crosstalk", "iq-imbalance", "clipping", "quantisation")),
+    *product(["effect"], ("element-pattern", "pattern-table")),
     ("beams", "aimed"),
 }
 """Built-ins that a user may have named first. The user's component keeps such a name."""

@@ -11,6 +11,8 @@ KEYS = [
     "clock_biases_s",
     "ue_position_std_m",
     "ris_position_std_m",
+    "ue_orientations_deg",
+    "ue_orientation_std_deg",
     "ue_velocities_m_s",
     "ue_velocity_std_m_s",
 ]

@@ -25,6 +25,12 @@ def test_every_built_in_conforms(entry):
         "cell-dispersion": {"terms": 0.2j * scenario.setup.ris_profiles[None] ** 2 / abs(scenario.setup.ris_profiles)},
         "element-errors": {"phase_std_deg": 10, "gain_std_db": 1},
         "chain-errors": {"phase_std_deg": 2, "gain_std_db": 0.2},
+        "pattern-table": {
+            "device": "bs",
+            "table": np.exp(0.3j * np.cos(np.arange(240).reshape(20, 4, 3))),
+            "azimuth_deg": [-90, -30, 30, 90],
+            "elevation_deg": [-90, 0, 90],
+        },
         "coupling-strength": {"std": 0.2},
     }.get(entry.name, {})
     if entry.name == "coupling-strength":

@@ -41,6 +41,8 @@ class OneParameter(jf.Effect):
         if self.factor == "dispersion":
             slopes = size * wavy(factors.profiles.shape) * factors.profiles
             return factors.replace(frequencies=frequencies, dispersion=slopes[None])
+        if self.factor == "patterns":
+            return factors.with_pattern("bs", lambda vectors: np.exp(1j * size * vectors @ wavy((3, 20))))
         if self.factor == "crosstalk":
             chains = factors.chains.shape[1]
             return factors.replace(crosstalk=np.eye(chains) + 0.1 * size * wavy((1, chains, chains)))

@@ -301,23 +301,6 @@ def test_misspelt_profile_indices_are_not_passed_over(load):
         load(keys() | {"profile_index": [4, 3, 2, 1, 0]})
 
 
-@pytest.mark.parametrize("saver", ["npz", "v7", "hdf5"])
-@pytest.mark.parametrize(
-    ("key", "value"),
-    [
-        ("downlink", True),
-        ("ue_shape", [2, 1]),
-        ("precoder", np.ones((5, 2))),
-        ("combiner_by_transmission", np.ones((5, 4, 3))),
-        *((f"{device}_element_positions_m", np.eye(4, 3)) for device in ("bs", "ris", "ue")),
-        *((f"{device}_pattern", np.ones((1, 4, 3))) for device in ("bs", "ris", "ue")),
-    ],
-)
-def test_keys_without_a_model_are_refused(load, saver, key, value):
-    with pytest.raises(jf.InputError, match=f"run.dat: {key} describes .* cannot model"):
-        load(keys() | {key: value}, saver)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("saver", SAVERS)
 def test_harmless_keys_are_ignored(load, saver):

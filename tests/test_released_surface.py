@@ -10,7 +10,7 @@ from surface import surface
 
 RELEASES = {
     commit: json.loads((Path(__file__).with_name("stored") / f"surface_{commit}.json").read_text("utf-8"))
-    for commit in ("7aa95a2", "ceb55da")
+    for commit in ("7aa95a2", "ceb55da", "027d90e")
 }
 NOW = surface()
 

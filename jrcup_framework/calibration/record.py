@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, UnsupportedSetupError
 from ..io.files import PathLike
 from ..model.atoms import PlanarArray
 from ..model.capture import Capture
@@ -18,6 +18,7 @@ from ..model.geometry import wrap
 from ..model.layout import Channel
 from ..model.setup import Setup
 from ..registry import create
+from ..toolkit.objections import has_element_patterns
 from . import files
 from .hardware import Hardware, kept_effects, nominal_profiles
 from .observations import DB_PER_NEPER
@@ -29,11 +30,17 @@ _AGREES = 5.0
 
 def identity(setup: Setup, *, with_profiles: bool, with_band: bool) -> dict[str, Array]:
     """What a calibration holds for, by the keys in files."""
+    if setup.other_antennas or has_element_patterns(setup):
+        beyond = setup.other_antennas or "patterns that differ between its elements"
+        raise UnsupportedSetupError(
+            f"a calibration takes the paper's antennas, but the capture has {beyond}; "
+            "jf.track with the smoother learns a RIS's pose with any antennas"
+        )
     keys: dict[str, Any] = {"carrier_hz": setup.carrier}
     for side, array in (("bs", setup.bs_array), ("ris", setup.ris_array)):
         keys |= {f"{side}_shape": array.shape, f"{side}_spacing_wavelengths": array.spacings * (array.size > 1)}
     keys |= {"bs_position_m": setup.bs_positions, "bs_orientation_deg": np.degrees(setup.bs_orientations)}
-    keys["the number of RF chains"] = setup.combiners.shape[2]
+    keys["the number of RF chains"] = setup.chain_count
     if with_profiles:
         keys["ris_profiles"] = nominal_profiles(setup)
     if with_band:

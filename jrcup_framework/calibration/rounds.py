@@ -121,7 +121,7 @@ class Rounds:
         """By the likelihood, with each capture's chains free while they are not yet learnt."""
         names = [name for factor, name in _WAVES.items() if factor not in declared_waves(self.setup)]
         options = list(dict.fromkeys([tuple(names), *((name,) for name in names), ()]))
-        costs, free = np.zeros(len(options)), self.setup.combiners.shape[2] > 1 and self.hardware.chain_gains is None
+        costs, free = np.zeros(len(options)), self.setup.chain_count > 1 and self.hardware.chain_gains is None
         used = np.flatnonzero(~self.excluded)
         for index in self._steps(used[spread(len(used), _WAVE_JUDGES)].tolist(), "Waves"):
             own = self.hardware_of(self.folds[index])
@@ -136,7 +136,7 @@ class Rounds:
 
     def _learn_chains(self) -> bool:
         """Returns whether they moved by more than is left of their errors."""
-        if self.setup.combiners.shape[2] == 1 or not self._wanted("chains"):
+        if self.setup.chain_count == 1 or not self._wanted("chains"):
             return False
         parabolas = []
         for index in self._steps(np.flatnonzero(~self.excluded).tolist(), "Chains"):
@@ -189,7 +189,7 @@ class Rounds:
             slopes.append((hardware.chain_gains, setup.bs_array, [Channel.DIRECT_COSINES, Channel.REFLECTED_COSINES]))
         elif hardware.chain_gains is not None:
             # Behind a combiner it is what remains of their errors, which turns the RIS's direction in every capture.
-            lever = setup.bs_array.phase_slopes.std(1) * np.sqrt(setup.combiners.shape[2])
+            lever = setup.bs_array.phase_slopes.std(1) * np.sqrt(setup.chain_count)
             stds[Channel.REFLECTED_COSINES] = self.chain_std / np.where(lever > 0, lever, np.inf)
         for gains, array, entries in slopes:
             if gains is None:

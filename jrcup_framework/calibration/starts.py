@@ -65,7 +65,7 @@ def rough_chains(captures: Sequence[Capture]) -> Array | None:
     """(B, N) the chains' gains from surveyed direct paths, if without them no direction would be found."""
     setup = captures[0].setup
     placed = [own for own in captures if _are_told(own.setup, "ue_positions")]
-    if not placed or setup.combiners.shape[2] == 1:
+    if not placed or setup.chain_count == 1:
         return None
     gains = np.ones(setup.combiners.shape[::2], complex)
     for bs in range(setup.bs_count):

@@ -98,6 +98,8 @@ def _position_keys(solution: Solution | None) -> dict[str, Any]:
         "ue_position_std_m": "ue_position_std",
         "ue_velocities_m_s": "ue_velocities",
         "ue_velocity_std_m_s": "ue_velocity_std",
+        "ue_orientations_deg": "ue_orientations",
+        "ue_orientation_std_deg": "ue_orientation_std",
         "ris_position_std_m": "ris_position_std",
         "ris_position_stds_m": "ris_position_stds",
     }
@@ -110,6 +112,7 @@ def _other_paths(fix: Fix) -> list[dict[str, Any]]:
             "bs": link.bs_index,
             "ue": link.ue_index,
             "bs_cosines": path.bs_cosines,
+            "ue_cosines": path.ue_cosines,
             "delay_s": path.delay,
             "ris_cosines": path.ris_cosines,
             "doppler": path.doppler,
@@ -148,6 +151,9 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
         for ue, velocity in enumerate(() if fix.ue_velocities is None else fix.ue_velocities):
             std = "" if fix.ue_velocity_std is None else f" ± {fix.ue_velocity_std[ue]:.2g}"
             typer.echo(f"UE {ue} moves at ({', '.join(f'{own:z.3f}' for own in velocity)}){std} m/s")
+        for ue, std in enumerate(() if fix.ue_orientation_std is None else np.degrees(fix.ue_orientation_std)):
+            found = f"is known to {std:.2g}°" if np.isfinite(std) else "is left open by its paths"
+            typer.echo(f"The orientation of UE {ue} {found}.")
         if len(fix.alternatives) > _ALTERNATIVES:
             typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
         if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any() or setup.corrections):
@@ -163,18 +169,21 @@ def _rows(solution: Solution, prefix: str) -> list[list[str]]:
     def cells(position: Any, std: float | None) -> list[str]:
         return [*(f"{value:z.4f}" for value in position), "?" if std is None else f"{std:.2g}"]
 
+    def degrees(angles: Any) -> str:
+        return ", ".join(f"{angle:z.2f}" for angle in np.degrees(angles))
+
     stds, several = solution.ue_position_std, len(solution.ue_positions) > 1
     rows = [
         [
             f"{prefix}UE {ue}" if several else f"{prefix}UE",
             *cells(position, None if stds is None else stds[ue]),
             f"{bias * 1e9:z.3f}",
-            "",
+            "" if solution.ue_orientations is None else degrees(solution.ue_orientations[ue]),
         ]
         for ue, (position, bias) in enumerate(zip(solution.ue_positions, solution.clock_biases, strict=True))
     ]
     stds, several = solution.ris_position_stds, len(solution.ris_positions) > 1
     for ris, (position, angles) in enumerate(zip(solution.ris_positions, solution.ris_orientations, strict=True)):
-        name, text = f"RIS {ris}" if several else "RIS", ", ".join(f"{angle:z.2f}" for angle in np.degrees(angles))
+        name, text = f"RIS {ris}" if several else "RIS", degrees(angles)
         rows.append([prefix + name, *cells(position, None if stds is None else stds[ris]), "", text])
     return rows

@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 
 from ..errors import InputError, JrcupWarning
-from ..model.atoms import PlanarArray
 from ..model.capture import Capture
+from ..model.effect import DEVICES
 from ..model.ris import IN_SETUP
 from ..model.scene import Scene
 from ..model.setup import SURVEYED, Setup
 from ..options import from_si, in_file_terms, to_si
-from . import corrections, declared, packets, subcarriers, unsupported, workspaces
+from . import antennas, corrections, declared, packets, subcarriers, workspaces
 from .axes import Fields
 from .files import PathLike, check_size, check_version, reading, writing
 from .riss import read_riss, ris_variables
@@ -55,12 +55,14 @@ _KEY_OF |= {
     "known_clock_bias_std": "known_clock_bias_std_s",
 }
 _FORMAT_3 = {"transmission_times": "transmission_times_s", "known_correlation": "known_correlation", "time": "time_s"}
+_FORMAT_3 |= {
+    "precoders": "precoder",
+    "known_ue_orientations": "known_ue_orientation_deg",
+    "known_ue_orientation_std": "known_ue_orientation_std_deg",
+}
 _KEY_OF |= _FORMAT_3
-_KEYS = list(
-    dict.fromkeys(
-        [*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, subcarriers.KEY, packets.KEY, *corrections.KEYS.values()]
-    )
-)
+_KEYS = [*_FORMAT_1, *_KEY_OF.values(), *declared.KEYS, subcarriers.KEY, packets.KEY, *corrections.KEYS.values()]
+_KEYS = list(dict.fromkeys(_KEYS + antennas.KEYS))
 
 
 def load_capture(path: PathLike) -> Capture:
@@ -72,10 +74,8 @@ def load_capture(path: PathLike) -> Capture:
             check_version(fields.number("format_version"), FORMAT_VERSION)
         if "sp" in names and "ris_profiles" not in names:
             return workspaces.capture(fields)
-        if present := [name for name in names if name in unsupported.REFUSED]:
-            unsupported.refuse(Fields(read_variables(file, present).values))
         # Other variables are welcome, but a misspelt optional one would change the result in silence.
-        unread = unread_keys([name for name in names if name not in unsupported.REFUSED + unsupported.IGNORED], _KEYS)
+        unread = unread_keys(names, _KEYS)
         slips = [f"{name!r} is not read; did you mean {key!r}?" for name, key in unread.items()]
         if "y" not in names:
             raise InputError(
@@ -85,7 +85,9 @@ def load_capture(path: PathLike) -> Capture:
         try:
             capture = _capture(fields)
         except InputError as error:
-            raise InputError(" ".join([in_file_terms(error, _KEY_OF), *(f"({slip})" for slip in slips)])) from None
+            raise InputError(
+                " ".join([in_file_terms(error, _keys_in(fields)), *(f"({slip})" for slip in slips)])
+            ) from None
         # A fix would else be off without a trace, as the tilt is 0 unless it is given.
         suspicions = [
             Suspicion(slip, key == "ris_tilt_deg" and _is_tilted(file, name))
@@ -98,6 +100,12 @@ def load_capture(path: PathLike) -> Capture:
     return attrs.evolve(capture, doubts=doubts) if doubts else capture
 
 
+def _keys_in(fields: Fields) -> dict[str, str]:
+    """For messages: the key by which this file gives each field."""
+    keys = _KEY_OF | {"ue_array": "ue_shape"} | ({"combiners": antennas.SWEPT} if antennas.SWEPT in fields else {})
+    return keys | {f"{own}_array": key for own in DEVICES if (key := f"{own}_element_positions_m") in fields}
+
+
 def _is_tilted(file: Path, name: str) -> bool:
     try:
         angles = Fields(read_variables(file, [name]).values)
@@ -108,15 +116,18 @@ def _is_tilted(file: Path, name: str) -> bool:
 
 def _capture(fields: Fields) -> Capture:
     positions = fields.array("bs_position_m", {"B": None, "xyz": 3})
-    if (fields.vector("bs_shape", 2) == 1).all():
-        fields = fields.with_defaults(bs_spacing_wavelengths=0.5, bs_orientation_deg=np.zeros(positions.shape))
-    bs_array, riss = workspaces.planar_array(fields, "bs_shape", "bs_spacing_wavelengths"), read_riss(fields)
-    bs_count, elements = len(positions), bs_array.size
-    combiners = read_combiners(fields, bs_count, elements)
-    chains = elements if combiners is None else combiners.shape[2]
-    samples = read_samples(fields, bs_count, len(riss[0].profiles), chains)
-    _, ue_count, transmissions, columns, _ = samples.shape
-    check_size("combiner", (bs_count, elements, chains))
+    bs_array, ue_array, riss = antennas.read_array(fields, "bs"), antennas.read_array(fields, "ue"), read_riss(fields)
+    if bs_array.size == 1:
+        fields = fields.with_defaults(bs_orientation_deg=np.zeros(positions.shape))
+    bs_count, downlink, transmissions = len(positions), antennas.is_downlink(fields), len(riss[0].profiles)
+    elements, sender = (ue_array.size, bs_array) if downlink else (bs_array.size, ue_array)
+    combiners = read_combiners(fields, None if downlink else bs_count, elements, transmissions)
+    chains = elements if combiners is None else combiners.shape[-1]
+    samples = read_samples(fields, bs_count, transmissions, chains)
+    _, ue_count, _, columns, _ = samples.shape
+    receivers, senders = (ue_count, bs_count) if downlink else (bs_count, ue_count)
+    check_size("combiner", (receivers, elements, chains))
+    combiners = np.eye(elements)[None] if combiners is None else combiners
     pilots = np.ones(1)
     if "pilots" in fields:
         layouts = [{"U": count, "G": transmissions, "K": columns} for count in (1, ue_count)]
@@ -139,17 +150,26 @@ def _capture(fields: Fields) -> Capture:
     }.items():
         if (key := _KEY_OF[name]) in fields:
             optional[name] = to_si(key, fields.stds(key, shape))
+    if ue_array.size > 1 and (key := _KEY_OF["known_ue_orientations"]) in fields:
+        known = fields.array(key, {"U": ue_count, "xyz": 3}, {"xyz": 3}, finite=False)
+        optional["known_ue_orientations"] = np.broadcast_to(np.radians(known), (ue_count, 3))
+    if ue_array.size > 1 and (key := _KEY_OF["known_ue_orientation_std"]) in fields:
+        optional["known_ue_orientation_std"] = np.radians(fields.stds(key, {"U": ue_count, "xyz": 3}))
+    sizes = {"bs": bs_array.size, "ris": sum(ris.array.size for ris in riss), "ue": ue_array.size}
     if "transmission_times_s" in fields:
         optional["transmission_times"] = fields.array("transmission_times_s", {"G": transmissions})
     if "known_correlation" in fields:
         optional["known_correlation"] = fields.array("known_correlation", {"rows": None, "columns": None})
     setup = Setup(
-        effects=declared.effects(fields),
+        effects=[*declared.effects(fields), *antennas.read_patterns(fields, sizes)],
         carrier=fields.number("carrier_hz"),
         subcarrier_spacing=fields.number("subcarrier_spacing_hz"),
         pilots=pilots,
         first_subcarrier=first_subcarrier,
-        combiners=np.broadcast_to(np.eye(elements) if combiners is None else combiners, (bs_count, elements, chains)),
+        combiners=combiners.repeat(receivers if len(combiners) == 1 else 1, 0),
+        precoders=antennas.read_precoders(fields, senders, transmissions, sender.size),
+        downlink=downlink,
+        ue_array=ue_array,
         bs_positions=positions,
         bs_orientations=np.radians(fields.array("bs_orientation_deg", {"B": bs_count, "xyz": 3})),
         bs_array=bs_array,
@@ -171,7 +191,8 @@ def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None
     variables = _variables(capture)
     if truth is not None:
         variables |= true_variables(truth, capture.setup)
-        variables["format_version"] = max(variables["format_version"], 2 if truth.ue_velocities is None else 3)
+        is_newer = truth.ue_velocities is not None or truth.ue_orientations is not None
+        variables["format_version"] = max(variables["format_version"], 3 if is_newer else 2)
     with writing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npz":
             np.savez(file, **variables)
@@ -185,24 +206,28 @@ def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None
 
 def _variables(capture: Capture) -> dict[str, Any]:
     setup = capture.setup
-    variables: dict[str, Any] = declared.variables(setup.effects) | corrections.variables(setup.corrections)
+    variables, effects = antennas.pattern_variables(setup.effects)
+    variables |= declared.variables(effects) | corrections.variables(setup.corrections) | antennas.variables(setup)
     for name, key in _KEY_OF.items():
         value = getattr(capture if name in ("samples", "time") else setup, name)
-        if isinstance(value, PlanarArray):
-            variables[key.replace("shape", "spacing_wavelengths")] = value.spacing
-            value = value.shape
-        if value is not None and (name not in SURVEYED or np.any(value)):
+        is_saved = name in ("combiners", "bs_array", "ris_array")
+        if not is_saved and value is not None and (name not in SURVEYED or np.any(value)):
             variables[key] = from_si(key, value)
     if setup.gaps is not None:
         variables["y"] = np.where(setup.gaps[:, :, :, None] > 0, np.nan, capture.samples)
     if setup.first_subcarrier is not None:
         variables[subcarriers.KEY] = setup.first_subcarrier + np.arange(setup.pilots.shape[2])
-    variables |= ris_variables(setup.riss) if setup.other_riss else {}
-    plain = not (setup.other_riss or np.ndim(setup.bs_array.spacing) or np.ndim(setup.ris_array.spacing))
+    if setup.other_riss:
+        variables |= ris_variables(setup.riss, setup.carrier)
+    else:
+        variables |= antennas.array_variables("ris", setup.ris_array, setup.carrier)
+    spacings = (variables.get(f"{side}_spacing_wavelengths", 0) for side in ("bs", "ris"))
+    plain = not (setup.other_riss or any(map(np.ndim, spacings)))
     variables["format_version"] = 1 if plain and variables.keys() <= set(_FORMAT_1) else 2
-    if variables.keys() & _FORMAT_3.values():
+    if variables.keys() & {*_FORMAT_3.values(), *antennas.KEYS}:
         variables["format_version"] = 3
     if setup.bs_count == setup.ue_count == 1:
         variables["y"] = variables["y"][0, 0]
-        variables |= {key: variables[key][0] for key in ("pilots", "combiner", "bs_position_m", "bs_orientation_deg")}
+        stacked = {"pilots", "combiner", antennas.SWEPT, "precoder", "bs_position_m", "bs_orientation_deg"}
+        variables |= {key: variables[key][0] for key in stacked & variables.keys()}
     return variables

@@ -228,7 +228,8 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
 
     `auto` is dear to run for each, and the lines of sight alone show where each would put the UE.
     """
-    slips = [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]
+    known = [] if capture.setup.other_antennas else known_slips(capture.setup)
+    slips = [*(own for own in known if not own.shows_in), *_unit_slips(capture.setup)]
     readings = list(_mended(capture, slips))
     others = [_other_reading(*own, _roughly_located, truth) for own in readings]
     if truth:

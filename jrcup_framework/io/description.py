@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..model.antennas import End
+from ..model.arrays import ElementArray
 from ..model.capture import Capture
 from ..model.geometry import SPEED_OF_LIGHT
 from ..model.missing import listed
+from ..options import from_si
 from ..registry import REGISTRY
 
 
@@ -31,17 +34,21 @@ def described(capture: Capture) -> Iterator[str]:
         yield f"Pilots{whose}: {values}{gaps}; they resolve {resolution:.3g} m of path, modulo {period:.3g} m"
 
     def array(own: Any) -> str:
+        if isinstance(own, ElementArray):
+            reach = 1e3 * own.radius * wavelength
+            return f"{own.size} elements within {reach:.3g} mm, {'flat' if own.is_flat else 'hearing all around'}"
         spacings = " × ".join(
             dict.fromkeys(f"{spacing:g} λ = {1e3 * spacing * wavelength:.3g} mm" for spacing in own.spacings)
         )
         return f"{own.shape[0]} along y × {own.shape[1]} along z, {spacings} apart"
 
-    for position, angles, combiner in zip(setup.bs_positions, setup.bs_orientations, setup.combiners, strict=True):
-        digital = combiner.shape[0] == combiner.shape[1] and not (combiner - np.diag(combiner.diagonal())).any()
+    for position, angles, end in zip(setup.bs_positions, setup.bs_orientations, setup.antennas.bss, strict=True):
         yield (
             f"BS at {position.tolist()} m, turned by {np.degrees(angles).round(4).tolist()}° about x, y and z: "
-            f"{array(setup.bs_array)}, {'digital' if digital else 'behind a combiner'}"
+            f"{array(setup.bs_array)}, {_beams(end, transmits=setup.downlink)}"
         )
+    if setup.ue_array.size > 1:
+        yield f"UE: {array(setup.ue_array)}, {_beams(setup.antennas.ues[0], transmits=not setup.downlink)}"
     for ris in setup.riss:
         place = "at an unknown place" if ris.known_position is None else f"at {ris.known_position.tolist()} m"
         yaw = "unknown" if ris.known_yaw is None else f"{math.degrees(ris.known_yaw):g}°"
@@ -50,6 +57,7 @@ def described(capture: Capture) -> Iterator[str]:
     told = {
         "Room (m)": setup.room,
         "Known UE position (m)": setup.known_ue_positions,
+        "Known UE orientation (°)": from_si("orientation_deg", setup.known_ue_orientations),
         "Known clock bias (s)": setup.known_clock_biases,
     }
     yield from (f"{name}: {values.tolist()}" for name, values in told.items() if values is not None)
@@ -57,3 +65,13 @@ def described(capture: Capture) -> Iterator[str]:
         yield f"Declared: {', '.join(map(REGISTRY.name_of, setup.effects))}"
     if capture.left_out:
         yield f"Left out, as zero or NaN: {'; '.join(capture.left_out)}"
+
+
+def _beams(end: End, *, transmits: bool) -> str:
+    if transmits:
+        return f"transmitting with {'a new beam each time' if end.sweeps else 'one beam'}"
+    if end.sweeps:
+        return "behind a combiner that sweeps"
+    elements, chains = end.weights[0].shape
+    is_digital = elements == chains and not (end.weights[0] * (1 - np.eye(chains))).any()
+    return "digital" if is_digital else "behind a combiner"

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.atoms import PlanarArray
+from ..model.atoms import AnyArray, PlanarArray, element_array
 from ..model.fields import Array
+from ..model.geometry import SPEED_OF_LIGHT
 from ..model.ris import Ris
 from ..options import from_si, in_file_terms, to_si
 from . import iq, packets
@@ -21,6 +22,7 @@ _TOLD: dict[str, tuple[str, Layout]] = {
 }
 """Each one's key, and the axes of its value."""
 _STDS = {"tilt": "ris_tilt_std_deg", "known_yaw": "known_ris_yaw_std_deg", "known_position": "known_ris_position_std_m"}
+_POSITIONS = "ris_element_positions_m"
 
 
 def read_riss(fields: Fields) -> list[Ris]:
@@ -36,9 +38,15 @@ def read_riss(fields: Fields) -> list[Ris]:
         return np.broadcast_to(to_si(key, values), (count, *values.shape[1:]))
 
     by_axis = math.prod(fields.shape("ris_spacing_wavelengths")) not in (1, count)
+    arrays: list[AnyArray]
     try:
-        spacings = each("ris_spacing_wavelengths", {"yz": 2} if by_axis else {})
-        arrays = list(map(PlanarArray, each("ris_shape", {"values": 2}), spacings))
+        if _POSITIONS in fields:
+            # Rows of NaN fill up the smaller of several RISs.
+            rows = (own[~np.isnan(own).all(1)] for own in each(_POSITIONS, {"N": None, "xyz": 3}, finite=False))
+            arrays = [element_array(own, fields.number("carrier_hz"), _POSITIONS) for own in rows]
+        else:
+            spacings = each("ris_spacing_wavelengths", {"yz": 2} if by_axis else {})
+            arrays = list(map(PlanarArray, each("ris_shape", {"values": 2}), spacings))
     except InputError as error:
         raise InputError(in_file_terms(error, {"shape": "ris_shape", "spacing": "ris_spacing_wavelengths"})) from None
     size = max(array.size for array in arrays)
@@ -68,14 +76,18 @@ def read_riss(fields: Fields) -> list[Ris]:
     return [Ris(**ris) for ris in riss]
 
 
-def ris_variables(riss: Sequence[Ris]) -> dict[str, Any]:
+def ris_variables(riss: Sequence[Ris], carrier: float) -> dict[str, Any]:
     """For several RISs."""
     size = max(ris.array.size for ris in riss)
     variables: dict[str, Any] = {
-        "ris_shape": [ris.array.shape for ris in riss],
-        "ris_spacing_wavelengths": [ris.array.spacings for ris in riss],
         "ris_profiles": [np.pad(ris.profiles, [(0, 0), (0, size - ris.array.size)]) for ris in riss],
     }
+    if all(isinstance(ris.array, PlanarArray) for ris in riss):
+        variables["ris_shape"] = [ris.array.shape for ris in riss]
+        variables["ris_spacing_wavelengths"] = [ris.array.spacings for ris in riss]
+    else:
+        places = (ris.array.positions * SPEED_OF_LIGHT / carrier for ris in riss)
+        variables[_POSITIONS] = [np.pad(own, [(0, size - len(own)), (0, 0)], constant_values=np.nan) for own in places]
     if any(ris.scattering is not None for ris in riss):
         matrices = (np.zeros((1, 1)) if ris.scattering is None else ris.scattering for ris in riss)
         variables["ris_scattering"] = [np.pad(matrix, (0, size - len(matrix))) for matrix in matrices]

@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.fields import Array
 from . import iq, packets
+from .antennas import SWEPT
 from .axes import Fields, Layout, fitted, restored
 
 _REAL = (
@@ -13,15 +14,20 @@ _REAL = (
 )
 
 
-def read_combiners(fields: Fields, bs_count: int, elements: int) -> Array | None:
-    """(1 or B, N_B, N), or None if the file has none."""
+def read_combiners(fields: Fields, receivers: int | None, elements: int, transmissions: int) -> Array | None:
+    """(1 or receivers, elements, N), with an axis G before the elements if they sweep; None if the file has none."""
+    if SWEPT in fields:
+        if "combiner" in fields:
+            raise InputError(f"combiner and {SWEPT} are both given; keep the one that was used")
+        axes = {"G": transmissions, "N_elements": elements, "N": None}
+        return fields.array(SWEPT, {"B": 1, **axes}, {"B": receivers, **axes}, dtype=complex)
     if "combiner" not in fields:
         return None
     value = fields.saved("combiner")
     # (N_B, 1, 2) would also pass for the real weights of two chains, so y decides.
     if iq.may_be_pairs(value) and value.shape[-3] == elements and not _ends_in_two(fields.saved("y")):
         value = iq.from_pairs(value)
-    layouts = [{"B": count, "N_B": elements, "N": None} for count in (1, bs_count)]
+    layouts = [{"B": count, "N_B": elements, "N": None} for count in (1, receivers)]
     return restored(value, "combiner", *layouts, dtype=complex)
 
 
@@ -38,7 +44,7 @@ def read_samples(fields: Fields, bs_count: int, transmissions: int, chains: int)
         samples = restored(value, "y", axes, dtype=complex, finite=False)
     except InputError as error:
         hints = [f"saved as {saved.shape}, with I and Q last"] if paired else []
-        if "combiner" not in fields:
+        if "combiner" not in fields and SWEPT not in fields:
             hints.append("without combiner, N is the number of elements")
         if (lengths := fitted(value.shape, {**axes, "G": None})) and lengths[2] != transmissions:
             hints.append(packets.count_hint(fields, lengths[2], transmissions))

@@ -19,10 +19,12 @@ from .truth import PartlyKnown
 FORMAT_VERSION = 1
 _NUMBERS = pa.list_(pa.float64())
 _SHAPES = {"ue_velocities": (-1, 3), "ue_velocity_covariances": (-1, 3, 3)}
+_SHAPES |= {"ue_orientations": (-1, 3), "ue_orientation_covariances": (-1, 3, 3)}
+_OF_TRUTH = ("ue_velocities", "ue_orientations")
 _SCHEMA = pa.schema(
     {"capture": pa.int64(), "time": pa.float64(), "status": pa.string(), "reason": pa.string()}
     | dict.fromkeys(["model", "stage_names"], pa.list_(pa.string()))
-    | dict.fromkeys(["stage_seconds", "process_noise", "true_vector", "true_ue_velocities"], _NUMBERS)
+    | dict.fromkeys(["stage_seconds", "process_noise", "true_vector", *(f"true_{own}" for own in _OF_TRUTH)], _NUMBERS)
     | dict.fromkeys(["vector", "covariance", *_SHAPES], _NUMBERS)
 )
 Stored = tuple[Array, tuple[Fix, ...], tuple[Scene | None, ...], dict[str, Any]]
@@ -42,7 +44,7 @@ def _rows(index: int, time: float, fix: Fix, truth: Scene | None) -> Iterator[di
     shared: dict[str, Any] = {"capture": index, "time": time, "status": fix.status.value, "model": fix.model}
     shared |= {"reason": fix.reason.encode(errors="replace").decode()}
     shared |= {"stage_names": [own.name for own in fix.stages], "stage_seconds": [own.seconds for own in fix.stages]}
-    arrays = {f"true_{name}": getattr(truth, name, None) for name in ("vector", "ue_velocities")}
+    arrays = {f"true_{name}": getattr(truth, name, None) for name in ("vector", *_OF_TRUTH)}
     arrays["process_noise"] = fix.process_noise
     for solution in (fix.solution, *fix.alternatives):
         arrays |= {name: getattr(solution, name, None) for name in ("vector", "covariance", *_SHAPES)}
@@ -67,7 +69,7 @@ def read_track(path: PathLike) -> Stored:
 
 def _capture(rows: Sequence[Mapping[str, Any]], ris_count: int) -> tuple[Fix, Scene | None]:
     def array(row: Mapping[str, Any], name: str, shape: Any = (-1, 3)) -> Array | None:
-        return None if row[name] is None else np.reshape(row[name], shape)
+        return None if row.get(name) is None else np.reshape(row[name], shape)
 
     def solution(row: Mapping[str, Any]) -> Solution:
         shapes = _SHAPES | {"covariance": (len(row["vector"]), -1)}
@@ -76,8 +78,8 @@ def _capture(rows: Sequence[Mapping[str, Any]], ris_count: int) -> tuple[Fix, Sc
 
     first, truth = rows[0], None
     if first["true_vector"] is not None:
-        velocities = array(first, "true_ue_velocities")
-        truth = PartlyKnown.from_vector(np.array(first["true_vector"]), ris_count=ris_count, ue_velocities=velocities)
+        optional = {name: array(first, f"true_{name}") for name in _OF_TRUTH}
+        truth = PartlyKnown.from_vector(np.array(first["true_vector"]), ris_count=ris_count, **optional)
     return Fix(
         first["status"],
         None if first["vector"] is None else solution(first),

@@ -20,7 +20,7 @@ _KEYS = {
     "ris_orientations": "true_ris_orientation_deg",
     "clock_biases": "true_clock_bias_s",
 }
-_VELOCITY = "true_ue_velocity_m_s"
+_OPTIONAL = {"ue_velocities": "true_ue_velocity_m_s", "ue_orientations": "true_ue_orientation_deg"}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -33,7 +33,7 @@ class PartlyKnown(Scene):
 def load_truth(path: PathLike, setup: Setup) -> Scene | None:
     """With NaN for what the file leaves out. None without the UEs' positions."""
     with reading(path) as file:
-        fields, parts = Fields(read_variables(file, [*_KEYS.values(), _VELOCITY]).values), []
+        fields, parts = Fields(read_variables(file, [*_KEYS.values(), *_OPTIONAL.values()]).values), []
         if _KEYS["ue_positions"] not in fields:
             return None
         for name, key in _KEYS.items():
@@ -45,14 +45,17 @@ def load_truth(path: PathLike, setup: Setup) -> Scene | None:
         if not np.isfinite(parts[0]).all():
             raise InputError("true_ue_position_m holds NaN or infinity; give every UE's position")
         layout = {"U": setup.ue_count, "xyz": 3}
-        velocities = fields.array(_VELOCITY, layout, finite=False) if _VELOCITY in fields else None
+        optional = {
+            name: to_si(key, fields.array(key, layout, finite=False))
+            for name, key in _OPTIONAL.items()
+            if key in fields
+        }
         vector = np.concatenate(parts, axis=None)
-        return PartlyKnown.from_vector(vector, ris_count=setup.ris_count, ue_velocities=velocities)
+        return PartlyKnown.from_vector(vector, ris_count=setup.ris_count, **optional)
 
 
 def variables(truth: Scene, setup: Setup) -> dict[str, Any]:
     if not isinstance(truth, Scene) or len(truth.vector) != len(setup.priors):
         raise InputError("truth must be a Scene with this capture's UEs and RISs, such as scenario.scene")
-    values = {key: from_si(key, getattr(truth, name)) for name, key in _KEYS.items()}
-    values |= {} if truth.ue_velocities is None else {_VELOCITY: truth.ue_velocities}
-    return {key: value[0] if len(value) == 1 else value for key, value in values.items()}
+    values = {key: from_si(key, getattr(truth, name)) for name, key in (_KEYS | _OPTIONAL).items()}
+    return {key: value[0] if len(value) == 1 else value for key, value in values.items() if value is not None}

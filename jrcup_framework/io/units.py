@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import JrcupWarning
+from ..model.atoms import PlanarArray
 from ..model.fields import Array
 from ..model.geometry import SPEED_OF_LIGHT, wrap
 from ..model.setup import Setup
@@ -39,6 +40,8 @@ def suspect_units(setup: Setup, angles: Mapping[str, Any] | None = None) -> Iter
         "ris_tilt_deg": [own.ris_tilt for own in setup.by_ris],
         "known_ris_yaw_deg": [own.known_ris_yaw or 0 for own in setup.by_ris],
     }
+    if setup.known_ue_orientations is not None:
+        told["known_ue_orientation_deg"] = list(setup.known_ue_orientations)
     for key, values in {"bs_orientation_deg": setup.bs_orientations, **told, **(angles or {})}.items():
         sizes = np.nan_to_num(abs(np.degrees(values)))
         # Such as 1.57, or many digits that make a round number of degrees.
@@ -88,10 +91,10 @@ def _lengths(setup: Setup) -> Iterator[Suspicion]:
 
 def _spacings(setup: Setup) -> Iterator[Suspicion]:
     (least, most), wavelength = _USUAL_SPACINGS, SPEED_OF_LIGHT / setup.carrier
-    for side, array in (("bs", setup.bs_array), ("ris", setup.ris_array)):
-        given: Array = array.spacings[np.array(array.shape) > 1]
+    for side, array in (("bs", setup.bs_array), ("ris", setup.ris_array), ("ue", setup.ue_array)):
+        given: Array = array.spacings[array.extends] if isinstance(array, PlanarArray) else np.zeros(0)
         # A BS's antennas are seldom closer than a quarter of a wavelength.
-        if not len(given) or (0.2 if side == "bs" else least) <= given.min() <= given.max() <= most:
+        if not len(given) or (least if side == "ris" else 0.2) <= given.min() <= given.max() <= most:
             continue
         for unit, size in (("metres", 1), ("millimetres", 1e-3), ("centimetres", 1e-2)):
             if least <= (meant := given[0] * size / wavelength) <= most / 2:

@@ -72,7 +72,7 @@ def _setup(fields: Fields) -> Setup:
 def capture(fields: Fields) -> Capture:
     setup = _setup(fields)
     _, transmissions, subcarriers = setup.pilots.shape
-    samples = fields.array("y", {"N": setup.combiners.shape[2], "K": subcarriers, "G": transmissions}, dtype=complex)
+    samples = fields.array("y", {"N": setup.chain_count, "K": subcarriers, "G": transmissions}, dtype=complex)
     return Capture(setup, samples.T)
 
 
@@ -92,7 +92,7 @@ def scenario(fields: Fields) -> Scenario:
     pilots = setup.pilots * _TO_SI
     tx_power = float((abs(pilots) ** 2).mean())
     amplification = max(float(abs(setup.ris_profiles).max()), 1.0)
-    chains = setup.combiners.shape[2]
+    chains = setup.chain_count
     rf_shape = fields.vector("sp.RFC_dim", 2) if "sp.RFC_dim" in fields else np.array([chains, 1])
 
     def scale(gain: complex, start: np.ndarray, end: np.ndarray) -> float:

@@ -192,4 +192,18 @@ SIMULATED = (
         snr_db=5,
         **_DIGITAL,
     ),
+    _simulated(
+        "swept-downlink",
+        "The BS sends 64 random beams to a UE with one antenna, at 20 dB",
+        "swept-downlink",
+        _HALL,
+        snr_db=20,
+    ),
+    _simulated(
+        "ue-array",
+        "A UE with a 4 × 4 array of unknown orientation sends 64 random beams to a 4 × 4 BS, at 10 dB",
+        "ue-array",
+        _HALL,
+        snr_db=10,
+    ),
 )

@@ -1,6 +1,7 @@
 """The shared physics, for those who write components. The records are exported by `jrcup_framework`."""
 
-from .atoms import Aperture, Band, PlanarArray
+from .arrays import ElementArray
+from .atoms import AnyArray, Aperture, Band, PlanarArray
 from .beams import nearest_phases
 from .coupling import CoupledSurface
 from .fields import Array, array_field, box_field, counts_field, flag_field, number_field
@@ -18,6 +19,7 @@ from .kinematics import process_noise_field, white_acceleration
 from .layout import Channel, Facing, LinkScene, Place
 from .links import LinkMap
 from .motion import doppler_shifts
+from .patterns import PatternTable
 from .propagation import amplification, free_space_gain
 from .receiver import Distortion
 from .spherical_waves import SphericalWaves
@@ -26,15 +28,18 @@ from .waves import Accuracy, Waves
 __all__ = [
     "SPEED_OF_LIGHT",
     "Accuracy",
+    "AnyArray",
     "Aperture",
     "Array",
     "Band",
     "Channel",
     "CoupledSurface",
     "Distortion",
+    "ElementArray",
     "Facing",
     "LinkMap",
     "LinkScene",
+    "PatternTable",
     "Place",
     "PlanarArray",
     "SphericalWaves",

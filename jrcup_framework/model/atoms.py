@@ -1,12 +1,13 @@
 """The three factors of a path's signal: over RF chains, over transmissions and over subcarriers."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
 from ..errors import InputError
+from .arrays import AntennaArray, ElementArray
 from .fields import (
     Array,
     ComparedByContent,
@@ -17,6 +18,10 @@ from .fields import (
     digest,
     number_field,
 )
+from .geometry import SPEED_OF_LIGHT
+
+_LARGEST_GAP = 20.0
+"""In wavelengths, from an element to its nearest neighbour. Even a sparse array has far less."""
 
 
 def _spacing(value: Any, name: str) -> float | tuple[float, float]:
@@ -27,7 +32,7 @@ def _spacing(value: Any, name: str) -> float | tuple[float, float]:
 
 
 @attrs.frozen
-class PlanarArray:
+class PlanarArray(AntennaArray):
     """A uniform array in its local y-z plane, facing +x. Element `(iy, iz)` has index `iy * Nz + iz`."""
 
     shape: tuple[int, int] = counts_field()
@@ -37,6 +42,11 @@ class PlanarArray:
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    @property
+    def label(self) -> str:
+        """Its size, for messages."""
+        return str(self.shape)
 
     @cached_property
     def spacings(self) -> Array:
@@ -61,15 +71,24 @@ class PlanarArray:
         )
 
     @cached_property
-    def offsets(self) -> Array:
-        """(size,) each element's place `y + jz` from the centre, in wavelengths."""
-        along_y, along_z = (self.phase_slopes - self.phase_slopes.mean(1, keepdims=True)) / (2 * np.pi)
-        return along_y + 1j * along_z
+    def positions(self) -> Array:  # type: ignore[override]
+        """(size, 3) each element's place from the centre, in wavelengths."""
+        return np.pad((self.phase_slopes.T - self.centre_slopes) / (2 * np.pi), [(0, 0), (1, 0)])
 
     @cached_property
     def radius(self) -> float:
         """From the centre to a corner, in wavelengths."""
         return float(abs(self.offsets).max())
+
+    @cached_property
+    def extends(self) -> Array:
+        """(2,) whether the response depends on the y and on the z cosine."""
+        return np.array(self.shape) > 1
+
+    @cached_property
+    def periods(self) -> Array:
+        """(2,) what the two cosines are known modulo."""
+        return 1 / self.spacings
 
     @cached_property
     def beamwidths(self) -> Array:
@@ -91,11 +110,30 @@ class PlanarArray:
         return self.steering(cosines)[..., None, :] * np.vstack([np.ones(self.size), 1j * self.phase_slopes])
 
 
+AnyArray: TypeAlias = PlanarArray | ElementArray
+
+
+def element_array(positions: Array, carrier: float, name: str) -> ElementArray:
+    """From `positions` (N, 3) in m and a `carrier` in Hz. Errors call them by this `name`."""
+    try:
+        array = ElementArray(positions * carrier / SPEED_OF_LIGHT)
+    except InputError as error:
+        raise InputError(str(error).replace("positions", name, 1)) from None
+    gaps = np.linalg.norm(array.positions[1:] - array.positions[0], axis=1)
+    if gaps.size and gaps.min() > _LARGEST_GAP:
+        raise InputError(f"{name} puts elements {gaps.min():.3g} wavelengths apart; give their places in m")
+    return array
+
+
+def layout_field(default: Any = attrs.NOTHING) -> Any:
+    return attrs.field(default=default, validator=attrs.validators.instance_of((PlanarArray, ElementArray)))
+
+
 @attrs.frozen(eq=False)
 class Aperture(ComparedByContent):
     """An array seen through linear weights: `Wᴴ` at the BS, the profiles at the RIS."""
 
-    array: PlanarArray
+    array: AnyArray
     weights: Array = array_field(("outputs", "elements"), dtype=complex)
 
     def response(self, cosines: Any) -> Array:
@@ -104,6 +142,8 @@ class Aperture(ComparedByContent):
 
     def derivatives(self, cosines: Any) -> Array:
         """(..., 3, outputs): the response, then its derivatives by the y and the z cosine."""
+        if isinstance(self.array, ElementArray):
+            return self.array.derivatives(cosines) @ self.weights.T
         steering = self.array.steering(cosines)
         stacked = steering.reshape(-1, self.array.size) @ self._stacked_weights
         return stacked.reshape(*steering.shape[:-1], 3, len(self.weights))
@@ -114,7 +154,7 @@ class Aperture(ComparedByContent):
         return np.concatenate([self.weights, self.weights * along_y, self.weights * along_z]).T
 
     @cached_property
-    def _key(self) -> tuple[PlanarArray, bytes]:
+    def _key(self) -> tuple[AnyArray, bytes]:
         return self.array, digest(self.weights)
 
 

@@ -3,8 +3,9 @@
 import attrs
 import numpy as np
 
-from .atoms import PlanarArray
-from .fields import Array, array_field
+from .antennas import ONE_ANTENNA, checked_combiners
+from .atoms import AnyArray
+from .fields import Array, array_field, converted_field
 from .scene import Solution
 
 
@@ -12,8 +13,8 @@ from .scene import Solution
 class BeamRequest:
     """The hardware to design for, without the truth. SI units and radians. Hashable."""
 
-    bs_array: PlanarArray
-    ris_array: PlanarArray
+    bs_array: AnyArray
+    ris_array: AnyArray
     rf_shape: tuple[int, int]
     """Beams along y and z at the BS; their product is N."""
     transmissions: int
@@ -33,14 +34,23 @@ class BeamRequest:
     """What a survey gives of the RIS's pose, with the survey's error. None for what is unknown."""
     belief: Solution | None = None
     """In a closed loop: where the tracker expects the UEs and this RIS to be, with the covariance."""
+    ue_array: AnyArray = ONE_ANTENNA
+    downlink: bool = False
+    swept_combiner: bool = False
+    """A design that passes over these three gets random beams wherever it gives none."""
 
 
 @attrs.frozen(eq=False)
 class Beams:
-    """Combiners (N_B, N), or one for each BS, and RIS profiles (G, N_R) before amplification."""
+    """Combiners (N_B, N), or one for each BS, and RIS profiles (G, N_R) before amplification.
 
-    combiners: Array = array_field(("B", "N_B", "N"), dtype=complex, stacked=True)
+    As in `Setup`, the combiners may change with each transmission, and a transmitter may have `precoders`. In the
+    downlink, the combiners count as the UE's only if there are `precoders` too.
+    """
+
+    combiners: Array = converted_field(checked_combiners, attrs.NOTHING)
     ris_profiles: Array = array_field(("G", "N_R"), dtype=complex)
+    precoders: Array | None = array_field(("U or B", "G", "N_T"), None, dtype=complex, stacked=True)
 
 
 def nearest_phases(profiles: Array, bits: int) -> Array:

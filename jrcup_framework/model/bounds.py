@@ -9,7 +9,9 @@ from .fields import Array, array_field, number_field
 
 LOCATION_QUANTITIES = ("ue_position_m", "ris_position_m", "ris_yaw_deg", "ris_orientation_deg", "clock_bias_s")
 CHANNEL_QUANTITIES = ("direct_aoa_deg", "reflected_aoa_deg", "direct_delay_s", "reflected_delay_s", "ris_cosines")
-QUANTITIES = LOCATION_QUANTITIES + CHANNEL_QUANTITIES
+UE_ORIENTATION = "ue_orientation_deg"
+"""Reported only for a UE with an array."""
+QUANTITIES = (*LOCATION_QUANTITIES, *CHANNEL_QUANTITIES, UE_ORIENTATION)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -43,6 +45,8 @@ class Bounds:
     Entries that are known exactly have zeros. Over the others, add `setup.parameters.prior_information` and invert, to
     get the covariance behind these bounds.
     """
+    ue_orientations: Array | None = array_field(("U",), None, stacked=True, finite=False)
+    """Of the angle of the rotation between each UE's true and estimated orientation. None without a UE array."""
 
     @property
     def _riss(self) -> Array:
@@ -66,4 +70,6 @@ class Bounds:
             *map(math.degrees, channel[:2]),
             *channel[2:],
         ]
-        return dict(zip(QUANTITIES, values, strict=True))
+        if self.ue_orientations is not None:
+            values.append(math.degrees(math.sqrt((self.ue_orientations**2).mean())))
+        return dict(zip(QUANTITIES, values, strict=False))

@@ -24,9 +24,10 @@ def _time(value: float | None) -> float | None:
 
 @attrs.frozen(eq=False)
 class Link:
-    """What one BS heard from one UE: `y[g, k] = Σ gain · x[g, k] · ris[g] · band[k] · bs + noise`.
+    """The samples between one BS and one UE: `y[g, k] = Σ gain · x[g, k] · ris[g] · band[k] · bs + noise`.
 
-    The factor `ris[g]` is 1 for a path that does not touch the RIS.
+    The factor `ris[g]` is 1 for a path that does not touch the RIS. Beams at either end multiply each path
+    by a further factor; see `setup.antennas`.
     """
 
     setup: Setup
@@ -78,7 +79,7 @@ class Capture:
     """The burst's middle in s, on any clock that the captures of one recording share."""
 
     def __attrs_post_init__(self) -> None:
-        wanted = (self.setup.bs_count, *self.setup.pilots.shape, self.setup.combiners.shape[2])
+        wanted = (self.setup.bs_count, *self.setup.pilots.shape, self.setup.chain_count)
         if self.samples.shape != wanted:
             swapped = sorted(self.samples.shape) == sorted(wanted)
             raise InputError(

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .setup import Setup
 
 RECEIVERS = ("unaware", "aware", "exact")
+DEVICES = ("bs", "ris", "ue")
 _IDEAL_DELAYS, _IDEAL_GAINS = np.zeros((1, 1, 1)), np.ones((1, 1, 1))
 
 
@@ -29,7 +30,7 @@ class Factors(NamedTuple):
 
     `y[g, k, n] = x[g, k] · transmissions[g] · subcarriers[k] · chains[n] · (the path's waves)`, where the RIS reflects
     with `Γ = elements · profiles[g]`, or with `(Γ⁻¹ − scattering)⁻¹`. N_R counts the elements of all RISs in a row.
-    The fields from `crosstalk` on are the receiver's, and act on the noise too.
+    The fields from `crosstalk` to `distortions` are the receiver's, and act on the noise too.
     """
 
     transmissions: Array
@@ -67,6 +68,8 @@ class Factors(NamedTuple):
     """(B, U, G, N) the complex gain of each chain in each packet."""
     distortions: tuple[Distortion, ...] = ()
     """What then acts on each link's samples, in turn."""
+    patterns: tuple[tuple[str, Callable[[Array], Array]], ...] = ()
+    """Those of the elements, each behind its device. See `with_pattern`."""
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -77,7 +80,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def _nominal(cls, setup: Setup) -> Self:
-        (ues, transmissions, subcarriers), (bss, _, chains) = setup.pilots.shape, setup.combiners.shape
+        (ues, transmissions, subcarriers), bss, chains = setup.pilots.shape, setup.bs_count, setup.chain_count
         return cls(
             transmissions=_filled(1, bss, ues, transmissions),
             subcarriers=_filled(1, bss, ues, subcarriers),
@@ -109,6 +112,14 @@ class Factors(NamedTuple):
         """With factors multiplied, by name: `factors.scaled(transmissions=np.exp(1j * phases))`."""
         return self.replace(**{name: getattr(self, name) * gain for name, gain in gains.items()})
 
+    def with_pattern(self, device: str, amplitudes: Callable[[Array], Array]) -> Self:
+        """With a pattern on the elements of each "bs", "ris" or "ue", on top of any that they have.
+
+        `amplitudes` is given n unit vectors (n, 3) that point away from the device, in its own axes. It returns complex
+        amplitudes: (n,) for all elements alike, or (n, elements). A RIS's pattern acts on the way in and out.
+        """
+        return self._replace(patterns=(*self.patterns, (checked_device(device, "device"), amplitudes)))
+
     def replace(self, **factors: Any) -> Self:
         """With other factors, by name."""
         for name, factor in factors.items():
@@ -130,6 +141,12 @@ def _filled(value: float, *shape: int) -> Array:
     array = np.full(shape, float(value))
     array.flags.writeable = False
     return array
+
+
+def checked_device(value: Any, name: str) -> str:
+    if value not in DEVICES:
+        raise unknown_name(name, value, DEVICES)
+    return value
 
 
 def _receiver(value: Any, name: str) -> str:

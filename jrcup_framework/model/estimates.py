@@ -76,7 +76,10 @@ class Path:
     """One path of a link: its delay, and whatever else the link can measure of it."""
 
     bs_cosines: Array | None = array_field((2,), None)
-    """Its direction at the BS, or None where that was not measured, as with one antenna."""
+    """Its direction at the BS, or None where that was not measured, as with one antenna.
+
+    For an array that is not flat, this and `ue_cosines` hold the azimuth and the elevation in rad.
+    """
     delay: float = number_field()
     """s, clock bias included."""
     ris_cosines: Array | None = array_field((2,), None)
@@ -102,6 +105,8 @@ class Path:
 
     The oscillator's offset adds to all paths alike, so only the differences within a link tell of motion.
     """
+    ue_cosines: Array | None = array_field((2,), None)
+    """Its direction at a UE that has an array: towards the BS, the RIS or the echo's scatterer."""
 
     def __attrs_post_init__(self) -> None:
         if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):
@@ -147,6 +152,9 @@ class ChannelEstimate:
     direct_doppler: float | None = number_field(None)
     reflected_doppler: float | None = number_field(None)
     """As `Path.doppler`."""
+    direct_ue_cosines: Array | None = array_field((2,), None)
+    reflected_ue_cosines: Array | None = array_field((2,), None)
+    """As `Path.ue_cosines`."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
     """Those that the paths were fitted under, with the fitted `values`: first the declared ones, then any others."""
     outliers: Outliers = attrs.field(default=Outliers(), validator=attrs.validators.instance_of(Outliers))
@@ -169,8 +177,8 @@ class ChannelEstimate:
     def vector(self) -> Array:
         """(8,) the first five fields in their order.
 
-        Then follow, where they are given, `arrival_cosines` and `1 / ue_range`; and for each of `other_riss` its
-        cosines at the BS, its delay, `ϑ`, and those two again.
+        Then follow, where they are given, `arrival_cosines`, `1 / ue_range` and `reflected_ue_cosines`; for each of
+        `other_riss` its cosines at the BS, its delay, `ϑ`, and those three again; and `direct_ue_cosines`.
         """
         direct, reflected = self.direct_cosines.tolist(), self.reflected_cosines.tolist()
         values = [
@@ -179,17 +187,21 @@ class ChannelEstimate:
             *reflected,
             self.reflected_delay,
             *self.ris_cosines.tolist(),
-            *_close_up(self),
+            *_close_up(self, self.reflected_ue_cosines),
         ]
         for path in self.other_riss:
-            values += [*_direction(path), path.delay, *np.asarray(path.ris_cosines), *_close_up(path)]
-        return np.array(values)
+            values += [*_direction(path), path.delay, *np.asarray(path.ris_cosines), *_close_up(path, path.ue_cosines)]
+        return np.array(values + _listed(self.direct_ue_cosines))
 
     @property
     def entries(self) -> tuple[Array, Array]:
         """For each entry of `vector`: the RIS that it belongs to, and which entry of `jf.model.Channel` it is."""
-        own: list[tuple[int, Any]] = [(0, self), *((path.ris_index, path) for path in self.other_riss)]
-        return _entries(tuple((ris, path.arrival_cosines is not None, bool(path.ue_range)) for ris, path in own))
+        paths: list[tuple[int, Any, Any]] = [(0, self, self.reflected_ue_cosines)]
+        paths += [(path.ris_index, path, path.ue_cosines) for path in self.other_riss]
+        given = (
+            (ris, own.arrival_cosines is not None, bool(own.ue_range), at_ue is not None) for ris, own, at_ue in paths
+        )
+        return _entries(tuple(given), self.direct_ue_cosines is not None)
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -200,6 +212,7 @@ class ChannelEstimate:
             delay=self.direct_delay,
             gain=self.direct_gain,
             doppler=self.direct_doppler,
+            ue_cosines=self.direct_ue_cosines,
             line_of_sight=True,
         )
         reflected = Path(
@@ -208,6 +221,7 @@ class ChannelEstimate:
             ris_cosines=self.ris_cosines,
             gain=self.reflected_gain,
             doppler=self.reflected_doppler,
+            ue_cosines=self.reflected_ue_cosines,
             ue_range=self.ue_range,
             arrival_cosines=self.arrival_cosines,
             line_of_sight=True,
@@ -241,11 +255,13 @@ class ChannelEstimate:
             "direct_delay": direct.delay,
             "direct_gain": direct.gain,
             "direct_doppler": direct.doppler,
+            "direct_ue_cosines": direct.ue_cosines,
             "direct_found": direct is not absent,
             "reflected_cosines": _direction(reflected),
             "reflected_delay": reflected.delay,
             "reflected_gain": reflected.gain,
             "reflected_doppler": reflected.doppler,
+            "reflected_ue_cosines": reflected.ue_cosines,
             "reflected_found": reflected is not absent,
             "ris_cosines": reflected.ris_cosines,
             "arrival_cosines": reflected.arrival_cosines,
@@ -273,11 +289,13 @@ class ChannelEstimate:
 
 
 @cache
-def _entries(riss: tuple[tuple[int, bool, bool], ...]) -> tuple[Array, Array]:
+def _entries(riss: tuple[tuple[int, bool, bool, bool], ...], direct_at_ue: bool) -> tuple[Array, Array]:
     entries = [(0, entry) for entry in np.r_[Channel.DIRECT]]
-    for ris, has_arrival, has_range in riss:
+    for ris, has_arrival, has_range, at_ue in riss:
         own = np.r_[Channel.REFLECTED.start : (Channel.ARRIVAL_COSINES if has_arrival else Channel.REFLECTED).stop]
         entries += [(ris, entry) for entry in [*own, *[Channel.INCOMING_CURVATURE] * has_range]]
+        entries += [(ris, entry) for entry in np.r_[Channel.REFLECTED_UE_COSINES]] * at_ue
+    entries += [(0, entry) for entry in np.r_[Channel.DIRECT_UE_COSINES]] * direct_at_ue
     table = np.transpose(entries)
     table.flags.writeable = False
     return table[0], table[1]
@@ -287,10 +305,13 @@ def _direction(path: Path) -> Array:
     return np.zeros(2) if path.bs_cosines is None else path.bs_cosines
 
 
-def _close_up(path: Path | ChannelEstimate) -> list[float]:
-    """What coupling and curved waves add to a RIS's path."""
-    arrival = [] if path.arrival_cosines is None else path.arrival_cosines.tolist()
-    return arrival + ([1 / path.ue_range] if path.ue_range else [])
+def _listed(cosines: Array | None) -> list[float]:
+    return [] if cosines is None else cosines.tolist()
+
+
+def _close_up(path: Path | ChannelEstimate, at_ue: Array | None) -> list[float]:
+    """What coupling, curved waves and an array at the UE add to a RIS's path."""
+    return _listed(path.arrival_cosines) + ([1 / path.ue_range] if path.ue_range else []) + _listed(at_ue)
 
 
 @attrs.frozen(eq=False)

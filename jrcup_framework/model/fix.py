@@ -77,6 +77,8 @@ class Fix:
     ue_position_std = _from_solution("ue_position_std")
     ue_velocities = _from_solution("ue_velocities")
     ue_velocity_std = _from_solution("ue_velocity_std")
+    ue_orientations = _from_solution("ue_orientations")
+    ue_orientation_std = _from_solution("ue_orientation_std")
     ris_position_std = _from_solution("ris_position_std")
 
     def __attrs_post_init__(self) -> None:

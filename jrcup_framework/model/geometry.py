@@ -148,11 +148,13 @@ def across_ray(offsets: Array, cosines: Array) -> tuple[Array, Array]:
     return along, offsets - along * (direction / (1 + np.sqrt(np.maximum(1 - abs(direction) ** 2, 0))))
 
 
-def roll_between(ris_rotation: Array, bs_rotation: Array, departure_cosines: Array, bs_cosines: Array) -> Array:
-    """(...) the angle in rad between the two arrays' frames of `across_ray`, about the ray from the RIS to the BS."""
+def angle_between(first: Array, second: Array) -> Array:
+    """(...) the angle in rad of the rotation from one orientation (..., 3, 3) to another."""
+    return 2 * np.arcsin(np.minimum(np.linalg.norm(first - second, axis=(-2, -1)) / math.sqrt(8), 1))
 
-    def axis(rotation: Array, cosines: Array) -> Array:
-        in_plane = across_ray(np.array([1, 1j]), cosines)[1]
-        return rotation @ np.concatenate([-cosines @ np.array([[1], [1j]]), in_plane], -1)[..., None]
 
-    return np.angle((axis(ris_rotation, departure_cosines) * axis(bs_rotation, bs_cosines)).sum((-2, -1)))
+def rotation_between(local: Array, world: Array) -> Array:
+    """The rotations (..., 3, 3) that best take the `local` vectors (..., n, 3) to the `world` ones (Kabsch)."""
+    left, _, right = np.linalg.svd(world.mT @ local)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    return left @ right

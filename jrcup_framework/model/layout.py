@@ -3,6 +3,8 @@
 import math
 from typing import Final
 
+import numpy as np
+
 
 class Channel:
     """Entries of `ChannelEstimate.vector` and of `LinkGeometry.parameters`."""
@@ -16,6 +18,11 @@ class Channel:
     DIRECT_CURVATURE, OUTGOING_CURVATURE, INCOMING_CURVATURE, ROLL = range(10, 14)
     """What curved waves add: the inverse lengths from UE to BS, RIS to BS and UE to RIS, and `Place.ROLL`."""
     CURVED_SIZE: Final = 14
+    DIRECT_UE_COSINES: Final = slice(14, 16)
+    REFLECTED_UE_COSINES: Final = slice(16, 18)
+    DIRECT_ROLL, INCOMING_ROLL = range(18, 20)
+    """What an array at the UE adds: its directions to the BS and to the RIS, and its roll against each of them."""
+    WITH_UE_SIZE: Final = 20
 
     DIRECT: Final = slice(0, 3)
     REFLECTED: Final = slice(3, 8)
@@ -24,9 +31,16 @@ class Channel:
     """The cosines at the BS and the delay, of the direct and then of the reflected path."""
     TWO_PATHS: Final = slice(0, 8)
     """All that plane waves on an uncoupled RIS show."""
+    UE_COSINES: Final = slice(14, 18)
 
 
-CURVED_PERIODS: Final = tuple(math.tau if entry == Channel.ROLL else 1e6 for entry in range(Channel.CURVED_SIZE))
+_ENTRIES = np.arange(Channel.WITH_UE_SIZE)
+OF_DIRECT_PATH: Final = np.isin(
+    _ENTRIES, np.r_[Channel.DIRECT, Channel.DIRECT_CURVATURE, Channel.DIRECT_UE_COSINES, Channel.DIRECT_ROLL]
+)
+IS_ROLL: Final = np.isin(_ENTRIES, [Channel.ROLL, Channel.DIRECT_ROLL, Channel.INCOMING_ROLL])
+"""Masks over all channel parameters."""
+CURVED_PERIODS: Final = np.where(IS_ROLL, math.tau, 1e6)
 """What each channel parameter is known modulo, unless the set-up says otherwise. No curvature in 1/m comes near it."""
 
 

@@ -1,26 +1,16 @@
 """From the scene's named parameters to the channel parameters of several links, with the derivatives."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .fields import Array
-from .geometry import LinkGeometry, euler_axes, link_geometry, roll_between, rotation_matrix
-from .layout import Channel, Facing, LinkScene
+from .geometry import LinkGeometry, euler_axes, rotation_matrix
+from .hops import UE_TURN, Poses, as_seen, with_all_entries
+from .layout import CURVED_PERIODS, Channel, LinkScene
 from .parameters import Parameters
 from .setup import Setup
-
-
-class _Ends(NamedTuple):
-    """The arguments of `link_geometry`."""
-
-    bs: Array
-    bs_rotation: Array
-    ue: Array
-    ris: Array
-    ris_rotation: Array
-    bias: Array
 
 
 class LinkMap:
@@ -39,6 +29,7 @@ class LinkMap:
         poses = np.hstack([scene.part(name, index) for name in ("bs_positions", "bs_orientations")])
         self._bs_columns = poses[self.bss]
         self._bs_moves = bool(scene.free[self._bs_columns].any())
+        self._ue_columns = scene.index("ue_orientations")[self.ues] if "ue_orientations" in scene else None
         self._additions = []
         """Each (L, 8): where what a calibration adds to the channel parameters stands."""
         if setup.corrections is not None:
@@ -54,40 +45,41 @@ class LinkMap:
         reached, heard = np.zeros(len(self._setup.parameters.vector), bool), np.logical_or(direct, reflected)
         reached[self._bs_columns[heard]] = reached[self.columns[np.array(reflected)]] = True
         reached[self.columns[heard, LinkScene.UE]] = reached[self.columns[heard, LinkScene.BIAS]] = True
-        for entries in self._additions:
+        for entries in [*self._additions, *([] if self._ue_columns is None else [self._ue_columns])]:
             reached[entries[heard]] = True
         return reached
 
-    def _ends(self, vector: Array) -> _Ends:
+    def _poses(self, vector: Array) -> Poses:
         own, setup = vector[..., self.columns], self._setup
         bs, bs_rotation = setup.bs_positions[self.bss], setup.bs_rotations[self.bss]
         if self._bs_moves:
             bs, angles = np.split(vector[..., self._bs_columns], 2, -1)
             bs_rotation = rotation_matrix(angles)
         rotation = rotation_matrix(own[..., LinkScene.ORIENTATION])
-        return _Ends(
-            bs, bs_rotation, own[..., LinkScene.UE], own[..., LinkScene.RIS], rotation, own[..., LinkScene.BIAS]
-        )
+        at_ue = None if self._ue_columns is None else rotation_matrix(vector[..., self._ue_columns])
+        ue, ris, bias = own[..., LinkScene.UE], own[..., LinkScene.RIS], own[..., LinkScene.BIAS]
+        return Poses(bs, bs_rotation, ue, ris, rotation, bias, at_ue)
 
     def geometry(self, scene: Parameters, *, curved: bool = False, by_rotation: bool = False) -> LinkGeometry:
         """With `jacobian` (..., L, m, free entries), for a scene whose vector may have leading axes.
 
         `curved` adds four parameters: the inverse lengths of the three hops, in the order of `Facing`, and the roll.
+        For a UE whose array shows directions it adds six more; see `Channel`.
         With `by_rotation` the RIS's orientation changes by a small global rotation, not by its Euler angles.
         """
         vector = scene.vector
-        ends = self._ends(vector)
-        parameters, own, facing = link_geometry(*ends)
-        if curved:
-            values, slopes = _curved(ends, LinkGeometry(parameters, own, facing))
-            parameters, own = np.concatenate([parameters, values], -1), np.concatenate([own, slopes], -2)
-        columns = self.columns
+        poses, columns = self._poses(vector), self.columns
+        plane = as_seen(self._setup, poses)
+        parameters, own, facing = with_all_entries(self._setup, poses, plane) if curved else plane
+        ue_columns = self._ue_columns if curved else None
+        if ue_columns is not None:
+            columns = np.hstack([columns, ue_columns])
         if self._bs_moves:
             by_angles = euler_axes(vector[..., self._bs_columns[:, 3:]])
-            own, columns = (
-                np.concatenate([own, *_by_bs(ends, own, by_angles)], -1),
-                np.hstack([columns, self._bs_columns]),
-            )
+            own = np.concatenate([own, *_by_bs(poses, own, by_angles)], -1)
+            columns = np.hstack([columns, self._bs_columns])
+        if ue_columns is not None:
+            own[..., UE_TURN] @= euler_axes(vector[..., ue_columns])
         if self._tilt_moves and not by_rotation:
             own[..., LinkScene.ORIENTATION] @= euler_axes(vector[..., self.columns[:, LinkScene.ORIENTATION]])
         jacobian = np.zeros((*own.shape[:-1], vector.shape[-1]))
@@ -96,7 +88,7 @@ class LinkMap:
         for entries in self._additions:
             parameters[..., Channel.TWO_PATHS] += vector[..., entries]
             jacobian[..., np.arange(len(entries))[:, None], np.r_[Channel.TWO_PATHS], entries] = 1
-        return LinkGeometry(parameters, jacobian[..., scene.free], as_heard(self._setup, facing))
+        return LinkGeometry(parameters, jacobian[..., scene.free], facing)
 
 
 def geometric_part(setup: Setup, bs: int, parameters: Array) -> Array:
@@ -106,40 +98,28 @@ def geometric_part(setup: Setup, bs: int, parameters: Array) -> Array:
     return parameters - np.pad(offsets := setup.corrections.offsets[bs], (0, len(parameters) - len(offsets)))
 
 
-def as_heard(setup: Setup, facing: Array) -> Array:
-    """`LinkGeometry.facing`, changed in place for a BS with one antenna, which hears from all sides."""
-    if setup.bs_array.size == 1:
-        facing[..., Facing.AT_BS] = 1
-    return facing
+def channel_periods(setup: Setup, ue: int, ris: int) -> Array:
+    """(14 or 20,) what each channel parameter of a link is known modulo."""
+    return _for_all_entries(CURVED_PERIODS, setup.by_ris[ris].periods[ue], setup.ue_array.periods)[: setup.channel_size]
 
 
-def _by_bs(ends: _Ends, jacobian: Array, axes: Array) -> tuple[Array, Array]:
+def channel_lobes(setup: Setup, ue: int, ris: int) -> Array:
+    """(14 or 20,) the main lobe's width in each. A curvature of 1/m, or a roll of a radian, is as large as any."""
+    return _for_all_entries(1.0, setup.by_ris[ris].main_lobes[ue], setup.ue_array.beamwidths)[: setup.channel_size]
+
+
+def _for_all_entries(others: Any, two_paths: Array, at_ue: Array) -> Array:
+    values = np.full(Channel.WITH_UE_SIZE, others)
+    values[Channel.TWO_PATHS], values[Channel.ARRIVAL_COSINES] = two_paths, two_paths[Channel.RIS_COSINES]
+    values[Channel.DIRECT_UE_COSINES] = values[Channel.REFLECTED_UE_COSINES] = at_ue
+    return values
+
+
+def _by_bs(poses: Poses, jacobian: Array, axes: Array) -> tuple[Array, Array]:
     """The derivatives by the BS's position and Euler angles: to move or turn the whole room changes nothing."""
     by_ue, by_ris = jacobian[..., LinkScene.UE], jacobian[..., LinkScene.RIS]
-    to_ue, to_ris = ((device - ends.bs)[..., None, :] for device in (ends.ue, ends.ris))
+    to_ue, to_ris = ((device - poses.bs)[..., None, :] for device in (poses.ue, poses.ris))
     by_rotation = np.cross(by_ue, to_ue) + np.cross(by_ris, to_ris) - jacobian[..., LinkScene.ORIENTATION]
+    if jacobian.shape[-1] > LinkScene.SIZE:
+        by_rotation -= jacobian[..., UE_TURN]
     return -by_ue - by_ris, by_rotation @ axes
-
-
-def _curved(ends: _Ends, plane: LinkGeometry) -> tuple[Array, Array]:
-    offsets = np.stack(np.broadcast_arrays(ends.ue - ends.bs, ends.ris - ends.bs, ends.ue - ends.ris), -2)
-    curvatures = 1 / np.maximum(np.linalg.norm(offsets, axis=-1), 1e-12)
-    direct, outgoing, incoming = np.moveaxis(-offsets * curvatures[..., None] ** 3, -2, 0)
-    slopes = np.zeros((*curvatures.shape[:-1], 4, LinkScene.SIZE))
-    slopes[..., Facing.UE_AT_BS, LinkScene.UE], slopes[..., Facing.RIS_AT_BS, LinkScene.RIS] = direct, outgoing
-    slopes[..., Facing.UE_AT_RIS, LinkScene.UE], slopes[..., Facing.UE_AT_RIS, LinkScene.RIS] = incoming, -incoming
-
-    values, rows = plane.parameters, plane.jacobian
-    at_ris = values[..., Channel.RIS_COSINES] - values[..., Channel.ARRIVAL_COSINES]
-    at_bs = values[..., Channel.REFLECTED_COSINES]
-    # The RIS turns about the ray, and each array's frame across the ray twists as the ray moves over it.
-    by_roll = slopes[..., -1, :]
-    by_roll[..., LinkScene.ORIENTATION] = offsets[..., Facing.RIS_AT_BS, :] * curvatures[..., Facing.RIS_AT_BS, None]
-    for cosines, moving, facing in [
-        (at_ris, rows[..., Channel.RIS_COSINES, :] - rows[..., Channel.ARRIVAL_COSINES, :], Facing.BS_AT_RIS),
-        (at_bs, rows[..., Channel.REFLECTED_COSINES, :], Facing.RIS_AT_BS),
-    ]:
-        twist = cosines[..., :1] * moving[..., 1, :] - cosines[..., 1:] * moving[..., 0, :]
-        by_roll += twist / (1 + abs(plane.facing[..., facing, None]))
-    roll = roll_between(ends.ris_rotation, ends.bs_rotation, at_ris, at_bs)
-    return np.concatenate([curvatures, roll[..., None]], -1), slopes

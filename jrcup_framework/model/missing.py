@@ -29,12 +29,14 @@ def without_missing(setup: Setup, samples: Array) -> Present:
     empty, used = lost | (samples == 0), setup.pilots != 0
     silent = (empty | ~used[..., None]).all((2, 3, 4))
     counted = (~silent[:, :, None, None] & used)[..., None]
-    dead = (empty | ~counted).all((1, 2, 3)) & counted.any((1, 2, 3))
-    live = counted & ~dead[:, None, None, None]
+    of_a_receiver = (0 if setup.downlink else 1, 2, 3)
+    dead = (empty | ~counted).all(of_a_receiver) & counted.any(of_a_receiver)
+    live = counted & ~np.expand_dims(dead, of_a_receiver)
     # A chain that is zero throughout one transmission or on one subcarrier has lost those.
     marked = lost | _whole_rows(empty, live, 2) | _whole_rows(empty, live, 3)
     gaps = (marked | ~live).all(3) & live.any(3)
-    gaps &= (~gaps & live.any(3)).any(3, keepdims=True)
+    # Where the beams change, the other packets say nothing of a missing chain, so its whole packet is left out.
+    gaps &= (~gaps & live.any(3)).any(3, keepdims=True) & (not setup.antennas.sweep)
     cells = (marked & live & ~gaps[:, :, :, None]).any(4)
     if samples.shape[4] >= _ZEROS_BY_CHANCE:
         cells |= (empty | ~live).all(4) & counted[..., 0]
@@ -43,7 +45,8 @@ def without_missing(setup: Setup, samples: Array) -> Present:
         raise InputError(
             "every pilot's samples hold NaN or zeros on some RF chain; mark whole chains, packets or subcarriers"
         )
-    dead &= setup.combiners.any(1)
+    within = tuple(range(1, setup.combiners.ndim - 1))
+    dead &= setup.combiners.any(within)
     samples = np.where(lost, 0, samples)
     gaps &= (used & ~cells).any(2)[..., None]
     for bs, ue in np.argwhere(gaps.any((2, 3))):
@@ -52,8 +55,11 @@ def without_missing(setup: Setup, samples: Array) -> Present:
     if gaps.any():
         setup = attrs.evolve(setup, gaps=gaps if setup.gaps is None else gaps | (setup.gaps > 0))
     if cells.any() or dead.any():
-        setup = attrs.evolve(setup, pilots=setup.pilots * ~cells, combiners=setup.combiners * ~dead[:, None])
-    return Present(setup, samples, (*_described(cells, used, dead), *_described_gaps(gaps)))
+        combiners = setup.combiners * ~np.expand_dims(dead, within)
+        setup = attrs.evolve(setup, pilots=setup.pilots * ~cells, combiners=combiners)
+    return Present(
+        setup, samples, (*_described(cells, used, dead, "UE" if setup.downlink else "BS"), *_described_gaps(gaps))
+    )
 
 
 def _whole_rows(empty: Array, live: Array, axis: int) -> Array:
@@ -80,7 +86,7 @@ def _described_gaps(gaps: Array) -> Iterator[str]:
         yield f"{listed('RF chain', chains)} in {where}" + f" of BS {bs}, UE {ue}" * (gaps[..., 0, 0].size > 1)
 
 
-def _described(cells: Array, used: Array, dead: Array) -> Iterator[str]:
+def _described(cells: Array, used: Array, dead: Array, receiver: str) -> Iterator[str]:
     for ue, (own, sent) in enumerate(zip(cells, used, strict=True)):
         whose, whole = f" of UE {ue}" * (len(cells) > 1), own | ~sent
         transmissions, subcarriers = whole.all(1) & own.any(1), whole.all(0) & own.any(0)
@@ -89,6 +95,6 @@ def _described(cells: Array, used: Array, dead: Array) -> Iterator[str]:
                 yield listed(noun, np.flatnonzero(chosen)) + whose
         if rest := int((own & ~transmissions[:, None] & ~subcarriers).sum()):
             yield f"the samples of {rest} single pilot{'s' * (rest > 1)}{whose}"
-    for bs, chains in enumerate(dead):
+    for index, chains in enumerate(dead):
         if chains.any():
-            yield listed("RF chain", np.flatnonzero(chains)) + f" of BS {bs}" * (len(dead) > 1)
+            yield listed("RF chain", np.flatnonzero(chains)) + f" of {receiver} {index}" * (len(dead) > 1)

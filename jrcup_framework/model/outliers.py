@@ -41,9 +41,8 @@ def without_outliers(setup: Setup, outliers: Mapping[tuple[int, int], Outliers])
     pilots, combiners = setup.pilots.copy(), setup.combiners.copy()
     for (bs, ue), own in outliers.items():
         try:
-            pilots[ue, list(own.packets)] = pilots[ue, :, list(own.subcarriers)] = combiners[
-                bs, :, list(own.chains)
-            ] = 0
+            pilots[ue, list(own.packets)] = pilots[ue, :, list(own.subcarriers)] = 0
+            combiners[ue if setup.downlink else bs][..., list(own.chains)] = 0
         except IndexError:
             raise InputError(f"the outliers ({own}) are not all among the link's samples") from None
     return attrs.evolve(setup, pilots=pilots, combiners=combiners)

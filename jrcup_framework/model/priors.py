@@ -1,17 +1,55 @@
-"""A prior on the scene with a full covariance, as a set-up's told values, their stds and a correlation matrix."""
+"""What a set-up is told of the scene: values, their stds and a correlation matrix, as named parameters and back."""
 
-from typing import TYPE_CHECKING, TypeVar
+import math
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import attrs
 import numpy as np
 
 from ..errors import InputError
+from .corrections import SHARED_NAMES
+from .fields import Array
+from .geometry import SPEED_OF_LIGHT
+from .parameters import Correlation, Parameter, Parameters
 
 if TYPE_CHECKING:
     from .scene import Solution
     from .setup import Setup
 
 _Setup = TypeVar("_Setup", bound="Setup")
+SCENE_NAMES = ("ue_positions", "ris_positions", "ris_orientations", "clock_biases")
+"""The parameters that make up `Scene.vector`, with which `Setup.parameters` begins."""
+
+
+def told_parameters(setup: "Setup") -> Parameters:
+    def told(value: Any, std: Any, shape: tuple[int, ...], **kinds: Any) -> Parameter:
+        given = np.broadcast_to(np.array(value, float), shape)
+        return Parameter(np.nan_to_num(given), np.where(np.isnan(given), np.inf, std), **kinds)
+
+    def of_riss(values: Any) -> Array:
+        return np.array([np.broadcast_to(np.array(values(own), float), 3) for own in setup.by_ris])
+
+    positions = of_riss(lambda own: own.known_ris_position), of_riss(lambda own: own.known_ris_position_std)
+    angles = of_riss(lambda own: [*own.ris_tilt, own.known_ris_yaw])
+    angle_stds = of_riss(lambda own: [*np.broadcast_to(own.ris_tilt_std, 2), own.known_ris_yaw_std])
+    clock = {"scale": 1 / SPEED_OF_LIGHT, "period": [band.delay_period for band in setup.bands]}
+    declared = {
+        "ue_positions": told(setup.known_ue_positions, setup.known_ue_position_std, (setup.ue_count, 3)),
+        "ris_positions": told(*positions, angles.shape),
+        "ris_orientations": told(angles, angle_stds, angles.shape, period=math.tau, euler=True),
+        "clock_biases": told(setup.known_clock_biases, setup.known_clock_bias_std, (setup.ue_count,), **clock),
+        "bs_positions": Parameter(setup.bs_positions, setup.bs_position_std),
+        "bs_orientations": Parameter(setup.bs_orientations, setup.bs_orientation_std),
+    }
+    if setup.antennas.at_ue.any():
+        turned = setup.known_ue_orientations, setup.known_ue_orientation_std, (setup.ue_count, 3)
+        declared["ue_orientations"] = told(*turned, period=math.tau, euler=True)
+    if (learnt := setup.corrections) is None:
+        correlation = setup.known_correlation
+        return Parameters(declared, None if correlation is None else Correlation(SCENE_NAMES, correlation))
+    declared["channel_offsets"] = Parameter(learnt.offsets, learnt.offset_stds)
+    declared["channel_scatter"] = Parameter(np.zeros((setup.bs_count, setup.ue_count, 8)), learnt.scatter)
+    return Parameters(declared, None if learnt.correlation is None else Correlation(SHARED_NAMES, learnt.correlation))
 
 
 def with_prior(setup: _Setup, prior: "Solution") -> _Setup:

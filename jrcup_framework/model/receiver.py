@@ -1,10 +1,11 @@
 """What a receiver does to all that it hears, the noise included: its timing and gains, and then any distortion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from .fields import Array
 
 if TYPE_CHECKING:
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 RECEIVER_GAINS = ("packet_delays", "packet_gains", "chain_delays", "packet_chains")
 """The `Factors` that make up `receiver_gains`."""
+OF_BSS = frozenset({"chains", "crosstalk", "chain_delays"})
+"""The `Factors` that have a row for each BS, and no axis for the UEs."""
 
 
 class Distortion(NamedTuple):
@@ -23,10 +26,20 @@ class Distortion(NamedTuple):
     """Its inverse, if it has one. A receiver that is aware of the distortion calls it before the fit."""
 
 
-def chain_outputs(setup: "Setup", factors: "Factors", bs: int) -> Array:
-    """(N_B, N) from the antennas to the chains' outputs: the combiner, the chains' gains and their crosstalk."""
-    outputs = setup.bs_apertures[bs].weights.T * factors.chains[bs]
+def chain_outputs(setup: "Setup", factors: "Factors", bs: int, ue: int) -> Array:
+    """(1 or G, elements, N) from a receiver's antennas to its chains: the combiner, their gains and their crosstalk."""
+    outputs = setup.antennas.receiver(bs, ue).weights * factors.chains[bs]
     return outputs if factors.crosstalk is None else outputs @ factors.crosstalk[bs]
+
+
+def has_chain_factors(setup: "Setup") -> bool:
+    """Whether the factors `OF_BSS` are those of the receivers. In the downlink that holds for one link only."""
+    return not setup.downlink or setup.bs_count * setup.ue_count == 1
+
+
+def check_chain_effects(changes: Iterable[str], setup: "Setup") -> None:
+    if OF_BSS & set(changes) and not has_chain_factors(setup):
+        raise InputError("in the downlink, an effect on the RF chains takes one BS and one UE")
 
 
 def undistorted(samples: Array, factors: "Factors") -> Array:

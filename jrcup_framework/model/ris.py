@@ -2,7 +2,7 @@
 
 import attrs
 
-from .atoms import PlanarArray
+from .atoms import AnyArray, layout_field
 from .fields import Array, array_field, number_field, std_field
 
 
@@ -11,7 +11,7 @@ class Ris:
     """The fields that a `Setup` has for its first RIS, without `ris_` in their names. SI units and radians."""
 
     profiles: Array = array_field(("G", "N_R"), dtype=complex)
-    array: PlanarArray = attrs.field(validator=attrs.validators.instance_of(PlanarArray))
+    array: AnyArray = layout_field()
     tilt: Array = array_field((2,), (0.0, 0.0), finite=False)
     known_yaw: float | None = number_field(None)
     known_position: Array | None = array_field((3,), None, finite=False)
@@ -21,7 +21,7 @@ class Ris:
     known_position_std: Array = std_field()
 
     def __repr__(self) -> str:
-        return f"Ris({self.array.shape})"
+        return f"Ris({self.array.label})"
 
 
 IN_SETUP = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from .fields import Array, array_field
-from .geometry import LinkGeometry, link_geometry, rotation_matrix
-from .links import as_heard
+from .geometry import LinkGeometry, euler_axes, rotation_matrix
+from .hops import Poses, as_seen
 from .parameters import Parameters
 from .setup import Setup
 
@@ -26,12 +26,15 @@ class Scene:
     """The position and the orientation of each further RIS."""
     ue_velocities: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
     """In m/s. They are no part of `vector`."""
+    ue_orientations: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
+    """The Euler angles of each UE's array, which are no part of `vector` either."""
 
     def __attrs_post_init__(self) -> None:
         if len(self.clock_biases) != len(self.ue_positions):
             raise InputError(f"clock_biases has {len(self.clock_biases)} values for {len(self.ue_positions)} UEs")
-        if self.ue_velocities is not None and len(self.ue_velocities) != len(self.ue_positions):
-            raise InputError(f"ue_velocities has {len(self.ue_velocities)} rows for {len(self.ue_positions)} UEs")
+        for name in ("ue_velocities", "ue_orientations"):
+            if (rows := getattr(self, name)) is not None and len(rows) != len(self.ue_positions):
+                raise InputError(f"{name} has {len(rows)} rows for {len(self.ue_positions)} UEs")
 
     @property
     def _poses(self) -> Array:
@@ -71,20 +74,23 @@ class Scene:
         """`setup.parameters` with this scene's values."""
         vector = setup.parameters.vector.copy()
         vector[: len(self.vector)] = self.vector
+        if self.ue_orientations is not None and "ue_orientations" in setup.parameters:
+            setup.parameters.part("ue_orientations", vector)[...] = np.nan_to_num(self.ue_orientations)
         return setup.parameters.at(vector)
 
     def links(self, setup: Setup, ris: int = 0) -> LinkGeometry:
         """The channel parameters (B, U, 10) that this scene gives by way of one RIS, with their derivatives."""
         position, orientation = self._poses[ris]
-        geometry = link_geometry(
+        poses = Poses(
             setup.bs_positions[:, None],
             setup.bs_rotations[:, None],
             np.broadcast_to(self.ue_positions, (setup.bs_count, *self.ue_positions.shape)),
             position,
             rotation_matrix(orientation),
             self.clock_biases,
+            None if self.ue_orientations is None else rotation_matrix(self.ue_orientations),
         )
-        return geometry._replace(facing=as_heard(setup, geometry.facing))
+        return as_seen(setup, poses)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -100,6 +106,8 @@ class Solution(Scene):
     covariance: Array | None = array_field(("4U+6R", "4U+6R"), None, finite=False)
     """Of `vector`: zero for known entries, infinite where the geometry is blind. That of the UEs (3U, 3U) will do."""
     ue_velocity_covariances: Array | None = array_field(("U", 3, 3), None, stacked=True, finite=False)
+    ue_orientation_covariances: Array | None = array_field(("U", 3, 3), None, stacked=True, finite=False)
+    """Of each UE's three Euler angles, in rad²."""
 
     def __attrs_post_init__(self) -> None:
         Scene.__attrs_post_init__(self)
@@ -117,7 +125,14 @@ class Solution(Scene):
             )
 
     def __repr__(self) -> str:
-        names = ("ue_positions", "ue_position_std", "ris_position", "ris_orientation", "clock_biases")
+        names = (
+            "ue_positions",
+            "ue_position_std",
+            "ris_position",
+            "ris_orientation",
+            "clock_biases",
+            "ue_orientations",
+        )
         shown = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return f"Solution({', '.join(f'{name}={np.array2string(v, precision=4)}' for name, v in shown.items())})"
 
@@ -132,6 +147,15 @@ class Solution(Scene):
         """(U,) in m/s: the root of the trace of each UE's covariance."""
         covariances = self.ue_velocity_covariances
         return None if covariances is None else np.sqrt(np.trace(covariances, axis1=1, axis2=2))
+
+    @property
+    def ue_orientation_std(self) -> Array | None:
+        """(U,) in rad: the RMS angle of the rotation between each UE's estimated and true orientation."""
+        if (covariances := self.ue_orientation_covariances) is None or self.ue_orientations is None:
+            return None
+        axes, is_open = euler_axes(self.ue_orientations), np.isinf(covariances).any((1, 2))
+        traces = (axes @ np.where(np.isinf(covariances), 0, covariances) * axes).sum((1, 2))
+        return np.where(is_open, np.inf, np.sqrt(abs(traces)))
 
     @property
     def ris_position_stds(self) -> Array | None:

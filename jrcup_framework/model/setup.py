@@ -1,6 +1,5 @@
 """What the receiver knows."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -8,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import numpy as np
 
-from ..errors import InputError
-from .atoms import Aperture, Band, PlanarArray
-from .corrections import SHARED_NAMES, Corrections
+from ..errors import InputError, UnsupportedSetupError
+from .antennas import ONE_ANTENNA, Antennas, beyond_the_paper, check_agreements, check_antennas, checked_combiners
+from .atoms import AnyArray, Aperture, Band, layout_field
+from .corrections import Corrections
 from .coupling import CoupledSurface
 from .effect import Effect
 from .fields import (
@@ -19,14 +19,17 @@ from .fields import (
     as_tuple,
     box_field,
     carrier_field,
+    converted_field,
+    flag_field,
     number_field,
     std_field,
     subcarrier_spacing_field,
 )
-from .geometry import SPEED_OF_LIGHT, rotation_matrix
+from .geometry import rotation_matrix
+from .layout import Channel
 from .motion import check_times
-from .parameters import Correlation, Parameter, Parameters
-from .priors import check_correlation, with_prior
+from .parameters import Parameters
+from .priors import SCENE_NAMES, check_correlation, told_parameters, with_prior
 from .ris import IN_SETUP, Ris
 
 if TYPE_CHECKING:
@@ -40,10 +43,9 @@ SURVEYED = {
     "known_ris_position_std": "known_ris_position",
     "known_ue_position_std": "known_ue_positions",
     "known_clock_bias_std": "known_clock_biases",
+    "known_ue_orientation_std": "known_ue_orientations",
 }
 """The field that each standard deviation belongs to."""
-SCENE_NAMES = ("ue_positions", "ris_positions", "ris_orientations", "clock_biases")
-"""The parameters that make up `Scene.vector`, with which `Setup.parameters` begins."""
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -58,14 +60,17 @@ class Setup:
     subcarrier_spacing: float = subcarrier_spacing_field()
     pilots: Array = array_field(("U", "G", "K"), dtype=complex, stacked=True)
     """Zeros mark unused subcarriers."""
-    combiners: Array = array_field(("B", "N_B", "N"), dtype=complex, stacked=True)
-    """`W`; the receiver sees `Wᴴ h`."""
+    combiners: Array = converted_field(checked_combiners, attrs.NOTHING)
+    """Each receiver's `W`, which sees `Wᴴ h`: (B, N_B, N), or (B, G, N_B, N) if it changes with each transmission.
+
+    In the `downlink` there is one for each UE.
+    """
     ris_profiles: Array = array_field(("G", "N_R"), dtype=complex)
     """Amplification included."""
     bs_positions: Array = array_field(("B", 3), stacked=True)
     bs_orientations: Array = array_field(("B", 3), stacked=True)
-    bs_array: PlanarArray = attrs.field(validator=attrs.validators.instance_of(PlanarArray))
-    ris_array: PlanarArray = attrs.field(validator=attrs.validators.instance_of(PlanarArray))
+    bs_array: AnyArray = layout_field()
+    ris_array: AnyArray = layout_field()
     ris_tilt: Array = array_field((2,), (0.0, 0.0), finite=False)
     """The RIS's Euler angles about x and y. NaN asks for an angle to be estimated."""
     known_ris_yaw: float | None = number_field(None)
@@ -100,34 +105,39 @@ class Setup:
     """In s, from any origin. Without them the transmissions are evenly spaced, at an unknown rate."""
     known_correlation: Array | None = array_field(("4U+6R", "4U+6R"), None)
     """Among the errors of the told entries of `Solution.vector`, which are else independent. See `with_prior`."""
+    downlink: bool = flag_field(False)
+    """Whether the BSs transmit and the UEs receive."""
+    precoders: Array | None = array_field(("U or B", "G", "N_T"), None, dtype=complex, stacked=True)
+    """The weights `f` of each transmitter with an array, or of all alike. The signal is `H f`."""
+    ue_array: AnyArray = layout_field(ONE_ANTENNA)
+    known_ue_orientations: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
+    """Euler angles, with NaN for those that are unknown."""
+    known_ue_orientation_std: Array = std_field()
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size
         agreements = [
             ("bs_orientations", len(self.bs_orientations), "rows", self.bs_count, "bs_positions"),
-            ("combiners", len(self.combiners), "matrices", self.bs_count, "bs_positions"),
-            ("combiners", self.combiners.shape[1], "rows", self.bs_array.size, "bs_array"),
             ("ris_profiles", self.ris_profiles.shape[1], "columns", elements, "ris_array"),
             ("pilots", self.pilots.shape[1], "transmissions", len(self.ris_profiles), "ris_profiles"),
         ]
         if self.known_clock_biases is not None:
             agreements.append(("known_clock_biases", len(self.known_clock_biases), "values", self.ue_count, "pilots"))
-        if self.known_ue_positions is not None:
-            agreements.append(("known_ue_positions", len(self.known_ue_positions), "rows", self.ue_count, "pilots"))
+        for name in ("known_ue_positions", "known_ue_orientations"):
+            if getattr(self, name) is not None:
+                agreements.append((name, len(getattr(self, name)), "rows", self.ue_count, "pilots"))
         if self.ris_scattering is not None:
             agreements += [("ris_scattering", n, "ports", elements, "ris_array") for n in self.ris_scattering.shape]
-        for name, count, unit, wanted, source in agreements:
-            if count != wanted:
-                raise InputError(f"{name} has {count} {unit}, but {source} asks for {wanted}; make them agree")
-        shape = (self.bs_count, *self.pilots.shape[:2], self.combiners.shape[2])
+        check_agreements(agreements)
+        check_antennas(self)
+        shape = (self.bs_count, *self.pilots.shape[:2], self.chain_count)
         if self.gaps is not None and self.gaps.shape != shape:
             raise InputError(f"gaps has shape {self.gaps.shape}, but (B, U, G, N) is {shape}; cut it as the samples")
-        for name in ("pilots", "combiners"):
-            if not getattr(self, name).any(axis=(1, 2)).all():
-                raise InputError(f"{name} holds only zeros; give the values that were used")
+        if not self.pilots.any(axis=(1, 2)).all():
+            raise InputError("pilots holds only zeros; give the values that were used")
         if not self.ris_profiles.any():
             raise InputError("ris_profiles holds only zeros; give the values that were used")
-        for name in ("ris_tilt", "known_clock_biases", "known_ris_position", "known_ue_positions"):
+        for name in SURVEYED.values():
             if getattr(self, name) is not None and np.isinf(getattr(self, name)).any():
                 raise InputError(f"{name} holds infinity; give a number, or NaN for unknown")
         if self.known_clock_biases is not None and (abs(self.known_clock_biases) >= 1).any():
@@ -209,8 +219,7 @@ class Setup:
     @cached_property
     def measurable(self) -> Array:
         """(8,) the entries of `ChannelEstimate.vector` that the arrays and the pilots can show at all."""
-        at_bs = [count > 1 and self.combiners.shape[2] > 1 for count in self.bs_array.shape]
-        at_ris = [count > 1 and len(self.ris_profiles) > 1 for count in self.ris_array.shape]
+        at_bs, at_ris = self.antennas.at_bs, self.ris_array.extends & (len(self.ris_profiles) > 1)
         delay = min(len(band.used) for band in self.bands) > 1
         return np.array([*at_bs, delay, *at_bs, delay, *at_ris])
 
@@ -231,6 +240,29 @@ class Setup:
     def ue_count(self) -> int:
         return len(self.pilots)
 
+    @property
+    def chain_count(self) -> int:
+        """N, the RF chains of a receiver."""
+        return self.combiners.shape[-1]
+
+    @cached_property
+    def antennas(self) -> Antennas:
+        """The array and the beams of each BS and each UE."""
+        return Antennas.of(self)
+
+    @cached_property
+    def other_antennas(self) -> str:
+        """In words, how the antennas differ from the paper's: grids, a fixed combiner and one antenna that transmits.
+
+        It is empty if they do not.
+        """
+        return beyond_the_paper(self)
+
+    @cached_property
+    def channel_size(self) -> int:
+        """How many entries of `Channel` a link has: 14, or 20 if the UE's array shows directions."""
+        return Channel.WITH_UE_SIZE if self.antennas.at_ue.any() else Channel.CURVED_SIZE
+
     @cached_property
     def bs_rotations(self) -> Array:
         """(B, 3, 3)"""
@@ -238,7 +270,10 @@ class Setup:
 
     @cached_property
     def bs_apertures(self) -> tuple[Aperture, ...]:
-        return tuple(Aperture(self.bs_array, combiner.conj().T) for combiner in self.combiners)
+        """Each BS's array behind its beams, where those are the same in all transmissions."""
+        if any(end.sweeps for end in self.antennas.bss):
+            raise UnsupportedSetupError("the BS's beams change with each transmission; read them from setup.antennas")
+        return tuple(Aperture(self.bs_array, end.weights[0].T) for end in self.antennas.bss)
 
     @cached_property
     def ris_aperture(self) -> Aperture:
@@ -278,35 +313,8 @@ class Setup:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """The scene's parameters, then the BSs' poses and any corrections, as far as the receiver knows them."""
-
-        def told(value: Any, std: Any, shape: tuple[int, ...], **kinds: Any) -> Parameter:
-            given = np.broadcast_to(np.array(value, float), shape)
-            return Parameter(np.nan_to_num(given), np.where(np.isnan(given), np.inf, std), **kinds)
-
-        def of_riss(values: Any) -> Array:
-            return np.array([np.broadcast_to(np.array(values(own), float), 3) for own in self.by_ris])
-
-        positions = of_riss(lambda own: own.known_ris_position), of_riss(lambda own: own.known_ris_position_std)
-        angles = of_riss(lambda own: [*own.ris_tilt, own.known_ris_yaw])
-        angle_stds = of_riss(lambda own: [*np.broadcast_to(own.ris_tilt_std, 2), own.known_ris_yaw_std])
-        clock = {"scale": 1 / SPEED_OF_LIGHT, "period": [band.delay_period for band in self.bands]}
-        declared = {
-            "ue_positions": told(self.known_ue_positions, self.known_ue_position_std, (self.ue_count, 3)),
-            "ris_positions": told(*positions, angles.shape),
-            "ris_orientations": told(angles, angle_stds, angles.shape, period=math.tau, euler=True),
-            "clock_biases": told(self.known_clock_biases, self.known_clock_bias_std, (self.ue_count,), **clock),
-            "bs_positions": Parameter(self.bs_positions, self.bs_position_std),
-            "bs_orientations": Parameter(self.bs_orientations, self.bs_orientation_std),
-        }
-        if (learnt := self.corrections) is None:
-            correlation = self.known_correlation
-            return Parameters(declared, None if correlation is None else Correlation(SCENE_NAMES, correlation))
-        declared["channel_offsets"] = Parameter(learnt.offsets, learnt.offset_stds)
-        declared["channel_scatter"] = Parameter(np.zeros((self.bs_count, self.ue_count, 8)), learnt.scatter)
-        return Parameters(
-            declared, None if learnt.correlation is None else Correlation(SHARED_NAMES, learnt.correlation)
-        )
+        """The scene's parameters, then the BSs' poses, any UE orientations and any corrections, as far as known."""
+        return told_parameters(self)
 
     @cached_property
     def priors(self) -> Array:
@@ -320,7 +328,7 @@ class Setup:
     @cached_property
     def periods(self) -> Array:
         """(U, 8) what each entry of `ChannelEstimate.vector` is known modulo."""
-        bs, ris = 1 / self.bs_array.spacings, 1 / self.ris_array.spacings
+        bs, ris = self.bs_array.periods, self.ris_array.periods
         return np.array([[*bs, band.delay_period] * 2 + [*ris] for band in self.bands])
 
     @cached_property
@@ -331,8 +339,9 @@ class Setup:
 
     def __repr__(self) -> str:
         _, transmissions, subcarriers = self.pilots.shape
-        sizes = " + ".join(str(own.ris_array.shape) for own in self.by_ris)
+        sizes = " + ".join(own.ris_array.label for own in self.by_ris)
         return (
             f"Setup(B={self.bs_count}, U={self.ue_count}, G={transmissions}, K={subcarriers}, "
-            f"N={self.combiners.shape[2]}, bs={self.bs_array.shape}, ris={sizes})"
+            f"N={self.chain_count}, bs={self.bs_array.label}, ris={sizes}"
+            f"{f', ue={self.ue_array.label}' * (self.ue_array.size > 1)}{', downlink' * self.downlink})"
         )

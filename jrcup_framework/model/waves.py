@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .atoms import Aperture, PlanarArray
+from .atoms import AnyArray, Aperture
 from .coupling import CoupledSurface
 from .effect import Factors
 from .fields import Array
-from .geometry import SPEED_OF_LIGHT, across_ray
+from .geometry import SPEED_OF_LIGHT
 from .setup import Setup
 
 _STEP = 1e-7
@@ -21,7 +21,7 @@ _STEP = 1e-7
 
 
 class Hop(NamedTuple):
-    """The straight ray from the RIS to the BS."""
+    """The straight ray between two arrays, such as that from the RIS to the BS."""
 
     departure_cosines: Array
     bs_cosines: Array
@@ -48,7 +48,8 @@ class Waves:
         self.nodes, self.interpolation = np.ones(1), np.ones((1, setup.pilots.shape[2]))
         if factors.frequencies is not None:
             # The RIS's aperture counts twice, on the way in and on the way out.
-            radii = setup.bs_array.radius, setup.bs_array.radius + 2 * max(own.ris_array.radius for own in setup.by_ris)
+            ends = setup.bs_array.radius + setup.ue_array.radius
+            radii = ends, ends + 2 * max(own.ris_array.radius for own in setup.by_ris)
             count = max(map(partial(_node_count, factors.frequencies), radii, accuracy))
             count += 0 if factors.dispersion is None else len(factors.dispersion)
             self.nodes, self.interpolation = _nodes(factors.frequencies, min(count, len(factors.frequencies)))
@@ -69,7 +70,7 @@ class Waves:
         np.multiply.outer(self.nodes, log_gain.imag, out=result.imag)
         return result
 
-    def response(self, array: PlanarArray, cosines: Array, curvatures: Array, *, derivatives: bool = False) -> Array:
+    def response(self, array: AnyArray, cosines: Array, curvatures: Array, *, derivatives: bool = False) -> Array:
         """(J, n, rows, elements) for n point sources. The derivatives are by the two cosines and the curvature.
 
         As in `PlanarArray.steering`, a plane wave at the carrier has the phase 0 at the first element.
@@ -83,22 +84,20 @@ class Waves:
             )
             return rows[None]
         sources = np.column_stack([cosines, curvatures])[:, None] + nudges
-        along, across = across_ray(array.offsets, sources[..., :2])
+        along, across = array.across(sources[..., :2])
         logs = self._log_gain(along, across.real**2 + across.imag**2, sources[..., 2:])
-        value = np.exp(self._at_nodes(logs[:, :1])) * _centre(array, cosines)[:, None, None]
+        value = np.exp(self._at_nodes(logs[:, :1])) * centre_phase(array, cosines)[:, None, None]
         return np.concatenate([value, value * self._at_nodes((logs[:, 1:] - logs[:, :1]) / _STEP)], 2)
 
-    def between(self, ris: PlanarArray, bs: PlanarArray, hop: Hop, *, derivatives: bool = False) -> tuple[Array, Array]:
+    def between(self, ris: AnyArray, bs: AnyArray, hop: Hop, *, derivatives: bool = False) -> tuple[Array, Array]:
         """The gains (J, N_R, N_B) from each element to each antenna, and the slopes (6, N_R, N_B) of their log.
 
         The slopes are by the hop's six numbers, at the carrier. They grow in proportion to the frequency.
+        Any two arrays may stand in for the RIS and the BS.
         """
         nudges = _STEP * np.eye(7, 6, -1)[: 7 if derivatives else 1]
         departures, arrivals, curvatures, rolls = np.split(np.hstack(hop) + nudges, [2, 4, 5], 1)
-        (ris_along, ris_across), (bs_along, bs_across) = (
-            across_ray(ris.offsets, departures),
-            across_ray(bs.offsets, arrivals),
-        )
+        (ris_along, ris_across), (bs_along, bs_across) = ris.across(departures), bs.across(arrivals)
         bs_across = np.exp(1j * rolls) * bs_across.conj()
         # |a − b|² for all pairs, as one matrix product.
         from_ris = np.stack([ris_across.real, ris_across.imag, abs(ris_across) ** 2, np.ones(ris_along.shape)], -1)
@@ -107,7 +106,7 @@ class Waves:
             self._log_gain(ris_along[row, :, None] + bs_along[row], from_ris[row] @ from_bs[row], curvatures[row])
             for row in range(len(nudges))
         )
-        centres = _centre(ris, hop.departure_cosines) * _centre(bs, hop.bs_cosines)
+        centres = centre_phase(ris, hop.departure_cosines) * centre_phase(bs, hop.bs_cosines)
         slopes = np.empty((len(nudged), *value.shape), np.complex64)
         for slope, logs in zip(slopes, nudged, strict=True):
             slope[...] = logs - value
@@ -116,9 +115,9 @@ class Waves:
         return np.exp(gains, out=gains), np.multiply(slopes, 1 / _STEP, out=slopes)
 
 
-def _centre(array: PlanarArray, cosines: Array) -> Array:
-    """A plane wave's phase factor at the array's centre."""
-    return np.exp(1j * cosines @ array.phase_slopes.mean(1))
+def centre_phase(array: AnyArray, cosines: Array) -> Array:
+    """A plane wave's phase factor at an array's centre, over that at the place from which `steering` counts."""
+    return np.exp(1j * (cosines @ array.centre_slopes))
 
 
 def _node_count(frequencies: Array, radius: float, accuracy: float) -> int:

@@ -19,6 +19,7 @@ TITLES = {
     "ris_position_m": "RIS position (m)",
     "ris_yaw_deg": "RIS yaw (deg)",
     "ris_orientation_deg": "RIS orientation (deg)",
+    "ue_orientation_deg": "UE orientation (deg)",
     "clock_bias_s": "clock bias (s)",
     "direct_aoa_deg": "direct angle of arrival (deg)",
     "reflected_aoa_deg": "reflected angle of arrival (deg)",

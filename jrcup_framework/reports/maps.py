@@ -17,7 +17,7 @@ from ..model.geometry import rotation_matrix
 from ..registry import create
 from ..simulation.scenario import Scenario
 from .charts import Chart, Width, add_legend, drawing, panels, plain_log_ticks
-from .scene_plot import draw_device
+from .scene_plot import draw_device, has_front
 
 _KINDS = {"one solution": "#DADADA", "several, one in the room": "#56B4E9", "several": "#9A3F00"}
 """From light to dark, for grey print."""
@@ -101,7 +101,7 @@ class FloorMap:
             devices.append((f"RIS {index}" if several else "RIS", "s", own.ris_position, own.ris_orientation))
         for name, marker, position, angles in devices:
             normal = rotation_matrix(angles)[:2, 0]
-            arrow = None if name == "BS" and scenario.bs_shape == (1, 1) else normal
+            arrow = None if name == "BS" and not has_front(scenario.beam_request.bs_array) else normal
             draw_device(panel, position[:2], arrow, color="black", marker=marker, markerfacecolor="white")
             box = {"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1}
             place = {"textcoords": "offset points", "ha": "center", "va": "center"}

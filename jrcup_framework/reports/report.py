@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from ..io.files import PathLike, local_path, writing
-from ..model.bounds import QUANTITIES
+from ..model.bounds import QUANTITIES, UE_ORIENTATION
 from ..options import from_si, option_keys
 from ..simulation.scenario import Scenario
 from . import tables
@@ -30,9 +30,8 @@ def write_report(results: "Results", out: PathLike) -> None:
     known = [name for name in QUANTITIES if name in set(results.summary()["quantity"])]
     turn = "ris_yaw_deg" if (description["scenario"] or {}).get("known_tilt") else "ris_orientation_deg"
     charts = {"rmse_ue_position_m": results.plot_rmse(), "cdf": results.plot_cdf(), "time": results.plot_time()}
-    charts |= {
-        f"rmse_{name}": results.plot_rmse(name) for name in ("ris_position_m", turn, "clock_bias_s") if name in known
-    }
+    shown = "ris_position_m", turn, "clock_bias_s", UE_ORIENTATION
+    charts |= {f"rmse_{name}": results.plot_rmse(name) for name in shown if name in known}
     charts |= {"std": results.plot_std(), "outage": results.plot_outage()}
     charts |= {"over_time": results.plot_over_time()} if "capture0_time_s" in results.trials else {}
     pictures = {name: saved_picture(chart, folder / name) for name, chart in charts.items()}

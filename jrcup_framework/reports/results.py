@@ -11,7 +11,6 @@ import pandas as pd
 
 from ..errors import JrcupWarning
 from ..io.files import PathLike
-from ..model.bounds import QUANTITIES
 from ..pipeline import Pipeline
 from ..studies import folder, summaries, walks
 from ..studies.replay import Replay, replay
@@ -48,7 +47,8 @@ class Results:
         if not self.description["captures"]:
             return summary
         # Where the files give no truth, there is no error, and that is no failure.
-        known = [name for name in QUANTITIES if name == "ue_position_m" or self.trials[f"error_{name}"].notna().any()]
+        names = summary["quantity"].unique()
+        known = [name for name in names if name == "ue_position_m" or self.trials[f"error_{name}"].notna().any()]
         return summary[summary["quantity"].isin(known)].reset_index(drop=True)
 
     def summary(self, stage: int | None = None) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from matplotlib.patches import Ellipse, Rectangle
 
 from ..errors import InputError
 from ..io.files import PathLike
+from ..model.atoms import AnyArray
 from ..model.fields import Array
 from ..model.fix import Fix
 from ..model.geometry import rotation_matrix
@@ -19,6 +20,11 @@ from .charts import Chart, Width, add_legend, check_picture_name, drawing, panel
 
 _NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
 """The radius, in standard deviations, that holds 95% of a normal distribution in a plane."""
+
+
+def has_front(array: AnyArray) -> bool:
+    """Whether a BS's array hears one side only."""
+    return array.size > 1 and array.is_flat
 
 
 def draw_device(panel: Any, position: Array, normal: Array | None, **marks: Any) -> None:
@@ -39,7 +45,7 @@ def draw_ellipse(panel: Any, position: Array, covariance: Array, **look: Any) ->
 
 
 def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "", width: Width = None) -> Chart:
-    """The BSs, the RISs with their headings, the UEs, 95% ellipses and the alternatives. Saved if given a path."""
+    """The BSs, the RISs and the UEs with their headings, 95% ellipses and the alternatives. Saved if given a path."""
     if not isinstance(setup, Setup):
         raise InputError(f"plot_fix takes the fix and capture.setup, not a {type(setup).__name__}")
     if path is not None:
@@ -70,7 +76,7 @@ def _draw_view(panel: Any, setup: Setup, solutions: list[Solution], plane: list[
         low, high = setup.room[:, plane]
         panel.add_patch(Rectangle(low, *(high - low), fill=False, color="0.6", label="room"))
     for position, rotation in zip(setup.bs_positions, setup.bs_rotations, strict=True):
-        normal = rotation[plane, 0] if setup.bs_array.size > 1 else None
+        normal = rotation[plane, 0] if has_front(setup.bs_array) else None
         draw_device(panel, position[plane], normal, color="black", marker="^", label="BS")
     for rank, solution in enumerate(solutions):
         _draw_solution(panel, setup, solution, plane, alternative=rank > 0)
@@ -80,9 +86,10 @@ def _draw_view(panel: Any, setup: Setup, solutions: list[Solution], plane: list[
 
 def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int], *, alternative: bool) -> None:
     scene = solution.parameters(setup)
-    normals = [None] * setup.ue_count + list(rotation_matrix(solution.ris_orientations)[:, plane, 0])
-    for coordinates, normal in zip([*scene.index("ue_positions"), *scene.index("ris_positions")], normals, strict=True):
-        position, is_ris = scene.vector[coordinates], normal is not None
+    headings = np.full((setup.ue_count, 3), np.nan) if solution.ue_orientations is None else solution.ue_orientations
+    normals = rotation_matrix(np.vstack([headings, solution.ris_orientations]))[:, plane, 0]
+    for device, coordinates in enumerate([*scene.index("ue_positions"), *scene.index("ris_positions")]):
+        position, normal, is_ris = scene.vector[coordinates], normals[device], device >= setup.ue_count
         if np.isnan(position).any():
             continue
         marks = style(int(is_ris)) | ({"markerfacecolor": "none"} if alternative else {})

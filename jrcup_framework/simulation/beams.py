@@ -1,19 +1,64 @@
-"""The beams that a scenario's design gives for each RIS."""
+"""A scenario's arrays, and the beams that its design gives them."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
 import numpy as np
 
 from ..errors import InputError
+from ..model.atoms import AnyArray, PlanarArray, element_array
 from ..model.beams import BeamRequest, Beams
+from ..model.fields import Array
 from ..model.scene import Solution
+from .knowledge import surveyed_pose
 
 if TYPE_CHECKING:
     from .scenario import Scenario
+
+
+class Arrays(NamedTuple):
+    bs: AnyArray
+    ris: AnyArray
+    ue: AnyArray
+
+
+def arrays_of(scenario: Scenario) -> Arrays:
+    """With the first RIS's."""
+    own, arrays = scenario.by_ris[0], list[AnyArray]()
+    for device in Arrays._fields:
+        positions = getattr(own, name := f"{device}_element_positions")
+        if positions is None:
+            arrays.append(PlanarArray(getattr(own, f"{device}_shape"), getattr(own, f"{device}_spacing")))
+        else:
+            arrays.append(element_array(positions, scenario.carrier, name))
+    return Arrays(*arrays)
+
+
+def beam_request(scenario: Scenario) -> BeamRequest:
+    bs, ris, ue = arrays_of(scenario)
+    digital = bs.shape if isinstance(bs, PlanarArray) else (bs.size, 1)
+    return BeamRequest(
+        bs_array=bs,
+        ris_array=ris,
+        ue_array=ue,
+        rf_shape=digital if scenario.fully_digital else scenario.rf_shape,
+        transmissions=scenario.transmissions,
+        downlink=scenario.downlink,
+        swept_combiner=scenario.swept_combiner,
+        bs_positions=tuple(map(tuple, scenario.bs_positions.tolist())),
+        bs_orientations=tuple(map(tuple, scenario.bs_orientations.tolist())),
+        carrier=scenario.carrier,
+        subcarriers=scenario.subcarriers,
+        subcarrier_spacing=scenario.subcarrier_spacing,
+        tx_power=scenario.tx_power,
+        ris_power=scenario.effective_ris_power,
+        noise_power=scenario.noise_power,
+        ris_noise_power=scenario.effective_ris_noise_power,
+        **surveyed_pose(scenario.by_ris[0]),
+    )
 
 
 def designed_beams(scenario: Scenario, rng: np.random.Generator, belief: Solution | None = None) -> list[Beams]:
@@ -23,7 +68,7 @@ def designed_beams(scenario: Scenario, rng: np.random.Generator, belief: Solutio
         beams = _designed(scenario, request, rng)
         # RISs are told apart by their profiles, so a design that repeats itself is played in another order.
         if any(np.array_equal(beams.ris_profiles, other.ris_profiles) for other in designs):
-            beams = Beams(beams.combiners, rng.permutation(beams.ris_profiles))
+            beams = attrs.evolve(beams, ris_profiles=rng.permutation(beams.ris_profiles))
         designs.append(beams)
     return designs
 
@@ -43,17 +88,30 @@ def _of_ris(belief: Solution, ris: int) -> Solution:
 
 def _designed(scenario: Scenario, request: BeamRequest, rng: np.random.Generator) -> Beams:
     beams = scenario.beams.design(request, rng)
-    if scenario.fully_digital:
-        beams = Beams(np.eye(request.bs_array.size), beams.ris_profiles)
-    combiner = request.bs_array.size, math.prod(request.rf_shape)
+    receiver, sender = (
+        (request.ue_array, request.bs_array) if request.downlink else (request.bs_array, request.ue_array)
+    )
+    is_digital = scenario.ue_rf_chains is None if request.downlink else scenario.fully_digital
+    chains = receiver.size if is_digital else scenario.ue_rf_chains or math.prod(request.rf_shape)
+    combiners, precoders, transmissions = beams.combiners, beams.precoders, request.transmissions
+
+    def random_phases(*shape: int) -> Array:
+        return np.exp(2j * np.pi * rng.random(shape))
+
+    if is_digital:
+        combiners = np.eye(chains)[None]
+    elif request.swept_combiner and combiners.ndim < 4:
+        combiners = random_phases(1, transmissions, receiver.size, chains)
+    elif request.downlink and precoders is None:
+        combiners = random_phases(1, receiver.size, chains)
+    if precoders is None and sender.size > 1:
+        # With unit norm, `tx_power` is that of all elements together.
+        precoders = random_phases(transmissions, sender.size) / math.sqrt(sender.size)
+    sizes = "ue_shape, ue_rf_chains" if request.downlink else "bs_shape, rf_shape"
     for name, shape, wanted in [
-        ("combiner (bs_shape, rf_shape)", beams.combiners.shape[1:], combiner),
-        (
-            "profiles (transmissions, ris_shape)",
-            beams.ris_profiles.shape,
-            (request.transmissions, request.ris_array.size),
-        ),
+        (f"combiner ({sizes})", combiners.shape[-2:], (receiver.size, chains)),
+        ("profiles (transmissions, ris_shape)", beams.ris_profiles.shape, (transmissions, request.ris_array.size)),
     ]:
         if shape != wanted:
             raise InputError(f"beams gives the shape {shape} for the {name}, not {wanted}; choose other beams")
-    return beams
+    return Beams(combiners, beams.ris_profiles, precoders)

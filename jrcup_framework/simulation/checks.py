@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..model.fields import MAX_VALUES, Array
 from ..model.geometry import rotation_matrix
 from ..model.motion import check_times
+from .beams import arrays_of
 
 if TYPE_CHECKING:
     from .scenario import Scenario
@@ -39,12 +40,23 @@ def check_sizes(scenario: Scenario) -> None:
     grid = (scenario.transmissions, scenario.subcarriers)
     if scenario.pilots is not None and scenario.pilots.shape not in ((1, *grid), (ue_count, *grid)):
         raise InputError(f"pilots has shape {scenario.pilots.shape}, not (transmissions, subcarriers) = {grid}")
-    chains = math.prod(scenario.bs_shape if scenario.fully_digital else scenario.rf_shape)
+    if len(scenario.ue_orientations) not in (1, ue_count):
+        raise InputError(f"ue_orientations has {len(scenario.ue_orientations)} rows for {ue_count} UEs")
+    if scenario.ue_rf_chains and not scenario.downlink:
+        raise InputError("ue_rf_chains is for a UE that receives; set downlink to true, or leave it out")
+    if scenario.swept_combiner and (scenario.ue_rf_chains is None if scenario.downlink else scenario.fully_digital):
+        cure = "give ue_rf_chains" if scenario.downlink else "set fully_digital to false"
+        raise InputError(f"swept_combiner is true, but the receiver has an RF chain for each element; {cure}")
+    bs, _, ue = arrays_of(scenario)
+    chains = bs.size if scenario.fully_digital else math.prod(scenario.rf_shape)
+    receiver, chains = (ue, scenario.ue_rf_chains or ue.size) if scenario.downlink else (bs, chains)
+    beams = receiver.size * chains * (scenario.transmissions if scenario.swept_combiner else 1)
     for own in scenario.by_ris:
         for name, size in [
             ("transmissions × subcarriers × RF chains × links", math.prod(grid) * chains * bs_count * ue_count),
-            ("bs_shape × RF chains", math.prod(own.bs_shape) * chains * bs_count),
-            ("ris_shape × transmissions", math.prod(own.ris_shape) * own.transmissions),
+            ("bs_shape × RF chains", beams * bs_count),
+            ("ris_shape × transmissions", arrays_of(own).ris.size * own.transmissions),
+            ("ue_shape × bs_shape", ue.size * bs.size),
         ]:
             if size > MAX_VALUES:
                 raise InputError(f"{name} is {size:,}, past the limit of {MAX_VALUES:,}; make it smaller")
@@ -54,6 +66,7 @@ def check_sizes(scenario: Scenario) -> None:
         ("known_ris_position_std", "known_ris_position", scenario.known_ris_position),
         ("known_ue_position_std", "known_ue_position", scenario.known_ue_position or scenario.known_ue_height),
         ("known_clock_bias_std", "known_clock_bias", scenario.known_clock_bias),
+        ("known_ue_orientation_std", "known_ue_orientation", scenario.known_ue_orientation),
     ]:
         if getattr(scenario, name).any() and not np.any(known):
             raise InputError(f"{name} is given, but the receiver is not told that value; set {flag} to true")
@@ -72,9 +85,13 @@ def check_geometry(scenario: Scenario, ues: Array) -> None:
             raise InputError(f"{names} coincide; move the devices apart")
         return np.vecdot(offsets, normals[:, None]) > 0
 
-    one_antenna = scenario.bs_shape == (1, 1)
-    ue_at_bs = in_front(bss, bs_normals, ues, "ue_positions and bs_positions") | one_antenna
-    ris_at_bs = in_front(bss, bs_normals, riss, "ris_position and bs_positions") | one_antenna
+    bs_array, _, ue_array = arrays_of(scenario)
+    bs_all_around, ue_all_around = (own.size == 1 or not own.is_flat for own in (bs_array, ue_array))
+    ue_at_bs = in_front(bss, bs_normals, ues, "ue_positions and bs_positions") | bs_all_around
+    ris_at_bs = in_front(bss, bs_normals, riss, "ris_position and bs_positions") | bs_all_around
+    # The places of a walk come in rounds of all UEs.
+    ue_normals = np.resize(rotation_matrix(scenario.ue_orientations)[..., 0], ues.shape)
+    at_ue = in_front(ues, ue_normals, np.vstack([bss, riss]), "ue_positions and ris_position") | ue_all_around
     ue_at_ris = in_front(riss, ris_normals, ues, "ue_positions and ris_position")
     bs_at_ris = in_front(riss, ris_normals, bss, "ris_position and bs_positions")
     for visible, slip, orientation in [
@@ -82,6 +99,8 @@ def check_geometry(scenario: Scenario, ues: Array) -> None:
         (ris_at_bs.any(0), "ris_position is behind the BS", "bs_orientations"),
         (ue_at_ris.any(0), "ue_positions puts a UE behind the RIS", "ris_orientation"),
         (bs_at_ris.any(1), "bs_positions is behind the RIS", "ris_orientation"),
+        (at_ue[:, : len(bss)].any(1), "bs_positions is behind a UE's array", "ue_orientations"),
+        (at_ue[:, len(bss) :].any(1), "ris_position is behind a UE's array", "ue_orientations"),
     ]:
         if not visible.all():
             raise InputError(f"{slip}, which faces its local +x; move it or change {orientation}")

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.beams import Beams
-from ..model.effect import Effect, Factors, applied, declared_parameters
+from ..model.effect import DEVICES, Effect, Factors, applied, declared_parameters
+from ..model.patterns import check_patterns, differing_pattern
 from ..model.propagation import Propagation
-from ..model.receiver import RECEIVER_GAINS, chain_outputs
+from ..model.receiver import RECEIVER_GAINS, chain_outputs, check_chain_effects
 from ..model.ris import IN_SETUP, Ris
 from ..model.setup import SURVEYED, Setup
 from .moving import transmission_times
@@ -44,13 +45,18 @@ def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequenc
             )
         )
     symbols, combiners = 1.0 if scenario.pilots is None else scenario.pilots, beams[0].combiners
+    receivers = ue_count if scenario.downlink else bs_count
     told = np.array([False, False, scenario.known_ue_height]) | scenario.known_ue_position
     return Setup(
         carrier=scenario.carrier,
         subcarrier_spacing=scenario.subcarrier_spacing,
         pilots=np.full((ue_count, scenario.transmissions, scenario.subcarriers), math.sqrt(scenario.tx_power))
         * symbols,
-        combiners=combiners.repeat(bs_count if len(combiners) == 1 else 1, axis=0),
+        combiners=combiners.repeat(receivers if len(combiners) == 1 else 1, axis=0),
+        precoders=beams[0].precoders,
+        downlink=scenario.downlink,
+        ue_array=scenario.beam_request.ue_array,
+        known_ue_orientations=scenario.scene.ue_orientations if scenario.known_ue_orientation else None,
         bs_positions=scenario.bs_positions,
         bs_orientations=scenario.bs_orientations,
         bs_array=scenario.beam_request.bs_array,
@@ -77,13 +83,17 @@ def drawn_effects(effects: Sequence[Effect], setup: Setup, rng: np.random.Genera
 
 
 def true_factors(effects: Sequence[Effect], setup: Setup) -> Factors:
-    return applied(effects, (effect.values or {} for effect in effects), setup, Factors.of(setup))
+    factors = applied(effects, (effect.values or {} for effect in effects), setup, Factors.of(setup))
+    check_patterns(factors, setup)
+    check_chain_effects(factors.changed_from(Factors.of(setup)), setup)
+    return factors
 
 
 def told_setup(truth: Setup, effects: Sequence[Effect], rng: np.random.Generator) -> Setup:
     """`truth` with the errors that its stds allow, and with the drawn `effects` as far as the receiver knows them.
 
     What it knows in full goes into the pilots, the combiners, the profiles or `S`, where every pipeline finds it.
+    A pattern that all elements share goes into the paths' gains, so the receiver has no need of it.
     """
     setup, open_factors = truth, set[str]()
     if errors := _survey_errors(truth, SURVEYED, rng):
@@ -121,12 +131,18 @@ def _folded(setup: Setup, factors: Factors, changed: set[str]) -> Setup | None:
     gains = factors.transmissions[..., None] * factors.subcarriers[:, :, None]
     if changed & {"frequencies", "wavefront", "distortions", *RECEIVER_GAINS} or (gains != gains[0]).any():
         return None
+    if any(differing_pattern(factors, device) for device in DEVICES):
+        return None
     parts = (factors.of_ris(setup, index) for index in range(setup.ris_count))
     riss = [
         attrs.evolve(ris, profiles=own.profiles * own.elements, scattering=own.scattering)
         for ris, own in zip(setup.riss, parts, strict=True)
     ]
-    combiners = np.conj([chain_outputs(setup, factors, bs) for bs in range(setup.bs_count)])
+    combiners = setup.combiners
+    if changed & {"chains", "crosstalk"}:
+        combiners = np.conj([chain_outputs(setup, factors, bs, 0) for bs in range(setup.bs_count)]).reshape(
+            combiners.shape
+        )
     return setup.with_riss(riss, pilots=setup.pilots * gains[0], combiners=combiners)
 
 

@@ -81,3 +81,17 @@ NAMED: dict[str, dict[str, Any]] = {
         "room": [[-6, -6, 0], [6, 6, 4]],
     },
 }
+_SWEPT = NAMED["paper"] | {"transmissions": 64, "beams": "random-unstructured"}
+NAMED |= {
+    # The paper's room. The BS sends 64 random beams to a UE with one antenna.
+    "swept-downlink": _SWEPT | {"downlink": True, "tx_power": 0.1},
+    # A UE with a 4 × 4 array sends 64 random beams from a place where the paper's deployment is blind.
+    "ue-array": _SWEPT
+    | {
+        "bs_shape": (4, 4),
+        "fully_digital": True,
+        "ue_shape": (4, 4),
+        "ue_positions": [-2, -3, 1],
+        "ue_orientations": [math.radians(angle) for angle in (10, -60, 105)],
+    },
+}

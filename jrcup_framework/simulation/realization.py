@@ -1,4 +1,4 @@
-"""From rays to samples: `y = Wᴴ (h_L x + H_2 Γ̃ h_1 x + H_2 Γ̃ n_r + n_0)`."""
+"""From rays to samples: `y = Wᴴ (h_L x + H_2 Γ̃ h_1 x + H_2 Γ̃ n_r + n_0)`, in the uplink or the downlink."""
 
 import math
 from collections.abc import Sequence
@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..model.atoms import PlanarArray
 from ..model.capture import Capture
 from ..model.effect import Effect, Factors
 from ..model.fields import Array
-from ..model.geometry import roll_between, rotation_matrix
+from ..model.geometry import rotation_matrix
 from ..model.layout import Facing
 from ..model.memory import COMPLEX_BYTES, check_memory
 from ..model.motion import doppler_phases
 from ..model.propagation import Propagation, Rays
 from ..model.receiver import RECEIVER_GAINS, chain_outputs, receiver_gains
 from ..model.setup import Setup
-from ..model.waves import Accuracy, Hop, Surface, Waves
+from ..model.waves import Accuracy, Surface, Waves
+from .hop_terms import Device, HopTerms, hop_terms
 from .knowledge import true_factors
 
 if TYPE_CHECKING:
@@ -28,27 +28,14 @@ if TYPE_CHECKING:
 
 _ACCURACY = Accuracy(1e-11, 1e-11)
 """Of the interpolation over the band: far below any noise."""
-_FIRST_END, _LAST_END = 0, 1
-
-
-class _Outgoing(NamedTuple):
-    """The hop from the RIS to a BS as n outer products, at each of the J frequencies."""
-
-    departures: Array
-    """(J, n, N_R)"""
-    outputs: Array
-    """(J, n, N), with the rays' gains."""
-    phases: Array
-    """(K, n)"""
-    dopplers: Array
-    """(n,)"""
 
 
 class _RisNoise(NamedTuple):
     root: Array
-    """(G, m, n) of the covariance among the n terms of `_Outgoing`."""
+    """(G, m, n) of the covariance among the n terms of the hop to the receiver."""
     phases: Array
     outputs: Array
+    """(K, n) and (1 or G, n, N)"""
 
 
 def _triangle(columns: Array) -> Array:
@@ -70,13 +57,15 @@ class Realization:
         effects: Sequence[Effect],
         setup: Setup,
     ) -> None:
-        values = truth.bs_count * truth.pilots.size * truth.combiners.shape[2]
+        values = truth.bs_count * truth.pilots.size * truth.chain_count
         # The signal, a link's noise and the capture.
         check_memory(3 * COMPLEX_BYTES * values, "this simulation", "use fewer transmissions, subcarriers or RF chains")
         self.propagations, self.propagation, self.setup = propagations, propagations[0], setup
         self.truth, self.effects = truth, effects
         """The set-up without any error of the receiver's, and the effects on top of it with their true values."""
         self._scene, self._ris_rotations = scenario.scene, rotation_matrix(scenario.scene.ris_orientations)
+        turned = self._scene.ue_orientations
+        self._ue_rotations = rotation_matrix(np.zeros((truth.ue_count, 3)) if turned is None else turned)
         self._noise_powers = scenario.noise_power, scenario.effective_ris_noise_power
         self._factors = true_factors(effects, truth)
         self.packet_gains = self._factors.packet_gains
@@ -88,16 +77,29 @@ class Realization:
         for surface in self._surfaces:
             if surface.coupling is not None:
                 surface.coupling.warn_of_oscillation()
-        outgoing = self._hops_to_bss(propagations)
+        outgoing = self._hops_to_receivers(propagations)
         self._arriving = self._signal(propagations, outgoing)
         self.signal = self._received(self._arriving)
         """(B, U, G, K, N), without noise."""
         self._signal_energy = float(np.vdot(self._arriving, self._arriving).real)
-        self._noise = [self._noise_roots(bs, hops) for bs, hops in enumerate(outgoing)]
+        self._noise = [self._noise_roots(receiver, hops) for receiver, hops in enumerate(outgoing)]
 
-    def _outputs(self, bs: int) -> Array:
-        """(N_B, N)"""
-        return chain_outputs(self.truth, self._factors, bs)
+    def _device(self, kind: str, index: int) -> Device:
+        truth, scene = self.truth, self._scene
+        if kind == "bs":
+            return Device(kind, truth.bs_array, truth.bs_positions[index], truth.bs_rotations[index])
+        if kind == "ue":
+            return Device(kind, truth.ue_array, scene.ue_positions[index], self._ue_rotations[index])
+        array, elements = truth.by_ris[index].ris_array, truth.ris_elements[index]
+        return Device(kind, array, scene.ris_positions[index], self._ris_rotations[index], elements)
+
+    def _ends(self, bs: int, ue: int) -> tuple[tuple[str, int], tuple[str, int]]:
+        """A link's transmitter and its receiver."""
+        return (("bs", bs), ("ue", ue)) if self.truth.downlink else (("ue", ue), ("bs", bs))
+
+    def _outputs(self, receiver: int) -> Array:
+        """(1 or G, elements, N)"""
+        return chain_outputs(self.truth, self._factors, *((0, receiver) if self.truth.downlink else (receiver, 0)))
 
     def _received(self, samples: Array, *, distorted: bool = True) -> Array:
         """(B, U, G, K, N) after the receivers' timing and gains, and their distortions."""
@@ -113,68 +115,40 @@ class Realization:
         received.flags.writeable = False
         return received
 
-    def _at(self, array: PlanarArray, rotation: Array, rays: Rays, end: int) -> Array:
-        """(J, rays, elements) an array's response to the rays that reach its front. One antenna has no back."""
-        local = (rays.arrivals if end == _LAST_END else rays.departures) @ rotation
-        curvatures = 1 / np.maximum(rays.ranges[:, end], 1e-9)
-        heard = (local[:, :1] > 0) | (array is self.truth.bs_array and array.size == 1)
-        return self._waves.response(array, local[:, 1:], curvatures)[:, :, 0] * heard
-
-    def _hops_to_bss(self, propagations: Sequence[Propagation]) -> list[list[_Outgoing]]:
-        """By BS, then by RIS."""
+    def _by_ris(self, propagations: Sequence[Propagation], kind: str, index: int, weights: Array) -> list[HopTerms]:
+        """The hops between each RIS and a BS or a UE, which has these beams."""
+        device, hops = self._device(kind, index), "ris_to_bs" if kind == "bs" else "ue_to_ris"
         return [
-            [self._hop_to_bs(bs, ris, own.ris_to_bs[bs]) for ris, own in enumerate(propagations)]
-            for bs in range(self.truth.bs_count)
+            hop_terms(self._waves, self._factors, getattr(own, hops)[index], device, weights, self._device("ris", ris))
+            for ris, own in enumerate(propagations)
         ]
 
-    def _hop_to_bs(self, bs: int, ris: int, rays: Rays) -> _Outgoing:
-        truth, rotation, ris_rotation = self.truth.by_ris[ris], self.truth.bs_rotations[bs], self._ris_rotations[ris]
-        departures = self._at(truth.ris_array, ris_rotation, rays, _FIRST_END)
-        outputs = rays.gains[:, None] * self._at(truth.bs_array, rotation, rays, _LAST_END) @ self._outputs(bs)
-        phases, straight = truth.bands[0].response(rays.delays).T, None
-        if self._waves.wavefront is not None:
-            straight = rays.line_of_sight(self._scene.ris_positions[ris], truth.bs_positions[bs])
-        if straight is None or not (departures[:, straight].any() and outputs[:, straight].any()):
-            return _Outgoing(departures, outputs, phases, rays.dopplers)
-        # With curved waves each antenna sees the RIS from its own place, so the straight ray has a term for each chain.
-        cosines = (rays.departures[straight] @ ris_rotation)[1:], (rays.arrivals[straight] @ rotation)[1:]
-        hop = Hop(*cosines, 1 / rays.ranges[straight, _LAST_END], float(roll_between(ris_rotation, rotation, *cosines)))
-        by_chain = (self._waves.between(truth.ris_array, truth.bs_array, hop)[0] @ self._outputs(bs)).mT
-        chains = by_chain.shape[1]
-        own = np.broadcast_to(rays.gains[straight] * np.eye(chains), (len(by_chain), chains, chains))
-        return _Outgoing(
-            np.concatenate([np.delete(departures, straight, 1), by_chain], 1),
-            np.concatenate([np.delete(outputs, straight, 1), own], 1),
-            np.hstack([np.delete(phases, straight, 1), phases[:, [straight] * chains]]),
-            np.append(np.delete(rays.dopplers, straight), rays.dopplers[[straight] * chains]),
-        )
+    def _hops_to_receivers(self, propagations: Sequence[Propagation]) -> list[list[HopTerms]]:
+        """By receiver, then by RIS."""
+        kind, receivers = "ue" if self.truth.downlink else "bs", range(len(self.truth.combiners))
+        return [self._by_ris(propagations, kind, index, self._outputs(index)) for index in receivers]
 
-    def _signal(self, propagations: Sequence[Propagation], outgoing: Sequence[Sequence[_Outgoing]]) -> Array:
+    def _signal(self, propagations: Sequence[Propagation], outgoing: Sequence[Sequence[HopTerms]]) -> Array:
         truth, factors, smooth = self.truth, self._factors, self._waves.interpolation[..., None]
-        signal = np.zeros((truth.bs_count, *truth.pilots.shape, truth.combiners.shape[2]), complex)
+        signal = np.zeros((truth.bs_count, *truth.pilots.shape, truth.chain_count), complex)
         for bs, ue in set(np.ndindex(signal.shape[:2])) - set(propagations[0].blocked_links):
             band, bias, link = truth.bands[ue], self._scene.clock_biases[ue], signal[bs, ue]
-            direct = propagations[0].ue_to_bs[bs][ue]
-            at_bs = self._at(truth.bs_array, truth.bs_rotations[bs], direct, _LAST_END) @ self._outputs(bs)
-            over_band = smooth * (band.response(direct.delays + bias).T * direct.gains)
-            link += sum(
-                self._turns(direct.dopplers)[:, None] * own @ outputs
-                for own, outputs in zip(over_band, at_bs, strict=True)
-            )
-            for rays, surface, rotation, hop in zip(
-                propagations, self._surfaces, self._ris_rotations, outgoing[bs], strict=True
+            (sender, receiver), precoder = self._ends(bs, ue), truth.antennas.transmitter(bs, ue).weights
+            rays, outputs = propagations[0].ue_to_bs[bs][ue], self._outputs(receiver[1])
+            direct = hop_terms(self._waves, factors, rays, self._device(*sender), precoder, self._device(*receiver))
+            over_band = smooth * band.response(direct.delays + bias).T
+            for own, sent, arriving in zip(over_band, direct.outputs, direct.at_far_end, strict=True):
+                link += (self._turns(direct.dopplers) * sent[..., 0])[:, None] * own @ (arriving @ outputs)
+            for surface, incoming, hop in zip(
+                self._surfaces, self._by_ris(propagations, *sender, precoder), outgoing[receiver[1]], strict=True
             ):
-                incoming = rays.ue_to_ris[ue]
-                at_ris = self._at(surface.array, rotation, incoming, _LAST_END)
-                phases = band.response(incoming.delays + bias).T * incoming.gains
+                before, after = band.response(incoming.delays + bias).T, band.response(hop.delays).T
                 turns = self._turns(incoming.dopplers)[..., None] * self._turns(hop.dopplers)[:, None]
                 for node, weights in enumerate(smooth):
-                    transfer = (
-                        surface.at(self._waves.nodes[node])
-                        .transfer(at_ris[node], hop.departures[node].T)
-                        .swapaxes(0, 1)
-                    )
-                    link += ((weights * phases) @ (transfer * turns) * hop.phases) @ hop.outputs[node]
+                    reflecting = surface.at(self._waves.nodes[node])
+                    transfer = reflecting.transfer(incoming.at_far_end[node], hop.at_far_end[node].T).swapaxes(0, 1)
+                    transfer = transfer * (turns * incoming.outputs[node])
+                    link += ((weights * before) @ transfer * after) @ hop.outputs[node]
             link *= (band.pilots * factors.transmissions[bs, ue, :, None] * factors.subcarriers[bs, ue])[..., None]
         signal.flags.writeable = False
         return signal
@@ -185,29 +159,28 @@ class Realization:
             return np.ones((1, len(dopplers)))
         return doppler_phases(dopplers, self.truth.burst_times).T
 
-    def _noise_roots(self, bs: int, hops: Sequence[_Outgoing]) -> tuple[Array, list[_RisNoise]]:
-        """The BS's own noise and each RIS's. Roots of the covariances need a draw for each output, not each element.
+    def _noise_roots(self, receiver: int, hops: Sequence[HopTerms]) -> tuple[Array, list[_RisNoise]]:
+        """A receiver's own noise and each RIS's. Roots of the covariances need a draw for each output, not element.
 
         A RIS's noise is taken to arrive as it does at the centre of the band.
         """
         (thermal, at_ris), middle, amplified = self._noise_powers, len(self._waves.nodes) // 2, []
         for surface, hop in zip(self._surfaces, hops, strict=True):
-            (transmissions, elements), terms = surface.profiles.shape, hop.outputs.shape[1]
+            (transmissions, elements), terms = surface.profiles.shape, len(hop.delays)
             root = np.zeros((transmissions, min(elements, terms), terms))
             if at_ris:
-                root = math.sqrt(at_ris / 2) * _triangle(surface.towards(hop.departures[middle]).mT)
-            amplified.append(_RisNoise(root, hop.phases, hop.outputs[middle]))
-        return math.sqrt(thermal / 2) * _triangle(self._outputs(bs)), amplified
+                root = math.sqrt(at_ris / 2) * _triangle(surface.towards(hop.at_far_end[middle]).mT)
+            amplified.append(_RisNoise(root, self.truth.bands[0].response(hop.delays).T, hop.outputs[middle]))
+        return math.sqrt(thermal / 2) * _triangle(self._outputs(receiver)), amplified
 
     @cached_property
     def _noise_energy(self) -> float:
         total = 0.0
         for thermal, amplified in self._noise:
-            total += self.truth.pilots[0].size * np.vdot(thermal, thermal).real
+            total += self.truth.pilots[0].size * np.vdot(thermal, thermal).real / len(thermal)
             for root, phases, outputs in amplified:
-                mixing = (root.mT @ root.conj()).sum(0) * (phases.T @ phases.conj()) * (outputs @ outputs.conj().T)
-                total += mixing.sum().real
-        return 2 * self.truth.ue_count * total
+                total += (root.mT @ root.conj() * (phases.T @ phases.conj()) * (outputs @ outputs.conj().mT)).sum().real
+        return 2 * total * self.truth.bs_count * self.truth.ue_count / len(self._noise)
 
     @cached_property
     def _straight(self) -> list[Propagation]:
@@ -224,8 +197,8 @@ class Realization:
         ]
 
     @cached_property
-    def _straight_outgoing(self) -> list[list[_Outgoing]]:
-        return self._hops_to_bss(self._straight)
+    def _straight_outgoing(self) -> list[list[HopTerms]]:
+        return self._hops_to_receivers(self._straight)
 
     @cached_property
     def line_of_sight_gains(self) -> Array:
@@ -257,13 +230,15 @@ class Realization:
         """`signal` without the echoes, and without any distortion that cannot be undone."""
         return self._received(self._signal(self._straight, self._straight_outgoing), distorted=False)
 
-    def noise_covariance(self, bs: int, transform: Array | None) -> Array:
+    def noise_covariance(self, bs: int, transform: Array | None, ue: int = 0) -> Array:
         """(1 or G, r, r) `E[zᵀ conj(z)]` of `z = y @ transform`, with each RIS's noise along its line of sight."""
-        thermal, amplified = self._noise_roots(bs, self._straight_outgoing[bs])
-        roots = [thermal[None], np.concatenate([root @ outputs for root, _, outputs in amplified], 1)]
+        receiver = self._ends(bs, ue)[1][1]
+        thermal, amplified = self._noise_roots(receiver, self._straight_outgoing[receiver])
+        roots = [thermal, np.concatenate([root @ outputs for root, _, outputs in amplified], 1)]
         own, added = (2 * root.mT @ root.conj() for root in (x if transform is None else x @ transform for x in roots))
         alike = np.allclose(added, added[0], rtol=0, atol=1e-12 * abs(added).max())
-        return own + (added[:1] if alike else added)
+        is_white = np.allclose(own, own[0], rtol=0, atol=1e-12 * abs(own).max())
+        return (own[:1] if is_white else own) + (added[:1] if alike else added)
 
     @property
     def snr_db(self) -> float:
@@ -289,9 +264,9 @@ class Realization:
         def draw(outputs: int) -> Array:
             return rng.standard_normal((*shape, 2 * outputs)).view(complex)
 
-        for bs, (thermal, amplified) in enumerate(self._noise):
-            for link in samples[bs]:
-                link += draw(len(thermal)) @ (level * thermal)
-                for root, phases, outputs in amplified:
-                    link += (draw(root.shape[1]) @ root * phases) @ (level * outputs)
+        for pair in np.ndindex(samples.shape[:2]):
+            link, (thermal, amplified) = samples[pair], self._noise[self._ends(*pair)[1][1]]
+            link += draw(thermal.shape[1]) @ (level * thermal)
+            for root, phases, outputs in amplified:
+                link += (draw(root.shape[1]) @ root * phases) @ (level * outputs)
         return Capture(self.setup, self._received(samples))

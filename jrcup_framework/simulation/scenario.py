@@ -1,7 +1,6 @@
 """A simulated world: the set-up, the truth and the channel model."""
 
 import copy
-import math
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,7 +10,6 @@ import numpy as np
 from ..errors import InputError, unknown_name
 from ..interfaces import BeamDesign, BoundCalculator, ChannelModel
 from ..model import fields
-from ..model.atoms import PlanarArray
 from ..model.beams import BeamRequest, Beams
 from ..model.bounds import Bounds
 from ..model.capture import Capture
@@ -30,9 +28,10 @@ from ..model.scene import Scene
 from ..model.setup import Setup
 from ..options import changed
 from ..registry import component_field, create
-from .beams import designed_beams
+from .beams import arrays_of, beam_request, designed_beams
 from .checks import check_geometry, check_sizes
-from .knowledge import drawn_effects, surveyed_pose, told_setup, true_setup
+from .downlink import with_power_from_bss
+from .knowledge import drawn_effects, told_setup, true_setup
 from .moving import with_motion
 from .named import NAMED
 from .realization import Realization
@@ -44,6 +43,7 @@ _PER_RIS = {
     "ris_orientation": 1,
     "ris_shape": 1,
     "ris_spacing": 0,
+    "ris_element_positions": 2,
     "known_tilt": 0,
     "known_yaw": 0,
     "known_ris_position": 0,
@@ -62,6 +62,10 @@ def _spacing(value: Any, name: str) -> float:
     if isinstance(value, bool) or not (spacing := float(fields.checked_array(value, name, ()))) > 0:
         raise InputError(f"{name} must be above 0, not {value}")
     return spacing
+
+
+def _elements(value: Any, name: str) -> Array:
+    return fields.checked_array(value, name, ("N", 3))
 
 
 def _effects(given: Any) -> tuple[Effect, ...]:
@@ -104,6 +108,20 @@ class Scenario:
     ris_spacing: float = per_ris_field(_spacing, 0, 0.1, "ris_spacing_wavelengths")
     passive_ris: bool = flag_field(False)
     """No amplification and no noise at the RIS, whatever `ris_power` and `ris_noise_power` say."""
+    ue_shape: tuple[int, int] = counts_field((1, 1))
+    ue_spacing: float = number_field(0.5, above=0, key="ue_spacing_wavelengths")
+    ue_orientations: Array = array_field(("U", 3), (0, 0, 0), stacked=True, key="ue_orientation_deg")
+    """One for each UE, or one for all."""
+    bs_element_positions: Array | None = array_field(("N", 3), None, key="bs_element_positions_m")
+    ris_element_positions: Array | None = per_ris_field(_elements, 2, None, "ris_element_positions_m")
+    ue_element_positions: Array | None = array_field(("N", 3), None, key="ue_element_positions_m")
+    """In the device's own axes, in place of its shape and spacing."""
+    downlink: bool = flag_field(False)
+    """The BSs transmit, each with a beam of its own in each transmission. So does a UE with an array in the uplink."""
+    ue_rf_chains: int | None = number_field(None, whole=True, at_least=1)
+    """In the downlink. By default the UE has one for each element."""
+    swept_combiner: bool = flag_field(False)
+    """The receiver has other beams in each transmission."""
     carrier: float = fields.carrier_field(28e9)
     subcarriers: int = number_field(32, whole=True, at_least=1)
     subcarrier_spacing: float = fields.subcarrier_spacing_field(3.125e6)
@@ -126,6 +144,7 @@ class Scenario:
     known_ris_position: bool = per_ris_field(fields.checked_flag, 0, False)
     known_ue_position: bool = flag_field(False)
     known_ue_height: bool = flag_field(False)
+    known_ue_orientation: bool = flag_field(False)
 
     bs_position_std: Array = std_field(key="bs_position_std_m")
     bs_orientation_std: Array = std_field(key="bs_orientation_std_deg")
@@ -134,6 +153,7 @@ class Scenario:
     known_ris_position_std: Array = std_field(key="known_ris_position_std_m")
     known_ue_position_std: Array = std_field(key="known_ue_position_std_m")
     known_clock_bias_std: Array = std_field(key="known_clock_bias_std_s")
+    known_ue_orientation_std: Array = std_field(key="known_ue_orientation_std_deg")
     """Each capture tells the receiver these stds, and values with errors that are drawn from them."""
 
     beams: BeamDesign = component_field(BeamDesign, "random-unstructured")
@@ -152,7 +172,10 @@ class Scenario:
 
     @classmethod
     def named(cls, name: str, /, **changes: Any) -> Self:
-        """One of "paper", "keykhosravi", "zheng", "blocked-near-field" or "two-riss", with any `changes`."""
+        """A built-in scenario with any `changes`.
+
+        They are "paper", "keykhosravi", "zheng", "blocked-near-field", "two-riss", "swept-downlink" and "ue-array".
+        """
         if not isinstance(name, str) or name not in NAMED:
             raise unknown_name("scenario", name, NAMED)
         return cls(**NAMED[name]).replace(**changes)
@@ -197,6 +220,7 @@ class Scenario:
     def scene(self) -> Scene:
         """The truth."""
         (position, orientation), *others = ((own.ris_position, own.ris_orientation) for own in self.by_ris)
+        has_heading = arrays_of(self).ue.size > 1 or self.ue_orientations.any()
         return Scene(
             ue_positions=self.ue_positions,
             ris_position=position,
@@ -204,6 +228,7 @@ class Scenario:
             clock_biases=np.broadcast_to(self.clock_biases, len(self.ue_positions)),
             other_ris_poses=np.array(others) if others else None,
             ue_velocities=self.ue_velocities,
+            ue_orientations=np.broadcast_to(self.ue_orientations, self.ue_positions.shape) if has_heading else None,
         )
 
     @property
@@ -222,29 +247,14 @@ class Scenario:
         return self.noise_power if self.ris_noise_power is None else self.ris_noise_power
 
     def ris_amplification(self, incident_gain: Array | float) -> Array:
-        """`p` when the UEs reach each RIS element with the summed power gain `incident_gain`."""
+        """`p` when the transmitters reach each RIS element with the summed power gain `incident_gain`."""
         incident = self.tx_power * incident_gain + self.effective_ris_noise_power
-        return amplification(self.effective_ris_power, math.prod(self.ris_shape), np.maximum(incident, 1e-100))
+        return amplification(self.effective_ris_power, arrays_of(self).ris.size, np.maximum(incident, 1e-100))
 
     @cached_property
     def beam_request(self) -> BeamRequest:
         """For the first RIS."""
-        return BeamRequest(
-            bs_array=PlanarArray(self.bs_shape, self.bs_spacing),
-            ris_array=PlanarArray(self.by_ris[0].ris_shape, self.by_ris[0].ris_spacing),
-            rf_shape=self.bs_shape if self.fully_digital else self.rf_shape,
-            transmissions=self.transmissions,
-            bs_positions=tuple(map(tuple, self.bs_positions.tolist())),
-            bs_orientations=tuple(map(tuple, self.bs_orientations.tolist())),
-            carrier=self.carrier,
-            subcarriers=self.subcarriers,
-            subcarrier_spacing=self.subcarrier_spacing,
-            tx_power=self.tx_power,
-            ris_power=self.effective_ris_power,
-            noise_power=self.noise_power,
-            ris_noise_power=self.effective_ris_noise_power,
-            **surveyed_pose(self.by_ris[0]),
-        )
+        return beam_request(self)
 
     @property
     def designed_beams(self) -> Beams:
@@ -266,6 +276,8 @@ class Scenario:
 
     def _realize(self, rng: np.random.Generator) -> Realization:
         propagations = with_motion(self, [self.channel.propagate(own, rng) for own in self.by_ris])
+        if self.downlink:
+            propagations = list(map(with_power_from_bss, self.by_ris, propagations))
         truth = true_setup(self, self._all_beams, propagations)
         effects = drawn_effects(self.effects, truth, rng)
         hidden = any(own.scattering is not None and not own.scattering_known for own in propagations)

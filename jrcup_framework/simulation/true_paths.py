@@ -4,6 +4,7 @@ import numpy as np
 
 from ..model.estimates import Path
 from ..model.layout import Channel
+from ..model.links import LinkMap
 from .knowledge import true_factors
 from .scenario import Scenario
 
@@ -19,7 +20,8 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
     paths, shifts = [], realization.line_of_sight_dopplers
     dopplers = [None] * len(is_heard) if shifts is None else shifts[bs, ue]
     for ris, own in enumerate(setup.by_ris):
-        channel = scene.links(setup, ris).parameters[bs, ue]
+        channel = LinkMap(setup, [(bs, ue, ris)]).geometry(scene.parameters(setup), curved=True).parameters[0]
+        at_ue = channel[Channel.UE_COSINES].reshape(2, -1) if setup.antennas.at_ue.any() else [None] * 2
         if not ris and is_heard[0]:
             at_bs = channel[Channel.DIRECT_COSINES] if has_directions else None
             paths.append(
@@ -27,6 +29,7 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
                     bs_cosines=at_bs,
                     delay=channel[Channel.DIRECT_DELAY] % period,
                     doppler=dopplers[0],
+                    ue_cosines=at_ue[0],
                     line_of_sight=True,
                 )
             )
@@ -40,6 +43,7 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
                     ris_index=ris,
                     ue_range=distance if is_curved and own.ris_is_surveyed else None,
                     doppler=dopplers[1 + ris],
+                    ue_cosines=at_ue[1],
                     line_of_sight=True,
                 )
             )

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..model.bounds import CHANNEL_QUANTITIES, LOCATION_QUANTITIES
+from ..model.bounds import CHANNEL_QUANTITIES, LOCATION_QUANTITIES, QUANTITIES
 from ..model.estimates import LinkEstimate
 from ..model.fields import Array
 from ..model.fix import Fix
-from ..model.geometry import azimuth_elevation, rotation_matrix, wrap
+from ..model.geometry import angle_between, azimuth_elevation, rotation_matrix, wrap
 from ..model.layout import Channel
 from ..model.scene import Scene, Solution
 from ..model.setup import Setup
 from ..toolkit.stages.succession import lobes_between
 
 _FIX_COLUMNS = (
+    "ue_orientation_std_deg",
     "seconds",
     "ue_position_std_m",
     "ris_position_std_m",
@@ -34,7 +35,7 @@ _NONE = np.r_[Channel.TWO_PATHS] * np.nan
 
 def score_columns(stages: int) -> list[str]:
     """For a pipeline of this many stages, the localizer included."""
-    columns = [f"error_{quantity}" for quantity in LOCATION_QUANTITIES + CHANNEL_QUANTITIES]
+    columns = [f"error_{quantity}" for quantity in QUANTITIES]
     columns += [*_FIX_COLUMNS, *(f"guess_error_{quantity}" for quantity in GUESSED)]
     columns += [f"stage{stage}_seconds" for stage in range(stages)]
     columns += [f"stage{stage}_replaced" for stage in range(1, stages)]
@@ -56,7 +57,8 @@ class Truth:
         self._periods = np.tile(setup.periods, (setup.bs_count, 1))
         self._parameters = np.concatenate(scene.links(setup).parameters[..., Channel.TWO_PATHS])
         self._unmeasurable = np.where(setup.measurable, 0, np.nan)
-        self._angles = azimuth_elevation(self._parameters[:, _AT_BS])
+        self._as_angles = azimuth_elevation if setup.bs_array.is_flat else np.asarray
+        self._angles = self._as_angles(self._parameters[:, _AT_BS])
 
     @property
     def guess_errors(self) -> list[float]:
@@ -80,7 +82,15 @@ class Truth:
         replaced = [float(stage.replaced) for stage in fix.stages[1:]]
         credit = max(replaced, default=0.0), self._estimator_error(fix.stages[0].estimates)
         whole = [sum(seconds), *stated, *credit, float(fix.cut_short), *self.guess_errors]
-        return [*location, *channel[-1], *whole, *seconds, *replaced, *channel[:-1].ravel()]
+        return [*location, *channel[-1], *self._heading(fix), *whole, *seconds, *replaced, *channel[:-1].ravel()]
+
+    def _heading(self, fix: Fix) -> list[float]:
+        """The error of the UEs' orientations and their stated std, in degrees."""
+        found, true, stds = fix.ue_orientations, self.scene.ue_orientations, fix.ue_orientation_std
+        if found is None or true is None:
+            return [math.nan] * 2
+        error = _rms(angle_between(rotation_matrix(found), rotation_matrix(true)))
+        return [math.degrees(error), math.nan if stds is None else math.degrees(_rms(stds))]
 
     def _estimator_error(self, estimates: Sequence[LinkEstimate]) -> float:
         """In main lobes: of the parameter that is furthest off, in the candidate that is nearest, on the worst link.
@@ -102,13 +112,12 @@ class Truth:
         return math.sqrt(3) * _rms(solution.ue_positions - self.scene.ue_positions)
 
     def _location_errors(self, solution: Solution) -> list[float]:
-        chords = np.linalg.norm(rotation_matrix(solution.ris_orientations) - self._rotation, axis=(1, 2))
         *_, yaws = (solution.ris_orientations - self.scene.ris_orientations).T
         return [
             self._ue_error(solution),
             math.sqrt(3) * _rms(solution.ris_positions - self.scene.ris_positions),
             math.degrees(_rms(wrap(yaws, math.tau))),
-            math.degrees(_rms(2 * np.arcsin(np.minimum(chords / math.sqrt(8), 1)))),
+            math.degrees(_rms(angle_between(rotation_matrix(solution.ris_orientations), self._rotation))),
             _rms(wrap(solution.clock_biases - self.scene.clock_biases, self._delay_periods)),
         ]
 
@@ -119,7 +128,7 @@ class Truth:
         offsets = wrap(vectors - self._parameters, self._periods) + self._unmeasurable
         if self._heard is not None:
             offsets[:, ~self._heard] = np.nan
-        angles = azimuth_elevation((self._parameters + offsets)[..., _AT_BS]) - self._angles
+        angles = self._as_angles((self._parameters + offsets)[..., _AT_BS]) - self._angles
         squares = [(np.degrees(angles) ** 2).sum(-1), offsets[..., Channel.DELAYS] ** 2]
         squares.append((offsets[..., Channel.RIS_COSINES] ** 2).sum(-1, keepdims=True))
         return np.sqrt(np.concatenate(squares, -1).mean(1))

@@ -16,7 +16,7 @@ from ..errors import InputError, JrcupWarning
 from ..interfaces import BeamDesign, BoundCalculator
 from ..io.captures import load_capture
 from ..io.truth import load_truth
-from ..model.bounds import QUANTITIES
+from ..model.bounds import CHANNEL_QUANTITIES, LOCATION_QUANTITIES, QUANTITIES
 from ..model.capture import Capture
 from ..model.scene import Scene
 from ..simulation.scenario import Scenario
@@ -95,11 +95,9 @@ class Simulated:
         values, reasons = list[float](), []
         for bound in self.bounds:
             try:
-                values += (
-                    [0.0] * len(QUANTITIES)
-                    if scenario.snr_db == math.inf
-                    else scenario.bounds(None, bound).to_dict().values()
-                )
+                found = dict.fromkeys(LOCATION_QUANTITIES + CHANNEL_QUANTITIES, 0.0)
+                found = found if scenario.snr_db == math.inf else scenario.bounds(None, bound).to_dict()
+                values += [found.get(name, math.nan) for name in QUANTITIES]
             except InputError as error:
                 values += [math.nan] * len(QUANTITIES)
                 reasons.append(str(error))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown_name
-from ..model.bounds import CHANNEL_QUANTITIES, QUANTITIES
+from ..model.bounds import CHANNEL_QUANTITIES, QUANTITIES, UE_ORIENTATION
 from ..model.fields import checked_array
 from . import statistics
 
@@ -32,7 +32,9 @@ def check_quantity(quantity: str) -> None:
 def summarise(
     trials: pd.DataFrame, swept: Sequence[str], stage: int | None, bounds: Sequence[str] = ()
 ) -> pd.DataFrame:
-    quantities, prefix = (QUANTITIES, "") if stage is None else (CHANNEL_QUANTITIES, f"stage{stage}_")
+    has_headings = trials.reindex(columns=[f"error_{UE_ORIENTATION}", f"bound_{UE_ORIENTATION}"]).notna().any(axis=None)
+    reported = [name for name in QUANTITIES if has_headings or name != UE_ORIENTATION]
+    quantities, prefix = (reported, "") if stage is None else (CHANNEL_QUANTITIES, f"stage{stage}_")
     columns = [f"{prefix}error_{quantity}" for quantity in quantities]
     if columns[0] not in trials:
         raise InputError(f"no pipeline has a channel stage {stage!r}; the estimator is 0, its first refiner 1")

@@ -18,14 +18,14 @@ from ..model.capture import Capture
 from ..model.effect import Effect, Factors, applied, declared_parameters
 from ..model.estimates import ChannelEstimate, LinkEstimate, Path
 from ..model.fix import Fix
-from ..model.geometry import SPEED_OF_LIGHT, wrap
+from ..model.geometry import SPEED_OF_LIGHT, angle_between, rotation_matrix, wrap
 from ..model.layout import Channel
 from ..model.parameters import Parameters
 from ..model.propagation import Propagation
 from ..model.scene import Solution, for_all_riss
 from ..model.setup import Setup
 from ..options import changed
-from ..pipeline import as_candidates, pipeline
+from ..pipeline import as_candidates, pipeline, refusal
 from ..simulation.beams import designed_beams
 from ..simulation.scenario import Scenario
 from ..simulation.true_paths import true_paths
@@ -58,9 +58,7 @@ def check_component(component: Component, scenario: Scenario | None = None, tole
     check, default = _CHECKS[component.kind]
     tried = False
     for candidate in [scenario] if scenario is not None else _scenarios(component):
-        if isinstance(component, PipelineComponent) and (
-            component.objection(candidate.setup) or (candidate.setup.other_riss and not component.handles_several_riss)
-        ):
+        if isinstance(component, PipelineComponent) and refusal(component, candidate.setup):
             continue
         tried = True
         try:
@@ -95,6 +93,8 @@ def _scenarios(component: Component) -> Iterator[Scenario]:
     yield hybrid
     if getattr(component, "handles_several_links", False):
         yield hybrid.replace(ue_positions=[[2, 1.4, 0.8], [3, 2.5, 1.5]], clock_biases=[2.9e-7, -4e-8])
+    if getattr(component, "handles_any_antennas", False):
+        yield hybrid.replace(downlink=True, ue_shape=(2, 3), ue_orientation_deg=[20, -50, 150])
     if isinstance(component, PipelineComponent) and all(component.objection(s.setup) for s in (structured, hybrid)):
         yield hybrid.replace(ris_power_dbm=-25, channel="mutual-coupling")
 
@@ -166,6 +166,13 @@ def _errors(candidate: ChannelEstimate, truth: list[Path], setup: Setup) -> Iter
                     error = abs(wrap(found - wanted, own.periods[0, entry])) / own.main_lobes[0, entry]
                     part = field if field == "delay" else f"{field}[{index}]"
                     yield error, f"{part} is {found:.5g} for {wanted:.5g} in {name}: off by {error:.3g} beamwidths"
+        if path.ue_cosines is not None and true.ue_cosines is not None:
+            offsets = abs(wrap(path.ue_cosines - true.ue_cosines, setup.ue_array.periods)) * setup.antennas.at_ue
+            error = float((offsets / setup.ue_array.beamwidths).max())
+            yield (
+                error,
+                f"ue_cosines is {path.ue_cosines} in {name}: off by {error:.3g} beamwidths",
+            )
         if path.ue_range and true.ue_range:
             # The main lobe in the inverse distance is λ / radius².
             error = abs(1 / path.ue_range - 1 / true.ue_range) * own.ris_array.radius**2 * SPEED_OF_LIGHT / own.carrier
@@ -196,7 +203,13 @@ def _check_exact(fix: Fix, scenario: Scenario, tolerance: float, who: str) -> No
     units[truth.index("clock_biases")] = SPEED_OF_LIGHT
     for solution in filter(None, (fix.solution, *fix.alternatives)):
         stated = for_all_riss(solution, scenario.setup.ris_count).parameters(scenario.setup).vector
-        errors.append(abs(truth.offset(np.where(np.isnan(stated), truth.vector, stated)) * units).max())
+        offsets = abs(truth.offset(np.where(np.isnan(stated), truth.vector, stated)) * units)[
+            : len(scenario.scene.vector)
+        ]
+        if solution.ue_orientations is not None and scenario.scene.ue_orientations is not None:
+            turns = (rotation_matrix(own.ue_orientations) for own in (solution, scenario.scene))
+            offsets = np.append(offsets, np.nan_to_num(angle_between(*turns)))
+        errors.append(offsets.max())
     require(
         min(errors) <= tolerance, f"on noiseless data {who} is off by {min(errors):.3g} (m or rad), over {tolerance:g}"
     )

@@ -39,9 +39,8 @@ def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[Lin
     for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
         if (heard := gains[bs, ue] != 0).any():
             samples = WhitenedSamples(capture.link(bs, ue)).levelled(realization.packet_gains)
-            covariance = realization.noise_covariance(bs, samples.transform) * (
-                noise_scale(scenario) / samples.scale**2
-            )
+            transform = samples.whitened_beams(np.eye(setup.chain_count)[None])
+            covariance = realization.noise_covariance(bs, transform, ue) * (noise_scale(scenario) / samples.scale**2)
             model, dopplers = (
                 LinkModel(samples, Noise.from_covariance(covariance)),
                 None if shifts is None else shifts[bs, ue],
@@ -50,13 +49,16 @@ def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[Lin
     return links
 
 
-def bounds_from(scene: Parameters, covariance: Array, channels: Array, channel_covariance: Array) -> list[Bounds]:
+def bounds_from(
+    scene: Parameters, covariance: Array, channels: Array, channel_covariance: Array, *, flat_bs: bool = True
+) -> list[Bounds]:
     """The bounds for P versions of a scene that share the RIS's orientation.
 
     Args:
         covariance: (P, n, n) of the scene's vector. An orientation that is wholly free counts in small global
             rotations, which avoid the Euler angles' singularity.
         channels: (P, B, U, m) the links' channel parameters, and `channel_covariance` (P, B, U, m, m) theirs.
+        flat_bs: Whether the directions at the BS are cosines, and not already angles.
     """
     variances, by_rotation, riss = covariance.diagonal(axis1=1, axis2=2), turns_freely(scene), []
     for position, angles in zip(scene.index("ris_positions"), scene.index("ris_orientations"), strict=True):
@@ -64,7 +66,11 @@ def bounds_from(scene: Parameters, covariance: Array, channels: Array, channel_c
         yaw = trace_of((np.linalg.inv(axes) if by_rotation else np.eye(3))[-1:], of_angles)
         riss.append([variances[:, position].sum(1), yaw, trace_of(np.eye(3) if by_rotation else axes, of_angles)])
     ues, biases = np.sqrt(scene.part("ue_positions", variances).sum(-1)), np.sqrt(scene.part("clock_biases", variances))
-    channel = _channel_bounds(channels, channel_covariance)
+    channel, headings = _channel_bounds(channels, channel_covariance, flat_bs), [None] * len(covariance)
+    if "ue_orientations" in scene:
+        entries = scene.index("ue_orientations")
+        of_angles = covariance[:, entries[..., None], entries[:, None]]
+        headings = list(np.sqrt(trace_of(euler_axes(scene["ue_orientations"]), of_angles)))
     return [
         Bounds(
             ue_positions=ues[index],
@@ -74,6 +80,7 @@ def bounds_from(scene: Parameters, covariance: Array, channels: Array, channel_c
             clock_biases=biases[index],
             channel=channel[index],
             other_riss=others,
+            ue_orientations=headings[index],
         )
         for index, ((position, yaw, orientation), *others) in enumerate(np.sqrt(riss).transpose(2, 0, 1).tolist())
     ]
@@ -84,13 +91,13 @@ def turns_freely(scene: Parameters) -> bool:
     return bool(np.isinf(scene.part("ris_orientations", scene.std)).all())
 
 
-def _channel_bounds(channels: Array, covariance: Array) -> Array:
+def _channel_bounds(channels: Array, covariance: Array, flat_bs: bool) -> Array:
     variances, angles = covariance.diagonal(axis1=-2, axis2=-1), []
     for cosines in (Channel.DIRECT_COSINES, Channel.REFLECTED_COSINES):
         x, y, z = np.moveaxis(unit_vector(channels[..., cosines]), -1, 0)
         x, level = np.maximum(x, 1e-100), np.maximum(1 - z**2, 1e-100)
         # Azimuth and elevation by the two cosines.
         jacobian = np.moveaxis(np.array([[1 / x, y * z / (x * level)], [0 * x, level**-0.5]]), (0, 1), (-2, -1))
-        angles.append(trace_of(jacobian, covariance[..., cosines, cosines]))
+        angles.append(trace_of(jacobian if flat_bs else np.eye(2), covariance[..., cosines, cosines]))
     delays = variances[..., Channel.DIRECT_DELAY], variances[..., Channel.REFLECTED_DELAY]
     return np.sqrt(np.stack([*angles, *delays, variances[..., Channel.RIS_COSINES].sum(-1)], -1))

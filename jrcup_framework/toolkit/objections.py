@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from ..model.effect import DEVICES
+from ..model.patterns import differing_pattern
 from ..model.setup import Setup
+from .signal.effect_traits import factors_under, labelled
 
 _MAX_LOBES = 5000
 """Combinations of the two directions at the BS and the one at the RIS. Each costs a fraction of a millisecond."""
@@ -10,10 +13,12 @@ _MAX_LOBES = 5000
 
 def too_few_measurements(setup: Setup) -> str | None:
     """Why one link cannot measure all eight channel parameters, or None."""
+    if setup.other_antennas:
+        return f"it takes the paper's antennas, but the set-up has {setup.other_antennas}; use auto"
     for name, array in (("BS", setup.bs_array), ("RIS", setup.ris_array)):
         if min(array.shape) < 2:
             return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 an axis, or use auto"
-    if setup.combiners.shape[2] < 2:
+    if setup.chain_count < 2:
         return "one RF chain cannot measure a direction; it needs at least 2, or use auto"
     return no_paths(setup)
 
@@ -32,15 +37,21 @@ def shows_two_paths(setup: Setup) -> bool:
     return not (setup.other_riss or too_few_measurements(setup))
 
 
+def has_element_patterns(setup: Setup) -> bool:
+    """Whether the capture declares patterns that differ between an array's elements."""
+    factors = factors_under(labelled(setup.effects, ()), {}, setup)
+    return any(differing_pattern(factors, device) for device in DEVICES)
+
+
 def too_many_lobes(setup: Setup) -> str | None:
     """Why the grating lobes are more than can be followed, or None."""
     bs, riss = setup.bs_array, [own.ris_array for own in setup.by_ris]
-    at_bs, *at_riss = (np.maximum(2 * own.spacings, 1)[np.array(own.shape) > 1].prod() for own in (bs, *riss))
+    at_bs, *at_riss = (np.maximum(2 / own.periods, 1)[own.extends].prod() for own in (bs, *riss))
     if at_bs**2 * 4 * max(at_riss) <= _MAX_LOBES:
         return None
     return (
-        f"spacings of {bs.spacing} and {riss[0].spacing} wavelengths at the BS and the RIS give thousands of grating "
-        "lobes; if they are in millimetres, give them in wavelengths"
+        f"spacings of {1 / bs.periods.min():g} and {1 / riss[0].periods.min():g} wavelengths at the BS and the RIS "
+        "give thousands of grating lobes; if they are in millimetres, give them in wavelengths"
     )
 
 

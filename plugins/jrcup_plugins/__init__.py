@@ -6,7 +6,7 @@ Reach them by their registered names; the modules here are not part of the publi
 from collections.abc import Callable
 
 import jrcup_framework as jf
-from jrcup_framework.model import SphericalWaves
+from jrcup_framework.model import PatternTable, SphericalWaves
 
 from . import pipelines
 from .beams.aimed import Aimed
@@ -36,6 +36,7 @@ from .effects.clock_drift import ClockDrift
 from .effects.coupling_strength import CouplingStrength
 from .effects.crosstalk import Crosstalk
 from .effects.dead_cells import DeadCells
+from .effects.element_pattern import ElementPattern
 from .effects.few_bit_phases import FewBitPhases
 from .effects.frequency_offset import FrequencyOffset
 from .effects.iq_imbalance import IqImbalance
@@ -141,6 +142,8 @@ def jrcup_more_components() -> dict[str, type]:
         "cell-dispersion": CellDispersion,
         "dead-cells": DeadCells,
         "element-errors": ElementErrors,
+        "element-pattern": ElementPattern,
+        "pattern-table": PatternTable,
         "chain-errors": ChainErrors,
         "coupling-strength": CouplingStrength,
         "mutual-coupling": CouplingEffect,

@@ -9,13 +9,13 @@ from ...errors import InputError
 from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
-from ...model.layout import Channel
+from ...model.layout import OF_DIRECT_PATH, Channel
 from ..algebra import pick
 from ..information import square_root, without_nuisance
 
 
 class Evidence(NamedTuple):
-    """n candidates, best first, of the first m = 8, 10 or 14 channel parameters."""
+    """n candidates, best first, of the first m = 8, 10, 14 or 20 channel parameters."""
 
     bs: int
     ue: int
@@ -55,8 +55,10 @@ class Evidence(NamedTuple):
             raise InputError(
                 f"a path has the ris_index {riss.max()}, but the set-up has {link.setup.ris_count} RIS; count from 0"
             )
+        if entries.max() >= link.setup.channel_size:
+            raise InputError("a path has ue_cosines, but the set-up has no array at the UE that could measure them")
         candidates = [own for own in candidates if np.array_equal(own.entries, (riss, entries))]
-        is_found = np.where(entries < Channel.DIRECT.stop, best.direct_found, (riss > 0) | best.reflected_found)
+        is_found = np.where(OF_DIRECT_PATH[entries], best.direct_found, (riss > 0) | best.reflected_found)
         information = np.array([own.information for own in candidates]) * np.outer(is_found, is_found)
         vectors, penalties = (
             np.array([own.vector for own in candidates]),
@@ -69,7 +71,8 @@ class Evidence(NamedTuple):
             rows = np.sort(np.unique(vectors[:, own], axis=0, return_index=True)[1])
             alone = pick(information[rows], order)
             alone = without_nuisance(alone, int((~own).sum())) if not own.all() else alone
-            size = Channel.CURVED_SIZE if Channel.INCOMING_CURVATURE in entries[own] else entries[own].max() + 1
+            size = entries[own].max() + 1
+            size = link.setup.channel_size if size > Channel.ARRIVAL_COSINES.stop else size
             places, roots = np.zeros((len(rows), size)), np.zeros((len(rows), size, size))
             places[:, entries[own]], roots[:, : own.sum(), entries[own]] = vectors[rows][:, own], square_root(alone)
             found = best.direct_found and not ris, best.reflected_found or bool(ris)
@@ -87,6 +90,11 @@ class Evidence(NamedTuple):
         """A direction and a delay for each path, `ϑ` and the UE's range, as far as the link shows them."""
         shown = self.roots[0].any(0)
         return int(shown.sum() - shown[Channel.ARRIVAL_COSINES].sum())
+
+    @property
+    def has_range(self) -> bool:
+        """Whether it states the UE's range from the RIS."""
+        return bool(self.roots[0, :, Channel.INCOMING_CURVATURE : Channel.ROLL].any())
 
     @property
     def missing(self) -> str:

@@ -9,13 +9,14 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import CURVED_PERIODS, Channel
-from ...model.links import LinkMap
+from ...model.layout import Channel
+from ...model.links import LinkMap, channel_periods
 from ...model.parameters import Parameters
 from ...model.setup import Setup
 from ..fitting import Linearisation, fit
 from ..information import covariance_from_root
 from .evidence import Evidence
+from .headings import Sighting, with_headings
 
 _EXACT = 1e-4
 """A squared misfit, in standard deviations, that is not worth a step."""
@@ -49,12 +50,8 @@ class Point(NamedTuple):
 
 
 def link_periods(setup: Setup, links: Sequence[Evidence]) -> Array:
-    """(L, 14) what each link's channel parameters are known modulo."""
-    periods = np.tile(CURVED_PERIODS, (len(links), 1))
-    for row, link in zip(periods, links, strict=True):
-        row[Channel.TWO_PATHS] = setup.by_ris[link.ris].periods[link.ue]
-    periods[:, Channel.ARRIVAL_COSINES] = periods[:, Channel.RIS_COSINES]
-    return periods
+    """(L, 14 or 20) what each link's channel parameters are known modulo."""
+    return np.reshape([channel_periods(setup, link.ue, link.ris) for link in links], (len(links), setup.channel_size))
 
 
 class GeometryFit:
@@ -69,6 +66,10 @@ class GeometryFit:
         self.bs_positions = setup.bs_positions[self.map.bss]
         self.devices = np.concatenate([self.start.index("ue_positions"), self.start.index("ris_positions")])
         """(U + R, 3) where the positions of the UEs and the RISs stand in the scene's vector."""
+        self.headings = np.zeros(len(self.start.vector), bool)
+        """Marks the angles of the UEs' arrays. Where the paths leave them open, the positions may still be known."""
+        if "ue_orientations" in self.start:
+            self.start.part("ue_orientations", self.headings)[...] = True
         self.size = max(link.vectors.shape[1] for link in links)
         self.periods = link_periods(setup, links)
 
@@ -95,10 +96,18 @@ class GeometryFit:
             vectors[row, :size], roots[row, :size, :size] = link.vectors[index], link.roots[index]
         return Measured(vectors, roots)
 
+    def turned(self, scene: Parameters, measured: Measured) -> Parameters:
+        """With each UE's array turned to where it sees the `measured` directions."""
+        sightings = (
+            Sighting(link.bs, link.ue, link.ris, own[: link.vectors.shape[1]], link.direct_found, link.reflected_found)
+            for link, own in zip(self.links, measured.vectors, strict=True)
+        )
+        return with_headings(self.setup, scene, sightings)
+
     def at(self, scene: Parameters, measured: Measured) -> Point:
         vectors, roots, offset = measured
         size, blocks = vectors.shape[1], roots.shape[:2]
-        geometry = self.map.geometry(scene, curved=size == Channel.CURVED_SIZE)
+        geometry = self.map.geometry(scene, curved=size >= Channel.CURVED_SIZE)
         misses = wrap(vectors - geometry.parameters[:, :size], self.periods[:, :size])
         residual = (roots @ misses.reshape(*blocks, 1)).ravel() + offset
         jacobian = (roots @ geometry.jacobian[:, :size].reshape(*blocks, -1)).reshape(len(residual), -1)

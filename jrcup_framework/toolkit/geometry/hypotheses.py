@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.fields import Array
-from ...model.geometry import SPEED_OF_LIGHT, euler_angles, rotation_matrix, wrap
+from ...model.geometry import SPEED_OF_LIGHT, angle_between, euler_angles, euler_axes, rotation_matrix, wrap
 from ...model.layout import Facing, LinkScene
 from ...model.parameters import Parameters
 from ...model.scene import Solution
+from ..algebra import energy
 from ..chance import noise_ceiling
+from ..information import trace_of
 from .geometry_fit import GeometryFit, Measured, Point
+from .headings import heading_fields
 from .triangle import Triangle
 
 AMBIGUITY_MARGIN = 9.0
@@ -85,9 +88,11 @@ def _behind(problem: GeometryFit, point: Point, covariance: Array) -> float:
     # The variance of a direction, roughly: the devices' shift over their distance, and the RIS's own turn.
     scene, variances = point.scene, covariance.diagonal()
     shift, turn = variances[problem.devices].max(), scene.part("ris_orientations", variances).sum()
+    heading = variances[problem.headings].sum()
     from_bs = np.linalg.norm(scene.vector[problem.devices] - problem.bs_positions[:, None], axis=2).min()
     from_ris = np.linalg.norm(scene["ue_positions"] - scene["ris_positions"][:, None], axis=2).min()
-    spreads = np.minimum([shift / (from_bs**2 + 1e-12), shift / (from_ris**2 + 1e-12) + turn], _WIDEST_DIRECTION**2)
+    spreads = np.array([shift / (from_bs**2 + 1e-12), shift / (from_ris**2 + 1e-12) + turn]) + heading
+    spreads = np.minimum(spreads, _WIDEST_DIRECTION**2)
     return float((np.array([at_bs, at_ris]) ** 2 / (2 * spreads + 1e-12)).max())
 
 
@@ -136,21 +141,31 @@ def distinct(hypotheses: Sequence[Hypothesis], margin: float) -> list[Hypothesis
     for hypothesis in hypotheses:
         if kept and hypothesis.cost > kept[0].cost + margin:
             break
-        if not any(_same(hypothesis.point, other.point) for other in kept):
+        if not any(_same(hypothesis, other) for other in kept):
             kept.append(hypothesis)
     return kept
 
 
-def _same(first: Point, second: Point) -> bool:
-    """Whether two points are within one standard deviation of each other."""
-    offset = second.jacobian @ first.scene.offset(second.scene.vector)[second.scene.free]
-    return bool(offset @ offset < 1)
+def _same(first: Hypothesis, second: Hypothesis) -> bool:
+    """Whether two scenes are within one standard deviation of each other."""
+    scene, jacobian = second.point.scene, second.point.jacobian
+    offset = first.point.scene.offset(scene.vector)
+    if "ue_orientations" not in scene:
+        return bool(energy(jacobian @ offset[scene.free]) < 1)
+    # Euler angles may differ widely for one orientation. So the UEs' are compared as rotations, where they are known.
+    headings, (turned, held) = scene.index("ue_orientations"), (own.point.scene for own in (first, second))
+    offset[headings], by_headings = 0, jacobian[:, np.isin(np.flatnonzero(scene.free), headings)]
+    miss = jacobian @ offset[scene.free]
+    miss -= by_headings @ np.linalg.lstsq(by_headings, miss)[0]
+    angles = angle_between(rotation_matrix(turned["ue_orientations"]), rotation_matrix(held["ue_orientations"]))
+    variances = trace_of(euler_axes(held["ue_orientations"]), second.covariance[headings[..., None], headings[:, None]])
+    return bool(energy(miss) < 1 and (angles**2 <= 2 * IMPOSSIBLE * variances).all())
 
 
 def in_usual_ranges(scene: Parameters) -> Array:
     """The vector with the angles in their usual ranges, and the biases within half a period of zero."""
     vector = scene.vector.copy()
-    for angles in scene.index("ris_orientations"):
+    for angles in np.vstack([scene.index(name) for name in ("ris_orientations", "ue_orientations") if name in scene]):
         if np.isinf(scene.std[angles]).all() and abs(wrap(vector[angles][1], math.tau)) > math.pi / 2:
             vector[angles] = euler_angles(rotation_matrix(vector[angles]))
     # What the receiver was told keeps its own turn or wrap.
@@ -164,4 +179,5 @@ def as_solution(problem: GeometryFit, scene: Parameters, covariance: Array) -> S
     if lost.any():
         vector[lost] = np.nan
         covariance = np.where(lost | lost[:, None], np.nan, covariance)
-    return Solution.from_vector(vector[:size], ris_count=problem.setup.ris_count, covariance=covariance[:size, :size])
+    fields = {"covariance": covariance[:size, :size], **heading_fields(scene.at(vector), covariance)}
+    return Solution.from_vector(vector[:size], ris_count=problem.setup.ris_count, **fields)

@@ -12,10 +12,11 @@ import numpy as np
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, wrap
 from ...model.layout import Channel, Facing, LinkScene
+from ...model.links import channel_lobes
 from ...model.parameters import Parameters
 from ...model.setup import Setup
-from ..algebra import newton_steps
-from ..information import widened
+from ..algebra import newton_steps, pick
+from ..information import widened, without_nuisance
 from .evidence import Evidence
 from .geometry_fit import GeometryFit
 
@@ -61,8 +62,7 @@ def multistart_scenes(problem: GeometryFit) -> list[Parameters]:
 
 def _roughened(setup: Setup, link: Evidence) -> Evidence:
     """With no entry known better than `_ROUGH`, which widens the valleys that a descent from far away must follow."""
-    lobes, own = np.ones(link.vectors.shape[1]), setup.by_ris[link.ris].main_lobes[link.ue]
-    lobes[Channel.TWO_PATHS] = own
+    lobes = channel_lobes(setup, link.ue, link.ris)[: link.vectors.shape[1]]
     return link._replace(roots=widened(link.roots, np.diag((_ROUGH * lobes) ** 2)) @ link.roots)
 
 
@@ -103,7 +103,7 @@ def _next_part(problem: GeometryFit, placed: Array, rng: np.random.Generator) ->
             point = part.at(
                 part.scene(_drawn(part, scene.vector[None], _unknown(part), rng)[0]), part.select([0] * len(links))
             )
-            if np.isfinite(part.covariance(point).diagonal()[new]).all():
+            if np.isfinite(part.covariance(point).diagonal()[new & ~problem.headings]).all():
                 return part
     return problem
 
@@ -132,6 +132,8 @@ def _drawn(problem: GeometryFit, vectors: Array, new: Array, rng: np.random.Gene
     drawn[:, problem.devices] = places
     drawn[:, scene.index("ris_orientations")] = rng.uniform(-1, 1, scene["ris_orientations"].shape) * [1, 1, math.pi]
     scene.vector[:, new] = drawn[:, new]
+    turned = problem.turned(scene, problem.select([0] * len(problem.links)))
+    scene.vector[:, new] = turned.vector[:, new]
     # A bias starts where it fits one of the delays.
     implied, unset = problem.map.geometry(scene).parameters, new.copy()
     for index, (link, columns) in enumerate(zip(problem.links, problem.map.columns, strict=True)):
@@ -147,7 +149,7 @@ class _Batch:
 
     def __init__(self, problem: GeometryFit, vectors: Array) -> None:
         scene, count = problem.start.at(vectors), len(vectors)
-        implied, jacobians, facing = problem.map.geometry(scene, curved=problem.size == Channel.CURVED_SIZE)
+        implied, jacobians, facing = problem.map.geometry(scene, curved=problem.size >= Channel.CURVED_SIZE)
         offsets = scene.offset(scene.mean)[:, scene.free]
         self.vectors, self.ascents = vectors, -offsets @ scene.prior_information
         self.costs = -np.vecdot(offsets, self.ascents) / 2
@@ -198,13 +200,19 @@ def _distinct(problem: GeometryFit, batch: _Batch, limit: int, margin: float) ->
         costs[wrapped] = np.inf
     radii = np.array([problem.setup.by_ris[link.ris].ris_array.radius * link.reflected_found for link in problem.links])
     focuses = math.pi * radii**2 * SPEED_OF_LIGHT / problem.setup.carrier * curvatures
+    # The UEs' orientations follow from the places, and their Euler angles may differ where the orientations do not.
+    placing, informations = scene.free & ~problem.headings, batch.informations
+    if count := int((scene.free & problem.headings).sum()):
+        informations = without_nuisance(
+            pick(informations, np.argsort(problem.headings[scene.free], kind="stable")), count
+        )
     kept: list[int] = []
     for index in np.argsort(costs).tolist():
         if len(kept) == limit or not costs[index] < costs.min() + margin:
             break
         offsets = scene.at(batch.vectors[kept]).offset(batch.vectors[index])
         # Within one standard deviation, only the curvature could tell them apart.
-        near = np.vecdot(offsets[:, scene.free], offsets[:, scene.free] @ batch.informations[index]) < 1
+        near = np.vecdot(offsets[:, placing], offsets[:, placing] @ informations[index]) < 1
         near &= ~offsets[:, ~scene.free].any(1)
         if not (near & (abs(focuses[kept] - focuses[index]).max(1) < _SAME_FOCUS)).any():
             kept.append(index)

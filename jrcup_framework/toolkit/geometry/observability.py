@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.atoms import PlanarArray
+from ...model.atoms import AnyArray, PlanarArray
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT
 from ...model.layout import Channel
@@ -23,6 +23,7 @@ _NAMES = {
     "clock_biases": "the clock bias of UE {}",
     "ris_positions": "the position of RIS {}",
     "ris_orientations": "the orientation of RIS {}",
+    "ue_orientations": "the orientation of UE {}",
 }
 
 
@@ -36,11 +37,11 @@ class _Problem(NamedTuple):
 
 
 def shown_parameters(setup: Setup, ris: int, direct: bool, reflected: bool, *, curved: bool) -> Array:
-    """(14,) the channel parameters that a link's samples depend on."""
-    own, shown = setup.by_ris[ris], np.zeros(Channel.CURVED_SIZE, bool)
+    """(14 or 20,) the channel parameters that a link's samples depend on."""
+    own, shown = setup.by_ris[ris], np.zeros(setup.channel_size, bool)
     shown[Channel.TWO_PATHS] = own.measurable
 
-    def shows_curvature(array: PlanarArray, cosines: slice) -> bool:
+    def shows_curvature(array: AnyArray, cosines: slice) -> bool:
         phase = math.pi * array.radius**2 * SPEED_OF_LIGHT / setup.carrier / _NEAREST
         return curved and phase > _NOTICEABLE_PHASE and bool(shown[cosines].any())
 
@@ -54,6 +55,8 @@ def shown_parameters(setup: Setup, ris: int, direct: bool, reflected: bool, *, c
     shown *= reflected
     shown[Channel.DIRECT] = own.measurable[Channel.DIRECT] & direct
     shown[Channel.DIRECT_CURVATURE] = at_bs and direct
+    if setup.antennas.at_ue.any():
+        shown[Channel.UE_COSINES] = np.outer([direct, reflected], setup.antennas.at_ue).ravel()
     return shown
 
 
@@ -84,7 +87,8 @@ def _problem(setup: Setup, heard: Array, curved: bool) -> _Problem:
         for bs, ue, ris in np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count)
     }
     scene = setup.parameters
-    unknown = {name: np.isinf(scene.part(name, scene.std)).reshape(len(scene[name]), -1) for name in _NAMES}
+    names = [name for name in _NAMES if name in scene]
+    unknown = {name: np.isinf(scene.part(name, scene.std)).reshape(len(scene[name]), -1) for name in names}
     return _Problem(
         tuple((link, tuple(rows.tolist())) for link, rows in shown.items()),
         tuple((name, tuple(map(tuple, rows.tolist()))) for name, rows in unknown.items()),
@@ -131,15 +135,21 @@ def _cures(setup: Setup, heard: Array, curved: bool, problem: _Problem) -> Itera
 
 @lru_cache(maxsize=256)
 def _missing(problem: _Problem) -> tuple[str, ...]:
-    """The unknowns with an infinite variance, among the devices that some path reaches."""
+    """The unknowns with an infinite variance, among the devices that some path reaches.
+
+    A UE's orientation is not among them, as a fix can do without it.
+    """
     links, shown = zip(*problem.shown, strict=True)
     rng, (bss, ues, riss) = np.random.default_rng(0), np.max(links, 0) + 1
     array = PlanarArray((1, 1), 0.5)
-    blank = Ris(profiles=np.ones((1, 1)), array=array, tilt=np.full(2, np.nan))
+    at_ue = PlanarArray((2, 1), 0.5) if len(shown[0]) > Channel.CURVED_SIZE else array
+    blank = Ris(profiles=np.ones((2, 1)), array=array, tilt=np.full(2, np.nan))
     setup = Setup(
         carrier=1e9,
         subcarrier_spacing=1e6,
-        pilots=np.ones((ues, 1, 1)),
+        pilots=np.ones((ues, 2, 1)),
+        ue_array=at_ue,
+        precoders=np.eye(2, at_ue.size),
         combiners=np.ones((bss, 1, 1)),
         bs_positions=rng.normal(size=(bss, 3)),
         bs_orientations=rng.normal(size=(bss, 3)),
@@ -162,6 +172,7 @@ def _missing(problem: _Problem) -> tuple[str, ...]:
     return tuple(
         text.format(device)
         for name, text in _NAMES.items()
+        if name != "ue_orientations"
         for device, own in enumerate(scene.part(name, variances))
         if np.isinf(own).any()
     )

@@ -45,7 +45,9 @@ def _of_one_link(problem: GeometryFit) -> list[Hypothesis]:
         if penalty > best + AMBIGUITY_MARGIN:
             break
         measured, scenes = problem.select([index]), closed_form_scenes(problem.setup, link.bs, link.ue, vector)
-        points = [problem.at(with_link(problem, problem.start, scene), measured) for scene in scenes]
+        points = [
+            problem.at(problem.turned(with_link(problem, problem.start, own), measured), measured) for own in scenes
+        ]
         for point in sorted(points, key=lambda point: point.misfit):
             if point.facing.min() < _FAR_BEHIND or (exact and point.misfit > _NEAR_MISS * (best + AMBIGUITY_MARGIN)):
                 continue
@@ -87,7 +89,8 @@ def _of_several_links(problem: GeometryFit) -> list[Hypothesis]:
 
 def _polish(problem: GeometryFit, scene: Parameters, give_up: float = math.inf) -> Hypothesis:
     """Alternates between fitting the scene and choosing each link's candidate."""
-    point = problem.at(scene, problem.select([0] * len(problem.links)))
+    measured = problem.select([0] * len(problem.links))
+    point = problem.at(problem.turned(scene, measured) if problem.has_closed_form else scene, measured)
     choice = problem.best_candidates(point)
     for remaining in reversed(range(3)):
         measured = problem.select(choice)

@@ -7,7 +7,8 @@ from itertools import combinations, islice, product
 import numpy as np
 
 from ...model.fields import Array
-from ...model.geometry import SPEED_OF_LIGHT, euler_angles, link_geometry, rotation_matrix
+from ...model.geometry import SPEED_OF_LIGHT, euler_angles, link_geometry, rotation_between, rotation_matrix
+from ...model.hops import Poses, as_seen
 from ...model.layout import Channel, LinkScene
 from ...model.setup import Setup
 from ..algebra import energy, unit
@@ -76,7 +77,7 @@ def ris_poses(problem: GeometryFit) -> Iterator[Array]:
 
 def _readings(setup: Setup, link: Evidence) -> list[tuple[float, Triangle, list[tuple[float, float]]]]:
     return [
-        (penalty, triangle, grating_copies(vector[Channel.RIS_COSINES], setup.ris_array.spacings, 2))
+        (penalty, triangle, grating_copies(vector[Channel.RIS_COSINES], setup.ris_array.periods, 2))
         for vector, penalty in zip(link.vectors[:_SEED_CANDIDATES], link.penalties, strict=False)
         for triangle in triangles(setup, link.bs, link.ue, vector)
     ]
@@ -143,10 +144,8 @@ def _matches(pair: tuple[Triangle, Triangle], ris_cosines: Array, *, same_ue: bo
 
 
 def _poses(positions: Array, world: Array, local: Array) -> Array:
-    """(m, 6) with the rotations that best take the bisectors from the RIS's frame to the global one (Kabsch)."""
-    left, _, right = np.linalg.svd(world.mT @ local)
-    left[..., 2] *= np.linalg.det(left @ right)[:, None]
-    return np.hstack([positions, euler_angles(left @ right)])
+    """(m, 6) with the rotations that best take the bisectors from the RIS's frame to the global one."""
+    return np.hstack([positions, euler_angles(rotation_between(local, world))])
 
 
 class Placer:
@@ -195,6 +194,8 @@ class Placer:
         for link, periods in zip(problem.links, problem.periods, strict=True):
             own, bs = owners == link.ue, (setup.bs_positions[link.bs], setup.bs_rotations[link.bs])
             implied = link_geometry(*bs, positions[own], riss, rotations, biases[own], derivatives=False).parameters
+            if not setup.bs_array.is_flat:
+                implied = as_seen(setup, Poses(*bs, positions[own], riss, rotations, biases[own])).parameters
             if setup.corrections is not None:
                 implied[..., Channel.TWO_PATHS] += setup.corrections.offsets[link.bs]
             misfits = _TRUSTED_MISFIT * np.log1p(link.misfits(implied, periods) / _TRUSTED_MISFIT)

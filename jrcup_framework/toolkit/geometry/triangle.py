@@ -23,12 +23,12 @@ _MAX_WRAPS = 8
 """Of the delay difference. A room that allows more is far too large for its subcarrier spacing."""
 
 
-def grating_copies(cosines: Array, spacings: Array, radius: float) -> list[tuple[float, float]]:
-    """All cosines within `radius` that an array of these spacings cannot tell from the given ones."""
+def grating_copies(cosines: Array, periods: Array, radius: float) -> list[tuple[float, float]]:
+    """All cosines within `radius` that an array of these periods cannot tell from the given ones."""
     reach = radius + _EDGE
     axes = [
         [value + period * n for n in range(math.ceil((-reach - value) / period), int((reach - value) // period) + 1)]
-        for value, period in zip(cosines.tolist(), (1 / spacings).tolist(), strict=True)
+        for value, period in zip(cosines.tolist(), periods.tolist(), strict=True)
     ]
     return [copy for copy in product(*axes) if math.hypot(*copy) <= reach] or [(cosines[0], cosines[1])]
 
@@ -116,15 +116,16 @@ def _in_front(y: float, z: float) -> tuple[float, float]:
 
 def triangles(setup: Setup, bs: int, ue: int, parameters: Array, *, wrapped: bool = True) -> Iterator[Triangle]:
     """Each reading of the parameters: the BS's grating lobes, and if `wrapped` the delay wraps that fit the room."""
-    position, spacing = setup.bs_positions[bs], setup.bs_array.spacings
+    position, array = setup.bs_positions[bs], setup.bs_array
     parameters = geometric_part(setup, bs, parameters)
     period = setup.bands[ue].delay_period * SPEED_OF_LIGHT
     excess = (parameters[Channel.REFLECTED_DELAY] - parameters[Channel.DIRECT_DELAY]) * SPEED_OF_LIGHT % period
     longest = 0.0 if setup.room is None else 2 * math.hypot(*abs(setup.room - position).max(0))
     wraps = min(int(max(longest - excess, 0) // period), _MAX_WRAPS * wrapped) + 1
     at_bs = parameters[Channel.DIRECT_COSINES], parameters[Channel.REFLECTED_COSINES]
-    for copies in product(*(grating_copies(cosines, spacing, 1) for cosines in at_bs)):
-        to_ue, to_ris = unit_vector([_in_front(*copy) for copy in copies]) @ setup.bs_rotations[bs].T
+    readings = ([_in_front(*copy) for copy in grating_copies(own, array.periods, 1)] for own in at_bs)
+    for directions in product(*readings) if array.is_flat else [at_bs]:
+        to_ue, to_ris = array.vectors(directions) @ setup.bs_rotations[bs].T
         for count in range(wraps):
             yield Triangle(position, to_ue, to_ris, excess + count * period, parameters[Channel.DIRECT_DELAY])
 
@@ -141,13 +142,14 @@ def closed_form_scenes(
     """The `LinkScene` (10,) of every triangle that fits one link's parameters. An unknown tilt counts as 0.
 
     Near misses and triangles behind the RIS are among them. A known yaw, bias or position adds the triangle that it
-    fixes, which exists in blind areas too.
+    fixes, which exists in blind areas too. So does the angle at a UE's array, if the `parameters` hold its directions.
     """
     roll, pitch, tilt = assumed_tilt(setup)
     found, ris_cosines = [], geometric_part(setup, bs, parameters)[Channel.RIS_COSINES]
     for triangle in triangles(setup, bs, ue, parameters, wrapped=wrapped):
         told = [triangle.beta_at(reach) for reach in _told_ranges(setup, ue, triangle)] if use_priors else []
-        for cosines in grating_copies(ris_cosines, setup.ris_array.spacings, 2):
+        told += [math.pi - triangle.gamma - angle for angle in _angles_at_ue(setup, parameters)]
+        for cosines in grating_copies(ris_cosines, setup.ris_array.periods, 2):
             betas = triangle.betas(cosines, tilt) + told
             if use_priors and setup.known_ris_yaw is not None:
                 rotation = rotation_matrix([roll, pitch, setup.known_ris_yaw])
@@ -157,6 +159,14 @@ def closed_form_scenes(
                 if triangle.ranges(beta) is not None:
                     found.append(triangle.scene(beta, (roll, pitch, triangle.yaw(beta, cosines, tilt))))
     return [scene for scene in found if scene is not None]
+
+
+def _angles_at_ue(setup: Setup, parameters: Array) -> list[float]:
+    """The angle in rad between the two paths at the UE, if its array measures that."""
+    if len(parameters) <= Channel.CURVED_SIZE or not setup.antennas.at_ue.all():
+        return []
+    to_bs, to_ris = setup.ue_array.vectors(parameters[Channel.UE_COSINES].reshape(2, -1))
+    return [math.atan2(np.linalg.norm(np.cross(to_bs, to_ris)), to_bs @ to_ris)]
 
 
 def _told_ranges(setup: Setup, ue: int, triangle: Triangle) -> Iterator[float]:

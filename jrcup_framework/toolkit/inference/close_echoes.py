@@ -60,7 +60,9 @@ class CloseEchoes:
         self._pulls = np.tensordot(linear.covariance, cross, (1, 1)).swapaxes(0, 1)
         """(echoes, unknowns, 2) how far the fitted unknowns move for a unit of each echo's gain."""
         scores, priors = ascents - linear.mean @ cross, 2 / _GAINS[:, None, None, None] ** 2
-        own = 2 * likelihood.weighting.energies(terms)[:, None, None] * (1 + 1e-10)
+        is_split = len(terms.paths) > len(ascents)
+        energies = likelihood.path_gram(terms).diagonal().real if is_split else likelihood.weighting.energies(terms)
+        own = 2 * energies[:, None, None] * (1 + 1e-10)
         precisions = (own + priors) * np.eye(2) - taken - cross.mT @ self._pulls
         self._covariances = np.linalg.inv(precisions)
         self._means = np.vecdot(self._covariances, scores[..., None, :])
@@ -75,7 +77,7 @@ class CloseEchoes:
         return rays.with_ray(rays.kinds[row], rays.riss[row], self._places[best[1]], gain), float(self._nats[best])
 
     def spread(self, weights: Array) -> Array:
-        """(m, m) the second moment of the bias that such an echo gives to m sums `weights` (m, n, 9) of the places."""
+        """(m, m) the second moment of the bias that such an echo gives to m sums `weights` (m, n, 11) of the places."""
         slots, odds = self._linear.slots[:, : Ray.SIZE], self._log_ratios.ravel() - np.log(self._log_ratios.size)
         pulls = (weights * self._linear.reach)[:, slots >= 0] @ self._pulls[:, slots[slots >= 0]]
         chances = softmax(np.append(odds, 0))[:-1].reshape(*self._nats.shape, 1, 1)

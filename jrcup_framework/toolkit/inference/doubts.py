@@ -64,7 +64,7 @@ def _filter_among_echoes(fit: ModelFit, link: int) -> str:
     """Only the RIS's weak path measures the filter, and no direction tells a close static echo from its error."""
     rays, samples, setup = fit.points[link].rays, fit.model.links[link].samples, fit.model.setup
     found = list(fit.model.effects.values())[len(setup.effects) :]
-    if samples.rank > 1 or not any("subcarriers" in traits_of(own, setup).changes for own in found):
+    if max(samples.directions) > 1 or not any("subcarriers" in traits_of(own, setup).changes for own in found):
         return ""
     cells = lobes_apart(samples, NO_RIS, rays.places, rays.places[rays.own_leads])[:, Ray.DELAY]
     return Doubt.FILTER_AMONG_ECHOES if (cells[~rays.leads & (rays.kinds == RayKind.STATIC)] < _FILTERED).any() else ""
@@ -73,7 +73,7 @@ def _filter_among_echoes(fit: ModelFit, link: int) -> str:
 def _fills_the_array(point: Evaluation) -> str:
     """A small array has no room for a crowd: one more ray at the direct path's delay fits any fault of its chains."""
     rays, samples = point.rays, point.signal.samples
-    if not 1 < samples.rank <= _CROWD + 1 or (direct := rays.lead(RayKind.STATIC, NO_RIS)) == NO_RAY:
+    if not 1 < samples.directions[0] <= _CROWD + 1 or (direct := rays.lead(RayKind.STATIC, NO_RIS)) == NO_RAY:
         return ""
     lobes = lobes_apart(samples, NO_RIS, rays.places, rays.places[direct])[~rays.leads & (rays.kinds == RayKind.STATIC)]
     return Doubt.BS_RESPONSE if (lobes[:, Ray.DELAY] < _SAME_ARRIVAL / _CROWD).any() else ""
@@ -98,7 +98,7 @@ def _shared_delay(point: Evaluation) -> str:
         lobes = lobes_apart(samples, riss[path], places, places[path])
         together = (lobes[:, Ray.AT_BS] < _SAME_ARRIVAL).all(1) & (riss == riss[path])
         # One antenna shows no direction, so there an echo shares the delay alone, as one may by chance.
-        if samples.rank > 1 and point.path_nats @ together > (1 + _NOTICEABLE) * point.path_nats[path]:
+        if samples.directions[0] > 1 and point.path_nats @ together > (1 + _NOTICEABLE) * point.path_nats[path]:
             return Doubt.SHARED_DELAY
     return ""
 
@@ -120,7 +120,7 @@ def _loudest_cause(fit: ModelFit, link: int) -> str:
     kind = excess.argmax()
     delay, places = delays[noise.powers[kind].argmax()], rays.path_places(rays.main_pairs())
     cells = np.array([noise.residual.cells_from(np.array(delay), own[Ray.DELAY, None]) for own in places])
-    if cells.min() > _AT_THE_PATH or (kind == RayKind.STATIC and noise.residual.samples.rank == 1):
+    if cells.min() > _AT_THE_PATH or (kind == RayKind.STATIC and max(noise.residual.samples.directions) == 1):
         return Doubt.ECHOES
     if kind != RayKind.STATIC and rays.kinds[cells.argmin()] == RayKind.STATIC:
         return Doubt.OSCILLATORS

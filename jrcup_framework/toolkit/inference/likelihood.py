@@ -159,12 +159,20 @@ class Likelihood:
         """(P,) the paths' energies at the gains as given, for plane waves and ideal hardware."""
         samples, places, riss = self.samples, rays.path_places(pairs), rays.riss[pairs.arriving]
         precision = sum(part.precision * part.on_varying * np.mean(part.over_time) for part in self.weighting.parts)
-        at_bs, totals = samples.bs.response(rays.places[:, Ray.BS_COSINES]), samples.pilots.power.sum(1)
+        totals = samples.pilots.power.sum(1)
         at_ris = np.full(len(places), totals.sum())
         for ris in set(riss.tolist()) - {NO_RIS}:
             gains = samples.setup.by_ris[ris].ris_aperture.response(places[riss == ris, Ray.RIS_COSINES])
             at_ris[riss == ris] = abs(gains) ** 2 @ totals
-        return abs(rays.path_gains(pairs)) ** 2 * np.vecdot(at_bs, at_bs @ precision).real[pairs.arriving] * at_ris
+        if samples.setup.other_antennas:
+            # As for random beams, which favour no direction.
+            sent = samples.setup.antennas.transmitter(samples.bs_index, samples.ue_index)
+            received = np.vdot(samples.combiners, samples.combiners @ precision).real / len(samples.combiners)
+            at_ends = received * (np.mean(energy(sent.weights[..., 0])) if sent.sweeps else 1)
+        else:
+            at_bs = samples.bs.response(rays.places[:, Ray.BS_COSINES])
+            at_ends = np.vecdot(at_bs, at_bs @ precision).real[pairs.arriving]
+        return abs(rays.path_gains(pairs)) ** 2 * at_ends * at_ris
 
     def pairs_that_matter(self, rays: RayTable) -> Pairs:
         """All paths. Where most of them pair two echoes, only those of the `_MAX_PATHS` strongest that matter."""
@@ -185,7 +193,7 @@ class Likelihood:
         packets: PacketParameters | None = None,
         ridge: Array | float | None = None,
     ) -> Evaluation:
-        """With the derivatives by the `live` entries (n, 9) of the places. The given gains are only a start.
+        """With the derivatives by the `live` entries (n, 11) of the places. The given gains are only a start.
 
         `ridge` (n,) is a Gaussian prior on the gains: the inverse of each ray's expected energy in nats.
         """

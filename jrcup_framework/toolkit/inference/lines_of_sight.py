@@ -8,21 +8,20 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.layout import Channel
+from ...model.setup import Setup
 from ..algebra import TINY
 from ..chance import LENIENT_ALARM, MARGIN
 from ..geometry.geometry_fit import Measured
 from ..information import widened
 from ..search.peaks import Peak
-from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable, lobes_apart
+from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
 from .close_echoes import CloseEchoes
 from .first_arrival import OBSTRUCTED, line_of_sight_costs, surely_there, unresolved_factor
 from .likelihood import Evaluation
 from .path_model import FINE, NO_STEP, ROUGH, ModelFit
 from .pruning import LinearisedFit
 
-_MAX_CHOICES = 3
-_MAX_ALIASES, _MAX_TIES, _TIE = 10, 64, 0.001
-"""Past the first few aliases, only those that tie with the best are tried, as two beams on an axis give."""
+_MAX_CHOICES, _MAX_ALIASES = 3, 10
 ALIAS_SHARE = 0.02
 """Of a path's energy: the other paths may make up this much of what an alias loses."""
 _BLURRED = 10.0
@@ -34,11 +33,25 @@ DISTINCT = 0.15
 
 
 class PathSums:
-    """What is stated of a line of sight: its place as in `Ray.PLANE`, then its inbound ray's cosines and curvature."""
+    """What is stated of a line of sight.
+
+    That is its place as in `Ray.PLANE`, its inbound ray's cosines and curvature, and its direction at the UE.
+    """
 
     ARRIVAL_COSINES: Final = slice(5, 7)
     CURVATURE: Final = 7
-    SIZE: Final = 8
+    UE_COSINES: Final = slice(8, 10)
+    SIZE: Final = 10
+
+
+SUM_OF_ENTRY = np.zeros(Channel.WITH_UE_SIZE, int)
+"""Where each channel parameter that a candidate may state stands among the `PathSums` of its path."""
+SUM_OF_ENTRY[np.r_[Channel.DIRECT, Channel.REFLECTED]] = np.r_[Ray.AT_BS, Ray.PLANE]
+SUM_OF_ENTRY[np.r_[Channel.ARRIVAL_COSINES, Channel.INCOMING_CURVATURE, Channel.UE_COSINES]] = np.r_[
+    PathSums.ARRIVAL_COSINES, PathSums.CURVATURE, PathSums.UE_COSINES, PathSums.UE_COSINES
+]
+_BIASED_SUMS = np.r_[Ray.PLANE, PathSums.UE_COSINES]
+"""Those for which the pull of a close echo is counted."""
 
 
 class LineOfSight(NamedTuple):
@@ -62,12 +75,14 @@ class LineOfSight(NamedTuple):
 
 
 def path_weights(rays: RayTable, pair: Pairs) -> Array:
-    """(8, n, 9) the `PathSums` of one path, as sums over the rays' places."""
+    """(10, n, 11) the `PathSums` of one path, as sums over the rays' places."""
     weights, (arriving,), (inbound,) = np.zeros((PathSums.SIZE, *rays.places.shape)), *pair
     weights[Ray.PLANE, arriving] = np.eye(Ray.PLANE.stop, Ray.SIZE)
     if inbound != NO_RAY:
         weights[Ray.PLANE, inbound] = np.eye(Ray.PLANE.stop, Ray.SIZE)
-        weights[Ray.PLANE.stop :, inbound] = np.eye(Ray.SIZE)[np.r_[Ray.RIS_COSINES, Ray.RIS_CURVATURE]]
+        at_ris = np.r_[PathSums.ARRIVAL_COSINES, PathSums.CURVATURE]
+        weights[at_ris, inbound] = np.eye(Ray.SIZE)[np.r_[Ray.RIS_COSINES, Ray.RIS_CURVATURE]]
+    weights[PathSums.UE_COSINES, pair.from_ue[0]] = np.eye(Ray.SIZE)[Ray.UE_COSINES]
     return weights
 
 
@@ -86,7 +101,7 @@ def likely_paths(fit: ModelFit) -> dict[int, list[tuple[float, int]]]:
     for ris in sorted(set(rays.riss.tolist())):
         own = np.flatnonzero(rays.riss[arriving] == ris)
         lobes = lobes_apart(samples, ris, places[own, None], places[own])
-        if ris == NO_RIS and samples.rank == 1:
+        if ris == NO_RIS and max(samples.directions) == 1:
             # One antenna has no array whose faults a static ray could be mimicking.
             lobes[...] = np.inf
         sure, absent = surely_there(lobes, point.path_nats[own], nats[own]), np.maximum(nats[own] - by_chance, 0)
@@ -161,7 +176,7 @@ def close_echoes(fit: ModelFit, link: int, path: int) -> CloseEchoes | None:
 
 
 def covariance_of(choices: Sequence[LineOfSight]) -> Array:
-    """(8 m, 8 m) of the `path_weights` of m lines of sight, with all other rays unknown."""
+    """(10 m, 10 m) of the `path_weights` of m lines of sight, with all other rays unknown."""
     size, covariance = PathSums.SIZE, np.zeros((PathSums.SIZE * len(choices),) * 2)
     weights = [path_weights(own.fit.points[0].rays, own.pair).reshape(size, -1) for own in choices]
     blocks = covariance.reshape(len(choices), size, len(choices), size)
@@ -177,12 +192,12 @@ def covariance_of(choices: Sequence[LineOfSight]) -> Array:
             # A fit that stopped short of its peak is off by the step that is left.
             step = weights[index] @ own.fit.ray_covariance @ ascent.ravel()
             block += np.outer(step, step)
-    places = (size * np.arange(len(choices))[:, None] + np.r_[Ray.PLANE]).ravel()
+    places = (size * np.arange(len(choices))[:, None] + _BIASED_SUMS).ravel()
     for own in choices:
         if own.close is not None:
             # Through an effect that they share, an echo beside one path may move the others with it.
             rays = own.fit.points[0].rays
-            moved = [path_weights(rays, other.pair)[Ray.PLANE] * (other.fit is own.fit) for other in choices]
+            moved = [path_weights(rays, other.pair)[_BIASED_SUMS] * (other.fit is own.fit) for other in choices]
             covariance[np.ix_(places, places)] += own.close.spread(np.concatenate(moved))
     return covariance
 
@@ -222,18 +237,7 @@ def alias_places(fit: ModelFit, path: int) -> tuple[list[Peak], float]:
     matrix = search.at_rest(search.residual.at_delay(here[Ray.DELAY], put_back), point.rays.path_shifts(pair)[0])
     level = levels[RayKind.STATIC] if ris == NO_RIS else levels[RayKind.OUTBOUND :].max()
     margin = (ALIAS_SHARE * point.path_nats[path] + MARGIN) * level
-    at_bs = search.bs_peaks(matrix, ris == NO_RIS, search.noise.whitening, margin, _MAX_ALIASES)
-    at_ris = [Peak(0.0, tuple(here[Ray.RIS_COSINES]))]
-    if ris != NO_RIS and not point.signal.surfaces[ris].coupled:
-        gains, weights = search.gains_from(matrix, here[Ray.BS_COSINES])
-        at_ris = search.ris_peaks(ris, RayKind.INBOUND, gains, weights, margin, _MAX_TIES)
-    options = [
-        Peak(bs.score + own.score, (*bs.place, here[Ray.DELAY], *own.place)) for bs, own in product(at_bs, at_ris)
-    ]
-    options.sort(reverse=True)
-    return options[:_MAX_ALIASES] + [
-        own for own in options[_MAX_ALIASES:_MAX_TIES] if own.score > (1 - _TIE) * options[0].score
-    ], level
+    return search.places_of(matrix, ris, here, margin, _MAX_ALIASES), level
 
 
 def _other_places(fit: ModelFit, path: int, given: Sequence[RayTable]) -> Iterator[tuple[RayTable, float]]:
@@ -245,17 +249,21 @@ def _other_places(fit: ModelFit, path: int, given: Sequence[RayTable]) -> Iterat
         # The echoes may be on aliases of their own, so a move loses no more than the path alone does.
         most = (options[0].score - score) / level if rays.has_echoes else np.inf
         yield rays.with_path_at(arriving, inbound, np.array(place)), most
-    ris, count = int(rays.riss[arriving]), point.signal.samples.setup.ris_count
+    ris, setup = int(rays.riss[arriving]), point.signal.samples.setup
     for table in given if rays.leads[arriving] and (inbound == NO_RAY or rays.leads[inbound]) else ():
         if table.lead(rays.kinds[arriving], ris) != NO_RAY:
-            channels, entries = (
-                rays.channels(count),
-                np.r_[Channel.DIRECT] if ris == NO_RIS else np.r_[Channel.REFLECTED],
-            )
+            channels, entries = rays.channels(setup), _entries_of(ris, setup)
             if ris != NO_RIS and point.signal.surfaces[ris].coupled:
                 entries = np.r_[entries, Channel.ARRIVAL_COSINES]
-            channels[max(ris, 0), entries] = table.channels(count)[max(ris, 0), entries]
+            channels[max(ris, 0), entries] = table.channels(setup)[max(ris, 0), entries]
             yield rays.at_channels(channels), np.inf
+
+
+def _entries_of(ris: int, setup: Setup) -> Array:
+    """The channel parameters that plane waves show of the direct path, or of a RIS's."""
+    direct, reflected = (Channel.DIRECT, Channel.DIRECT_UE_COSINES), (Channel.REFLECTED, Channel.REFLECTED_UE_COSINES)
+    entries = np.r_[direct if ris == NO_RIS else reflected]
+    return entries[entries < setup.channel_size]
 
 
 def _with_aliases(fit: ModelFit, path: int, given: Sequence[RayTable]) -> list[tuple[float, ModelFit]]:
@@ -269,7 +277,10 @@ def _with_aliases(fit: ModelFit, path: int, given: Sequence[RayTable]) -> list[t
     shows_arrival = ris != NO_RIS and point.signal.surfaces[ris].coupled
 
     def is_new(rays: RayTable, others: Sequence[RayTable]) -> bool:
-        apart = [lobes_apart(link.samples, ris, rays.path_places(pair), own.path_places(pair)).max() for own in others]
+        places = np.concatenate([own.path_places(pair) for own in others])
+        apart = lobes_apart(link.samples, ris, rays.path_places(pair), places).max(1)
+        at_ue = np.concatenate([own.directions_at_ue(pair) for own in others])
+        apart = np.maximum(apart, lobes_at_ue(link.samples, rays.directions_at_ue(pair), at_ue))
         if shows_arrival:
             arrivals = [abs(rays.places - own.places)[pair.inbound, Ray.RIS_COSINES].max() for own in others]
             apart = np.maximum(apart, np.divide(arrivals, point.signal.surfaces[ris].array.beamwidths.min()))
@@ -289,15 +300,15 @@ def _with_aliases(fit: ModelFit, path: int, given: Sequence[RayTable]) -> list[t
 def measured_among_echoes(fit: ModelFit) -> Measured:
     """What the samples say of the channel parameters, widened for the echoes that are too close to fit."""
     vectors, (root,), offset = fit.measured()
-    spread, count = np.zeros((vectors.size,) * 2), fit.model.setup.ris_count
+    spread, setup = np.zeros((vectors.size,) * 2), fit.model.setup
     for link, point in enumerate(fit.points):
         paths = np.flatnonzero(point.rays.is_straight(point.pairs)).tolist() if point.rays.has_echoes else []
         entries, weights = [], []
         for path in paths:
             ris = point.rays.riss[point.pairs.arriving[path]]
-            own = np.r_[Channel.DIRECT if ris == NO_RIS else Channel.REFLECTED]
-            entries.append((link * count + max(ris, 0)) * Channel.CURVED_SIZE + own)
-            weights.append(path_weights(point.rays, point.pairs.take(np.array([path])))[: len(own)])
+            own = _entries_of(ris, setup)
+            entries.append((link * setup.ris_count + max(ris, 0)) * setup.channel_size + own)
+            weights.append(path_weights(point.rays, point.pairs.take(np.array([path])))[SUM_OF_ENTRY[own]])
         for path, own in zip(paths, entries, strict=True):
             row, every, close = point.pairs.arriving[path], np.concatenate(entries), close_echoes(fit, link, path)
             assert close is not None

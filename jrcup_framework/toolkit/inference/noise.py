@@ -17,7 +17,7 @@ from ..chance import FALSE_ALARM, LENIENT_ALARM, noise_ceiling
 from ..search.residual import OVERSAMPLING, LinkResidual
 from ..signal.rays import RayKind
 from .diffuse import DiffusePower
-from .weighting import Part, Weighting, around_gaps
+from .weighting import Part, Weighting, around_gaps, turned_back
 
 DIFFUSE = 4.0
 """A part of the residual that is so far above the noise consists mainly of echoes which were not fitted."""
@@ -30,6 +30,10 @@ _WINDOW, _LEAST_DIMENSIONS = 4.5, 24
 _LEAST_LEFT = 0.25
 """Of those numbers, at least this share is taken to be left by the fitted rays, as their count fails in a crowd."""
 
+_STATIC, _ACROSS, _ALONG = range(3)
+"""The parts of the residual."""
+_LEVEL_STEPS = 30
+
 
 class Fitted(NamedTuple):
     """What the noise's estimate must know of the n fitted rays."""
@@ -41,7 +45,7 @@ class Fitted(NamedTuple):
     """(n,) the complex numbers that each ray takes from the residual."""
     leads: Array
     arrivals: Array
-    """(m, r) the responses at the BS to the outbound rays, with the leading ones first."""
+    """(m, r) the receiver's responses to the rays from the RISs, leading ones first; (m, G, r) if it sweeps."""
     drift: Array
     noise_gains: Array | None = None
     """(G,) how a coupled RIS amplifies its noise in each transmission."""
@@ -55,13 +59,21 @@ class LinkNoise:
     The RIS's profile changes between transmissions. So a path that avoids the RIS is *static*, and one by way of it
     *varies*. The varying part is split at the BS: *along* the directions of the RISs' lines of sight, where inbound
     rays show, and *across* those, where further outbound rays show. L counts the delays of the residual's spectrum.
+
+    In the downlink the inbound and the outbound rays change places. Where beams sweep there is no static part, and
+    static rays show across. A swept combiner moves the RIS's direction, so each transmission is first turned to put the
+    strongest RIS on the first axis.
     """
 
     def __init__(self, residual: LinkResidual, fitted: Fitted, *, profiled: bool = False) -> None:
+        self._rotations: Array | None = None
+        sweep = residual.samples.setup.antennas.sweep
+        if fitted.arrivals.ndim == 3:
+            residual, fitted = self._turned(residual, fitted)
         self.residual, self._fitted = residual, fitted
         self.profiled = profiled and residual.samples.pilots.are_separable
         samples, leading = residual.samples, int((fitted.leads & (fitted.kinds == RayKind.OUTBOUND)).sum())
-        self._transmissions = max(int(samples.pilots.power.any(1).sum()) - 1, 1)
+        self._transmissions = max(int(samples.pilots.power.any(1).sum()) - (not sweep), 1)
         self._quiet, self._is_windowed, self._loudest = _quiet_delays(
             residual.varying_spectrum, fitted.arrivals[:1], self._transmissions
         )
@@ -74,12 +86,47 @@ class LinkNoise:
         """(r, m) takes whitened rows to their parts along the RISs' directions."""
         self.over_time = self._weights_over_time()
         """(G,) the inverse of the noise along those directions in each transmission, over its mean."""
-        self.powers = self._powers(louder, levels)
+        self._energies, along = self._powers(louder, levels), self.to_riss.shape[1]
+        varying = np.multiply([samples.rank - along, along], self._transmissions)
+        self._dimensions = np.array([0 if sweep else samples.rank, *varying])
+        self._parts = parts = self._parts_of_kinds()
+        self._levels, self._crowding, windows = np.transpose([self._diffuse_level(part) for part in range(3)])
+        self.powers, self.dimensions = self._energies[parts], self._dimensions[parts]
         """(3, L) the residual's energy at its `delays`, in units of the noise, summed over the `dimensions`."""
-        along = self.to_riss.shape[1]
-        self.dimensions = np.array([samples.rank, *np.multiply([samples.rank - along, along], self._transmissions)])
-        self.levels, self.crowding, self.window = np.transpose([self._diffuse_level(kind) for kind in RayKind])
+        self.levels, self.crowding, self.window = self._levels[parts], self._crowding[parts], windows[parts]
         """Noise and diffuse power over the noise alone; the share of the window that the fitted rays take; its size."""
+
+    def _turned(self, residual: LinkResidual, fitted: Fitted) -> tuple[LinkResidual, Fitted]:
+        first_axis = np.eye(residual.samples.rank)[: min(len(fitted.arrivals), 1)]
+        if not len(first_axis):
+            return residual, fitted._replace(arrivals=first_axis)
+        gains = energy(fitted.arrivals[0]) * (1 if fitted.noise_gains is None else fitted.noise_gains)
+        if residual.samples.rank > 1:
+            self._rotations = np.linalg.qr(fitted.arrivals[0].conj()[..., None], "complete")[0]
+            residual = residual.turned(self._rotations)
+        return residual, fitted._replace(arrivals=first_axis, noise_gains=gains)
+
+    def _parts_of_kinds(self) -> Array:
+        """(3,) the part of the residual in which a new ray of each `RayKind` shows."""
+        setup = self.residual.samples.setup
+        if not setup.other_antennas:
+            return np.array([_STATIC, _ACROSS, _ALONG])
+        static = _ACROSS if setup.antennas.sweep else _STATIC
+        parts = np.array([static, _ALONG, _ACROSS] if setup.downlink else [static, _ACROSS, _ALONG])
+        return np.where(self._dimensions[parts] > 0, parts, self._dimensions.argmax())
+
+    @cached_property
+    def whitening_by_transmission(self) -> Array:
+        """(1 or G, r, r) as `whitening`, but with the RIS's noise as it is in each transmission."""
+        along, scales = self.to_riss @ self.to_riss.conj().T, np.sqrt(np.reshape(self.over_time, (-1, 1, 1)))
+        whitening = self.whitening + (scales - 1) * (self.whitening @ along)
+        return whitening if self._rotations is None else self._rotations @ whitening
+
+    @property
+    def levels_by_transmission(self) -> Array:
+        """(1 or G,) the noise of all outputs together in each transmission, over its mean."""
+        levels = energy(np.linalg.inv(self.whitening_by_transmission)).sum(-1)
+        return levels / levels.mean()
 
     def _at_quiet_delays(self, spectrum: Array) -> Array:
         """Where some delays are loud, Hann's window over the band keeps their sidelobes out of the others."""
@@ -129,19 +176,21 @@ class LinkNoise:
             return along
         along = (along + residual.constant[:, None] * (static @ onto)[..., None, :]) * np.sqrt(self.over_time)[:, None]
         steady = residual.constant * np.sqrt(self.over_time)
-        return along - steady[:, None] * (steady @ along)[..., None, :] / (steady @ steady)
+        return along - steady[:, None] * (steady @ along)[..., None, :] / (steady @ steady + TINY)
 
     def _weights_over_time(self) -> Array | float:
-        """(G,) the inverse of the likeliest levels `white + c · noise_gains`; or 1 without one coupled RIS."""
+        """(G,) the inverse of the likeliest levels `white + c · noise_gains`; or 1 where no gains are given."""
         gains, residual, onto = self._fitted.noise_gains, self.residual, self.whitening @ self.to_riss
         if gains is None or onto.shape[1] != 1:
             return 1.0
         steady = np.outer(self._at_quiet_delays(residual.static_spectrum) @ onto, residual.constant)
         measured = np.mean(abs(self._at_quiet_delays(residual.varying_spectrum) @ onto[:, 0] + steady) ** 2, 0)
-        white, gains = self.white * float(energy(onto[:, 0])), gains * (residual.constant > TINY**0.25)
+        white, is_used = self.white * float(energy(onto[:, 0])), unit(residual.amplitudes) > TINY**0.25
+        if residual.samples.rank == 1:
+            return 1 / _likeliest_levels(measured, gains, is_used)
         levels = np.maximum(measured, white)
         for _ in range(4):
-            weights = gains / levels**2
+            weights = is_used * gains / levels**2
             levels = white + gains * max(weights @ (measured - white) / (weights @ gains + TINY), 0)
         return 1 / levels
 
@@ -160,24 +209,26 @@ class LinkNoise:
         along = energy(self._along(spectrum, residual.static_spectrum).reshape(count, -1))
         return np.array([energy(residual.static_spectrum @ self.whitening), across, along], float)
 
-    def _onsets(self, kind: int) -> Array:
-        fitted = self._fitted
-        return fitted.delays[fitted.leads & ((fitted.kinds == RayKind.STATIC) == (kind == RayKind.STATIC))]
+    def _onsets(self, part: int) -> Array:
+        """The delays of the lines of sight whose echoes show in this part, with the direct path's first."""
+        fitted, is_static = self._fitted, self._fitted.kinds == RayKind.STATIC
+        direct = fitted.delays[fitted.leads & is_static & (part == self._parts[RayKind.STATIC])]
+        return np.append(direct, fitted.delays[fitted.leads & ~is_static & (part != _STATIC)])
 
-    def _diffuse_level(self, kind: RayKind) -> tuple[float, float, float]:
+    def _diffuse_level(self, part: int) -> tuple[float, float, float]:
         """The residual's energy over the dimensions that the fit has left it, where that is more than noise."""
-        residual, fitted, onsets = self.residual, self._fitted, self._onsets(kind)
-        if not self.dimensions[kind]:
+        residual, fitted, onsets = self.residual, self._fitted, self._onsets(part)
+        if not self._dimensions[part]:
             return 1.0, 0.0, 1.0
-        reach = max(_WINDOW, _LEAST_DIMENSIONS / self.dimensions[kind]) / 2
-        onsets = onsets if len(onsets) else residual.delays[[self.powers[kind].argmax()]]
+        reach = max(_WINDOW, _LEAST_DIMENSIONS / self._dimensions[part]) / 2
+        onsets = onsets if len(onsets) else residual.delays[[self._energies[part].argmax()]]
         near = residual.cells_from(residual.delays, onsets) < reach
         cells = near.mean() * len(residual.samples.band.used)
-        window = max(cells * self.dimensions[kind], 1)
-        shows_in = np.where(fitted.leads & (fitted.kinds == RayKind.OUTBOUND), RayKind.INBOUND, fitted.kinds)
-        shows_in[self.dimensions[shows_in] == 0] = RayKind.INBOUND
-        taken = fitted.unknowns[(shows_in == kind) & (residual.cells_from(fitted.delays, onsets) < reach)].sum()
-        total, free = self.powers[kind, near].mean() * cells, max(window - taken, _LEAST_LEFT * window)
+        window = max(cells * self._dimensions[part], 1)
+        shows_in = np.where(fitted.leads & (fitted.kinds != RayKind.STATIC), _ALONG, self._parts[fitted.kinds])
+        shows_in[self._dimensions[shows_in] == 0] = _ALONG
+        taken = fitted.unknowns[(shows_in == part) & (residual.cells_from(fitted.delays, onsets) < reach)].sum()
+        total, free = self._energies[part, near].mean() * cells, max(window - taken, _LEAST_LEFT * window)
         is_diffuse = total > noise_ceiling(round(free, 1), 1, FALSE_ALARM if fitted.leads.all() else LENIENT_ALARM)
         return total / free if is_diffuse else 1.0, taken / window, window
 
@@ -185,7 +236,7 @@ class LinkNoise:
     def totals(self) -> Array:
         """(3,) the noise and the diffuse power together, in the samples' own units."""
         along = energy(unit(self._fitted.arrivals[:1]) @ self.whitening).sum() or 1 / self.white
-        return self.levels * [self.white, self.white, 1 / along]
+        return self._levels * [self.white, self.white, 1 / along]
 
     @cached_property
     def unexplained(self) -> float:
@@ -193,13 +244,13 @@ class LinkNoise:
         residual, samples = self.residual, self.residual.samples
         subcarriers, of_a_row = len(samples.band.used), float(energy(np.linalg.inv(self.whitening).ravel()))
         noises, varying = (
-            of_a_row * subcarriers * np.array([1, self._transmissions]),
+            of_a_row * subcarriers * np.array([self._dimensions[_STATIC] > 0, self._transmissions]),
             samples.varying_covariance.trace().real,
         )
         left = subcarriers * np.array([energy(own.ravel()) for own in (residual.static, residual.varying)])
         shares = (left - noises) / np.maximum([samples.energy - varying, varying] - noises, TINY)
-        is_diffuse = self.levels > DIFFUSE
-        return float(shares[[is_diffuse[RayKind.STATIC], is_diffuse[RayKind.OUTBOUND :].any()]].max(initial=0))
+        is_diffuse = self._levels > DIFFUSE
+        return float(shares[[is_diffuse[_STATIC], is_diffuse[_ACROSS:].any()]].max(initial=0))
 
     @cached_property
     def weighting(self) -> Weighting:
@@ -207,11 +258,12 @@ class LinkNoise:
         onto = self.whitening @ self.to_riss
         whole, along = self.whitening @ self.whitening.conj().T, onto @ onto.conj().T
         parts = self._profiled_parts(whole, along) if self.profiled else self._flat_parts(whole, along)
+        parts = parts if self._rotations is None else turned_back(parts, self._rotations[..., 0])
         return Weighting(self.residual.samples, around_gaps(self.residual.samples, parts), self._fitted.drift)
 
     def _flat_parts(self, whole: Array, along: Array) -> list[Part]:
-        of_static, of_across, of_along = self.levels
-        of_across = of_across if self.dimensions[RayKind.OUTBOUND] else of_along
+        of_static, of_across, of_along = self._levels
+        of_across = of_across if self._dimensions[_ACROSS] else of_along
         across, along = (whole - along) / of_across, along / max(of_along, of_across)
         on_mean = min(of_across / of_static, 1.0)
         if np.ndim(self.over_time):
@@ -222,28 +274,41 @@ class LinkNoise:
         """With the diffuse power behind the lines of sight, so that their leading edges count in full."""
         residual, band, parts = self.residual, self.residual.samples.band, []
         to_unit_noise = np.sqrt(residual.totals.sum() / np.where(residual.totals > 0, residual.totals, np.inf))
-        for kind, precision in zip(RayKind, (whole, whole - along, along), strict=True):
-            is_static, modes, level, onsets = kind == RayKind.STATIC, None, self.levels[kind], self._onsets(kind)
-            if level > 1 and len(set(onsets)) == 1:
-                rows = self._whitened(kind).reshape(len(to_unit_noise), -1).T * to_unit_noise
+        sweep = residual.samples.setup.antennas.sweep
+        for part, precision in enumerate((whole, whole - along, along)):
+            is_static, modes, level, onsets = part == _STATIC, None, self._levels[part], self._onsets(part)
+            # Where the echoes of both paths share a part, their profile starts at the direct one.
+            if level > 1 and len(set(onsets[:1] if sweep and part == self._parts[RayKind.STATIC] else onsets)) == 1:
+                rows = self._whitened(part).reshape(len(to_unit_noise), -1).T * to_unit_noise
                 # A ray that was the best of a few dozen places took about twice its share of the diffuse power.
-                factor = 1 / max(1 - 2 * self.crowding[kind], _LEAST_LEFT)
-                diffuse = DiffusePower.estimate(band, onsets[0], rows, self.dimensions[kind], factor)
+                factor = 1 / max(1 - 2 * self._crowding[part], _LEAST_LEFT)
+                diffuse = DiffusePower.estimate(band, onsets[0], rows, self._dimensions[part], factor)
                 modes, level = diffuse.modes, diffuse.floor
-            if self.dimensions[kind]:
-                over_time = self.over_time if kind == RayKind.INBOUND else 1.0
-                parts.append(Part(precision / level, float(is_static), float(not is_static), over_time, modes))
+            if self._dimensions[part]:
+                over_time = self.over_time if part == _ALONG else 1.0
+                parts.append(Part(precision / level, float(is_static or sweep), float(not is_static), over_time, modes))
         return parts
 
-    def _whitened(self, kind: RayKind) -> Array:
-        """(K, ...) the part of the residual in which this kind shows, in units of the noise."""
+    def _whitened(self, part: int) -> Array:
+        """(K, ...) one part of the residual, in units of the noise."""
         residual = self.residual
-        if kind == RayKind.STATIC:
+        if part == _STATIC:
             return residual.static @ self.whitening
-        if kind == RayKind.INBOUND:
+        if part == _ALONG:
             return self._along(residual.varying, residual.static)
         across = self.whitening - self.whitening @ self.to_riss @ self.to_riss.conj().T
         return residual.varying.reshape(-1, len(across)) @ across.astype(np.complex64)
+
+
+def _likeliest_levels(measured: Array, gains: Array, is_used: Array) -> Array:
+    """(G,) `a + b · gains` for `measured` levels (G,). With one output, no other direction shows the white level a."""
+    shapes = np.array([np.ones(len(gains)), gains / (gains.mean() + TINY)])
+    # Noiseless samples leave less than the floor that the noise is taken to have, and so still get levels near 1.
+    weights, measured = np.full(2, 0.5), measured / (measured[is_used].mean() + TINY)
+    for _ in range(_LEVEL_STEPS):
+        levels = weights @ shapes
+        weights *= (shapes @ (is_used * measured / levels**2) + 1e-9) / (shapes @ (is_used / levels) + 1e-9)
+    return weights @ shapes
 
 
 def follows_gains(residual: LinkResidual, gains: Array) -> bool:

@@ -32,7 +32,7 @@ class PacketUnknowns:
 
     def __init__(self, effects: Mapping[str, Effect], setup: Setup) -> None:
         self.owned: dict[str, _Owned] = {}
-        chains, flat = setup.combiners.shape[2], np.ones(len(setup.subcarrier_offsets))
+        chains, flat = setup.chain_count, np.ones(len(setup.subcarrier_offsets))
         patterns, self._over_band, self._over_chains = list[int](), [flat], [np.ones(chains)]
         for label, effect in effects.items():
             traits, first = traits_of(effect, setup), len(self._over_band)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.motion import doppler_phases
+from ...model.waves import centre_phase
 from ..algebra import TINY, energy
 from ..search.delays import delay_spectrum
-from ..signal.ray_signal import centre_phase
 from ..signal.rays import Ray, RayKind
 from .ray_search import FoundPath, RaySearch
 

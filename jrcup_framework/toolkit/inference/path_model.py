@@ -3,14 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from ...model.effect import Effect, Factors
 from ...model.fields import Array
-from ...model.layout import Channel
 from ...model.parameters import Parameters
 from ...model.setup import Setup
 from ..algebra import energy, regular_inverse
@@ -24,6 +23,7 @@ from ..signal.element_modes import ElementModes
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 from .allowance import UNEXPLAINED, is_spent
+from .antenna_search import search_for
 from .likelihood import Evaluation, Likelihood
 from .noise import DIFFUSE, Fitted, LinkNoise, follows_gains
 from .ray_search import RaySearch
@@ -224,7 +224,7 @@ class ModelFit:
     def _searches(self) -> list[RaySearch]:
         noises = [link.noise for link in self.model.links if link.noise]
         return [
-            RaySearch(point.signal, point.rays, residual, noise, point.ray_powers)
+            search_for(point.signal, point.rays, residual, noise, point.ray_powers)
             for point, residual, noise in zip(self.points, self.residuals, noises, strict=True)
         ]
 
@@ -265,6 +265,7 @@ class ModelFit:
         precisions, entries = self.unknowns.widths**-2.0, self.fit.parameters.index("rays")
         for link, layout in zip(self.model.links, self.unknowns.layouts, strict=True):
             precisions[entries[layout.rows[link.rays.leads], Ray.PLANE]] *= 1e-4
+            precisions[entries[layout.rows[link.rays.leads], Ray.UE_COSINES]] *= 1e-4
         return precisions
 
     @cached_property
@@ -278,7 +279,7 @@ class ModelFit:
 
     @cached_property
     def ray_covariance(self) -> Array:
-        """(9 n, 9 n) of the places of the first link's rays, with all else unknown. For a model without a scene."""
+        """(11 n, 11 n) of the places of the first link's rays, with all else unknown. For a model without a scene."""
         entries = self.fit.parameters.index("rays")[self.unknowns.layouts[0].rows].ravel()
         return self.covariance[np.ix_(entries, entries)]
 
@@ -306,7 +307,7 @@ class ModelFit:
         root = square_root(information[:size, :size] - cross @ information[size:, :size])
         scale = np.where(root.any(0), np.linalg.norm(root, axis=0), np.inf)
         offset = np.linalg.lstsq((root / scale).T, (ascent[:size] - cross @ ascent[size:]) / scale)[0]
-        return Measured(detail.channels.reshape(-1, Channel.CURVED_SIZE), root[None], offset)
+        return Measured(detail.channels.reshape(-1, self.model.setup.channel_size), root[None], offset)
 
 
 def _inverse(information: Array) -> Array:
@@ -325,10 +326,12 @@ def _fitted(point: Evaluation) -> Fitted:
     rays, signal, samples = point.rays, point.signal, point.signal.samples
     outbound = np.flatnonzero(rays.kinds == RayKind.OUTBOUND)
     outbound = outbound[np.lexsort((-point.ray_nats[outbound], ~rays.leads[outbound]))]
-    arrivals: Any = samples.bs.array.steering(rays.places[outbound, Ray.BS_COSINES]) @ signal.outputs
-    noise_gains, misfit = None, 0.0
-    if len(outbound) and (surface := signal.surfaces[rays.riss[outbound[0]]]).coupled:
-        noise_gains = energy(surface.towards(surface.array.steering(rays.places[outbound[:1], Ray.RIS_COSINES]))[:, 0])
+    last = rays.main_pairs().inbound[outbound[rays.leads[outbound]]] if signal.ends.downlink else outbound
+    directions = rays.places[last, Ray.UE_COSINES if signal.ends.downlink else Ray.BS_COSINES]
+    arrivals = signal.ends.received(signal.ends.receiver.plane(directions))
+    arrivals, noise_gains, misfit = arrivals if signal.ends.combiner_sweeps else arrivals[:, 0], None, 0.0
+    if len(last) and (surface := signal.surfaces[rays.riss[last[0]]]).coupled:
+        noise_gains = energy(surface.towards(surface.array.steering(rays.places[last[:1], Ray.RIS_COSINES]))[:, 0])
     if len(outbound) and samples.setup.corrections is not None:
         # It may all lie at the path's own delay, where only the G gains share it.
         own = point.pairs.arriving[point.paths.paths] == outbound[0]

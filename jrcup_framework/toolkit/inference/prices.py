@@ -68,10 +68,10 @@ def ray_prices(link: LinkRays) -> Array:
 def _ray_prices(rays: RayTable, noise: LinkNoise) -> Array:
     samples = noise.residual.samples
     # A RIS's profiles tell about four directions apart for each transmission.
-    at_bs, at_ris, delays = samples.rank, 4 * len(samples.ris.weights), len(samples.band.used)
-    anywhere = delays * np.array([at_bs, at_bs * at_ris, at_ris])
-    bs_axes = int(samples.setup.measurable[Ray.BS_COSINES].sum())
-    beside = _PLACES_IN_A_LOBE ** np.array([1 + bs_axes, 3 + bs_axes, 3])
+    (at_bs, at_ue), at_ris, delays = samples.directions, 4 * len(samples.ris.weights), len(samples.band.used)
+    anywhere = delays * np.array([at_bs * at_ue, at_bs * at_ris, at_ue * at_ris])
+    bs_axes, ue_axes = (int(own.sum()) for own in (samples.setup.antennas.at_bs, samples.setup.antennas.at_ue))
+    beside = _PLACES_IN_A_LOBE ** np.array([1 + bs_axes + ue_axes, 3 + bs_axes, 3 + ue_axes])
     places, kinds = rays.path_places(rays.main_pairs()), rays.kinds
     is_beside = ~rays.leads
     for ris in set(rays.riss.tolist()):

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ...model.atoms import Aperture
 from ...model.fields import Array
 from ...model.motion import doppler_phases
+from ...model.waves import centre_phase
 from ..algebra import TINY, energy, unit
 from ..chance import LENIENT_ALARM, MARGIN, noise_ceiling
 from ..search.delays import delay_peaks
@@ -18,7 +19,7 @@ from ..search.peaks import Peak, best_peaks
 from ..search.residual import LinkResidual
 from ..search.ris_scans import GainScan, weighted_aperture
 from ..search.shifts import explains_far_more, shifted_ris_peak, strongest_shift
-from ..signal.ray_signal import RaySignal, centre_phase
+from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from .noise import LinkNoise
 
@@ -32,6 +33,9 @@ _IN_VAIN = 0.9
 """How often noise alone may make a delay loud enough for a scan of its directions."""
 _SECOND_LOOK = 4
 """The peaks at the BS that are scored for a path that is put back: itself, and its nearest aliases."""
+_MAX_TIES, _TIE = 64, 0.001
+"""Past the first few aliases, only those that tie with the best are tried, as two beams on an axis give."""
+_AHEAD = np.zeros(2)
 
 
 class FoundPath(NamedTuple):
@@ -42,6 +46,8 @@ class FoundPath(NamedTuple):
     nats: float
     """What it would explain, in units of the noise without the diffuse power."""
     doppler: float = 0.0
+    at_ue: Array = _AHEAD
+    """(2,) its direction at the UE."""
 
 
 class RaySearch:
@@ -113,6 +119,22 @@ class RaySearch:
         return matrix @ (
             whitening @ response.conj()
         ) / size * self._weights, size * self.residual.amplitudes * self._weights
+
+    def places_of(self, matrix: Array, ris: int, here: Array, margin: float, limit: int) -> list[Peak]:
+        """The places (5,) within `margin` nats of the best for a path at rest, which was fitted `here`. Best first.
+
+        The `matrix` (G, r) is that of its delay. Its direction at the UE may follow in a place, as two more numbers.
+        """
+        at_bs = self.bs_peaks(matrix, ris == NO_RIS, self.noise.whitening, margin, limit)
+        at_ris = [Peak(0.0, tuple(here[Ray.RIS_COSINES]))]
+        if ris != NO_RIS and not self.signal.surfaces[ris].coupled:
+            gains, weights = self.gains_from(matrix, here[Ray.BS_COSINES])
+            at_ris = self.ris_peaks(ris, RayKind.INBOUND, gains, weights, margin, _MAX_TIES)
+        options = [
+            Peak(bs.score + own.score, (*bs.place, here[Ray.DELAY], *own.place)) for bs, own in product(at_bs, at_ris)
+        ]
+        options.sort(reverse=True)
+        return options[:limit] + [own for own in options[limit:_MAX_TIES] if own.score > (1 - _TIE) * options[0].score]
 
     def straight_gains(self, ris: int, rays: RayTable | None = None) -> Array:
         """(G,) the measured gains of a RIS's leading path: the fitted one, or that in `rays` if none is fitted."""
@@ -247,14 +269,14 @@ class RaySearch:
         """The `rays` with one more of this kind, whose path with the other hop's leading ray is this one."""
         rays = self.rays if rays is None else rays
         if kind != RayKind.INBOUND:
-            return rays.with_path(path.ris, path.place, path.gain).with_newest_shift(path.doppler)
-        outbound = rays.lead(RayKind.OUTBOUND, path.ris)
-        assert outbound != NO_RAY
-        place = path.place - rays.places[outbound, Ray.PLANE]
-        place[Ray.BS_COSINES] = 0
-        return rays.with_ray(kind, path.ris, place, path.gain / (rays.gains[outbound] or 1)).with_newest_shift(
-            path.doppler
-        )
+            rays = rays.with_path(path.ris, path.place, path.gain)
+        else:
+            outbound = rays.lead(RayKind.OUTBOUND, path.ris)
+            assert outbound != NO_RAY
+            place = path.place - rays.places[outbound, Ray.PLANE]
+            place[Ray.BS_COSINES] = 0
+            rays = rays.with_ray(kind, path.ris, place, path.gain / (rays.gains[outbound] or 1))
+        return rays.with_newest_shift(path.doppler).with_newest_at_ue(path.at_ue)
 
 
 def _leading_pattern(matrix: Array) -> Array:

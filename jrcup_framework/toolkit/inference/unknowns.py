@@ -11,8 +11,7 @@ from ...errors import InputError
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import Channel
-from ...model.links import LinkMap
+from ...model.links import LinkMap, channel_periods
 from ...model.parameters import Parameter, Parameters
 from ..fitting import Linearisation
 from ..signal.effect_traits import factors_under, factors_with, steps_of, traits_of
@@ -37,7 +36,7 @@ class LinkLayout(NamedTuple):
 
     rows: Array
     by_channels: Array
-    """(n, 9, R 14); it is empty where there is no scene."""
+    """(n, 11, R 14); it is empty where there is no scene."""
     live: Array
     pairs: Pairs
 
@@ -80,7 +79,11 @@ class Unknowns:
         self._signals = [link.likelihood.signal(factors) for link in model.links]
         declared["rays"] = self._lay_out_rays()
         start = Parameters(declared, scene.correlation if scene else None).replace({**model.values, **(scene or {})})
+        self._angles = np.zeros(0, int)
+        """The channel parameters that wrap after a full turn: rolls and azimuths."""
         if scene:
+            periods = [channel_periods(setup, 0, ris) for ris in range(setup.ris_count)]
+            self._angles = np.flatnonzero(np.concatenate(periods) == math.tau)
             self._map = LinkMap(setup, [(*link.pair, ris) for link in model.links for ris in range(setup.ris_count)])
             heard = np.array([link.heard for link in model.links])
             reached = self._map.reached(np.repeat(heard[:, 0], setup.ris_count), heard[:, 1:].ravel())
@@ -92,15 +95,15 @@ class Unknowns:
         self._best: tuple[float, Detail] | None = None
 
     def _lay_out_rays(self) -> Parameter:
-        model, count = self.model, self.model.setup.ris_count
+        model, setup = self.model, self.model.setup
         rows, self.layouts = shared_rows(model), []
         table, free, widths = (np.zeros((max(map(max, rows)) + 1, Ray.SIZE), kind) for kind in (float, bool, float))
         for link, signal, own in zip(model.links, self._signals, rows, strict=True):
             rays, live = link.rays, signal.live(link.rays)
             table[own], widths[own], by_channels = rays.places, rays.widths(link.samples), np.zeros((*live.shape, 0))
             if model.scene:
-                by_channels = rays.by_channels(count).reshape(*live.shape, -1)
-                table[own] -= by_channels @ rays.channels(count).ravel()
+                by_channels = rays.by_channels(setup.ris_count, setup.channel_size).reshape(*live.shape, -1)
+                table[own] -= by_channels @ rays.channels(setup).ravel()
                 free[own] = live & ~rays.leads[:, None]
                 free[own, Ray.DOPPLER] = rays.moves
                 live[rays.leads & (rays.kinds != RayKind.STATIC), Ray.RIS_COSINES] = True
@@ -195,8 +198,7 @@ class Unknowns:
             """Each link's cost as a parabola in its own unknowns, with the geometry exact."""
             channels, jacobians = geometry if other is parameters else self.geometry(other)
             shifts, size = channels - detail.channels, int(parameters.free.sum())
-            rolls = slice(Channel.ROLL, None, Channel.CURVED_SIZE)
-            shifts[:, rolls] = wrap(shifts[:, rolls], math.tau)
+            shifts[:, self._angles] = wrap(shifts[:, self._angles], math.tau)
             change, ascent, information = 0.0, np.zeros(size), np.zeros((size, size))
             for point, slots, follows, shift, jacobian in zip(
                 detail.points, detail.slots, by_channels, shifts, jacobians, strict=True
@@ -215,7 +217,7 @@ class Unknowns:
 
 
 def _surveyed_entries(signal: RaySignal, rays: RayTable) -> Array:
-    """(n, 9) marks what a survey says of the straight ray from a RIS to the BS, where it shows apart from the UE's."""
+    """(n, 11) marks what a survey says of the straight ray from a RIS to the BS, where it shows apart from the UE's."""
     held = np.zeros(rays.places.shape, bool)
     for ris in rays.heard_riss:
         row = rays.lead(RayKind.OUTBOUND, ris)

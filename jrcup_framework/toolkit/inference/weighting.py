@@ -28,6 +28,8 @@ class Part(NamedTuple):
     """(G,) further weights, for noise that differs between the transmissions."""
     modes: Array | None = None
     """(n, K) `DiffusePower.modes`, for pilots whose power is a pattern over time times one over the band."""
+    directions: Array | None = None
+    """(G, r) unit vectors `d`. With them, `d dᴴ` multiplies the rows of each transmission in place of `precision`."""
 
 
 class _Table(NamedTuple):
@@ -66,7 +68,10 @@ class Weighting:
         """`C⁻¹ values`, for (K, G, r)."""
         total = None
         for part in self.parts:
-            own = (values.reshape(-1, values.shape[2]) @ part.precision).reshape(values.shape)
+            if part.directions is None:
+                own = (values.reshape(-1, values.shape[2]) @ part.precision).reshape(values.shape)
+            else:
+                own = (values * part.directions).sum(-1, keepdims=True) * part.directions.conj()
             if part.modes is not None:
                 own -= np.tensordot(part.modes.T, np.tensordot(part.modes.conj(), own, 1), 1)
             if part.on_mean != part.on_varying:
@@ -110,33 +115,60 @@ class Weighting:
 
     def _summands(self, first: Terms, second: Terms) -> Iterator[list[_Table]]:
         """The terms' Gram matrix is the sum of these, each a Hadamard product."""
+        for part in self.parts:
+            if part.directions is None:
+                yield from self._of_part(part, first, second)
+            else:
+                along = (_along(own, part.directions) for own in (first, second))
+                yield from self._of_part(part._replace(precision=np.ones((1, 1))), *along)
+
+    def _of_part(self, part: Part, first: Terms, second: Terms) -> Iterator[list[_Table]]:
         pilots = self.samples.pilots
 
         def over(name: str, weighted: Array) -> _Table:
             rows = (getattr(terms, f"{name}_rows") for terms in (first, second))
             return _Table(weighted @ getattr(first, name).conj().T, *rows)
 
-        for part in self.parts:
-            space, extra = over("space", second.space @ part.precision), part.on_mean - part.on_varying
-            if pilots.are_separable:
-                (over_time,), (over_band,) = abs(pilots.over_time) * part.over_time, abs(pilots.over_band)
-                time, band = part.on_varying * second.time, second.band * np.sqrt(over_band)
-                if extra:
-                    probe = over_time * self.drift.conj()
-                    time += np.outer(second.time @ probe, self.drift * (extra / ((probe @ self.drift).real + TINY)))
-                if part.modes is not None:
-                    band = band - band @ part.modes.conj().T @ part.modes
-                yield [over("time", time * over_time), over("band", band * np.sqrt(over_band)), space]
-                continue
-            for over_time, over_band in zip(pilots.over_time * part.over_time, pilots.over_band, strict=True):
-                time = second.time * (part.on_varying * over_time)
-                yield [over("time", time), over("band", second.band * over_band), space]
+        space, extra = over("space", second.space @ part.precision), part.on_mean - part.on_varying
+        if pilots.are_separable:
+            (over_time,), (over_band,) = abs(pilots.over_time) * part.over_time, abs(pilots.over_band)
+            time, band = part.on_varying * second.time, second.band * np.sqrt(over_band)
             if extra:
-                # The pilots' pattern over time differs between subcarriers, and so does the mean.
-                probe = pilots.power * (part.over_time * self.drift.conj())[:, None]
-                means = [(own.time @ probe)[own.time_rows] * own.band[own.band_rows] for own in (first, second)]
-                products = means[1] * (extra / ((self.drift @ probe).real + TINY)) @ means[0].conj().T
-                yield [_Table(products, np.arange(len(means[0])), np.arange(len(means[1]))), space]
+                probe = over_time * self.drift.conj()
+                time += np.outer(second.time @ probe, self.drift * (extra / ((probe @ self.drift).real + TINY)))
+            if part.modes is not None:
+                band = band - band @ part.modes.conj().T @ part.modes
+            yield [over("time", time * over_time), over("band", band * np.sqrt(over_band)), space]
+            return
+        for over_time, over_band in zip(pilots.over_time * part.over_time, pilots.over_band, strict=True):
+            time = second.time * (part.on_varying * over_time)
+            yield [over("time", time), over("band", second.band * over_band), space]
+        if extra:
+            # The pilots' pattern over time differs between subcarriers, and so does the mean.
+            probe = pilots.power * (part.over_time * self.drift.conj())[:, None]
+            means = [(own.time @ probe)[own.time_rows] * own.band[own.band_rows] for own in (first, second)]
+            products = means[1] * (extra / ((self.drift @ probe).real + TINY)) @ means[0].conj().T
+            yield [_Table(products, np.arange(len(means[0])), np.arange(len(means[1]))), space]
+
+
+def _along(terms: Terms, directions: Array) -> Terms:
+    """The terms' parts along one of the `directions` (G, r) in each transmission."""
+    time = terms.time[terms.time_rows] * (terms.space @ directions.T)[terms.space_rows]
+    return terms._replace(time=time, time_rows=np.arange(len(time)), space=np.ones((1, 1)), space_rows=0 * terms.paths)
+
+
+def turned_back(parts: Sequence[Part], axes: Array) -> list[Part]:
+    """The parts for outputs that were turned in each transmission, so that one of the `axes` (G, r) came first.
+
+    All other directions count alike.
+    """
+    rank, found = axes.shape[1], []
+    for part in parts:
+        first, others = part.precision[0, 0].real, part.precision.diagonal()[1:].real.mean()
+        found += [part._replace(precision=others * np.eye(rank))] * bool(abs(others) > 1e-12 * abs(first))
+        over_time = np.broadcast_to((first - others) * part.over_time, len(axes))
+        found.append(part._replace(precision=np.zeros((rank, rank)), over_time=over_time, directions=axes))
+    return found
 
 
 def around_gaps(samples: WhitenedSamples, parts: Sequence[Part]) -> Sequence[Part]:

@@ -8,6 +8,7 @@ import numpy as np
 from ...model.effect import Effect
 from ...model.fields import Array
 from ...model.motion import doppler_phases
+from ...model.receiver import OF_BSS, has_chain_factors
 from ...model.setup import Setup
 from ..algebra import TINY
 from ..inference.choice import Move, priced
@@ -57,6 +58,8 @@ class EffectMoves:
             changes = traits_of(family[0], setup).changes
             # Oscillators add up, but there is only one wavefront.
             if changes & (is_declared - {"transmissions"}) or ("packet_chains" in changes and not can_fit_jumps(setup)):
+                continue
+            if changes & OF_BSS and not has_chain_factors(setup):
                 continue
             others = [own for own in tried if traits_of(own, setup).changes != changes]
             held = [own for own in tried if traits_of(own, setup).changes == changes]

@@ -10,7 +10,7 @@ import numpy as np
 from ...model.effect import Effect, Factors
 from ...model.fields import Array
 from ...model.parameters import Parameters
-from ...model.receiver import RECEIVER_GAINS, delay_slopes
+from ...model.receiver import OF_BSS, RECEIVER_GAINS, delay_slopes
 from ...model.setup import Setup
 from ..algebra import TINY
 from ..chance import LENIENT_ALARM, noise_ceiling
@@ -19,7 +19,7 @@ from ..inference.path_model import ModelFit, PathModel
 from ..inference.weighting import Weighting
 from ..packets.alignment import Packets, usual_gains
 from ..signal.effect_traits import NO_OWNER, traits_of
-from ..signal.layer import DELAYS, OF_BSS, OF_PACKETS, difference
+from ..signal.layer import DELAYS, OF_PACKETS, difference
 from ..signal.rays import NO_RAY, Ray, RayKind
 
 MEASURED = frozenset({"subcarriers", *RECEIVER_GAINS})
@@ -107,7 +107,7 @@ class _Products:
     def __init__(self, point: Evaluation, weighting: Weighting, static_only: bool) -> None:
         samples, parts = point.signal.samples, [part._replace(modes=None) for part in weighting.parts]
         self._weighting = Weighting(samples, parts, weighting.drift)
-        self._whitening = samples.of_chains(np.eye(samples.setup.combiners.shape[2]))
+        self._whitening = samples.of_chains(np.eye(samples.setup.chain_count))
         signal = weighting.sent(point.paths.signal(point.path_weights))
         left = self._weighting.solve(samples.values - signal)
         if static_only:

@@ -10,7 +10,7 @@ from ..inference.choice import Move
 from ..inference.pair_search import through_all_partners
 from ..inference.path_model import ModelFit
 from ..inference.ray_search import RaySearch
-from ..signal.rays import NO_RAY, Ray, RayKind, RayTable, lobes_apart
+from ..signal.rays import NO_RAY, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
 
 _SAME_DELAY, _SAME_DIRECTION, _OTHER_LOBE = 0.15, 0.05, 0.4
 """In main lobes."""
@@ -70,13 +70,16 @@ def _elsewhere(search: RaySearch, row: int, places: Array, lobes: Array, nats: A
     main = rays.main_pairs().take(companions)
     put_back = ((pairs.arriving[:, None] == main.arriving) & (pairs.inbound[:, None] == main.inbound)).any(1)
     put_back |= (pairs.arriving == row) | (pairs.inbound == row)
-    place = search.best_path(kind, delay, put_back, ris, rays.places[row, Ray.DOPPLER] * (kind == RayKind.STATIC)).place
-    if lobes_apart(search.samples, ris, place, places[companions]).max(1).min() < _OTHER_LOBE:
+    path = search.best_path(kind, delay, put_back, ris, rays.places[row, Ray.DOPPLER] * (kind == RayKind.STATIC))
+    apart = lobes_apart(search.samples, ris, path.place, places[companions]).max(1)
+    if np.maximum(apart, lobes_at_ue(search.samples, path.at_ue, rays.directions_at_ue(main))).min() < _OTHER_LOBE:
         return None
     if rays.leads[row]:
-        return rays.with_path_at(row, rays.lead(RayKind.INBOUND, ris) if kind == RayKind.OUTBOUND else NO_RAY, place)
+        inbound = rays.lead(RayKind.INBOUND, ris) if kind == RayKind.OUTBOUND else NO_RAY
+        return rays.with_path_at(row, inbound, np.append(path.place, path.at_ue))
     moved = rays.places.copy()
-    moved[row, Ray.PLANE] += place - places[row]
+    moved[row, Ray.PLANE] += path.place - places[row]
+    moved[row, Ray.UE_COSINES] = 0 if kind == RayKind.OUTBOUND else path.at_ue
     return rays._replace(places=moved)
 
 

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.fields import Array
 from ...model.layout import Channel
+from ..algebra import energy
 from ..chance import LENIENT_ALARM, MARGIN, best_of_places
+from ..inference.antenna_search import AntennaSearch
 from ..inference.choice import Move
 from ..inference.path_model import ModelFit
-from ..inference.ray_search import RaySearch
+from ..inference.ray_search import FoundPath, RaySearch
 from ..search.curvature import curved_starts
 from ..search.ris_scans import GainScan, RisPeak
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
@@ -30,10 +32,13 @@ class RisPath(NamedTuple):
     peak: RisPeak
     gains: Array
     """(G,) as they were measured."""
+    at_ue: Array = FoundPath._field_defaults["at_ue"]
 
 
 def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
     """For each RIS that has no path yet, at each loud delay. The likeliest comes first."""
+    if isinstance(search, AntennaSearch):
+        return _with_any_antennas(search)
     rays, setup, found = search.rays, search.samples.setup, list[tuple[RisPath, GainScan]]()
     riss, direct = set(range(setup.ris_count)) - set(rays.heard_riss), rays.lead(RayKind.STATIC, NO_RIS)
     at_direct = np.full(Ray.AT_BS.stop, np.nan) if direct == NO_RAY else rays.places[direct, Ray.AT_BS]
@@ -42,18 +47,37 @@ def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
             matrix = search.residual.at_delay(delay)
             for direction, ris in product(_arrivals(search, matrix), riss):
                 scan = search.gain_scan(ris, matrix, np.array([*at_direct, *direction, delay]))
-                found.append((_path(search, ris, scan, scan.peaks(curved=may_curve, limit=1, may_move=True)[0]), scan))
+                found.append(
+                    (_path(search, ris, scan.gains, scan.peaks(curved=may_curve, limit=1, may_move=True)[0]), scan)
+                )
     found.sort(key=lambda option: -option[0].odds)
     # The grid's best point is enough to rank them. Along a ridge it may miss the peak, so the first gets a full search.
-    first = [_path(search, path.ris, scan, scan.peaks(curved=may_curve, may_move=True)[0]) for path, scan in found[:1]]
+    first = [
+        _path(search, path.ris, scan.gains, scan.peaks(curved=may_curve, may_move=True)[0]) for path, scan in found[:1]
+    ]
     return first + [path for path, _ in found[1:]]
 
 
-def _path(search: RaySearch, ris: int, scan: GainScan, peak: RisPeak) -> RisPath:
-    count, elements = len(scan.gains) - 1, search.samples.setup.by_ris[ris].ris_array.size
-    nats = count * math.log1p(peak.score / max(scan.energy - peak.score, count))
-    places = min(4 * count, elements) * (count if peak.doppler else 1)
-    return RisPath(nats - best_of_places(places, LENIENT_ALARM), ris, peak, scan.gains)
+def _with_any_antennas(search: AntennaSearch) -> list[RisPath]:
+    """Only paths that are likelier than chance: where beams sweep, part of any echo's gains passes for a RIS's."""
+    riss, found = set(range(search.samples.setup.ris_count)) - set(search.rays.heard_riss), []
+    loud = (search.loud_delays(kind, _DELAYS) for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss)
+    for delay in dict.fromkeys(chain(*loud)):
+        for ris in riss:
+            path, vector = search.best_path(RayKind.OUTBOUND, delay, ris=ris), np.zeros(Channel.TWO_PATHS.stop)
+            vector[Channel.REFLECTED], gains = path.place, search.gains_of(path)
+            peak = RisPeak(path.nats, vector, gains, doppler=path.doppler)
+            found.append(_path(search, ris, gains, peak)._replace(at_ue=path.at_ue))
+        if max(own.odds for own in found) > MARGIN:
+            break
+    return sorted((own for own in found if own.odds > 0), key=lambda own: -own.odds)
+
+
+def _path(search: RaySearch, ris: int, gains: Array, peak: RisPeak) -> RisPath:
+    count, elements = len(gains) - 1, search.samples.setup.by_ris[ris].ris_array.size
+    nats = count * math.log1p(peak.score / max(float(energy(gains)) - peak.score, count))
+    places = min(4 * count, elements) * (count if peak.doppler else 1) * search.samples.swept_directions
+    return RisPath(nats - best_of_places(places, LENIENT_ALARM), ris, peak, gains)
 
 
 def _arrivals(search: RaySearch, matrix: Array) -> list[Array]:
@@ -76,12 +100,16 @@ def with_peak(rays: RayTable, ris: int, peak: RisPeak) -> RayTable:
 
 
 def unheard_ris(fit: ModelFit) -> Iterator[Move]:
-    """A weak RIS may show only once a strong one's echoes and effects are fitted, or a moving echo."""
+    """A weak RIS may show only once a strong one's echoes and effects are fitted, or a moving echo.
+
+    Where beams sweep, a static echo can hide it too.
+    """
+    sweep = fit.model.setup.antennas.sweep
     for index, point in enumerate(fit.points):
-        signal, is_hidden = point.signal, point.rays.heard_riss or point.rays.moves.any()
+        signal, is_hidden = point.signal, point.rays.heard_riss or point.rays.moves.any() or sweep
         for path in unheard_paths(fit.search(index), may_curve=signal.curved)[:1] if is_hidden else ():
-            rays = with_peak(point.rays, path.ris, path.peak)
-            if not signal.waves.plain:
+            rays = with_peak(point.rays, path.ris, path.peak).with_newest_at_ue(path.at_ue)
+            if signal.needs_geometry(path.ris):
                 rays = curved_starts(signal.samples, signal.factors, rays, path.ris, path.gains)[0]
             yield Move(("RIS", index, path.ris, len(rays.kinds)), path.odds, fit.model.with_link(index, rays))
 

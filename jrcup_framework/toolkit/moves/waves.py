@@ -100,6 +100,9 @@ def _curved(fit: ModelFit, link: int, factors: Factors) -> list[RayTable]:
     if not search.signal.curved:
         return tables
     # Waves that are fitted already know their geometry best, unless they have the wrong grating copy of `ϑ`.
-    count, spacings = fit.model.setup.ris_count, fit.model.setup.ris_array.spacings
-    held, *others = (own.channels(count)[:, Channel.RIS_COSINES] for own in (search.rays, *tables))
-    return [search.rays, *compress(tables, (abs(own - held).max() > 0.5 / spacings.max() for own in others))]
+    setup, half_period = fit.model.setup, fit.model.setup.ris_array.periods.min() / 2
+    held, *others = (own.channels(setup)[:, Channel.RIS_COSINES] for own in (search.rays, *tables))
+    return [
+        search.rays,
+        *compress(tables, (abs(own - held).max() > half_period for own in others)),
+    ]

@@ -6,16 +6,18 @@ import attrs
 import numpy as np
 from scipy.special import gammaincinv
 
+from ...model.atoms import Aperture, PlanarArray
 from ...model.capture import Link
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.outliers import Outliers, without_outliers
-from ..algebra import TINY, energy
+from ..algebra import TINY, energy, unit
 from ..chance import MEDIAN_DEVIATION, UNEVEN, noise_ceiling
 from ..inference.likelihood import Evaluation
 from ..inference.path_model import ModelFit
 from ..search.delays import delay_spectrum
 from ..search.directions import direction_scan
+from ..search.grids import direction_grid
 from ..signal.layer import OF_PACKETS
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RIS, Ray
@@ -55,19 +57,23 @@ def settled_outliers(link: Link, first: Outliers, fitted: Callable[[Outliers], M
     """Fits without the outliers and looks for them again, from a `first` guess, until they stay the same."""
     fit, outliers = fitted(first), first
     for _ in range(_REFITS):
-        if fit.model.must_stop or (found := outliers_of(link, fit.points[0], outliers)) == outliers:
+        if fit.model.must_stop or (found := outliers_of(link, fit, outliers)) == outliers:
             break
         fit, outliers = fitted(found), found
     return fit, outliers
 
 
-def outliers_of(link: Link, point: Evaluation, before: Outliers) -> Outliers:
+def outliers_of(link: Link, fit: ModelFit, before: Outliers) -> Outliers:
     """Among all of a link's samples, by a fit without those found `before`. They come back if it predicts them.
 
     A fault in a few chains of a few packets shows in both. So the kind that costs the fewest samples goes first, and
     the others are then judged without it.
     """
+    point, noise = fit.points[0], fit.model.links[0].noise
     samples, left = whitened(link), _left(link, point, before)
+    if noise is not None and len(samples.combiners) > 1:
+        # A beam that points at an active RIS hears far more of its noise than the others do.
+        left = left / np.sqrt(np.reshape(noise.levels_by_transmission, (-1, 1)))
     energies, sent = abs(left) ** 2 + samples.noise_floor, samples.pilots.power.T > 0
     kept, found = [np.ones(size, bool) for size in left.shape], dict[str, Array]()
     # Beams, unlike antennas, may well differ so much in what they hear.
@@ -127,7 +133,13 @@ def _left(link: Link, point: Evaluation, before: Outliers) -> Array:
 def _is_aimed(link: Link, packet: int) -> bool:
     """Whether there is a direction from which a RIS reflects in this packet far more than in the others."""
     alone = (np.arange(len(link.pilots)) == packet) + 0j
-    return any(direction_scan(own.ris_aperture, 2.0).peaks(alone)[0].score > _AIMED for own in link.setup.by_ris)
+    return any(_best_share(own.ris_aperture, alone) > _AIMED for own in link.setup.by_ris)
+
+
+def _best_share(aperture: Aperture, pattern: Array) -> float:
+    if isinstance(aperture.array, PlanarArray):
+        return direction_scan(aperture, 2.0).peaks(pattern)[0].score
+    return float(abs(unit(aperture.response(direction_grid(aperture.array, 2.0, 3))) @ pattern).max() ** 2)
 
 
 def _arrives_by_a_ris(point: Evaluation, left: Array) -> Array:

@@ -11,13 +11,12 @@ from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.layout import Place
 from ...model.parameters import Parameter, Parameters
-from ...model.waves import Surface
+from ...model.waves import Surface, centre_phase
 from ..algebra import TINY, energy, regular_inverse
 from ..fitting import Fit, Linearisation, fit
 from ..inference.likelihood import Evaluation, Likelihood, Nudge
 from ..inference.weighting import Weighting
 from ..search.two_paths import FITTED_ALONG
-from ..signal.ray_signal import centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 from .free_gain_likelihood import FreeGainLikelihood

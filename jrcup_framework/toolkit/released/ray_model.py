@@ -9,12 +9,12 @@ from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.layout import Place
 from ...model.parameters import Parameter, Parameters
+from ...model.waves import centre_phase
 from ..algebra import pick, regular_inverse
 from ..fitting import Linearisation, fit
 from ..inference import weighting
 from ..inference.diffuse import DiffusePower
 from ..inference.likelihood import Likelihood
-from ..signal.ray_signal import centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from .hop_rays import HopRays
 from .split_samples import SplitSamples

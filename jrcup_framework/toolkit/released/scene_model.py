@@ -15,7 +15,8 @@ from ...model.geometry import wrap
 from ...model.layout import Channel, Place
 from ...model.links import LinkMap
 from ...model.parameters import Parameters
-from ...model.setup import SCENE_NAMES, Setup
+from ...model.priors import SCENE_NAMES
+from ...model.setup import Setup
 from ..fitting import Fit, Linearisation
 from ..geometry.geometry_fit import Measured
 from ..inference.likelihood import Nudge
@@ -73,7 +74,7 @@ class SceneDetail(NamedTuple):
     """The `detail` of a scene's fit."""
 
     links: list[LinkFit]
-    """Each with the lines of sight that are heard, then the echoes."""
+    """Each with the lines of sight that are heard, then the echoes. Empty but for the paper's antennas."""
     factors: Factors
     channels: Array
     """(L, R, 14)"""
@@ -117,6 +118,7 @@ class SceneModel:
         declared = dict(setup.parameters.declared)
         if not priors:
             free_or_exact = dict.fromkeys(SCENE_NAMES, np.inf) | {"ris_orientations": [0, 0, np.inf]}
+            free_or_exact["ue_orientations"] = np.inf
             declared = {name: attrs.evolve(own, std=free_or_exact.get(name, 0.0)) for name, own in declared.items()}
         self._scene = Parameters(declared, setup.parameters.correlation)
         self._ended: ModelFit
@@ -175,7 +177,9 @@ class SceneModel:
         return found._replace(detail=self._detail(found.detail))
 
     def _detail(self, detail: Detail) -> SceneDetail:
-        channels, fits = detail.channels.reshape(len(self.links), -1, Channel.CURVED_SIZE), []
+        channels, fits = detail.channels.reshape(len(self.links), -1, self.setup.channel_size), []
+        if self.setup.other_antennas:
+            return SceneDetail([], detail.factors, channels)
         for link, own, point, at in zip(self.links, self._unknowns.model.links, detail.points, channels, strict=True):
             rays, places = point.rays, link.echoes.places.copy()
             rows = np.flatnonzero(rays.kinds != RayKind.INBOUND)
@@ -198,7 +202,7 @@ class SceneModel:
         model._unknowns, model._ended = ended.unknowns, ended
         detail = model._detail(ended.detail)
         echoes = {
-            link.name: own.paths.places[link.heard.sum() :] for link, own in zip(self.links, detail.links, strict=True)
+            link.name: own.paths.places[link.heard.sum() :] for link, own in zip(self.links, detail.links, strict=False)
         }
         found = {**(ended.model.scene or {}), **ended.model.values, **echoes}
         return SceneFit(found, ended.fit._replace(detail=detail), model)

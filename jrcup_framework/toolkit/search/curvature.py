@@ -11,12 +11,13 @@ import numpy as np
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix, unit_vector, wrap
-from ...model.layout import Channel, Facing, LinkScene
+from ...model.layout import OF_DIRECT_PATH, Channel, Facing, LinkScene
 from ...model.links import LinkMap
 from ...model.motion import doppler_phases
 from ...model.setup import Setup
 from ...model.waves import Accuracy, Surface, Waves
 from ..algebra import unit
+from ..geometry.headings import Sighting, with_headings
 from ..geometry.triangle import closed_form_scenes, grating_copies
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
@@ -37,14 +38,18 @@ def curved_starts(
 
     `gains` (G,) are that path's as they were measured, weighted by the transmissions' amplitudes.
     """
-    setup, channels = samples.setup.by_ris[ris], rays.channels(samples.setup.ris_count)
+    setup, channels = samples.setup.by_ris[ris], rays.channels(samples.setup)
     measured = channels[ris].copy()
-    measured[Channel.DIRECT] = channels[0, Channel.DIRECT]
+    of_direct = OF_DIRECT_PATH[: len(measured)]
+    measured[of_direct] = channels[0, of_direct]
     options = _geometries(samples, setup, measured, rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY, ue_range)
     periods, two_paths = setup.periods[samples.ue_index], options[:, Channel.TWO_PATHS]
     # What was measured stays, in the copy that the geometry asks for.
     two_paths += wrap(measured[Channel.TWO_PATHS] - two_paths, periods)
-    two_paths[:, Channel.DELAYS] = measured[Channel.DELAYS]
+    two_paths[:, Channel.DELAYS], options[:, Channel.UE_COSINES] = (
+        measured[Channel.DELAYS],
+        measured[Channel.UE_COSINES],
+    )
 
     waves = Waves(setup, factors._replace(frequencies=None), Accuracy(1.0, 1.0))
     arrivals, surface = options[:, Channel.ARRIVAL_COSINES], Surface(samples.setup, factors, ris)
@@ -58,19 +63,16 @@ def curved_starts(
     starts, options = [], options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]
     for option in [*options, *_other_copies(setup, options)]:
         channels[ris] = option
-        channels[0, Channel.DIRECT], channels[0, Channel.DIRECT_CURVATURE] = (
-            option[Channel.DIRECT],
-            option[Channel.DIRECT_CURVATURE],
-        )
+        channels[0, of_direct] = option[of_direct]
         starts.append(with_echoes_curved(samples, rays.at_channels(channels)))
     return starts
 
 
 def _other_copies(setup: Setup, options: Array) -> Iterator[Array]:
     """The grating copies of `ϑ` that no option has. Rough measurements may have left the true one without a scene."""
-    known, spacings = options[:, Channel.RIS_COSINES], setup.ris_array.spacings
-    for copy in () if setup.ris_is_surveyed else grating_copies(known[0], spacings, 2):
-        if (abs(known - copy) * spacings).max(1).min() > 0.5:
+    known, periods = options[:, Channel.RIS_COSINES], setup.ris_array.periods
+    for copy in () if setup.ris_is_surveyed else grating_copies(known[0], periods, 2):
+        if (abs(known - copy) / periods).max(1).min() > 0.5:
             option = options[0].copy()
             option[Channel.RIS_COSINES] = copy
             yield _without_scene(option, None)
@@ -95,18 +97,17 @@ def _geometries(
         own = told.vector[links.columns[0]]
         rotation, position = rotation_matrix(own[LinkScene.ORIENTATION]), own[LinkScene.RIS]
         departure = (unit(setup.bs_positions[pair[0]] - position) @ rotation)[1:]
-        arrival = wrap(measured[Channel.RIS_COSINES] - departure, 1 / setup.ris_array.spacings)
+        arrival = wrap(measured[Channel.RIS_COSINES] - departure, setup.ris_array.periods)
         ranges = np.array([ue_range]) if ue_range else 1 / _CURVATURES
         scenes = np.tile(own, (len(ranges), 1))
         scenes[:, LinkScene.UE] = position + np.outer(ranges, rotation @ unit_vector(arrival))
     elif has_direct and setup.measurable.all():
-        scenes = np.reshape(
-            closed_form_scenes(setup, *pair, measured[Channel.TWO_PATHS], wrapped=False), (-1, LinkScene.SIZE)
-        )
+        scenes = np.reshape(closed_form_scenes(setup, *pair, measured, wrapped=False), (-1, LinkScene.SIZE))
     vectors = np.tile(told.vector, (len(scenes), 1))
     vectors[:, links.columns[0]] = scenes
     if len(scenes):
-        channels, _, facing = links.geometry(told.at(vectors), curved=True)
+        turned = with_headings(setup, told.at(vectors), [Sighting(*pair, 0, measured, has_direct, True)])
+        channels, _, facing = links.geometry(turned, curved=True)
         if (in_front := (facing[:, 0, Facing.AT_RIS] > _BEHIND).all(1)).any():
             return channels[in_front, 0]
     return _without_scene(measured, ue_range)[None]
@@ -117,9 +118,7 @@ def with_echoes_curved(samples: WhitenedSamples, rays: RayTable) -> RayTable:
     places, leads = rays.places.copy(), rays.own_leads
     for ris in rays.heard_riss:
         own = ~rays.leads & (rays.riss == ris)
-        places[own, Ray.RIS_COSINES] = wrap(
-            places[own, Ray.RIS_COSINES], 1 / samples.setup.by_ris[ris].ris_array.spacings
-        )
+        places[own, Ray.RIS_COSINES] = wrap(places[own, Ray.RIS_COSINES], samples.setup.by_ris[ris].ris_array.periods)
     excess = wrap(places[:, Ray.DELAY] - places[leads, Ray.DELAY], samples.band.delay_period).clip(0) * SPEED_OF_LIGHT
     straight = np.where(
         rays.kinds == RayKind.INBOUND, places[leads, Ray.RIS_CURVATURE], places[leads, Ray.BS_CURVATURE]

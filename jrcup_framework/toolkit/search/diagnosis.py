@@ -38,7 +38,7 @@ class Presence(NamedTuple):
 
 def detection_threshold(samples: WhitenedSamples, *, reflected: bool) -> float:
     """The nats that the best of all places explains in noise about one time in a thousand."""
-    places = len(samples.band.used) * samples.rank * (4 * samples.matched.shape[1] if reflected else 1)
+    places = len(samples.band.used) * math.prod(samples.directions) * (4 * samples.matched.shape[1] if reflected else 1)
     return best_of_places(places)
 
 

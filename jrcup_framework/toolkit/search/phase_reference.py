@@ -99,8 +99,10 @@ def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = F
     """The phases, if they drift; `best` was found without allowing for that.
 
     If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew. Without it the
-    strongest path serves, if it is steady, and else the one that turns most evenly.
+    strongest path serves, if it is steady, and else the one that turns most evenly. Where beams sweep, no path is.
     """
+    if link.setup.antennas.sweep:
+        return None
     samples = whitened(link)
     if best is None:
         strongest = _strongest_gains(samples)

@@ -1,5 +1,6 @@
 """What a fit leaves of a link's samples, laid out over delay: its static part, and the part that varies."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,8 @@ OVERSAMPLING = 2
 
 class LinkResidual:
     """The samples less a signal. Every matched filter here is scaled so that it passes the noise of one sample.
+
+    Where beams sweep, no path is constant over the transmissions, so the static part is zero and all of it varies.
 
     Args:
         layer: (K or 1, G) what multiplies all paths alike, beyond the pilots. A static path follows it.
@@ -54,6 +57,8 @@ class LinkResidual:
     def _split(self, values: Array) -> tuple[Array, Array]:
         steady = self._steady
         mean = (steady.conj()[:, None] @ values)[:, 0] / (self.totals + TINY)[:, None]
+        if self.samples.setup.antennas.sweep:
+            mean = np.zeros_like(mean)
         # Single precision is enough once the signal and the mean are gone.
         varying = np.subtract(values, steady[..., None] * mean[:, None], out=np.empty(values.shape, np.complex64))
         varying *= (steady.conj() / self.amplitudes).astype(np.complex64)[..., None]
@@ -61,8 +66,15 @@ class LinkResidual:
 
     @cached_property
     def constant(self) -> Array:
-        """(G,) a static path's pattern over the transmissions, with unit energy."""
-        return unit(self.amplitudes)
+        """(G,) a static path's pattern over the transmissions, with unit energy; zeros where beams sweep."""
+        return 0 * self.amplitudes if self.samples.setup.antennas.sweep else unit(self.amplitudes)
+
+    def turned(self, rotations: Array) -> "LinkResidual":
+        """Where beams sweep: with the rows of each transmission times its matrix of the `rotations` (G, r, r)."""
+        other = copy.copy(self)
+        vars(other).pop("varying_spectrum", None)
+        other.varying = np.ascontiguousarray((self.varying.swapaxes(0, 1) @ rotations).swapaxes(0, 1), np.complex64)
+        return other
 
     @cached_property
     def static_spectrum(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.effect import Factors
 from ...model.fields import Array
-from ...model.receiver import RECEIVER_GAINS, delay_slopes
+from ...model.receiver import OF_BSS, RECEIVER_GAINS, delay_slopes
 from ...model.setup import Setup
 from .samples import WhitenedSamples
 
@@ -16,8 +16,6 @@ DELAYS = frozenset({"packet_delays", "chain_delays"})
 """These are in s. The others are gains."""
 OF_PACKETS = ("transmissions", "packet_gains", "packet_delays", "packet_chains")
 """These have the axes (B, U, G, ...)."""
-OF_BSS = frozenset({"chains", "crosstalk", "chain_delays"})
-"""These have no axis for the UEs."""
 
 
 def of_link(name: str, factors: Factors, pair: tuple[int, int]) -> Any:
@@ -52,4 +50,4 @@ def undone_changes(
 
 def can_fit_jumps(setup: Setup) -> bool:
     """Whether each chain has its own antenna. Beams share their noise, which any error in a jump would amplify."""
-    return bool((np.count_nonzero(setup.combiners, 1) <= 1).all())
+    return bool((np.count_nonzero(setup.combiners, -2) <= 1).all())

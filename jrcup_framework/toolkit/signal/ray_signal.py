@@ -3,7 +3,7 @@
 `y[g, k] = x[g, k] · transmissions[g] · subcarriers[k] · Σ_paths gain · ris[g] · doppler[g] · band[k] · bs`.
 With squint, a path is a sum over the J frequencies of `Waves`. With curved waves, each antenna sees the RIS from its
 own place, so a path along the straight ray from the RIS to the BS is also a sum over a few patterns over the
-antennas.
+antennas. `Ends` gives the factors of the arrays and their beams.
 """
 
 import copy
@@ -13,17 +13,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.atoms import PlanarArray
+from ...model.atoms import AnyArray
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.motion import doppler_phases
-from ...model.receiver import chain_outputs
-from ...model.waves import Accuracy, Hop, Surface, Waves
+from ...model.waves import Accuracy, Hop, Surface, Waves, centre_phase
 from ..algebra import TINY, energy
+from .ends import Ends
 from .layer import OUTSIDE_PATHS, undone_changes
 from .rays import NO_RAY, Pairs, Ray, RayKind, RayTable
 from .samples import WhitenedSamples
 from .terms import NO_ENTRY, Terms
+from .ue_elements import far_entries, from_each_element
 
 _ECHO_SLOPES = Accuracy(0.2, 0.2)
 """Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
@@ -31,6 +32,9 @@ _HOP_SLOPES = 1e-3
 """The relative accuracy of a line of sight's derivatives over the antennas."""
 _BS_Y, _BS_Z = range(Ray.SIZE)[Ray.BS_COSINES]
 _RIS_Y, _RIS_Z = range(Ray.SIZE)[Ray.RIS_COSINES]
+_AT_UE = range(Ray.SIZE)[Ray.UE_COSINES]
+_UE_STEP = 1e-3
+"""In a roll or a curvature in 1/m. A smaller one would lose the difference of two terms' products to rounding."""
 
 
 class _Recipe(NamedTuple):
@@ -41,6 +45,7 @@ class _Recipe(NamedTuple):
     space: int
     by_arriving: int
     by_inbound: int
+    at_ue: int = 0
 
 
 _VALUE = [_Recipe(0, 0, 0, Ray.GAIN, Ray.GAIN)]
@@ -64,14 +69,17 @@ class RaySignal:
         self.samples, self.accuracy = samples.under(factors), accuracy
         self._hops: dict[Any, tuple[Array, Array]] = {}
         self._patterns: dict[int, Array] = {}
+        self._ue_view: tuple[Array, Array] | None = None
+        """The rays' places as the UE sees them, and its elements that each ray starts from, if not all."""
         self._set(factors)
 
     def _set(self, factors: Factors) -> None:
         samples, setup = self.samples, self.samples.setup
         self.factors, self.waves = factors, Waves(setup, factors, self.accuracy)
         self.surfaces = [Surface(setup, factors, ris) for ris in range(setup.ris_count)]
-        self.outputs = whitened_outputs(samples, factors)
-        """(N_B, r) from the antennas to the whitened outputs."""
+        self.ends = Ends(samples, factors)
+        self.outputs = self.ends.outputs
+        """(elements, r) from the receiver's antennas to the whitened outputs, where its combiner is fixed."""
         self.drift = _drift(samples, factors)
         self.response = factors.subcarriers[samples.bs_index, samples.ue_index]
         """(G,) and (K,): what multiplies all paths alike in each transmission, and on each subcarrier."""
@@ -87,14 +95,15 @@ class RaySignal:
         found = []
         for factors in nudged:
             changed, own, new = factors.changed_from(self.factors), bare, {}
-            if in_paths := changed - OUTSIDE_PATHS:
+            of_chains = changed & {"chains", "crosstalk"}
+            if in_paths := changed - OUTSIDE_PATHS or (self.ends.combiner_sweeps and of_chains):
                 own = self._bare(factors).terms(rays, pairs, slopes=False)
             if in_paths or changed & {"transmissions", "packet_gains"}:
                 new["time"] = own.time * _drift(samples, factors)
             if in_paths or "subcarriers" in changed:
                 new["band"] = own.band * factors.subcarriers[samples.bs_index, samples.ue_index]
-            if in_paths or changed & {"chains", "crosstalk"}:
-                new["space"] = own.space @ whitened_outputs(samples, factors)
+            if in_paths or of_chains:
+                new["space"] = own.space @ Ends(samples, factors).outputs
             found.append(base.changes_to(new))
             for time, band, chains in undone_changes(samples, self.factors, factors, changed):
                 space = samples.of_chains(samples.at_chains(base.space) * chains) if np.ndim(chains) else base.space
@@ -109,7 +118,7 @@ class RaySignal:
         other.surfaces = self.surfaces if factors is self.factors else [own.nudged(factors) for own in self.surfaces]
         other.outputs, other.drift = np.eye(len(self.outputs)), np.ones(len(self.drift))
         other.response = np.ones(len(self.response))
-        if factors.changed_from(self.factors) & {"wavefront", "frequencies"}:
+        if factors.changed_from(self.factors) & {"wavefront", "frequencies", "patterns"}:
             other._hops = {}
         return other
 
@@ -121,10 +130,14 @@ class RaySignal:
 
     def shows_arrival(self, ris: int) -> bool:
         """Whether the two directions at a RIS show apart, and not only as their sum."""
-        return self.curved or self.surfaces[ris].coupled
+        return self.curved or self.surfaces[ris].coupled or self.ends.riss[ris].pattern is not None
+
+    def needs_geometry(self, ris: int) -> bool:
+        """Whether a RIS's path depends on more than a search finds, so that its fit starts from a rough scene."""
+        return not self.waves.plain or (self.shows_arrival(ris) and not self.ends.are_plain)
 
     def live(self, rays: RayTable) -> Array:
-        """(n, 9) the entries of the rays' places that the signal depends on, less those that others stand in for."""
+        """(n, 11) the entries of the rays' places that the signal depends on, less those that others stand in for."""
         setup, live = self.samples.setup, np.zeros(rays.places.shape, bool)
         at_bs, at_ris = rays.kinds != RayKind.INBOUND, rays.kinds != RayKind.STATIC
         straight = rays.leads & (rays.kinds == RayKind.OUTBOUND)
@@ -133,14 +146,49 @@ class RaySignal:
         live[:, Ray.DELAY], live[:, Ray.DOPPLER] = ~rays.is_reference, rays.moves
         for ris, own in enumerate(setup.by_ris):
             shown = (rays.riss == ris) & (~rays.is_reference | self.shows_arrival(ris))
-            live[shown, Ray.RIS_COSINES] = np.array(own.ris_array.shape) > 1
+            live[shown, Ray.RIS_COSINES] = own.ris_array.extends
+        live[rays.kinds != RayKind.OUTBOUND, Ray.UE_COSINES] = setup.antennas.at_ue
         if self.curved:
             live[:, Ray.BS_CURVATURE] = straight | (at_bs & has_array)
             live[:, Ray.RIS_CURVATURE], live[:, Ray.ROLL] = at_ris & ~straight, straight & has_array
+            if setup.antennas.at_ue.any():
+                live[:, Ray.ROLL] |= rays.is_reference | (rays.leads & ~at_ris & has_array)
         return live
 
     def terms(self, rays: RayTable, pairs: Pairs, *, slopes: bool = True, far_bs: bool = False) -> Terms:
         """Of these paths and, with `slopes`, of their derivatives. `far_bs` takes the BS as a point."""
+        terms = self._terms(rays, pairs, slopes, far_bs)
+        if far_bs or not (self.curved and self.samples.setup.antennas.at_ue.any()):
+            return terms
+        # Each of the UE's elements sees the far array from its own place. Only the lines of sight are so exact.
+        straight, parts = np.flatnonzero(rays.is_straight(pairs)), []
+        for path in straight.tolist():
+            row = int(pairs.from_ue[path])
+            place, is_static = rays.places[row], pairs.inbound[path] == NO_RAY
+            parts.append(value := self._from_ue_elements(rays, pairs, path, place))
+            for entry in (Ray.ROLL, far_entries(rays, row)[1]) if slopes else ():
+                nudged = self._from_ue_elements(rays, pairs, path, place + _UE_STEP * np.eye(Ray.SIZE)[entry])
+                by = (entry, NO_ENTRY) if is_static else (NO_ENTRY, entry)
+                for own, weight in [(nudged, 1 / _UE_STEP), (value, -1 / _UE_STEP)]:
+                    own = own._replace(space=weight * own.space)
+                    parts.append(own._replace(by_arriving=0 * own.paths + by[0], by_inbound=0 * own.paths + by[1]))
+        is_static = pairs.inbound[terms.paths] == NO_RAY
+        by_curvature = np.where(is_static, terms.by_arriving == Ray.BS_CURVATURE, terms.by_inbound == Ray.RIS_CURVATURE)
+        return Terms.joined([terms.take(~(np.isin(terms.paths, straight) & (terms.is_value | by_curvature))), *parts])
+
+    def _from_ue_elements(self, rays: RayTable, pairs: Pairs, path: int, place: Array) -> Terms:
+        """One straight path, with its ray from the UE at this `place`."""
+        setup, row, count = self.samples.setup, int(pairs.from_ue[path]), len(rays.kinds)
+        new = count + np.arange(size := setup.ue_array.size)
+        table, apart = rays.take(np.r_[:count, [row] * size]), copy.copy(self)
+        table.places[new] = place
+        apart._ue_view = table.places.copy(), np.eye(count + size, size, -count)
+        table.places[new] = from_each_element(setup, rays, row, place)
+        others = np.full(size, pairs.arriving[path] if pairs.inbound[path] != NO_RAY else NO_RAY)
+        terms = apart._terms(table, Pairs(new, others) if others[0] == NO_RAY else Pairs(others, new), False, False)
+        return terms._replace(paths=np.full(len(terms.paths), path))
+
+    def _terms(self, rays: RayTable, pairs: Pairs, slopes: bool, far_bs: bool) -> Terms:
         kinds, parts = rays.kinds[pairs.arriving], []
         exact = (kinds == RayKind.OUTBOUND) & rays.leads[pairs.arriving] & self.curved
         is_echo = ~rays.is_straight(pairs) & (slopes and len(self.waves.nodes) > 1)
@@ -151,6 +199,7 @@ class RaySignal:
                 parts.append(self._along_straight_hop(rays, pairs.take(paths), paths, slopes))
                 own[paths] = False
             by_place = _AT_BS + ([] if ris < 0 else _BY_EACH if self.shows_arrival(ris) else _BY_SUM)
+            by_place += self._by_ue(is_static=ris < 0)
             for chosen, waves, recipe in [
                 (own & ~is_echo, self.waves, _VALUE + by_place * slopes),
                 (own & is_echo, self.waves, _VALUE),
@@ -159,6 +208,22 @@ class RaySignal:
                 if len(paths := np.flatnonzero(chosen)):
                     parts.append(self._separable(rays, pairs.take(paths), paths, waves or self._rough_waves, recipe))
         return Terms.joined(parts)
+
+    def _by_ue(self, *, is_static: bool) -> list[_Recipe]:
+        entries = _AT_UE if self.samples.setup.antennas.at_ue.any() else ()
+        meanings = ((entry, NO_ENTRY) if is_static else (NO_ENTRY, entry) for entry in entries)
+        return [_Recipe(0, 0, 0, *meaning, row) for row, meaning in enumerate(meanings, 1)]
+
+    def _at_outputs(self, terms: Terms, rays: RayTable, pairs: Pairs, waves: Waves, at_ue: Sequence[Array]) -> Terms:
+        """For `terms` at the BS's elements. `at_ue` gives each one's frequency, its place in `pairs` and its row."""
+        if self.samples.setup.other_antennas:
+            (rows, own), (node, path, row) = np.unique(pairs.from_ue, return_inverse=True), at_ue
+            places, lit = self._ue_view or (rays.places, np.ones((len(rays.kinds), 1)))
+            curvatures = places[rows, Ray.BS_CURVATURE if pairs.inbound[0] == NO_RAY else Ray.RIS_CURVATURE]
+            seen = self.ends.ue.response(waves, places[rows, Ray.UE_COSINES], curvatures, bool(row.any()))
+            ue_rows = (node * len(rows) + own[path]) * seen.shape[2] + row
+            terms = self.ends.through_beams(terms, _flat(seen * lit[rows, None]), ue_rows)
+        return terms._replace(space=terms.space @ self.outputs)
 
     @cached_property
     def _rough_waves(self) -> Waves:
@@ -169,18 +234,21 @@ class RaySignal:
         slopes, nodes = len(recipe) > 1, np.arange(len(waves.nodes))[:, None, None]
         arriving, own_arriving = np.unique(pairs.arriving, return_inverse=True)
         at_bs = rays.places[arriving]
-        space = _response(waves, self.samples.bs.array, at_bs[:, Ray.BS_COSINES], at_bs[:, Ray.BS_CURVATURE], slopes)
+        space = self.ends.bs.response(waves, at_bs[:, Ray.BS_COSINES], at_bs[:, Ray.BS_CURVATURE], slopes)
         if pairs.inbound[0] == NO_RAY:
             time = self.drift[None, None, None] + 0j
         else:
             time = self._reflections(rays, pairs, waves, slopes) * self.drift
         time, recipe = self._turned(time, rays, pairs, recipe)
-        band, (of_time, of_band, of_space, *meaning) = self._band(rays, pairs, waves, slopes), np.transpose(recipe)
+        band = self._band(rays, pairs, waves, slopes)
+        of_time, of_band, of_space, *meaning, of_ue = np.transpose(recipe)
         each = nodes * len(paths) + np.arange(len(paths))[:, None]
         time_rows = np.arange(time.shape[0] * time.shape[1]).reshape(*time.shape[:2], 1) * time.shape[2] + of_time
         space_rows = (nodes * len(arriving) + own_arriving[:, None]) * space.shape[2] + of_space
         labels = time_rows, each * band.shape[2] + of_band, space_rows, paths[:, None], *meaning
-        return Terms(_flat(time), _flat(band), _flat(space) @ self.outputs, *_raveled(labels))
+        *raveled, node, path, of_ue = _raveled([*labels, nodes, each[0], of_ue])
+        terms = Terms(_flat(time), _flat(band), _flat(space), *raveled)
+        return self._at_outputs(terms, rays, pairs, waves, (node, path, of_ue))
 
     def _turned(
         self, time: Array, rays: RayTable, pairs: Pairs, recipe: Sequence[_Recipe]
@@ -210,12 +278,12 @@ class RaySignal:
         surface, by_node = self.surfaces[ris], []
         if not self.shows_arrival(ris):
             sums = rays.path_places(pairs)[:, Ray.RIS_COSINES]
-            at_ris = _response(waves, surface.array, sums, np.zeros(len(sums)), slopes)[:, :, : 1 + len(_BY_SUM)]
+            at_ris = self.ends.riss[ris].response(waves, sums, np.zeros(len(sums)), slopes)[:, :, : 1 + len(_BY_SUM)]
             return np.array(
                 [_times(own, surface.at(node).profiles.T) for node, own in zip(waves.nodes, at_ris, strict=True)]
             )
         (outbound, own_outbound), (inbound, own_inbound) = (np.unique(rows, return_inverse=True) for rows in pairs)
-        leaving, incident = (self._at_ris(waves, surface, rays.places[rows], slopes) for rows in (outbound, inbound))
+        leaving, incident = (self._at_ris(waves, ris, rays.places[rows], slopes) for rows in (outbound, inbound))
         for node, leaves, arrives in zip(waves.nodes, leaving, incident, strict=True):
             reflected = surface.at(node).reflected(arrives)
             by_leaving = np.tensordot(leaves, reflected[:, 0], (2, 2))[own_outbound, :, own_inbound]
@@ -223,18 +291,21 @@ class RaySignal:
             by_node.append(np.concatenate([by_leaving, by_incident], 1))
         return np.array(by_node)
 
-    @staticmethod
-    def _at_ris(waves: Waves, surface: Surface, places: Array, slopes: bool) -> Array:
-        return _response(waves, surface.array, places[:, Ray.RIS_COSINES], places[:, Ray.RIS_CURVATURE], slopes)
+    def _at_ris(self, waves: Waves, ris: int, places: Array, slopes: bool) -> Array:
+        return self.ends.riss[ris].response(waves, places[:, Ray.RIS_COSINES], places[:, Ray.RIS_CURVATURE], slopes)
 
     def _between(self, rays: RayTable, row: int, slopes: bool) -> tuple[Array, Array]:
-        """`Waves.between` for the straight ray from a RIS to the BS, with the phase 0 between the arrays' centres."""
-        place, ris, bs = rays.places[row], self.surfaces[rays.riss[row]].array, self.samples.bs.array
+        """`Waves.between` for the straight ray from a RIS to the BS, with the phase 0 between the arrays' centres.
+
+        The slopes leave out those of the elements' patterns, which are slight beside those of their phases.
+        """
+        place, ris, bs = rays.places[row], self.ends.riss[rays.riss[row]], self.ends.bs
         key = rays.riss[row], place.tobytes()
         if key not in self._hops or (slopes and not len(self._hops[key][1])):
             hop = Hop(place[Ray.RIS_COSINES], place[Ray.BS_COSINES], place[Ray.BS_CURVATURE], place[Ray.ROLL])
-            gains, log_slopes = self.waves.between(ris, bs, hop, derivatives=slopes)
-            gains /= centre_phase(ris, hop.departure_cosines) * centre_phase(bs, hop.bs_cosines)
+            gains, log_slopes = self.waves.between(ris.array, bs.array, hop, derivatives=slopes)
+            at_ris = ris.gains(hop.departure_cosines) / centre_phase(ris.array, hop.departure_cosines)
+            gains *= np.outer(at_ris, bs.gains(hop.bs_cosines) / centre_phase(bs.array, hop.bs_cosines))
             self._hops = {own: held for own, held in self._hops.items() if own[0] != key[0]} | {
                 key: (gains, log_slopes)
             }
@@ -244,9 +315,9 @@ class RaySignal:
         """For curved waves, and the paths that share the straight ray from one RIS to the BS."""
         row, nodes = pairs.arriving[0], self.waves.nodes
         surface, (hop, log_slopes) = self.surfaces[rays.riss[row]], self._between(rays, row, slopes)
-        incident = self._at_ris(self.waves, surface, rays.places[pairs.inbound], slopes)
+        incident = self._at_ris(self.waves, rays.riss[row], rays.places[pairs.inbound], slopes)
         if slopes or row not in self._patterns:
-            self._patterns[row] = _antenna_patterns(hop, self.samples.bs.array, self.accuracy.reflected)
+            self._patterns[row] = _antenna_patterns(hop, self.ends.bs.array, self.accuracy.reflected)
         patterns = self._patterns[row]
         recipe, by_node = list(_VALUE), []
         for node, arrives, gains in zip(nodes, incident, hop, strict=True):
@@ -261,38 +332,30 @@ class RaySignal:
             recipe += [_Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)]
             recipe += [_Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(_AT_RIS, 1)]
             recipe += [_Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(_STRAIGHT_HOP, 1 + len(_AT_RIS))]
+            recipe += self._by_ue(is_static=False)
         time, whole = self._turned(np.array(by_node).swapaxes(-1, -2) * self.drift, rays, pairs, recipe)
-        band, (of_time, of_band, _, *meaning) = (
-            self._band(rays, pairs, self.waves, slopes),
-            np.transpose(whole)[..., None],
-        )
+        band = self._band(rays, pairs, self.waves, slopes)
+        of_time, of_band, _, *meaning, of_ue = np.transpose(whole)[..., None]
         each, pattern = np.arange(len(nodes) * len(paths)).reshape(len(nodes), -1, 1, 1), np.arange(len(patterns))
         time_rows = (each * time.shape[2] + of_time) * len(patterns) + pattern
         labels = time_rows, each * band.shape[2] + of_band, pattern, paths[:, None, None], *meaning
-        terms = Terms(_flat(time), _flat(band), patterns @ self.outputs, *_raveled(labels))
+        *raveled, node, path, of_ue = _raveled([*labels, each // len(paths), each[0], of_ue])
+        terms, at_ue = Terms(_flat(time), _flat(band), patterns, *raveled), (node, path, of_ue)
         if not slopes:
-            return terms
+            return self._at_outputs(terms, rays, pairs, self.waves, at_ue)
         # Most derivatives lie in the first few patterns.
         sizes = energy(time).sum(0, keepdims=True)
         least = np.where(rays.is_straight(pairs), _HOP_SLOPES, _ECHO_SLOPES.reflected)[:, None, None]
         matters = np.broadcast_to(sizes > least**2 * sizes.max(-1, keepdims=True), time.shape[:-1]).ravel()
-        return terms.take(terms.is_value | matters[terms.time_rows])
+        kept = terms.is_value | matters[terms.time_rows]
+        return self._at_outputs(terms.take(kept), rays, pairs, self.waves, [own[kept] for own in at_ue])
 
     def ways(self, rays: RayTable, ris: int) -> Array:
         """(n, N_R) rows that span how a RIS's line of sight passes its elements, at any frequency and antenna."""
         outbound, inbound = (rays.lead(kind, ris) for kind in (RayKind.OUTBOUND, RayKind.INBOUND))
-        leaving, incident = self._at_ris(
-            self.waves, self.surfaces[ris], rays.places[[outbound, inbound]], False
-        ).swapaxes(0, 1)
+        leaving, incident = self._at_ris(self.waves, ris, rays.places[[outbound, inbound]], False).swapaxes(0, 1)
         ways = (self._between(rays, outbound, False)[0].mT if self.curved else leaving) * incident
         return _flat(ways)
-
-
-def whitened_outputs(samples: WhitenedSamples, factors: Factors) -> Array:
-    """(N_B, r) from the antennas to the whitened outputs, through the chains' gains and crosstalk."""
-    if factors.crosstalk is None and (factors.chains[samples.bs_index] == 1).all():
-        return samples.bs.weights.T
-    return samples.of_chains(chain_outputs(samples.setup, factors, samples.bs_index))
 
 
 def _drift(samples: WhitenedSamples, factors: Factors) -> Array:
@@ -300,25 +363,10 @@ def _drift(samples: WhitenedSamples, factors: Factors) -> Array:
     return factors.transmissions[link] * (factors.packet_gains[link] / samples.packet_gains)
 
 
-def centre_phase(array: PlanarArray, cosines: Array) -> Array:
-    """A plane wave's phase factor at an array's centre, over that at its first element."""
-    return np.exp(1j * (cosines @ array.centre_slopes))
-
-
-def _response(waves: Waves, array: PlanarArray, cosines: Array, curvatures: Array, slopes: bool) -> Array:
-    """(J, n, 1 or 4, elements) as `Waves.response`, but with the phase 0 at the array's centre."""
-    if not waves.plain:
-        return (
-            waves.response(array, cosines, curvatures, derivatives=slopes) / centre_phase(array, cosines)[:, None, None]
-        )
-    value = array.steering(cosines) / centre_phase(array, cosines)[:, None]
-    return (value[:, None] * array.centred_rows[: 4 if slopes else 1])[None]
-
-
-def _antenna_patterns(hop: Array, bs: PlanarArray, accuracy: float) -> Array:
+def _antenna_patterns(hop: Array, bs: AnyArray, accuracy: float) -> Array:
     """(M, N_B) orthonormal rows that span the gains (J, N_R, N_B) of a hop to this accuracy, and their slopes."""
-    rows, offsets = _flat(hop), bs.offsets / (bs.radius + TINY)
-    tapers = np.array([offsets.real, offsets.imag, abs(offsets) ** 2]) * min(accuracy / _HOP_SLOPES, 1)
+    rows, offsets = _flat(hop), bs.positions / (bs.radius + TINY)
+    tapers = np.array([*offsets.T, energy(offsets)]) * min(accuracy / _HOP_SLOPES, 1)
     values, vectors = np.linalg.eigh(rows.T @ rows.conj() * (1 + tapers.T @ tapers))
     return vectors.T[abs(values) >= accuracy**2 * values[-1]]
 

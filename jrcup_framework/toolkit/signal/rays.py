@@ -9,6 +9,7 @@ import numpy as np
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, wrap
 from ...model.layout import Channel
+from ...model.setup import Setup
 from .samples import WhitenedSamples
 
 SAME_WAY = 0.15
@@ -37,11 +38,16 @@ class Ray:
     RIS_CURVATURE: Final = 6
     """The inverse distance, in 1/m, to where the wave seems to start or end, from the BS and from the RIS."""
     ROLL: Final = 7
-    """How far the RIS is turned against the BS, about the straight ray between them, in rad."""
+    """How far the RIS is turned against the BS, about the straight ray between them, in rad.
+
+    For a straight ray from a UE's array, it is that array's turn against the far one.
+    """
     DOPPLER: Final = 8
     """The ray's shift, as `Path.doppler`. With exactly 0 the ray stands still, and its shift is no unknown."""
-    SIZE: Final = 9
-    GAIN: Final = 9
+    UE_COSINES: Final = slice(9, 11)
+    """The direction of a static or an inbound ray at the UE's array."""
+    SIZE: Final = 11
+    GAIN: Final = 11
     """The log of the ray's gain, where it follows the place as one more unknown."""
 
     AT_BS: Final = slice(0, 3)
@@ -59,6 +65,11 @@ class Pairs(NamedTuple):
     inbound: Array
     """(P,) the inbound ray; for a static path, a row with the place 0 and the gain 1."""
 
+    @property
+    def from_ue(self) -> Array:
+        """(P,) the ray by which each path leaves the UE."""
+        return np.where(self.inbound == NO_RAY, self.arriving, self.inbound)
+
     def take(self, chosen: Array) -> "Pairs":
         return Pairs(self.arriving[chosen], self.inbound[chosen])
 
@@ -67,8 +78,8 @@ NO_RAY = NO_RIS = -1
 
 
 def _by_channels() -> Array:
-    """(kinds, 2, 9, 14) how an echo's place, and a leading ray's, follows its RIS's channel parameters."""
-    table, unit = np.zeros((len(RayKind), 2, Ray.SIZE, Channel.CURVED_SIZE)), np.eye(Channel.CURVED_SIZE)
+    """(kinds, 2, 11, 20) how an echo's place, and a leading ray's, follows its RIS's channel parameters."""
+    table, unit = np.zeros((len(RayKind), 2, Ray.SIZE, Channel.WITH_UE_SIZE)), np.eye(Channel.WITH_UE_SIZE)
     (_, direct), outbound, inbound = table
     direct[Ray.AT_BS], direct[Ray.BS_CURVATURE] = unit[Channel.DIRECT], unit[Channel.DIRECT_CURVATURE]
     inbound[:, Ray.RIS_COSINES], inbound[1, Ray.RIS_CURVATURE] = (
@@ -79,6 +90,8 @@ def _by_channels() -> Array:
     outbound[:, Ray.RIS_COSINES] = unit[Channel.RIS_COSINES] - unit[Channel.ARRIVAL_COSINES]
     outbound[1, Ray.BS_COSINES], outbound[1, Ray.ROLL] = unit[Channel.REFLECTED_COSINES], unit[Channel.ROLL]
     outbound[1, Ray.BS_CURVATURE] = unit[Channel.OUTGOING_CURVATURE]
+    direct[Ray.UE_COSINES], direct[Ray.ROLL] = unit[Channel.DIRECT_UE_COSINES], unit[Channel.DIRECT_ROLL]
+    inbound[1, Ray.UE_COSINES], inbound[1, Ray.ROLL] = unit[Channel.REFLECTED_UE_COSINES], unit[Channel.INCOMING_ROLL]
     return table
 
 
@@ -92,7 +105,7 @@ class RayTable(NamedTuple):
     """
 
     places: Array
-    """(n, 9) with the columns of `Ray`."""
+    """(n, 11) with the columns of `Ray`."""
     kinds: Array
     """(n,) of `RayKind`."""
     riss: Array
@@ -129,6 +142,14 @@ class RayTable(NamedTuple):
         pair, places = self.main_pairs().take(np.array([-1])), self.places.copy()
         row = pair.inbound[0] if self.leads[-1] and self.kinds[-1] == RayKind.OUTBOUND else -1
         places[row, Ray.DOPPLER] += doppler - self.path_shifts(pair)[0]
+        return self._replace(places=places)
+
+    def with_newest_at_ue(self, direction: Any) -> "RayTable":
+        """With this direction (2,) at the UE for the newest ray's main path, unless it shares that with older paths."""
+        if not np.any(direction) or (self.kinds[-1] == RayKind.OUTBOUND and not self.leads[-1]):
+            return self
+        places = self.places.copy()
+        places[self.main_pairs().from_ue[-1], Ray.UE_COSINES] = direction
         return self._replace(places=places)
 
     def moving(self, chosen: Array, samples: WhitenedSamples) -> "RayTable":
@@ -189,6 +210,10 @@ class RayTable(NamedTuple):
         inbound = self.places[pairs.inbound, Ray.PLANE] * (pairs.inbound != NO_RAY)[:, None]
         return self.places[pairs.arriving, Ray.PLANE] + inbound
 
+    def directions_at_ue(self, pairs: Pairs) -> Array:
+        """(P, 2)"""
+        return self.places[pairs.from_ue, Ray.UE_COSINES]
+
     def path_shifts(self, pairs: Pairs) -> Array:
         """(P,) each path's Doppler shift."""
         shifts = np.append(self.places[:, Ray.DOPPLER], 0)
@@ -220,41 +245,51 @@ class RayTable(NamedTuple):
         return self._replace(places=places, gains=gains, leads=leads)
 
     def with_path_at(self, arriving: int, inbound: int, place: Array) -> "RayTable":
-        """With one path moved to another place (5,). The paths that share only its arriving ray keep their `ϑ`."""
+        """With one path moved to another place (5,). The paths that share only its arriving ray keep their `ϑ`.
+
+        Its direction at the UE may follow in the place, as two more numbers.
+        """
         places = self.places.copy()
-        shift = place - self.path_places(Pairs(np.array([arriving]), np.array([inbound])))[0]
+        if len(at_ue := place[Ray.PLANE.stop :]):
+            places[arriving if inbound == NO_RAY else inbound, Ray.UE_COSINES] = at_ue
+        shift = place[Ray.PLANE] - self.path_places(Pairs(np.array([arriving]), np.array([inbound])))[0]
         places[arriving, Ray.PLANE] += shift
         if inbound != NO_RAY:
             others = self.on_hop(RayKind.INBOUND, self.riss[inbound])
             places[others[others != inbound], Ray.RIS_COSINES] -= shift[Ray.RIS_COSINES]
         return self._replace(places=places)
 
-    def by_channels(self, ris_count: int) -> Array:
-        """(n, 9, R, 14) how the rays' places follow the channel parameters that a scene gives for each RIS.
+    def by_channels(self, ris_count: int, size: int) -> Array:
+        """(n, 11, R, size) how the rays' places follow the channel parameters that a scene gives for each RIS.
 
         The leading rays are the lines of sight. A RIS's echoes keep their offsets from those in delay and at the RIS.
         """
-        slopes = np.zeros((*self.places.shape, ris_count, Channel.CURVED_SIZE))
-        slopes[np.arange(len(self.kinds)), :, self.riss.clip(0)] = _BY_CHANNELS[self.kinds, self.leads.astype(int)]
+        slopes = np.zeros((*self.places.shape, ris_count, size))
+        own = _BY_CHANNELS[self.kinds, self.leads.astype(int), :, :size]
+        slopes[np.arange(len(self.kinds)), :, self.riss.clip(0)] = own
         return slopes
 
-    def channels(self, ris_count: int) -> Array:
-        """(R, 14) the channel parameters of the leading rays, and 0 for a hop that has none."""
-        slopes = self.by_channels(ris_count)[self.leads].reshape(-1, ris_count * Channel.CURVED_SIZE)
+    def channels(self, setup: Setup) -> Array:
+        """(R, 14 or 20) the channel parameters of the leading rays, and 0 for a hop that has none."""
+        return self._channels(setup.ris_count, setup.channel_size)
+
+    def _channels(self, ris_count: int, size: int) -> Array:
+        slopes = self.by_channels(ris_count, size)[self.leads].reshape(-1, ris_count * size)
         places, used = self.places[self.leads].ravel(), slopes.any(0)
         channels = np.zeros(slopes.shape[1])
         channels[used] = np.linalg.solve(slopes[np.ix_(slopes.any(1), used)], places[slopes.any(1)])
         return channels.reshape(ris_count, -1)
 
     def at_channels(self, channels: Array) -> "RayTable":
-        """With the leading rays moved to these channel parameters (R, 14)."""
-        shift = np.tensordot(self.by_channels(len(channels)), channels - self.channels(len(channels)))
+        """With the leading rays moved to these channel parameters (R, 14 or 20)."""
+        shift = np.tensordot(self.by_channels(*channels.shape), channels - self._channels(*channels.shape))
         return self._replace(places=self.places + shift)
 
     def widths(self, samples: WhitenedSamples) -> Array:
-        """(n, 9) the main lobe's width in each entry. A curvature of 1/m, or a roll of a radian, is as large as any."""
+        """(n, 11) the main lobe's width in each entry. A curvature of 1/m or a roll of a radian is as large as any."""
         setup, widths = samples.setup, np.ones(self.places.shape)
         widths[:, Ray.AT_BS], widths[:, Ray.DOPPLER] = samples.widths[Channel.DIRECT], setup.doppler_resolution
+        widths[:, Ray.UE_COSINES] = setup.ue_array.beamwidths
         for ris, own in enumerate(setup.by_ris):
             focus = 1 / max(own.ris_array.radius**2 * SPEED_OF_LIGHT / setup.carrier, 1)
             widths[self.riss == ris, Ray.RIS_COSINES] = own.ris_array.beamwidths
@@ -267,3 +302,9 @@ def lobes_apart(samples: WhitenedSamples, ris: int, first: Array, second: Array)
     own, ue, entries = samples.setup.by_ris[max(ris, 0)], samples.ue_index, Channel.REFLECTED
     offsets = wrap(first[..., Ray.PLANE] - second[..., Ray.PLANE], own.periods[ue, entries])
     return abs(offsets) * (own.measurable[entries] / own.main_lobes[ue, entries])
+
+
+def lobes_at_ue(samples: WhitenedSamples, first: Array, second: Array) -> Array:
+    """(...) how far two directions (..., 2) at the UE are apart, in main lobes."""
+    array = samples.setup.ue_array
+    return (abs(wrap(first - second, array.periods)) / array.beamwidths).max(-1)

@@ -1,6 +1,7 @@
 """A link's samples made ready for fitting: pilots removed, scale normalised and, usually, whitened."""
 
 import copy
+import math
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -40,6 +41,13 @@ def whitening(aperture: Aperture, single_precision: bool = False) -> Whitening:
     # A hundred times the rounding of single precision; in double precision, far beyond any real combiner.
     kept = values > values[0] * (1e-5 if single_precision or _is_single(weights) else 1e-10)
     return Whitening(left[:, kept].conj() / values[kept] / norms, Aperture(aperture.array, right[kept]))
+
+
+def _inverse_roots(combiners: Array) -> Array:
+    """(G, r, r) `(WᴴW)^(−1/2)` for the `combiners` (G, elements, r), with 0 for a beam that repeats the others."""
+    values, vectors = np.linalg.eigh(combiners.conj().mT @ combiners)
+    roots = np.sqrt(np.where(values > NOISE_FLOOR * values.max(), values, np.inf))
+    return vectors / roots[:, None] @ vectors.conj().mT
 
 
 def _is_single(values: Array) -> bool:
@@ -101,7 +109,8 @@ def _weighted_profiles(ris: Aperture, band: Band) -> Aperture:
 class WhitenedSamples:
     """The data of one link as `z[k, g] = |x[g, k]| Σ gain · time[g] · band[k] · space + noise`.
 
-    There are r ≤ N outputs, in which the BS's own noise is white. `bs`, `ris` and `band` give a path's three factors.
+    There are r ≤ N outputs, in which the receiver's own noise is white. `bs`, `ris` and `band` give a path's three
+    factors, where the BS receives with a fixed combiner.
     """
 
     def __init__(self, link: Link, *, whiten: bool = True) -> None:
@@ -109,9 +118,18 @@ class WhitenedSamples:
         self.ris, self.band, self.pilots = link.ris, link.band, pilot_power(link.band)
         self.periods, self.widths = link.setup.periods[link.ue_index], link.setup.main_lobes[link.ue_index]
         """(8,) of each entry of `ChannelEstimate.vector`: its period, and the width of its main lobe."""
-        self.transform, self.bs = Whitening(None, link.bs)
+        receiver = link.setup.antennas.receiver(link.bs_index, link.ue_index)
+        # Beams that sweep are first whitened as if those of all transmissions were one set.
+        pooled = link.setup.downlink or receiver.sweeps
+        self._given = Aperture(receiver.array, np.vstack(list(receiver.weights)).T) if pooled else link.bs
+        self.transform, self._beams = Whitening(None, self._given)
         if whiten:
-            self.transform, self.bs = whitening(link.bs, _is_single(link.samples[0, self.band.used[0]]))
+            self.transform, self._beams = whitening(self._given, _is_single(link.samples[0, self.band.used[0]]))
+        self.combiners = self._beams.weights.T.reshape(*receiver.weights.shape[:2], -1)
+        """(1 or G, elements, r) from the receiver's antennas to the outputs."""
+        self._by_transmission = _inverse_roots(self.combiners) if whiten and receiver.sweeps else None
+        if self._by_transmission is not None:
+            self.combiners = self.combiners @ self._by_transmission
         self._received, self._undone = link.samples, Factors.of(link.setup)
         rows = self._rows(link.samples)
         real = rows.view(float)
@@ -131,7 +149,34 @@ class WhitenedSamples:
         """(K G, r) from samples (G, K, N)."""
         data = np.multiply(samples.transpose(1, 0, 2), self.pilots.derotation, order="C")
         rows = data.reshape(-1, data.shape[2])
-        return rows if self.transform is None else rows @ self.transform
+        rows = rows if self.transform is None else rows @ self.transform
+        if self._by_transmission is None:
+            return rows
+        whitened = rows.reshape(*data.shape[:2], -1).swapaxes(0, 1) @ self._by_transmission
+        return np.ascontiguousarray(whitened.swapaxes(0, 1)).reshape(rows.shape)
+
+    def whitened_beams(self, beams: Array) -> Array:
+        """(1 or G, n, r) the whitened values of the RF chains' outputs (1 or G, n, N) in each transmission."""
+        return self.of_chains(beams) if self._by_transmission is None else self.of_chains(beams) @ self._by_transmission
+
+    @property
+    def bs(self) -> Aperture:
+        """The BS's array behind its whitened beams, where those are fixed."""
+        is_receiver = not self.setup.downlink and len(self.combiners) == 1
+        return self._beams if is_receiver else self.setup.bs_apertures[self.bs_index]
+
+    @cached_property
+    def directions(self) -> tuple[int, int]:
+        """About how many directions the beams tell apart, at the BS and at the UE."""
+        transmitter = self.setup.antennas.transmitter(self.bs_index, self.ue_index)
+        sent = min(transmitter.array.size, len(transmitter.weights))
+        received = min(self.combiners.shape[1], len(self.combiners) * self.rank)
+        return (sent, received) if self.setup.downlink else (received, sent)
+
+    @property
+    def swept_directions(self) -> int:
+        """How many combinations of those directions show only in a path's gains over the transmissions."""
+        return math.prod(self.directions) // (1 if len(self.combiners) > 1 else self.rank)
 
     def _hold(self, rows: Array) -> None:
         self.covariance = rows.T @ rows.conj()
@@ -178,7 +223,10 @@ class WhitenedSamples:
         return self.of_chains(np.ascontiguousarray(with_gaps_filled(known, gaps, self.pilots.power > 0).swapaxes(0, 1)))
 
     def at_chains(self, values: Array) -> Array:
-        """(..., N) the RF chains' outputs that give these whitened `values` (..., r)."""
+        """(..., N) the RF chains' outputs that give these whitened `values` (..., r).
+
+        For a combiner that sweeps, this and `of_chains` leave out how its beams' overlap differs from the average.
+        """
         return values if self.transform is None else values @ self._to_chains
 
     def of_chains(self, outputs: Array) -> Array:
@@ -187,7 +235,7 @@ class WhitenedSamples:
 
     @cached_property
     def _to_chains(self) -> Array:
-        return self.bs.weights.conj() @ self.setup.bs_apertures[self.bs_index].weights.T
+        return self._beams.weights.conj() @ self._given.weights.T
 
     @cached_property
     def summed(self) -> Array:
@@ -196,8 +244,8 @@ class WhitenedSamples:
 
     @cached_property
     def mean(self) -> Array:
-        """(K, r) the channel that does not vary over the transmissions."""
-        totals = self.pilots.power.sum(0)
+        """(K, r) the channel that does not vary over the transmissions. Where beams sweep, there is none."""
+        totals = self.pilots.power.sum(0) * (not self.setup.antennas.sweep)
         return self.summed / np.where(totals > 0, totals, np.inf)[:, None]
 
     @cached_property

@@ -70,6 +70,11 @@ class Terms(NamedTuple):
         """With each term multiplied by its entry of `weights` (T,)."""
         return self._replace(band=weights[:, None] * self.band[self.band_rows], band_rows=np.arange(len(weights)))
 
+    def repeated(self, count: int) -> "Terms":
+        """With `count` copies of each term in a row."""
+        labels = (name for name in self._fields if name not in ("time", "band", "space"))
+        return self._replace(**{name: getattr(self, name).repeat(count) for name in labels})
+
     def changes_to(self, factors: Mapping[str, Array]) -> list["Terms"]:
         """To first order, the parts of the difference to the same terms with slightly other `factors`, by name."""
         differences = {name: own - getattr(self, name) for name, own in factors.items()}

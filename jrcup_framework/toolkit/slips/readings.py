@@ -9,7 +9,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ...model.atoms import PlanarArray
+from ...model.atoms import AnyArray
 from ...model.capture import Capture
 from ...model.fields import Array
 from ...model.setup import Setup
@@ -88,7 +88,7 @@ def _conjugated(parts: set[str], reading: Reading) -> Reading:
     return each_ris(lambda profiles, array: (profiles.conj(), array), reading) if "ris_profiles" in parts else reading
 
 
-def each_ris(change: Callable[[Array, PlanarArray], tuple[Array, PlanarArray]], reading: Reading) -> Reading:
+def each_ris(change: Callable[[Array, AnyArray], tuple[Array, AnyArray]], reading: Reading) -> Reading:
     """With `change` applied to the profiles (G, N_R) and the array of every RIS."""
     changed = (change(ris.profiles, ris.array) for ris in reading.setup.riss)
     riss = [
@@ -113,7 +113,7 @@ _LAYOUTS: dict[str, Callable[[Array, tuple[int, int]], Array]] = {
 
 
 def _renumbered(sides: tuple[str, ...], layout: str, reading: Reading) -> Reading:
-    def order(array: PlanarArray) -> Array:
+    def order(array: AnyArray) -> Array:
         return _LAYOUTS[layout](np.arange(array.size), array.shape).ravel()
 
     if "BS" in sides:

@@ -17,7 +17,7 @@ from ...model.geometry import wrap
 from ...model.layout import Channel
 from ..algebra import energy
 from ..chance import MARGIN
-from ..objections import too_few_measurements
+from ..objections import has_element_patterns, too_few_measurements
 from ..search.phase_reference import phase_reference
 from ..search.two_path_search import global_maxima
 from ..signal.effect_traits import traits_of
@@ -50,7 +50,12 @@ _UNCALIBRATED_CHAINS = Slip(
 
 
 def likely_slip(link: Link) -> Slip | None:
-    """The slip that mends most of what the strongest paths leave, if one does so beyond doubt."""
+    """The slip that mends most of what the strongest paths leave, if one does so beyond doubt.
+
+    The slips are those of the paper's antennas, and none is looked for with others.
+    """
+    if link.setup.other_antennas or has_element_patterns(link.setup):
+        return None
     try:
         screen = _Screen(link)
         if slip := screen.listed_slip() or screen.packet_slip() or screen.mirror_slip() or _by_two_paths(link):

@@ -7,19 +7,21 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ...errors import InputError
 from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate, Path
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import CURVED_PERIODS, Channel
+from ...model.layout import OF_DIRECT_PATH, Channel
+from ...model.links import channel_lobes, channel_periods
 from ...model.setup import Setup
+from ...model.waves import centre_phase
 from ..algebra import pick
 from ..inference.likelihood import Evaluation
-from ..inference.lines_of_sight import LineOfSight, PathSums, covariance_of
+from ..inference.lines_of_sight import SUM_OF_ENTRY, LineOfSight, PathSums, covariance_of
 from ..inference.path_model import PathModel
 from ..moves.measured_gains import EXACTLY, MEASURED, Target, values_following
 from ..signal.effect_traits import factors_under, labelled, traits_of
-from ..signal.ray_signal import centre_phase
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 
 _CURVATURES = slice(Ray.BS_CURVATURE, Ray.ROLL)
@@ -56,7 +58,7 @@ def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable
             known.add((ris, RayKind.INBOUND, inbound))
         else:
             continue
-        rays = rays.with_newest_shift(path.doppler or 0.0)
+        rays = rays.with_newest_shift(path.doppler or 0.0).with_newest_at_ue(path.ue_cosines)
     return rays
 
 
@@ -107,8 +109,14 @@ def described(point: Evaluation, pairs: Pairs, rays: RayTable | None = None, **f
     """These paths, with their cosines nearest to broadside, and the rays numbered from those that lead `rays`."""
     rays, samples, paths = point.rays if rays is None else rays, point.signal.samples, []
     numbers = np.where(rays.leads, 0, 1 + np.arange(len(rays.kinds))).tolist()
-    columns = rays.path_places(pairs), rays.path_gains(pairs), rays.path_shifts(pairs), *pairs
-    for place, gain, shift, arriving, inbound in zip(*columns, strict=True):
+    columns = (
+        rays.path_places(pairs),
+        rays.path_gains(pairs),
+        rays.path_shifts(pairs),
+        rays.directions_at_ue(pairs),
+        *pairs,
+    )
+    for place, gain, shift, at_ue, arriving, inbound in zip(*columns, strict=True):
         ris = int(rays.riss[arriving])
         own = samples.setup.by_ris[max(ris, 0)]
         # The gain is that at the first subcarrier and at the arrays' first elements.
@@ -116,6 +124,8 @@ def described(point: Evaluation, pairs: Pairs, rays: RayTable | None = None, **f
         gain /= centre_phase(own.bs_array, place[Ray.BS_COSINES]) * centre_phase(own.ris_array, place[Ray.RIS_COSINES])
         place = wrap(place, own.periods[samples.ue_index, Channel.REFLECTED])
         more: dict[str, Any] = {"doppler": shift or None}
+        if own.antennas.at_ue.any():
+            gain, more["ue_cosines"] = gain / centre_phase(own.ue_array, at_ue), wrap(at_ue, own.ue_array.periods)
         if point.signal.curved and not fields.get("line_of_sight"):
             reaching = 0 if inbound == NO_RAY else rays.places[inbound, Ray.RIS_CURVATURE]
             more["curvatures"] = [*rays.places[arriving, _CURVATURES], reaching]
@@ -138,14 +148,13 @@ def echoes_of(point: Evaluation, rays: RayTable) -> list[Path]:
 
 def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **fields: Any) -> ChannelEstimate:
     """From one choice for each line of sight, in the order of the RISs and behind the direct path."""
-    covariance, paths, stated = covariance_of(choices), [], []
+    covariance, paths = covariance_of(choices), []
     for index, choice in enumerate(choices):
         point, (arriving,), (inbound,) = choice.fit.points[0], *choice.pair
-        signal, ris, entries = point.signal, int(point.rays.riss[arriving]), list(np.r_[Ray.PLANE])
+        signal, ris = point.signal, int(point.rays.riss[arriving])
         own: dict[str, Any] = {}
         if ris != NO_RIS and signal.surfaces[ris].coupled:
             own["arrival_cosines"] = point.rays.places[inbound, Ray.RIS_COSINES]
-            entries += list(np.r_[PathSums.ARRIVAL_COSINES])
         curvature, variance = (
             point.rays.places[inbound, Ray.RIS_CURVATURE],
             covariance.diagonal()[PathSums.SIZE * index + PathSums.CURVATURE],
@@ -158,29 +167,36 @@ def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **field
             and curvature > variance**0.5
         ):
             own["ue_range"] = 1 / curvature
-            entries.append(PathSums.CURVATURE)
         paths += described(point, choice.pair, line_of_sight=True, **own)
-        stated.append(PathSums.SIZE * index + np.array(entries[: Ray.AT_BS.stop] if ris == NO_RIS else entries))
     has_directions = bool(choices[0].fit.model.setup.measurable[Channel.DIRECT_COSINES].any())
     candidate = ChannelEstimate.from_paths(paths, other_paths=echoes, has_directions=has_directions, **fields)
-    return with_covariance(candidate, pick(covariance, np.concatenate(stated)))
+    hops = [NO_RIS if path.ris_cosines is None else path.ris_index for path in paths]
+    return with_covariance(candidate, pick(covariance, rows_among_sums(candidate, hops)[found_entries(candidate)]))
+
+
+def rows_among_sums(candidate: ChannelEstimate, hops: Sequence[int]) -> Array:
+    """Where each entry of its `vector` stands among the `PathSums` of paths by way of these RISs, or `NO_RIS`."""
+    riss, entries = candidate.entries
+    own = np.where(OF_DIRECT_PATH[entries], NO_RIS, riss)
+    return np.array([PathSums.SIZE * hops.index(hop) if hop in hops else 0 for hop in own]) + SUM_OF_ENTRY[entries]
 
 
 def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tuple[Array, Array]:
     """For each entry of its `vector`: what it is known modulo, and the width of its main lobe."""
-    tables = np.ones((2, setup.ris_count, Channel.CURVED_SIZE))
-    tables[0] = CURVED_PERIODS
-    for ris, own in enumerate(setup.by_ris):
-        tables[:, ris, Channel.TWO_PATHS] = own.periods[ue], own.main_lobes[ue]
-    tables[..., Channel.ARRIVAL_COSINES] = tables[..., Channel.RIS_COSINES]
-    periods, lobes = tables[:, *candidate.entries]
-    return periods, lobes
+    riss, entries = candidate.entries
+    if entries.max() >= setup.channel_size:
+        raise InputError("a path has ue_cosines, but the set-up has no array at the UE that could measure them")
+    periods, lobes = (
+        np.array([table(setup, ue, ris) for ris in range(setup.ris_count)])
+        for table in (channel_periods, channel_lobes)
+    )
+    return periods[riss, entries], lobes[riss, entries]
 
 
 def found_entries(candidate: ChannelEstimate) -> Array:
     """Marks the entries of its `vector` that belong to a path which was found."""
     riss, entries = candidate.entries
-    return np.where(entries < Channel.DIRECT.stop, candidate.direct_found, (riss > 0) | candidate.reflected_found)
+    return np.where(OF_DIRECT_PATH[entries], candidate.direct_found, (riss > 0) | candidate.reflected_found)
 
 
 def with_covariance(candidate: ChannelEstimate, covariance: Array) -> ChannelEstimate:

@@ -9,12 +9,11 @@ from ...model.capture import Capture, Link
 from ...model.estimates import ChannelEstimate, Doubt, LinkEstimate
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import Channel
 from ..algebra import energy
 from ..chance import MARGIN, noise_ceiling
 from ..geometry.evidence import Evidence
 from ..inference.doubts import link_doubt
-from ..inference.lines_of_sight import LineOfSight, PathSums, close_echoes, covariance_of
+from ..inference.lines_of_sight import SUM_OF_ENTRY, LineOfSight, close_echoes, covariance_of
 from ..inference.path_model import FINE, ModelFit
 from ..information import square_root
 from ..search.diagnosis import detection_threshold
@@ -22,7 +21,7 @@ from ..search.two_path_search import global_maxima
 from ..search.two_paths import maximise_two_paths
 from ..signal.rays import NO_RIS, Ray
 from ..signal.samples import whitened
-from .candidates import found_entries, periods_and_lobes
+from .candidates import found_entries, periods_and_lobes, rows_among_sums
 from .refining import is_two_plane_paths, plain_doubt
 from .starts import first_fits
 
@@ -118,16 +117,8 @@ def _checked(link: Link, given: ChannelEstimate, fit: ModelFit, least: float) ->
     order = point.rays.riss[point.pairs.arriving[paths]].tolist()
     covariance = covariance_of([LineOfSight(0.0, fit, path, close_echoes(fit, 0, path)) for path in paths])
     (riss, entries), is_found = given.entries, found_entries(given)
-    hops = np.where(entries < Channel.DIRECT.stop, NO_RIS, riss)
-    # Where each channel parameter stands among the sums of `path_weights`.
-    sums = np.zeros(Channel.CURVED_SIZE, int)
-    sums[Channel.DIRECT], sums[Channel.REFLECTED.start : Channel.ARRIVAL_COSINES.stop] = (
-        np.r_[Ray.AT_BS],
-        range(PathSums.CURVATURE),
-    )
-    sums[Channel.INCOMING_CURVATURE] = PathSums.CURVATURE
-    rows = np.array([PathSums.SIZE * order.index(hop) if hop in order else 0 for hop in hops]) + sums[entries]
-    is_direction = (sums[entries] < Ray.BS_COSINES.stop) & (not given.has_directions)
+    rows = rows_among_sums(given, order)
+    is_direction = (SUM_OF_ENTRY[entries] < Ray.BS_COSINES.stop) & (not given.has_directions)
     shown = is_found & ~is_direction & (covariance.diagonal()[rows] > 0)
     scale, information = np.sqrt(covariance.diagonal()[rows[shown]]), np.zeros((len(rows),) * 2)
     own = covariance[np.ix_(rows[shown], rows[shown])] / scale / scale[:, None]
@@ -137,7 +128,7 @@ def _checked(link: Link, given: ChannelEstimate, fit: ModelFit, least: float) ->
         nats = point.path_nats[paths[order.index(NO_RIS)]]
         fields["direct_found"] = bool(nats > detection_threshold(fit.model.links[0].samples, reflected=False))
         doubt = doubt if fields["direct_found"] or doubt is not Doubt.WEAK_DIRECT else ""
-    peak = point.rays.channels(setup.ris_count)[riss, entries]
+    peak = point.rays.channels(setup)[riss, entries]
     return _beside_peak(link, given, peak, information, log_likelihood=least - fit.cost, doubt=doubt, **fields)
 
 

@@ -103,7 +103,7 @@ def _bend(problem: GeometryFit, best: Hypothesis) -> float:
     """Steps one standard deviation along the least known coordinate, and measures what linearity missed."""
     point, covariance = best.point, best.covariance
     variances, coordinates = covariance.diagonal(), problem.devices.ravel()
-    if np.isinf(variances).any():
+    if np.isinf(variances[~problem.headings]).any():
         return np.inf
     worst = coordinates[variances[coordinates].argmax()]
     if not variances[worst]:

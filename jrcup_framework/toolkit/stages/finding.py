@@ -18,13 +18,13 @@ from ..chance import MARGIN
 from ..inference.lines_of_sight import DISTINCT, alias_places
 from ..inference.path_model import ROUGH, LinkRays, ModelFit, PathModel
 from ..moves.straight_paths import unheard_paths, with_peak
-from ..objections import shows_two_paths
+from ..objections import has_element_patterns, shows_two_paths
 from ..search.curvature import curved_starts
 from ..search.phase_reference import phase_reference
 from ..search.ris_scans import RisPeak, can_defocus
 from ..search.two_path_search import follows_profiles, search_two_paths
 from ..signal.effect_traits import labelled, traits_of
-from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart
+from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
 from ..signal.samples import WhitenedSamples, whitened
 from ..slips import slip_doubt
 from .candidates import described
@@ -48,7 +48,7 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     counted from the direct path's.
     """
     setup = link.setup
-    if not shows_two_paths(setup):
+    if not shows_two_paths(setup) or has_element_patterns(setup):
         link = aligned.link if (aligned := steadied(link)) else link
         steady = phase_reference(link, None)
         try:
@@ -116,7 +116,12 @@ def _with_other_ris_peaks(
         if peak.focused:
             rays = with_peak(search.rays.with_path(NO_RIS, peak.vector[Channel.DIRECT]), 0, peak)
             factors = SphericalWaves().apply(search.signal.factors, {}, samples.setup)
-            ue_range = 1 / curved_starts(samples, factors, rays, 0, gains)[0].channels(1)[0, Channel.INCOMING_CURVATURE]
+            ue_range = (
+                1
+                / curved_starts(samples, factors, rays, 0, gains)[0].channels(samples.setup)[
+                    0, Channel.INCOMING_CURVATURE
+                ]
+            )
         candidates.append(
             ChannelEstimate.from_vector(
                 peak.vector,
@@ -135,14 +140,17 @@ def _one_by_one(samples: WhitenedSamples) -> list[ChannelEstimate]:
     search = search_of_samples(model)
     delay = (search.loud_delays(RayKind.STATIC, 1) or [0.0])[0]
     rays = search.with_found(RayKind.STATIC, search.best_path(RayKind.STATIC, delay))
-    fit = None
-    search.rays = rays
+    fit, search.rays = None, rays
+    if samples.setup.antennas.sweep:
+        # The direct path varies over the transmissions as a RIS's does, so it must be taken out first.
+        fit = _refitted(model.with_link(0, rays))
+        model, search = fit.model, fit.search(0)
     while paths := unheard_paths(search, may_curve=True):
         path, rays = paths[0], search.rays
         if path.peak.focused and model.factors.wavefront is None:
             model = attrs.evolve(model, effects=labelled([*model.effects.values(), SphericalWaves()], ()))
-        rays, factors = with_peak(rays, path.ris, path.peak), model.factors
-        for ris in rays.heard_riss if factors.wavefront is not None or factors.frequencies is not None else ():
+        rays, factors = with_peak(rays, path.ris, path.peak).with_newest_at_ue(path.at_ue), model.factors
+        for ris in filter(model.links[0].likelihood.signal(factors).needs_geometry, rays.heard_riss):
             if ris == path.ris or not search.signal.curved:
                 gains = path.gains if ris == path.ris else search.straight_gains(ris)
                 rays = curved_starts(samples, factors, rays, ris, gains)[0]
@@ -162,7 +170,9 @@ def _with_direct_path_anew(fit: ModelFit) -> ModelFit:
     for delay in search.loud_delays(RayKind.STATIC, 1):
         path, row = search.best_path(RayKind.STATIC, delay), rays.lead(RayKind.STATIC, NO_RIS)
         if path.nats / search.noise.levels[RayKind.STATIC] > fit.points[0].ray_nats[row]:
-            return _refitted(fit.model.with_link(0, rays.with_path_at(row, NO_RIS, path.place)))
+            rays = rays.with_path_at(row, NO_RIS, np.append(path.place, path.at_ue))
+            rays.places[row, Ray.DOPPLER] = path.doppler
+            return _refitted(fit.model.with_link(0, rays))
     return fit
 
 
@@ -183,9 +193,13 @@ def _candidates(fit: ModelFit | None) -> list[ChannelEstimate]:
     for index, (path, ris) in enumerate(zip(paths, riss, strict=True)):
         aliases, level = alias_places(fit, index)
         for score, place in aliases:
-            if lobes_apart(samples, ris, np.array(place), places[index]).max() > DISTINCT and not path.ue_range:
-                at_ris: dict[str, Any] = {} if ris == NO_RIS else {"ris_cosines": place[Ray.RIS_COSINES]}
-                other = attrs.evolve(path, bs_cosines=np.array(place[Ray.BS_COSINES]), **at_ris)
+            moved: dict[str, Any] = {} if ris == NO_RIS else {"ris_cosines": place[Ray.RIS_COSINES]}
+            apart = lobes_apart(samples, ris, np.array(place), places[index]).max()
+            if path.ue_cosines is not None:
+                moved["ue_cosines"] = np.array(place[Ray.PLANE.stop :])
+                apart = max(apart, lobes_at_ue(samples, moved["ue_cosines"], path.ue_cosines))
+            if apart > DISTINCT and not path.ue_range:
+                other = attrs.evolve(path, bs_cosines=np.array(place[Ray.BS_COSINES]), **moved)
                 options.append(
                     ((aliases[0].score - score) / level + 1e-3, [*paths[:index], other, *paths[index + 1 :]])
                 )

@@ -9,7 +9,6 @@ from ...model.capture import Capture
 from ...model.estimates import LinkEstimate
 from ...model.fields import Array
 from ...model.fix import Fix, Status
-from ...model.layout import Channel
 from ...model.setup import Setup
 from ..geometry.evidence import Evidence, usable_links
 from ..geometry.geometry_fit import GeometryFit
@@ -101,7 +100,7 @@ def heard_paths(setup: Setup, links: Sequence[Evidence]) -> Array:
 def _usable(setup: Setup, links: Sequence[Evidence], may_curve: bool) -> list[Evidence]:
     """The links of as many UEs as the paths determine, dropped from the least heard on. Empty if there are none."""
     heard = heard_paths(setup, links)
-    curved = may_curve or any(link.vectors.shape[1] == Channel.CURVED_SIZE for link in links)
+    curved = may_curve or any(link.has_range for link in links)
     if heard.all() and not setup.ris_is_surveyed:
         # The localizer has not objected to this.
         return list(links)

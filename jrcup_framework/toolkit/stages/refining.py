@@ -163,6 +163,7 @@ def _judged(
         if names_causes and (slip := slip_doubt(link)):
             raise EstimationError(f"no path stands out from the noise; {slip}")
         nothing: dict[str, Any] = {"other_riss": (), "arrival_cosines": None, "ue_range": None}
+        nothing |= {"direct_ue_cosines": None, "reflected_ue_cosines": None}
         return [
             attrs.evolve(given[0], direct_found=False, reflected_found=False, information=np.zeros((8, 8)), **nothing)
         ]

@@ -140,7 +140,7 @@ def _started(model: PathModel, start: _Start, own: _Start | None) -> PathModel:
             rays = rays_of(candidate)
             if model.effects and len(model.links) > 1 and any(other.moves for other in start.candidates):
                 rays = _with_own_drift(rays, candidate, model, link.pair)
-        channels, held = _channels(start.scene, model, link.pair), rays.channels(model.setup.ris_count)
+        channels, held = _channels(start.scene, model, link.pair), rays.channels(model.setup)
         # The echoes follow only the change of a line of sight to another copy of itself, or within its lobe.
         periods = np.array([alone.periods[link.pair[1]] for alone in model.setup.by_ris])
         two_paths = channels[:, Channel.TWO_PATHS]
@@ -187,7 +187,7 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
         )
         doubt = link_doubt(best, index) or implausible_echoes(capture.link(*link.pair), candidate)
         refitted[link.pair] = [attrs.evolve(candidate, doubt=doubt)]
-        unit = np.eye(Channel.CURVED_SIZE)[None]
+        unit = np.eye(setup.channel_size)[None]
         evidence += [
             Evidence(
                 *link.pair,

@@ -10,9 +10,12 @@ from ...model.capture import Link
 from ...model.effect import Effect, Factors
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
+from ...model.patterns import check_patterns
+from ...model.receiver import check_chain_effects
 from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
 from ..inference.allowance import start_counting
+from ..inference.antenna_search import AntennaSearch, search_for
 from ..inference.noise import Fitted, LinkNoise
 from ..inference.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..inference.ray_search import RaySearch
@@ -42,7 +45,7 @@ def search_of_samples(model: PathModel) -> RaySearch:
     signal, none = link.likelihood.signal(model.factors), RayTable.empty()
     residual = LinkResidual(link.samples, signal.drift[None])
     fitted = Fitted(none.kinds, np.zeros(0), np.zeros(0), none.leads, np.zeros((0, link.samples.rank)), signal.drift)
-    return RaySearch(signal, none, residual, LinkNoise(residual, fitted), np.zeros(0))
+    return search_for(signal, none, residual, LinkNoise(residual, fitted), np.zeros(0))
 
 
 def start_of(link: Link, candidate: ChannelEstimate) -> PathModel:
@@ -57,16 +60,37 @@ def start_of(link: Link, candidate: ChannelEstimate) -> PathModel:
         effects = labelled([*effects.values(), SphericalWaves()], ())
     model = PathModel([LinkRays.in_white_noise(samples, rays_of(candidate))], effects, values)
     rays, factors = model.links[0].rays, model.factors
-    lacks_directions = samples.rank > 1 and not candidate.has_directions
-    if not lacks_directions and factors.wavefront is None and factors.frequencies is None:
+    check_patterns(factors, setup)
+    check_chain_effects(factors.changed_from(Factors.of(setup)), setup)
+    at_bs = samples.directions[0] > 1 and not candidate.has_directions
+    at_ue = setup.antennas.at_ue.any() and any(path.ue_cosines is None for path in candidate.paths)
+    signal = model.links[0].likelihood.signal(factors)
+    riss = [ris for ris in rays.heard_riss if signal.needs_geometry(ris)]
+    if not (at_bs or at_ue or riss):
         return model
     search = search_of_samples(model)
-    for row in np.flatnonzero(rays.kinds != RayKind.INBOUND) if lacks_directions else ():
-        matrix, is_static = search.residual.at_delay(rays.places[row, Ray.DELAY]), rays.kinds[row] == RayKind.STATIC
-        rays.places[row, Ray.BS_COSINES] = search.bs_peaks(matrix, is_static, search.noise.whitening)[0].place
-    for ris in rays.heard_riss if factors.wavefront is not None or factors.frequencies is not None else ():
+    if at_bs or at_ue:
+        rays = _with_directions(search, rays, at_bs=at_bs, at_ue=bool(at_ue))
+    for ris in riss:
         rays = curved_starts(samples, factors, rays, ris, search.straight_gains(ris, rays), ranges.get(ris))[0]
     return model.with_link(0, rays)
+
+
+def _with_directions(search: RaySearch, rays: RayTable, *, at_bs: bool, at_ue: bool) -> RayTable:
+    """With the directions that an estimator did not give, from a search at each path's delay."""
+    places, from_ue = rays.places.copy(), rays.main_pairs().from_ue
+    for row in np.flatnonzero(rays.kinds != RayKind.INBOUND):
+        delay, kind = places[row, Ray.DELAY], rays.kinds[row]
+        if isinstance(search, AntennaSearch):
+            path = search.best_path(kind, delay, ris=int(rays.riss[row]))
+            found = path.place[Ray.BS_COSINES]
+            if at_ue and (rays.leads[row] or kind == RayKind.STATIC):
+                places[from_ue[row], Ray.UE_COSINES] = path.at_ue
+        else:
+            peaks = search.bs_peaks(search.residual.at_delay(delay), kind == RayKind.STATIC, search.noise.whitening)
+            found = np.array(peaks[0].place)
+        places[row, Ray.BS_COSINES] = found if at_bs else places[row, Ray.BS_COSINES]
+    return rays._replace(places=places)
 
 
 def in_own_noise(model: PathModel, *, follows_drift: bool = False) -> ModelFit:

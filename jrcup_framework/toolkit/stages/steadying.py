@@ -57,7 +57,7 @@ def undone(link: Link, factors: Factors) -> Link:
 
 def _steadied(given: Link) -> Steadied | None:
     link = as_declared(given)
-    outliers, measured = gross_faults(link)
+    outliers, measured = (Outliers(), {}) if link.setup.antennas.sweep else gross_faults(link)
     if outliers or measured:
         nominal = Factors.of(link.setup)
         factors = nominal.scaled(**{name: own for name, own in measured.items() if name != "packet_delays"})

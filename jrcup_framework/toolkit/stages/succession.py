@@ -27,10 +27,10 @@ def replaces(setup: Setup, ue: int, given: Sequence[ChannelEstimate], found: Seq
         return False
     best = found[0]
     periods, lobes = periods_and_lobes(setup, ue, best)
-    shown = found_entries(best) & np.pad(setup.measurable, (0, Channel.CURVED_SIZE))[best.entries[1]]
+    shown = found_entries(best) & np.pad(setup.measurable, (0, Channel.WITH_UE_SIZE))[best.entries[1]]
 
     def is_near(candidate: ChannelEstimate) -> bool:
-        table = np.full((max(setup.ris_count, candidate.entries[0].max() + 1), Channel.CURVED_SIZE), np.nan)
+        table = np.full((max(setup.ris_count, candidate.entries[0].max() + 1), Channel.WITH_UE_SIZE), np.nan)
         table[candidate.entries] = candidate.vector
         return bool((abs(wrap(table[best.entries] - best.vector, periods)) < lobes)[shown].all())
 

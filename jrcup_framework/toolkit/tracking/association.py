@@ -11,6 +11,7 @@ from ...model.layout import Channel
 from ...model.scene import Solution
 from ..algebra import energy
 from ..chance import MARGIN, noise_ceiling
+from ..geometry.headings import Sighting, with_headings
 from .chain import Chain
 from .observation import Observation
 from .state import Reading, StateSpace
@@ -86,16 +87,14 @@ def _attempts(
     turn = max(_TURN**2, float(energy(predicted[space.velocities].reshape(-1, 3)).max()))
     placed = _placed(space, observation, used, expected.is_lost)
     if placed == used or (placed and not solutions):
-        start = _with_measured_biases(space, observation, placed, predicted)
+        start, first = _with_measured_biases(space, observation, placed, predicted), dict.fromkeys(placed, 0)
         for own in (0.0, turn):
             step = Step(expected.interval, space.blank(observation.told), turn=own)
-            yield (
-                _with_links(space, observation, step, _likeliest(expected, observation, placed, step, start)),
-                start,
-                placed,
-            )
+            choice = _likeliest(expected, observation, placed, step, _turned(space, observation, first, start))
+            yield _with_links(space, observation, step, choice), _turned(space, observation, choice, start), placed
     for solution in solutions:
         alone = space.state_of(solution.vector)
+        alone = _turned(space, observation, dict.fromkeys(used, 0), alone)
         is_taken = expected.is_lost.copy()
         is_taken[space.own] = True
         is_taken &= np.isfinite(alone)
@@ -107,7 +106,7 @@ def _attempts(
             step = Step(
                 expected.interval, space.blank(observation.told), turn=turn * (not is_new), jump=_JUMP**2 * may_jump
             )
-            yield _with_links(space, observation, step, choice), start, links
+            yield _with_links(space, observation, step, choice), _turned(space, observation, choice, start), links
 
 
 def _placed(space: StateSpace, observation: Observation, used: list[int], is_lost: Array) -> list[int]:
@@ -138,6 +137,19 @@ def _with_measured_biases(space: StateSpace, observation: Observation, used: lis
         period = observation.periods[index, entry] * SPEED_OF_LIGHT
         state[space.biases.start + link.ue] = wrap(biases[link.ue] + shift * SPEED_OF_LIGHT, period)
     return state
+
+
+def _turned(space: StateSpace, observation: Observation, choice: dict[int, int], state: Array) -> Array:
+    """With each UE's array turned to where it sees the chosen candidates, as it may turn at will between captures."""
+    if not len(state[space.headings]):
+        return state
+    links = ((observation.links[index], candidate) for index, candidate in choice.items())
+    sightings = [
+        Sighting(own.bs, own.ue, own.ris, own.vectors[n], own.direct_found, own.reflected_found) for own, n in links
+    ]
+    turned = state.copy()
+    turned[space.headings] = with_headings(space.setup, space.scene_of(state), sightings)["ue_orientations"].ravel()
+    return turned
 
 
 def _likeliest(
@@ -183,7 +195,8 @@ def _with_links(space: StateSpace, observation: Observation, step: Step, choice:
         reading.periods[row] = observation.periods[index, :size]
         credit += noise_ceiling(link.measurements / 2, 1) - link.penalties[candidate]
     links = [observation.links[index] for index in choice]
-    biases = 0 if space.has_clock_model else len({link.ue for link in links})
+    of_each_ue = (not space.has_clock_model) + 3 * (size > Channel.CURVED_SIZE)
+    unknowns = of_each_ue * len({link.ue for link in links})
     return step._replace(
-        reading=reading, credit=credit, usual_cost=(sum(own.measurements for own in links) - biases) / 2
+        reading=reading, credit=credit, usual_cost=(sum(own.measurements for own in links) - unknowns) / 2
     )

@@ -14,11 +14,12 @@ from ...model.links import LinkMap
 from ...model.parameters import Parameters
 from ...model.scene import Solution
 from ...model.setup import Setup
+from ..geometry.headings import heading_fields
 from ..geometry.hypotheses import in_usual_ranges
 from .chain import belief_from
 
-_OWN = ("ue_positions", "clock_biases", "channel_scatter")
-"""The parameters of which each capture has values of its own."""
+_OWN = ("ue_positions", "clock_biases", "ue_orientations")
+"""The parameters of which each capture has values of its own, beside a calibration's scatter."""
 _EXACT, _UNKNOWN = 1e-6, 1e5
 """In m or rad: the stds that stand for a value which is known exactly, and for one of which nothing is known."""
 _LOST = 100.0
@@ -40,10 +41,11 @@ class Reading(NamedTuple):
 
 
 class StateSpace:
-    """The state holds, in m and rad: the rates of what moves; the UEs' positions and clock biases; all that stands.
+    """The state holds, in m and rad: the rates of what moves; the UEs' positions, biases and angles; all that stands.
 
     What stands are the unknown parts of the RISs' and the BSs' poses. A told value with a std that is the same in all
-    captures, such as a height, has the same error in all of them. So those errors stand too.
+    captures, such as a height, has the same error in all of them. So those errors stand too. The orientation of a UE's
+    array is found anew in each capture.
 
     Args:
         clock_noise: The density of a white acceleration on each clock's bias in s²/s³. With None, each capture has a
@@ -54,7 +56,8 @@ class StateSpace:
         self.setup, told = setup, setup.parameters
         positions, biases = told.index("ue_positions").ravel(), told.index("clock_biases")
         scatter = told.index("channel_scatter").ravel() if "channel_scatter" in told else positions[:0]
-        self._own = np.concatenate([positions, biases, scatter[told.free[scatter]]])
+        headings = told.index("ue_orientations").ravel() if "ue_orientations" in told else positions[:0]
+        self._own = np.concatenate([positions, biases, headings, scatter[told.free[scatter]]])
         self._standing = np.setdiff1d(np.flatnonzero(told.free), self._own)
         self._entries = np.concatenate([self._own, self._standing])
         self._clock_densities = (
@@ -63,21 +66,20 @@ class StateSpace:
         self._units = np.where(np.isin(self._entries, biases), 1 / SPEED_OF_LIGHT, 1.0)
         self._first = self._told(told)
         self._surveyed = np.flatnonzero(
-            np.isin(self._own, [*positions, *biases]) & (self._first[1] > 0) & (self._first[1] < np.inf)
+            np.isin(self._own, [*positions, *biases, *headings]) & (self._first[1] > 0) & (self._first[1] < np.inf)
         )
 
         moving = len(positions) + len(self._clock_densities)
         self.velocities, self.rates = slice(len(positions)), slice(moving)
         self.positions = slice(moving, moving + len(positions))
         self.biases = slice(self.positions.stop, self.positions.stop + len(biases))
+        self.headings = slice(self.biases.stop, self.biases.stop + len(headings))
         self.own, self.scene = slice(moving, moving + len(self._own)), slice(moving, moving + len(self._entries))
         self.size = self.scene.stop + len(self._surveyed)
         self.periods = np.full(self.size, 1e300)
         self.periods[self.scene] = np.minimum(told.period[self._entries], 1e290) / self._units
 
-        declared = {
-            name: attrs.evolve(own, std=np.inf) if name in _OWN[:2] else own for name, own in told.declared.items()
-        }
+        declared = {name: attrs.evolve(own, std=np.inf) if name in _OWN else own for name, own in told.declared.items()}
         self._scene = Parameters(declared)
         self._columns = (np.cumsum(self._scene.free) - 1)[self._entries]
         self.links = list(np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count))
@@ -169,7 +171,7 @@ class StateSpace:
 
     def geometry(self, states: Array, size: int) -> LinkGeometry:
         """The first `size` channel parameters (..., L, m), with their derivatives (..., L, m, n) by the state."""
-        values, slopes, facing = self._map.geometry(self.scene_of(states), curved=size == Channel.CURVED_SIZE)
+        values, slopes, facing = self._map.geometry(self.scene_of(states), curved=size >= Channel.CURVED_SIZE)
         jacobian = np.zeros((*values.shape[:-1], size, self.size))
         jacobian[..., self.scene] = slopes[..., :size, self._columns] * self._units
         return LinkGeometry(values[..., :size], jacobian, facing)
@@ -251,6 +253,7 @@ class StateSpace:
             covariance=whole[:size, :size],
             ue_velocities=np.where(lost_ues[:, None], np.nan, state[self.velocities].reshape(-1, 3)),
             ue_velocity_covariances=np.einsum("uiuj->uij", by_ue),
+            **heading_fields(self._scene.at(vector), whole),
         )
 
 

@@ -19,7 +19,7 @@ class ChainDelays(jf.Effect):
     std_s: float = number_field(1e-9, at_least=0, at_most=1e-3)
 
     def parameters(self, setup: jf.Setup) -> Mapping[str, jf.Parameter]:
-        return {"delays_s": jf.Parameter(np.zeros((setup.bs_count, setup.combiners.shape[2])), self.std_s)}
+        return {"delays_s": jf.Parameter(np.zeros((setup.bs_count, setup.chain_count)), self.std_s)}
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
         return factors.replace(chain_delays=factors.chain_delays + values["delays_s"])

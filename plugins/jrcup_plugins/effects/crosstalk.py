@@ -32,6 +32,6 @@ class Crosstalk(jf.Effect):
 
     def _pairs(self, setup: jf.Setup) -> Array:
         """(N, N) marks the chains that leak into each other."""
-        chains = np.arange(setup.combiners.shape[2])
+        chains = np.arange(setup.chain_count)
         apart = abs(chains[:, None] - chains)
         return (apart > 0) & (apart <= self.reach)

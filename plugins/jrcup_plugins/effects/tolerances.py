@@ -41,7 +41,7 @@ class ChainErrors(_Tolerances):
     """Each RF chain of each BS has an independent Gaussian error in phase and in gain."""
 
     def parameters(self, setup: jf.Setup) -> Mapping[str, jf.Parameter]:
-        return self._errors(setup.bs_count, setup.combiners.shape[2])
+        return self._errors(setup.bs_count, setup.chain_count)
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:
         return factors.scaled(chains=_gains(values))

@@ -1,5 +1,7 @@
 """A global matched search that keeps every candidate the data cannot rule out."""
 
+from typing import ClassVar
+
 import attrs
 
 import jrcup_framework as jf
@@ -15,6 +17,7 @@ class MatchedSearch(jf.ChannelEstimator):
     it, it gives the UE's range too.
     """
 
+    handles_any_antennas: ClassVar[bool] = True
     max_candidates: int = number_field(256, whole=True, at_least=1)
     """Two beams along an axis of the RIS give an exact alias for about every element on it."""
 

@@ -20,6 +20,7 @@ class Joint(jf.Localizer):
 
     handles_several_links: ClassVar[bool] = True
     handles_several_riss: ClassVar[bool] = True
+    handles_any_antennas: ClassVar[bool] = True
 
     def objection(self, setup: jf.Setup) -> str | None:
         # Only a surveyed RIS tells the UE's range from a curved wave.

@@ -20,6 +20,7 @@ class MaximumLikelihood(jf.Refiner):
     """
 
     handles_several_riss: ClassVar[bool] = True
+    handles_any_antennas: ClassVar[bool] = True
     max_iterations: int = number_field(30, whole=True, at_least=1)
 
     def objection(self, setup: jf.Setup) -> str | None:

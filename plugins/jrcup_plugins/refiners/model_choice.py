@@ -22,6 +22,7 @@ class ModelChoice(jf.Refiner):
     """
 
     handles_several_riss: ClassVar[bool] = True
+    handles_any_antennas: ClassVar[bool] = True
     max_echoes: int = number_field(24, whole=True, at_least=0, at_most=100)
     try_effects: Families = try_effects_field()
     leave_out: bool = flag_field(True)

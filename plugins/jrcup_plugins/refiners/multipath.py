@@ -20,6 +20,7 @@ class Multipath(jf.Refiner):
     """
 
     handles_several_riss: ClassVar[bool] = True
+    handles_any_antennas: ClassVar[bool] = True
     max_paths: int = number_field(24, whole=True, at_least=2, at_most=100)
 
     def objection(self, setup: jf.Setup) -> str | None:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, PlanarArray, array_field, box_field, flag_field, number_field
+from jrcup_framework.model import AnyArray, Array, array_field, box_field, flag_field, number_field
 from jrcup_framework.toolkit import kronecker_beams, profile_shape
 
 from .accuracy import LinkAccuracy
@@ -125,7 +125,7 @@ def _structured(
         gradients = (np.tensordot(by_combiners, bs_slopes, ((1, 2), (1, 2))), np.tensordot(ris_slopes, by_profiles))
         return value, np.concatenate(gradients, axis=None)
 
-    def aimed(array: PlanarArray, cosines: Array, along: tuple[int, ...]) -> list[Array]:
+    def aimed(array: AnyArray, cosines: Array, along: tuple[int, ...]) -> list[Array]:
         return [
             math.tau * array.spacing * rng.choice(cosines[:, axis], count) + rng.normal(0, 4 / array.shape[axis], count)
             for axis, count in enumerate(along)

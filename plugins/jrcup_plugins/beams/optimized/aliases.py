@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jrcup_framework.model import Array, PlanarArray, wrap
+from jrcup_framework.model import AnyArray, Array, wrap
 from jrcup_framework.toolkit import energy
 
 _SAFE_GAP = 0.15
@@ -18,7 +18,7 @@ class AliasPenalty:
     lies outside its main lobe. The SNR needed to tell the two apart is inverse to it.
     """
 
-    def __init__(self, array: PlanarArray, probes: Array, radius: float) -> None:
+    def __init__(self, array: AnyArray, probes: Array, radius: float) -> None:
         probes = probes[:: max(len(probes) // _PROBES, 1)]
         self._shape, self._probes = array.shape, array.steering(probes)
         widths, reach = 1 / (array.spacing * np.array(array.shape)), min(radius, 0.5 / array.spacing)

@@ -24,6 +24,8 @@ from .plane_waves import PlaneWaves
 
 _BATCH_VALUES = 2**19
 """Of a map's places, so many are computed at once that the largest arrays hold about this many numbers."""
+_STEEPEST = np.pi / 2 - 1e-4
+"""In rad. At a pitch of 90°, as for a phone that lies flat, the Euler angles could not turn a UE about every axis."""
 
 
 @attrs.frozen
@@ -89,7 +91,7 @@ class EchoCrlb(jf.BoundCalculator):
     def bounds(self, scenario: jf.Scenario) -> jf.Bounds:
         if not _is_plain(scenario):
             raise jf.InputError(
-                "echo-crlb takes one RIS, without effects, coupling or motion; use crlb or mcrb for those"
+                "echo-crlb takes one RIS and the paper's antennas, without effects, coupling or motion; use crlb"
             )
         realization = scenario.realization
         scene, heard = scenario.scene.parameters(realization.truth), realization.line_of_sight_gains[None] != 0
@@ -99,14 +101,15 @@ class EchoCrlb(jf.BoundCalculator):
 def _is_plain(scenario: jf.Scenario) -> bool:
     realization = scenario.realization
     is_still = realization.line_of_sight_dopplers is None
-    return not scenario.effects and realization.surface is None and len(scenario.by_ris) == 1 and is_still
+    is_ideal = not (scenario.effects or realization.truth.other_antennas)
+    return is_ideal and realization.surface is None and len(scenario.by_ris) == 1 and is_still
 
 
 def _general_root(scenario: jf.Scenario) -> tuple[Array, SceneFit | None]:
     """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together, and its source."""
     realization = scenario.realization
     setup, links = realization.truth, noiseless_links(scenario, realization.truth, realization.line_of_sight_signal())
-    shape = setup.bs_count, setup.ue_count, setup.ris_count * Channel.CURVED_SIZE
+    shape = setup.bs_count, setup.ue_count, setup.ris_count * setup.channel_size
     every = np.arange(np.prod(shape)).reshape(shape)
     root, fit = np.zeros((every.size, every.size)), None
     if links:
@@ -129,9 +132,12 @@ def _bounds(
     """For P scenes. `roots` is (P, L, 8, 8) for each link on its own, or (P, 1, 14 L, 14 L) for all together."""
     setup, count = scenario.realization.truth, len(roots)
     pairs = list(np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count))
-    size = roots.shape[1] * roots.shape[2] // len(pairs)
+    size, scene = roots.shape[1] * roots.shape[2] // len(pairs), scene.at(scene.vector.copy())
+    if "ue_orientations" in scene:
+        pitches = scene["ue_orientations"][..., 1]
+        pitches[abs(np.sin(pitches)) > np.sin(_STEEPEST)] -= np.pi / 2 - _STEEPEST
     channels, jacobian, _ = LinkMap(setup, pairs).geometry(
-        scene, curved=size == Channel.CURVED_SIZE, by_rotation=turns_freely(scene)
+        scene, curved=size == setup.channel_size, by_rotation=turns_freely(scene)
     )
     free, priors = scene.free, scene.prior_root
     stacked = (roots @ jacobian[:, :, :size].reshape(*roots.shape[:3], -1)).reshape(count, len(pairs) * size, -1)
@@ -143,13 +149,15 @@ def _bounds(
     units = np.ones(size)
     units[Channel.TWO_PATHS] = CHANNEL_UNITS[Channel.TWO_PATHS]
     of_channels = covariance_from_root(roots, np.resize(units, roots.shape[-1]))
-    if size == Channel.CURVED_SIZE:
+    if size == setup.channel_size:
         of_channels = np.einsum("plilj->plij", of_channels.reshape(count, len(pairs), size, len(pairs), size))
     # The channel's bounds are those of the first RIS's path.
     by_link = (count, setup.bs_count, setup.ue_count, setup.ris_count)
     channels, of_channels = channels.reshape(*by_link, -1)[:, :, :, 0], of_channels.reshape(*by_link, size, size)
-    found = bounds_from(scene.at(scene.vector[0]), covariance, channels, of_channels[:, :, :, 0])
-    shows_arrival = size == Channel.CURVED_SIZE and bool(roots[0, 0, :, Channel.ARRIVAL_COSINES].any())
+    found = bounds_from(
+        scene.at(scene.vector[0]), covariance, channels, of_channels[:, :, :, 0], flat_bs=setup.bs_array.is_flat
+    )
+    shows_arrival = size == setup.channel_size and bool(roots[0, 0, :, Channel.ARRIVAL_COSINES].any())
     counts = count_solutions(setup, channels[:, :, 0], heard[:, :, 0], shows_arrival=shows_arrival)
     velocities = None
     if fit is not None and scenario.realization.line_of_sight_dopplers is not None:

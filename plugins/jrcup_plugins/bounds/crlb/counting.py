@@ -24,6 +24,9 @@ def count_solutions(
     if setup.ue_count > 1 or setup.other_riss or not setup.measurable.all() or np.isnan(setup.ris_tilt).any():
         return [(None, None)] * count
     complete = np.asarray(heard.all(2))
+    if setup.antennas.at_ue.all():
+        # All three angles of the triangle are then measured, which leaves only one.
+        return [(1, 1) if own.any() else (None, None) for own in complete]
     found, owners = list[Array](), list[int]()
     for index in np.flatnonzero(complete.any(1)).tolist():
         bs = int(complete[index].argmax())

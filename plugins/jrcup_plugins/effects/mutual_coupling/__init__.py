@@ -11,7 +11,7 @@ import attrs
 import scipy.linalg
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, PlanarArray, array_field, flag_field, number_field
+from jrcup_framework.model import AnyArray, Array, array_field, flag_field, number_field
 
 from .thin_wire import scattering_matrix
 
@@ -58,7 +58,7 @@ class MutualCoupling(jf.Effect):
         blocks = [self.matrix(own.ris_array, setup.carrier) for own in setup.by_ris]
         return factors.replace(scattering=scipy.linalg.block_diag(*blocks) if setup.other_riss else blocks[0])
 
-    def matrix(self, array: PlanarArray, carrier: float) -> Array:
+    def matrix(self, array: AnyArray, carrier: float) -> Array:
         """`S` (N_R, N_R)."""
         if array.size > _MAX_ELEMENTS:
             raise jf.InputError(f"coupling is limited to {_MAX_ELEMENTS} RIS elements, not {array.size}")

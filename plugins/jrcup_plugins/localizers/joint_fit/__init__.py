@@ -23,6 +23,7 @@ class JointFit(jf.Localizer):
 
     handles_several_links: ClassVar[bool] = True
     handles_several_riss: ClassVar[bool] = True
+    handles_any_antennas: ClassVar[bool] = True
     max_echoes: int = number_field(24, whole=True, at_least=0, at_most=100)
     try_effects: Families = try_effects_field()
 

@@ -1,0 +1,125 @@
+"""The patterns of antennas and cells: how an effect states one, and a measured table as such an effect."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import attrs
+import numpy as np
+
+from ..errors import InputError
+from .effect import Effect, Factors, checked_device
+from .fields import Array, array_field, converted_field
+from .setup import Setup
+
+_DEGREE = 3
+"""Cubic splines miss a smooth pattern that is sampled every 5° by about a millionth, and straight lines by 10⁻³."""
+_ROUNDING = 1e-6
+"""In rad: that of angles in single precision."""
+
+
+def pattern_of(factors: Factors, device: str, vectors: Array, elements: slice = slice(None)) -> Array:
+    """(..., 1 or elements) a device's amplitudes for waves along the local unit `vectors` (..., 3)."""
+    return _product(_gains(factors, device, vectors), vectors, elements)
+
+
+def differing_pattern(factors: Factors, device: str, elements: slice = slice(None)) -> Callable[[Array], Array] | None:
+    """`pattern_of` without the patterns that all elements share, which only scale a path. None if no other is left."""
+    ahead = np.eye(3)[:1]
+    own = [gains for name, gains in factors.patterns if name == device and _checked(gains, ahead).shape[-1] > 1]
+    return (lambda vectors: _product((_checked(gains, vectors) for gains in own), vectors, elements)) if own else None
+
+
+def _gains(factors: Factors, device: str, vectors: Array) -> Iterable[Array]:
+    return (_checked(gains, vectors) for name, gains in factors.patterns if name == device)
+
+
+def _checked(gains: Callable[[Array], Array], vectors: Array) -> Array:
+    """A pattern is always called with rows (n, 3)."""
+    found = np.asarray(gains(rows := vectors.reshape(-1, 3)))
+    if found.shape[:1] != rows.shape[:1] or found.ndim > 2 or not np.isfinite(found).all():
+        raise InputError(
+            f"a pattern must give finite amplitudes (n,) or (n, elements) for n vectors, not {found!r:.60}"
+        )
+    return found.reshape(*vectors.shape[:-1], found.shape[1] if found.ndim == 2 else 1)
+
+
+def _product(gains: Iterable[Array], vectors: Array, elements: slice) -> Array:
+    product = np.ones((*vectors.shape[:-1], 1))
+    for own in gains:
+        product = product * (own[..., elements] if own.shape[-1] > 1 else own)
+    return product
+
+
+def check_patterns(factors: Factors, setup: Setup) -> None:
+    sizes = {"bs": setup.bs_array.size, "ris": len(factors.elements), "ue": setup.ue_array.size}
+    for device, gains in factors.patterns:
+        if (count := _checked(gains, np.eye(3)[:1]).shape[-1]) not in (1, sizes[device]):
+            raise InputError(f"{device}_pattern is for {count} elements, but there are {sizes[device]}; give 1 or all")
+
+
+class _Splines:
+    """Through a table (elements, A, E), over azimuth and elevation. It is called as a pattern."""
+
+    def __init__(self, table: Array, azimuths: Array, elevations: Array) -> None:
+        from scipy.interpolate import NdBSpline, make_interp_spline
+
+        values = np.ascontiguousarray(np.moveaxis(table, 0, -1)).view(float)
+        knots, degrees, bounds = [], [], []
+        for axis, given in enumerate((azimuths, elevations)):
+            angles, values = np.sort(given), values.take(np.argsort(given), axis)
+            if len(angles) == 1:
+                angles, values = angles + np.array([0, 1]), values.repeat(2, axis)
+            elif not axis and 2 * np.pi - np.ptp(angles) < 1.5 * np.diff(angles).max():
+                # A grid that goes all around is continued past its seam.
+                count = int(np.sum(angles < angles[0] + 2 * np.pi - _ROUNDING))
+                turns, rows = np.divmod(np.arange(-2 * _DEGREE, count + 2 * _DEGREE + 1), count)
+                angles, values = angles[rows] + 2 * np.pi * turns, values[rows]
+            spline = make_interp_spline(angles, values, min(_DEGREE, len(angles) - 1), axis=axis)
+            values = np.moveaxis(spline.c, 0, axis)
+            knots.append(spline.t)
+            degrees.append(spline.k)
+            bounds.append(angles[[0, -1]])
+        self._splines = NdBSpline(tuple(knots), np.ascontiguousarray(values), tuple(degrees))
+        self._low, self._high = np.transpose(bounds)
+
+    def __call__(self, vectors: Array) -> Array:
+        (x, y, z), middle = vectors.T, (self._low[0] + self._high[0]) / 2
+        azimuths = middle + np.angle((x + 1j * y) * np.exp(-1j * middle))
+        angles = np.column_stack([azimuths, np.arctan2(z, np.hypot(x, y))]).clip(self._low, self._high)
+        return np.ascontiguousarray(self._splines(angles)).view(complex)
+
+
+@attrs.frozen(eq=False, repr=False)
+class PatternTable(Effect):
+    """Each element's measured complex amplitude for a wave from each direction, on top of the phase of its place.
+
+    `table` is (1 or elements, A, E), on a grid of A azimuths and E elevations in the axes of the `device`, which is
+    "bs", "ris" or "ue". The azimuth runs from +x towards +y, and the elevation from the x-y plane. Cubic splines
+    join the points. Beyond the grid, the amplitude is that of its edge.
+    """
+
+    device: str = converted_field(checked_device, attrs.NOTHING)
+    table: Array = array_field(("elements", "A", "E"), dtype=complex, stacked=True)
+    azimuths: Array = array_field(("A",), key="azimuth_deg")
+    elevations: Array = array_field(("E",), key="elevation_deg")
+    _amplitudes: _Splines = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.table.shape[1:] != (grid := (len(self.azimuths), len(self.elevations))):
+            swapped = "; its axes look swapped" * (self.table.shape[:0:-1] == grid)
+            raise InputError(f"table has shape {self.table.shape}, but azimuths and elevations ask for {grid}{swapped}")
+        for name, angles in (("azimuths", self.azimuths), ("elevations", self.elevations)):
+            if len(np.unique(angles)) < len(angles):
+                raise InputError(f"{name} holds an angle twice; give each once")
+        if np.ptp(self.azimuths) > 2 * np.pi + _ROUNDING:
+            raise InputError("azimuths spans more than a full turn; check the unit")
+        if abs(self.elevations).max() > np.pi / 2 + _ROUNDING:
+            raise InputError("elevations passes a right angle; count it from the x-y plane, and not from the zenith")
+        if not self.table.any():
+            raise InputError("table holds only zeros; give the amplitudes that were measured")
+        object.__setattr__(self, "_amplitudes", _Splines(self.table, self.azimuths, self.elevations))
+
+    def apply(self, factors: Factors, values: Mapping[str, Array], setup: Setup) -> Factors:
+        return factors.with_pattern(self.device, self._amplitudes)
+
+    def __repr__(self) -> str:
+        return f"PatternTable({self.device!r}, {self.table.shape})"
