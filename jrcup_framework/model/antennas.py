@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from ..errors import InputError
+from .arrays import NO_PERIOD
 from .atoms import AnyArray, PlanarArray
 from .fields import Array, checked_array
 
@@ -56,6 +57,14 @@ class Antennas:
         ues = tuple(End(setup.ue_array, at_ue[ue % len(at_ue)]) for ue in range(setup.ue_count))
         measurable = (np.any([end.measurable for end in ends], 0) for ends in (bss, ues))
         return cls(bss, ues, setup.downlink, next(measurable), next(measurable), any(end.sweeps for end in bss + ues))
+
+    @property
+    def ue_periods(self) -> Array:
+        """(2,) what a direction at a UE is known modulo.
+
+        A grid's grating lobes are left to the search, as each copy gives another angle between the paths.
+        """
+        return np.full(2, NO_PERIOD) if (array := self.ues[0].array).is_flat else array.periods
 
     def receiver(self, bs: int, ue: int) -> End:
         return self.ues[ue] if self.downlink else self.bss[bs]

@@ -17,7 +17,7 @@ from .geometry import across_ray, unit_vector
 
 _NO_EXTENT = 1e-3
 """In wavelengths: elements that are spread less than this along an axis show no direction along it."""
-_NO_PERIOD = 1e3
+NO_PERIOD = 1e3
 """Stands for the period of a direction that does not repeat. No cosine or elevation comes near it."""
 
 
@@ -135,7 +135,7 @@ class ElementArray(ComparedByContent, AntennaArray):
     @cached_property
     def periods(self) -> Array:
         """(2,) what a direction is known modulo. Grating lobes are not counted here, as a search finds them."""
-        return np.array([_NO_PERIOD if self.is_flat else math.tau, _NO_PERIOD])
+        return np.array([NO_PERIOD if self.is_flat else math.tau, NO_PERIOD])
 
     @cached_property
     def beamwidths(self) -> Array:

@@ -100,7 +100,9 @@ def geometric_part(setup: Setup, bs: int, parameters: Array) -> Array:
 
 def channel_periods(setup: Setup, ue: int, ris: int) -> Array:
     """(14 or 20,) what each channel parameter of a link is known modulo."""
-    return _for_all_entries(CURVED_PERIODS, setup.by_ris[ris].periods[ue], setup.ue_array.periods)[: setup.channel_size]
+    return _for_all_entries(CURVED_PERIODS, setup.by_ris[ris].periods[ue], setup.antennas.ue_periods)[
+        : setup.channel_size
+    ]
 
 
 def channel_lobes(setup: Setup, ue: int, ris: int) -> Array:

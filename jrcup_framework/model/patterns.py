@@ -1,6 +1,7 @@
 """The patterns of antennas and cells: how an effect states one, and a measured table as such an effect."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -14,22 +15,36 @@ _DEGREE = 3
 """Cubic splines miss a smooth pattern that is sampled every 5° by about a millionth, and straight lines by 10⁻³."""
 _ROUNDING = 1e-6
 """In rad: that of angles in single precision."""
+_AHEAD = np.eye(3)[:1]
 
 
-def pattern_of(factors: Factors, device: str, vectors: Array, elements: slice = slice(None)) -> Array:
-    """(..., 1 or elements) a device's amplitudes for waves along the local unit `vectors` (..., 3)."""
-    return _product(_gains(factors, device, vectors), vectors, elements)
+class Pattern(NamedTuple):
+    """The product of some patterns of one array. A RIS's elements run from `first` to `end` among those of all."""
+
+    parts: tuple[Callable[[Array], Array], ...]
+    first: int | None = None
+    end: int | None = None
+
+    def __call__(self, vectors: Array) -> Array:
+        """(..., 1 or elements) the amplitudes for waves along the local unit `vectors` (..., 3)."""
+        product = np.ones((*vectors.shape[:-1], 1))
+        for own in (_checked(part, vectors) for part in self.parts):
+            product = product * (own[..., self.first : self.end] if own.shape[-1] > 1 else own)
+        return product
 
 
-def differing_pattern(factors: Factors, device: str, elements: slice = slice(None)) -> Callable[[Array], Array] | None:
+def pattern_of(factors: Factors, device: str, elements: slice = slice(None)) -> Pattern:
+    """All that the factors hold for a "bs", a "ris" or a "ue"."""
+    return Pattern(tuple(own for name, own in factors.patterns if name == device), elements.start, elements.stop)
+
+
+def differing_pattern(factors: Factors, device: str, elements: slice = slice(None)) -> Pattern | None:
     """`pattern_of` without the patterns that all elements share, which only scale a path. None if no other is left."""
-    ahead = np.eye(3)[:1]
-    own = [gains for name, gains in factors.patterns if name == device and _checked(gains, ahead).shape[-1] > 1]
-    return (lambda vectors: _product((_checked(gains, vectors) for gains in own), vectors, elements)) if own else None
-
-
-def _gains(factors: Factors, device: str, vectors: Array) -> Iterable[Array]:
-    return (_checked(gains, vectors) for name, gains in factors.patterns if name == device)
+    if not factors.patterns:
+        return None
+    whole = pattern_of(factors, device, elements)
+    parts = tuple(own for own in whole.parts if _checked(own, _AHEAD).shape[-1] > 1)
+    return whole._replace(parts=parts) if parts else None
 
 
 def _checked(gains: Callable[[Array], Array], vectors: Array) -> Array:
@@ -42,17 +57,10 @@ def _checked(gains: Callable[[Array], Array], vectors: Array) -> Array:
     return found.reshape(*vectors.shape[:-1], found.shape[1] if found.ndim == 2 else 1)
 
 
-def _product(gains: Iterable[Array], vectors: Array, elements: slice) -> Array:
-    product = np.ones((*vectors.shape[:-1], 1))
-    for own in gains:
-        product = product * (own[..., elements] if own.shape[-1] > 1 else own)
-    return product
-
-
 def check_patterns(factors: Factors, setup: Setup) -> None:
     sizes = {"bs": setup.bs_array.size, "ris": len(factors.elements), "ue": setup.ue_array.size}
     for device, gains in factors.patterns:
-        if (count := _checked(gains, np.eye(3)[:1]).shape[-1]) not in (1, sizes[device]):
+        if (count := _checked(gains, _AHEAD).shape[-1]) not in (1, sizes[device]):
             raise InputError(f"{device}_pattern is for {count} elements, but there are {sizes[device]}; give 1 or all")
 
 

@@ -74,7 +74,7 @@ class _ArrayView:
         self._directions = device.array.directions(local)
         self._curvatures = 1 / np.maximum(rays.ranges[:, _FIRST_END if is_first else _LAST_END], 1e-9)
         is_heard = (local[:, 0] if device.kind == "ris" else device.array.facing(local)) > 0
-        self.gains = pattern_of(factors, device.kind, local, device.elements) * is_heard[:, None]
+        self.gains = pattern_of(factors, device.kind, device.elements)(local) * is_heard[:, None]
         """(rays, 1 or elements) the elements' amplitudes, and 0 behind the array."""
 
     def response(self, waves: Waves) -> Array:

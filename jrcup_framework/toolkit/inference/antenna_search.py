@@ -11,17 +11,19 @@ from typing import Final
 
 import numpy as np
 
+from ...model.atoms import Aperture
 from ...model.fields import Array
 from ...model.motion import doppler_phases
 from ...model.waves import centre_phase
 from ..algebra import TINY, energy, newton_steps
 from ..chance import MARGIN, best_of_places
-from ..search.grids import direction_grid, distinct_peaks
+from ..search.grids import KEPT_SHARE, Axis, axis_on_grid, distinct_peaks, high_scores, in_single_precision
 from ..search.peaks import Peak, best_peaks
 from ..search.residual import LinkResidual
 from ..search.shifts import explains_far_more
+from ..signal.ends import Elements
 from ..signal.ray_signal import RaySignal
-from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
+from ..signal.rays import NO_RAY, NO_RIS, SAME_WAY, Ray, RayKind, RayTable
 from .noise import LinkNoise
 from .ray_search import FoundPath, RaySearch
 
@@ -30,14 +32,12 @@ _FINE_WORK, _MOST_WORK = 2**24, 2**29
 
 Past the second, which takes some tenths of a second, it does not span the Doppler shifts as well.
 """
-_AT_ONCE = 2**17
-"""The most scores that are held at a time. More would not fit in the cache."""
-_KEPT_SHARE, _STARTS = 0.5, 3
-"""Between the points of the grid a peak may lose half its score. So many more peaks than are wanted are refined."""
+_STARTS = 3
+"""So many more of the grid's peaks than are wanted are refined, as the best may lie between its points."""
 _ITERATIONS, _STEP = 8, 1e-5
 """Of Gauss-Newton; and the step of its forward differences, in main lobes."""
-_SAME_PEAK = 0.15
-"""In main lobes."""
+_OTHER_LOBE = 0.8
+"""In main lobes: a point of the grid that is so far from a higher one may belong to another peak."""
 
 
 class _Entry:
@@ -111,7 +111,10 @@ class AntennaSearch(RaySearch):
         price = best_of_places(len(gains) * self.samples.swept_directions) + MARGIN / 2
         # Among echoes there are many such searches, so only the cheap ones are made.
         is_affordable = self._work(ris, moving, 2) <= (_FINE_WORK if self.rays.has_echoes else _MOST_WORK)
-        may_move = is_affordable and (ris != NO_RIS or self.samples.setup.antennas.sweep)
+        if ris == NO_RIS:
+            may_move = is_affordable and self.samples.setup.antennas.sweep
+        else:
+            may_move = is_affordable and (ris not in self.rays.heard_riss or bool(self.rays.moves.any()))
         if not (may_move and explains_far_more(float(energy(gains)), 2 * path.nats, gains, price)):
             return path
         other = self._peaks(matrix, ris, moving, delay)[0]
@@ -155,22 +158,47 @@ class AntennaSearch(RaySearch):
         setup = self.samples.setup
         arrays = setup.bs_array, setup.ue_array, setup.by_ris[max(ris, 0)].ris_array
         widths = np.concatenate([*(own.beamwidths for own in arrays), [setup.doppler_resolution]])
-        return widths, np.concatenate([*(own.periods for own in arrays), [1 / setup.interval]])
+        return widths, np.r_[arrays[0].periods, setup.antennas.ue_periods, arrays[-1].periods, 1 / setup.interval]
 
-    def _grids(self, ris: int, point: Array, steps_a_lobe: int) -> list[Array]:
-        """(n, 2) at the receiver, at the transmitter and at the RIS; and the shifts (n,)."""
-        ends, (sender, receiver), setup = self.signal.ends, self._entries_of_ends, self.samples.setup
-        axes = [(ends.receiver, receiver, 1.0), (ends.transmitter, sender, 1.0), (ends.riss[ris], _Entry.RIS, 2.0)]
-        grids = [
-            direction_grid(own.array, radius, steps_a_lobe) if np.isnan(point[entries]).any() else point[None, entries]
-            for own, entries, radius in axes
-        ]
-        shifts = np.fft.fftfreq(steps_a_lobe * len(setup.burst_times), setup.interval)
-        return [*grids, shifts if np.isnan(point[_Entry.DOPPLER]) else point[[_Entry.DOPPLER]]]
+    @cached_property
+    def _apertures(self) -> tuple[Aperture, Aperture]:
+        """The receiver's and the transmitter's beams of all transmissions in a row."""
+        ends = self.signal.ends
+        # A beam that never changes leaves no direction to search, and so its first element can stand for it.
+        precoder = np.eye(ends.transmitter.array.size, 1) if ends.precoder is None else ends.precoder
+        combiners = np.hstack(list(ends.combiners))
+        return Aperture(ends.receiver.array, combiners.T), Aperture(ends.transmitter.array, precoder.T)
+
+    def _axes(self, ris: int, point: Array, steps_a_lobe: int) -> list[Axis]:
+        """The directions that are tried at the receiver, at the transmitter and at the RIS."""
+        ends, (sender, receiver), reaches = self.signal.ends, self._entries_of_ends, self._lobes(ris)[1] / 2
+        at_ris = Elements(ends.riss[ris].array), self.signal.surfaces[ris].aperture, _Entry.RIS, 2.0
+        axes = []
+        for elements, aperture, entries, radius in [
+            (ends.receiver, self._apertures[0], receiver, 1.0),
+            (ends.transmitter, self._apertures[1], sender, 1.0),
+            at_ris,
+        ]:
+            if np.isnan(point[entries]).any():
+                axes.append(axis_on_grid(elements, aperture, tuple(reaches[entries]), radius, steps_a_lobe))
+            else:
+                axes.append(Axis.at(elements, aperture, point[None, entries]))
+        return axes
+
+    def _shifts(self, point: Array, steps_a_lobe: int) -> Array:
+        setup, shift = self.samples.setup, point[_Entry.DOPPLER]
+        return np.fft.fftfreq(steps_a_lobe * len(setup.burst_times), setup.interval) if np.isnan(shift) else shift[None]
 
     def _work(self, ris: int, point: Array, steps_a_lobe: int) -> int:
-        at_receiver, *others = map(len, self._grids(ris, point, steps_a_lobe))
-        return min(at_receiver, self._receiver_peaks(1)) * math.prod(others) * len(self.residual.amplitudes)
+        """The products that a search on this grid takes."""
+        (sender, receiver), widths = self._entries_of_ends, self._lobes(ris)[0]
+        counts = np.where(np.isnan(point), np.maximum(steps_a_lobe * 2 / widths, 1), 1)
+        counts[_Entry.RIS] *= np.where(
+            np.isnan(point[_Entry.RIS]), np.minimum(2, self._lobes(ris)[1][_Entry.RIS] / 2), 1
+        )
+        at_receiver = min(counts[receiver].prod(), self._receiver_peaks(1))
+        others = counts[sender].prod() * counts[_Entry.RIS].prod() * len(self._shifts(point, steps_a_lobe))
+        return round(at_receiver * others * len(self.residual.amplitudes))
 
     def _receiver_peaks(self, limit: int) -> int:
         """How many directions at the receiver are followed. Several chains show them without the other directions."""
@@ -178,42 +206,32 @@ class AntennaSearch(RaySearch):
             return np.iinfo(int).max
         return limit + _STARTS * (_STARTS if self.signal.ends.combiner_sweeps else 1)
 
-    @cached_property
-    def _responses(self) -> dict[tuple[bool, bytes], Array]:
-        """Those on the grids, which several searches of one residual share."""
-        return {}
-
-    def _on_grid(self, grid: Array, *, is_receiver: bool) -> Array:
-        if (key := (is_receiver, grid.tobytes())) not in self._responses:
-            ends = self.signal.ends
-            rows = ends.received(ends.receiver.plane(grid)) if is_receiver else ends.sent(ends.transmitter.plane(grid))
-            self._responses[key] = (rows / (abs(rows).max() + TINY)).astype(np.complex64)
-        return self._responses[key]
-
     def _starts(self, matrix: Array, ris: int, point: Array, limit: int) -> Array:
         """(n, 7) the distinct peaks on the grid, as if the noise were white: a RIS's would hide its own direction."""
-        steps = 3 if self._work(ris, point, 3) <= _FINE_WORK else 2
-        (at_receiver, at_sender, sums, shifts), (widths, periods) = self._grids(ris, point, steps), self._lobes(ris)
-        received, (sender, receiver) = self._on_grid(at_receiver, is_receiver=True), self._entries_of_ends
-        matrix = (matrix / (abs(matrix).max() + TINY)).astype(np.complex64)
+        steps, (widths, periods) = 3 if self._work(ris, point, 3) <= _FINE_WORK else 2, self._lobes(ris)
+        (at_receiver, received), (at_sender, sent), (sums, gains) = self._axes(ris, point, steps)
+        (sender, receiver), shifts = self._entries_of_ends, self._shifts(point, steps)
+        received, matrix = received.reshape(len(received), -1, matrix.shape[1]), in_single_precision(matrix)
         beams = np.vecdot(received, matrix) if received.shape[1] > 1 else received[:, 0].conj() @ matrix.T
         sizes = energy(received) + np.float32(1e-12)
         if (count := self._receiver_peaks(limit)) < len(at_receiver):
             power = (abs(beams) ** 2 / sizes).sum(1)
-            high = np.flatnonzero(power - power.min() >= _KEPT_SHARE**2 * np.ptp(power))
+            high = np.flatnonzero(power - power.min() >= KEPT_SHARE**2 * np.ptp(power))
             high = high[distinct_peaks(power[high], at_receiver[high], widths[receiver] / 2, periods[receiver], count)]
             at_receiver, beams, sizes = at_receiver[high], beams[high], sizes[high]
-        sent, shape = self._on_grid(at_sender, is_receiver=False), (-1, len(matrix))
-        rows = (beams[:, None] * sent.conj()).reshape(shape)
-        weights = np.broadcast_to(sizes[:, None] * abs(sent) ** 2, (len(beams), len(sent), len(matrix))).reshape(shape)
-        columns = self._over_time(ris, sums.repeat(len(shifts), 0), np.tile(shifts, len(sums)))
-        cells, scores = _high_scores(rows, weights, (columns / (abs(columns).max() + TINY)).astype(np.complex64))
-        counts = len(at_receiver), len(at_sender), len(sums), len(shifts)
-        by_receiver, by_sender, by_sum, by_shift = np.unravel_index(cells, counts)
+        rows = beams[:, None] * sent.conj()
+        weights = np.broadcast_to(sizes[:, None] * abs(sent) ** 2, rows.shape).reshape(-1, len(matrix))
+        columns = in_single_precision(self.residual.amplitudes[None]) * (1 if ris == NO_RIS else gains)
+        if len(shifts) == 1 and not shifts[0]:
+            columns = self._part(columns[..., None], ris)[..., 0].astype(np.complex64)
+        turns = doppler_phases(shifts, self.samples.setup.burst_times).astype(np.complex64)
+        cells, scores = high_scores(rows.reshape(weights.shape), weights, turns, columns)
+        counts = len(at_receiver), len(at_sender), len(shifts), len(sums)
+        by_receiver, by_sender, by_shift, by_sum = np.unravel_index(cells, counts)
         points = np.empty((len(cells), _Entry.SIZE))
         points[:, receiver], points[:, sender] = at_receiver[by_receiver], at_sender[by_sender]
         points[:, _Entry.RIS], points[:, _Entry.DOPPLER] = sums[by_sum], shifts[by_shift]
-        return points[distinct_peaks(scores, points, 0.8 * widths, periods, limit + _STARTS)]
+        return points[distinct_peaks(scores, points, _OTHER_LOBE * widths, periods, limit + _STARTS)]
 
     def _peaks(self, matrix: Array, ris: int, point: Array, delay: float, limit: int = 1) -> list[FoundPath]:
         """Up to `limit`, best first."""
@@ -231,7 +249,7 @@ class AntennaSearch(RaySearch):
                 float(points[own, _Entry.DOPPLER]),
                 points[own, _Entry.UE],
             )
-            for own in distinct_peaks(nats, points, _SAME_PEAK * widths, periods, limit)
+            for own in distinct_peaks(nats, points, SAME_WAY * widths, periods, limit)
         ]
 
     def _climbed(self, matrix: Array, ris: int, points: Array, is_open: Array) -> Array:
@@ -260,25 +278,8 @@ class AntennaSearch(RaySearch):
             is_done = is_higher & (promised < 1e-3 * reached + 0.05)
             best[active[is_done]] = points[active[is_done]]
             # A peak that cannot reach half the best one's score is neither the path nor an alias.
-            active = active[~is_done & (reached + 2 * promised > _KEPT_SHARE * scores.max() - 2 * MARGIN)]
+            active = active[~is_done & (reached + 2 * promised > KEPT_SHARE * scores.max() - 2 * MARGIN)]
         return best
-
-
-def _high_scores(rows: Array, weights: Array, columns: Array) -> tuple[Array, Array]:
-    """Of all `|row · conj(column)|² / (weights · |column|²)`, those near the best: their flat indices and values."""
-    conjugate, powers = np.ascontiguousarray(columns.conj().T), np.ascontiguousarray(abs(columns.T) ** 2)
-    floor, step = np.float32(1e-3 * weights.mean(0) @ powers.mean(1) + 1e-30), max(_AT_ONCE // len(columns), 1)
-    cells, values, top = [], [], 0.0
-    for start in range(0, len(rows), step):
-        scores = np.abs(rows[start : start + step] @ conjugate).ravel()
-        scores *= scores
-        scores /= (weights[start : start + step] @ powers).ravel() + floor
-        top = max(top, float(scores.max()))
-        high = np.flatnonzero(scores >= _KEPT_SHARE * top)
-        cells.append(start * len(columns) + high)
-        values.append(scores[high])
-    is_high = (scores := np.concatenate(values)) >= _KEPT_SHARE * top
-    return np.concatenate(cells)[is_high], scores[is_high]
 
 
 def search_for(signal: RaySignal, rays: RayTable, residual: LinkResidual, noise: LinkNoise, nats: Array) -> RaySearch:

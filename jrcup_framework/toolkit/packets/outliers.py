@@ -139,7 +139,7 @@ def _is_aimed(link: Link, packet: int) -> bool:
 def _best_share(aperture: Aperture, pattern: Array) -> float:
     if isinstance(aperture.array, PlanarArray):
         return direction_scan(aperture, 2.0).peaks(pattern)[0].score
-    return float(abs(unit(aperture.response(direction_grid(aperture.array, 2.0, 3))) @ pattern).max() ** 2)
+    return float(abs(unit(aperture.response(direction_grid(aperture.array, (2.0, 2.0), 2.0, 3))) @ pattern).max() ** 2)
 
 
 def _arrives_by_a_ris(point: Evaluation, left: Array) -> Array:

@@ -4,14 +4,14 @@ A transmitter's beam multiplies the path's factor over the transmissions. A fixe
 chains. A combiner that changes joins the two, so the path is then a sum with one term for each chain.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.atoms import AnyArray, PlanarArray
 from ...model.effect import Factors
 from ...model.fields import Array
-from ...model.patterns import differing_pattern
+from ...model.patterns import Pattern, differing_pattern
 from ...model.receiver import chain_outputs
 from ...model.waves import Waves, centre_phase
 from .samples import WhitenedSamples
@@ -21,11 +21,11 @@ _PATTERN_STEP = 1e-6
 """In a direction: about the root of the error of a spline, as suits a forward difference."""
 
 
-class Elements:
+class Elements(NamedTuple):
     """An array with the patterns that differ between its elements."""
 
-    def __init__(self, array: AnyArray, pattern: Callable[[Array], Array] | None = None) -> None:
-        self.array, self.pattern = array, pattern
+    array: AnyArray
+    pattern: Pattern | None = None
 
     def gains(self, directions: Array) -> Array:
         """(..., 1 or elements) the patterns' amplitudes."""

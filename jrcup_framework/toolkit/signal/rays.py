@@ -306,5 +306,5 @@ def lobes_apart(samples: WhitenedSamples, ris: int, first: Array, second: Array)
 
 def lobes_at_ue(samples: WhitenedSamples, first: Array, second: Array) -> Array:
     """(...) how far two directions (..., 2) at the UE are apart, in main lobes."""
-    array = samples.setup.ue_array
-    return (abs(wrap(first - second, array.periods)) / array.beamwidths).max(-1)
+    setup = samples.setup
+    return (abs(wrap(first - second, setup.antennas.ue_periods)) / setup.ue_array.beamwidths).max(-1)

@@ -125,7 +125,7 @@ def described(point: Evaluation, pairs: Pairs, rays: RayTable | None = None, **f
         place = wrap(place, own.periods[samples.ue_index, Channel.REFLECTED])
         more: dict[str, Any] = {"doppler": shift or None}
         if own.antennas.at_ue.any():
-            gain, more["ue_cosines"] = gain / centre_phase(own.ue_array, at_ue), wrap(at_ue, own.ue_array.periods)
+            gain, more["ue_cosines"] = gain / centre_phase(own.ue_array, at_ue), wrap(at_ue, own.antennas.ue_periods)
         if point.signal.curved and not fields.get("line_of_sight"):
             reaching = 0 if inbound == NO_RAY else rays.places[inbound, Ray.RIS_CURVATURE]
             more["curvatures"] = [*rays.places[arriving, _CURVATURES], reaching]
