@@ -59,16 +59,21 @@ def unheard_paths(search: RaySearch, *, may_curve: bool) -> list[RisPath]:
 
 
 def _with_any_antennas(search: AntennaSearch) -> list[RisPath]:
-    """Only paths that are likelier than chance: where beams sweep, part of any echo's gains passes for a RIS's."""
+    """Only paths that are likelier than chance, and than a static echo.
+
+    Where beams sweep, part of any echo's gains passes for a RIS's.
+    """
     riss, found = set(range(search.samples.setup.ris_count)) - set(search.rays.heard_riss), []
     loud = (search.loud_delays(kind, _DELAYS) for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss)
     for delay in dict.fromkeys(chain(*loud)):
+        as_echo = search.best_path(RayKind.STATIC, delay).nats if search.samples.setup.antennas.sweep else 0
         for ris in riss:
             path, vector = search.best_path(RayKind.OUTBOUND, delay, ris=ris), np.zeros(Channel.TWO_PATHS.stop)
-            vector[Channel.REFLECTED], gains = path.place, search.gains_of(path)
-            peak = RisPeak(path.nats, vector, gains, doppler=path.doppler)
-            found.append(_path(search, ris, gains, peak)._replace(at_ue=path.at_ue))
-        if max(own.odds for own in found) > MARGIN:
+            if path.nats > as_echo:
+                vector[Channel.REFLECTED], gains = path.place, search.gains_of(path)
+                peak = RisPeak(path.nats, vector, gains, doppler=path.doppler)
+                found.append(_path(search, ris, gains, peak)._replace(at_ue=path.at_ue))
+        if any(own.odds > MARGIN for own in found):
             break
     return sorted((own for own in found if own.odds > 0), key=lambda own: -own.odds)
 
@@ -111,7 +116,9 @@ def unheard_ris(fit: ModelFit) -> Iterator[Move]:
             rays = with_peak(point.rays, path.ris, path.peak).with_newest_at_ue(path.at_ue)
             if signal.needs_geometry(path.ris):
                 rays = curved_starts(signal.samples, signal.factors, rays, path.ris, path.gains)[0]
-            yield Move(("RIS", index, path.ris, len(rays.kinds)), path.odds, fit.model.with_link(index, rays))
+            # It then competes with the echoes that could stand in for it, and so is scored as they are.
+            score = path.peak.score / fit.search(index).noise.levels[RayKind.STATIC] if sweep else path.odds
+            yield Move(("RIS", index, path.ris, len(rays.kinds)), score, fit.model.with_link(index, rays))
 
 
 def unheard_direct_path(fit: ModelFit) -> Iterator[Move]:

@@ -132,7 +132,7 @@ def refine_paths(
 
     def fitted(outliers: Outliers) -> ModelFit:
         if has_moves:
-            return chosen(started(outliers), try_effects, max_echoes, [*moves, *[unheard_ris] * bool(max_echoes)])
+            return chosen(started(outliers), try_effects, max_echoes, moves)
         effort = FINE._replace(iterations=max_iterations)
         return started(outliers).model.fit(effort).in_new_noise(effort)
 
@@ -196,9 +196,11 @@ def chosen(fit: ModelFit, try_effects: Sequence[Sequence[Effect]], max_echoes: i
     thorough: list[Moves] = [EffectMoves(try_effects), *[motion] * bool(try_effects or max_echoes), *moves]
     if not max_echoes:
         return choose_model(fit, [], thorough)
-    return choose_model(
-        fit, [MoreEchoes(max_echoes), mistaken_for_ris], [*thorough, relocations, CloseEcho(max_echoes)]
-    )
+    quick: list[Moves] = [MoreEchoes(max_echoes), mistaken_for_ris]
+    if fit.model.scene is None:
+        # Where beams sweep, static echoes can stand in for a RIS's path, so it must be on offer whenever they are.
+        (quick if setup.antennas.sweep else thorough).append(unheard_ris)
+    return choose_model(fit, quick, [*thorough, relocations, CloseEcho(max_echoes)])
 
 
 def _holds_any(fit: ModelFit, given: Sequence[ChannelEstimate]) -> bool:
