@@ -18,6 +18,7 @@ from ..model.geometry import rotation_matrix, wrap
 from ..model.layout import Channel
 from ..model.parameters import Parameters
 from ..pipeline import pipeline
+from ..toolkit.chance import AMBIGUITY_MARGIN
 from .hardware import Hardware
 from .observations import Track
 from .record import Calibration, HeldOut, difference, identity
@@ -29,8 +30,6 @@ _LEAST_CAPTURES = 3
 _MAX_CHECKED, _SAME_HEIGHT = 100, 0.01
 _LOST_DIRECT = 0.25
 """In main lobes: a path that scatters by more is often another one."""
-_AMBIGUITY = 9.0
-"""In nats, as for a fix."""
 _BLIND_ANGLE, _BLIND_SHARE = 0.2, 0.2
 """In rad, and as a share of the RIS's range: a std above this says that the captures do not show that entry."""
 
@@ -141,9 +140,9 @@ def _from_best_pose(
         options.append((rounds := Rounds(tracks, hardware, named, steps), lost))
         rounds.begin(options[0][0] if len(options) > 1 else None)
     if len(options) > 1:
-        costs = [rounds.first_cost() + _AMBIGUITY * len(lost) for rounds, lost in options]
+        costs = [rounds.first_cost() + AMBIGUITY_MARGIN * len(lost) for rounds, lost in options]
         (best, _), *others = options = [
-            options[index] for index in np.argsort(costs) if costs[index] < min(costs) + _AMBIGUITY
+            options[index] for index in np.argsort(costs) if costs[index] < min(costs) + AMBIGUITY_MARGIN
         ]
         for other, _ in others:
             if not same_pose(*(dict(own.shared.fit.parameters) for own in (best, other))):

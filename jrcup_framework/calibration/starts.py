@@ -17,6 +17,7 @@ from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.setup import Setup
 from ..toolkit.algebra import energy, unit
+from ..toolkit.chance import AMBIGUITY_MARGIN, SURE_NATS
 from ..toolkit.geometry.evidence import Evidence
 from ..toolkit.geometry.geometry_fit import GeometryFit
 from ..toolkit.geometry.hypotheses import Hypothesis
@@ -41,8 +42,8 @@ _LIKELY_DELAY = 1 / SPEED_OF_LIGHT
 """What cables and cells add: about a metre."""
 _TOGETHER, _GROUPS, _JUDGES = 5, 3, 12
 """So many groups of so many captures propose poses, and so many captures judge them."""
-_MAX_COST, _MARGIN, _MAX_POSES = 30.0, 9.0, 6
-"""No capture counts for more nats against a pose than the first. Poses within the second of the best are kept."""
+_MAX_POSES = 6
+"""So many poses that fit alike are followed."""
 _SAME_POSE = 0.05
 """In rad, and as a share of the RIS's range."""
 
@@ -198,7 +199,7 @@ def rough_poses(roughs: Sequence[Rough], *, with_delay: bool) -> list[dict[str, 
         if reason := unobservable(merged, heard):
             continue
         found = _hypotheses(_with_delay(merged, 0, std), evidence)
-        scenes = [option.point.scene for option in found if option.cost < found[0].cost + _MARGIN]
+        scenes = [option.point.scene for option in found if option.cost < found[0].cost + AMBIGUITY_MARGIN]
         poses += [{name: scene[name] for name in SHARED_NAMES} for scene in scenes[:_MAX_POSES]]
     if not poses:
         if reason:
@@ -207,8 +208,10 @@ def rough_poses(roughs: Sequence[Rough], *, with_delay: bool) -> list[dict[str, 
             )
         raise InputError("no pose of the RIS fits the captures; check them with jrcup check")
     judges = [roughs[index] for index in spread(len(roughs), _JUDGES)]
-    costs = [sum(min(_placed(rough, pose)[0], _MAX_COST) for rough in judges) for pose in poses]
-    return list(_distinct([poses[index] for index in np.argsort(costs) if costs[index] < min(costs) + _MARGIN]))
+    costs = [sum(min(_placed(rough, pose)[0], SURE_NATS) for rough in judges) for pose in poses]
+    return list(
+        _distinct([poses[index] for index in np.argsort(costs) if costs[index] < min(costs) + AMBIGUITY_MARGIN])
+    )
 
 
 def same_pose(first: dict[str, Array], second: dict[str, Array]) -> bool:

@@ -11,6 +11,10 @@ LENIENT_ALARM = 0.02
 """The same where a miss costs more than a false alarm, as for one more echo on a link that is known to have some."""
 MARGIN = 14.0
 """Candidates this many nats behind the best, at odds of a million to one, are not worth carrying."""
+AMBIGUITY_MARGIN = 9.0
+"""Solutions within this many nats of the best are declared. The truth trails by more once in 10⁵."""
+SURE_NATS = 30.0
+"""Noise never brings so many, wherever it is searched."""
 BETWEEN_PLACES = 20
 """A search that refines its peaks meets about so many times the maxima that its independent places would give."""
 MEDIAN_DEVIATION = 0.6745

@@ -12,14 +12,12 @@ from ...model.layout import Facing, LinkScene
 from ...model.parameters import Parameters
 from ...model.scene import Solution
 from ..algebra import energy
-from ..chance import noise_ceiling
+from ..chance import AMBIGUITY_MARGIN, noise_ceiling
 from ..information import trace_of
 from .geometry_fit import GeometryFit, Measured, Point
 from .headings import heading_fields
 from .triangle import Triangle
 
-AMBIGUITY_MARGIN = 9.0
-"""Solutions within this many nats of the best are declared. The truth trails by more once in 10⁵."""
 IMPOSSIBLE = 7.0
 """The nats, or 3.7 standard deviations, by which a scene may break the room or face the wrong way."""
 _JUST_OUTSIDE = 0.1

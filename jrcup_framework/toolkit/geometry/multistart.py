@@ -16,9 +16,11 @@ from ...model.links import channel_lobes
 from ...model.parameters import Parameters
 from ...model.setup import Setup
 from ..algebra import newton_steps, pick
+from ..chance import AMBIGUITY_MARGIN
 from ..information import widened, without_nuisance
 from .evidence import Evidence
 from .geometry_fit import GeometryFit
+from .triangle import JUST_BEHIND
 
 _DRAWS, _DESCENTS, _ITERATIONS = 2048, 128, 40
 """So many places are drawn, and the best of those that face the arrays are followed for so many steps."""
@@ -32,12 +34,8 @@ _HOPELESS = 60.0
 """Nats behind the best scene."""
 _NEAREST, _LEAST_REACH = 0.3, 10.0
 """In m. Without a room, devices are drawn from this near a known one up to three times the deployment's size."""
-_WRAP_NATS = 9.0
-"""A UE that is a whole delay period from the RIS must fit by so much better than a nearer one."""
 _SAME_FOCUS = 1.0
 """In rad at a RIS's corner: a fit to the samples finds the curvature from so far off."""
-_BEHIND = -0.1
-"""The cosine up to which rough measurements may put a device behind an array."""
 
 
 def multistart_scenes(problem: GeometryFit) -> list[Parameters]:
@@ -164,7 +162,7 @@ class _Batch:
             self.ascents += (slopes.mT @ residuals)[..., 0]
             self.informations += slopes.mT @ slopes
             heard = [Facing.UE_AT_BS] * link.direct_found + [*np.r_[Facing.REFLECTED]] * link.reflected_found
-            self.costs[(facing[:, index, heard] < _BEHIND).any(1)] = np.inf
+            self.costs[(facing[:, index, heard] < JUST_BEHIND).any(1)] = np.inf
 
 
 def _descended(problem: GeometryFit, vectors: Array) -> _Batch:
@@ -196,7 +194,7 @@ def _distinct(problem: GeometryFit, batch: _Batch, limit: int, margin: float) ->
     curvatures = problem.map.geometry(scene, curved=True).parameters[..., Channel.INCOMING_CURVATURE]
     # As in the closed form, only a room can ask for a delay that has wrapped.
     wrapped = (curvatures * SPEED_OF_LIGHT * problem.periods[:, Channel.REFLECTED_DELAY] < 1).any(1)
-    if problem.setup.room is None and costs[~wrapped].min(initial=np.inf) < costs.min() + _WRAP_NATS:
+    if problem.setup.room is None and costs[~wrapped].min(initial=np.inf) < costs.min() + AMBIGUITY_MARGIN:
         costs[wrapped] = np.inf
     radii = np.array([problem.setup.by_ris[link.ris].ris_array.radius * link.reflected_found for link in problem.links])
     focuses = math.pi * radii**2 * SPEED_OF_LIGHT / problem.setup.carrier * curvatures

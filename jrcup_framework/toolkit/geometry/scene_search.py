@@ -7,8 +7,9 @@ import numpy as np
 from ...model.fields import Array
 from ...model.layout import Channel, LinkScene
 from ...model.parameters import Parameters
+from ..chance import AMBIGUITY_MARGIN
 from .geometry_fit import GeometryFit
-from .hypotheses import AMBIGUITY_MARGIN, Hypothesis, inconsistent, weigh, with_link
+from .hypotheses import Hypothesis, inconsistent, weigh, with_link
 from .multistart import multistart_scenes
 from .seeds import Placer, ris_poses
 from .triangle import closed_form_scenes

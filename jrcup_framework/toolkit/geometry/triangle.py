@@ -17,6 +17,8 @@ from ...model.layout import Channel
 from ...model.links import geometric_part
 from ...model.setup import Setup
 
+JUST_BEHIND = -0.1
+"""The cosine up to which rough measurements may put a device behind an array."""
 _EDGE = 0.03
 """How far noise may push cosines outside the visible region."""
 _MAX_WRAPS = 8

@@ -5,25 +5,23 @@ import numpy as np
 from ...model.estimates import Doubt
 from ...model.geometry import wrap
 from ..algebra import energy
-from ..chance import noise_ceiling
+from ..chance import SURE_NATS, noise_ceiling
 from ..search.diagnosis import weak_path
 from ..signal.effect_traits import traits_of
-from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, lobes_apart
-from .first_arrival import SURE_NATS, TIED
+from ..signal.rays import AT_THE_PATH, NO_RAY, NO_RIS, SAME_ARRIVAL, Ray, RayKind, lobes_apart
+from .first_arrival import TIED
 from .likelihood import Evaluation
 from .path_model import ModelFit
 from .pruning import LinearisedFit
 
-_SAME_ARRIVAL, _NOTICEABLE = 0.05, 0.01
-"""Other RIS paths within this many lobes in delay and at the BS, with this share of the energy, are no echoes."""
+_NOTICEABLE = 0.01
+"""Other RIS paths that arrive with the straight one, and have this share of its energy, are no echoes."""
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
 _WRAPPED = 0.25
 """Of the delay period: an echo that seems to come so long before a line of sight is more likely a late one."""
 _FILTERED = 2.0
 """In resolution cells: how far a smooth filter spreads a path."""
-_AT_THE_PATH = 0.5
-"""In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
 
 
 def mimicked_fault(point: Evaluation) -> str:
@@ -32,8 +30,8 @@ def mimicked_fault(point: Evaluation) -> str:
     places, from_aside = rays.path_places(rays.main_pairs()), 0
     for lead in np.flatnonzero(rays.leads & ~rays.is_reference):
         lobes = lobes_apart(samples, rays.riss[lead], places, places[lead])
-        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < _SAME_ARRIVAL)
-        same_way = lobes[:, Ray.BS_COSINES].max(1) < _SAME_ARRIVAL
+        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
+        same_way = lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL
         own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
         # A fault at the BS touches every line of sight, so their crowds count together.
         if (from_aside := from_aside + (crowd & own_hops & ~(same_way & by_a_ris)).sum()) >= _CROWD:
@@ -76,7 +74,7 @@ def _fills_the_array(point: Evaluation) -> str:
     if not 1 < samples.directions[0] <= _CROWD + 1 or (direct := rays.lead(RayKind.STATIC, NO_RIS)) == NO_RAY:
         return ""
     lobes = lobes_apart(samples, NO_RIS, rays.places, rays.places[direct])[~rays.leads & (rays.kinds == RayKind.STATIC)]
-    return Doubt.BS_RESPONSE if (lobes[:, Ray.DELAY] < _SAME_ARRIVAL / _CROWD).any() else ""
+    return Doubt.BS_RESPONSE if (lobes[:, Ray.DELAY] < SAME_ARRIVAL / _CROWD).any() else ""
 
 
 def _earlier_path(point: Evaluation) -> str:
@@ -85,7 +83,7 @@ def _earlier_path(point: Evaluation) -> str:
     delays, slots = rays.places[:, Ray.DELAY], linear.slots[:, Ray.DELAY]
     stds = np.sqrt(abs(linear.covariance.diagonal()))[slots] * linear.reach[:, Ray.DELAY] * (slots >= 0)
     leads = wrap(delays[rays.own_leads] - delays, band.delay_period)
-    is_earlier = (leads > _SAME_ARRIVAL * band.resolution + TIED * np.hypot(stds, stds[rays.own_leads])) & (
+    is_earlier = (leads > SAME_ARRIVAL * band.resolution + TIED * np.hypot(stds, stds[rays.own_leads])) & (
         leads < _WRAPPED * band.delay_period
     )
     return Doubt.EARLIER_PATH if (is_earlier & (linear.losses() > SURE_NATS)).any() else ""
@@ -96,7 +94,7 @@ def _shared_delay(point: Evaluation) -> str:
     riss, samples = rays.riss[point.pairs.arriving], point.signal.samples
     for path in np.flatnonzero(rays.is_straight(point.pairs) & (riss != NO_RIS)):
         lobes = lobes_apart(samples, riss[path], places, places[path])
-        together = (lobes[:, Ray.AT_BS] < _SAME_ARRIVAL).all(1) & (riss == riss[path])
+        together = (lobes[:, Ray.AT_BS] < SAME_ARRIVAL).all(1) & (riss == riss[path])
         # One antenna shows no direction, so there an echo shares the delay alone, as one may by chance.
         if samples.directions[0] > 1 and point.path_nats @ together > (1 + _NOTICEABLE) * point.path_nats[path]:
             return Doubt.SHARED_DELAY
@@ -120,7 +118,7 @@ def _loudest_cause(fit: ModelFit, link: int) -> str:
     kind = excess.argmax()
     delay, places = delays[noise.powers[kind].argmax()], rays.path_places(rays.main_pairs())
     cells = np.array([noise.residual.cells_from(np.array(delay), own[Ray.DELAY, None]) for own in places])
-    if cells.min() > _AT_THE_PATH or (kind == RayKind.STATIC and max(noise.residual.samples.directions) == 1):
+    if cells.min() > AT_THE_PATH or (kind == RayKind.STATIC and max(noise.residual.samples.directions) == 1):
         return Doubt.ECHOES
     if kind != RayKind.STATIC and rays.kinds[cells.argmin()] == RayKind.STATIC:
         return Doubt.OSCILLATORS

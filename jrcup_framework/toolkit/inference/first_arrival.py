@@ -12,8 +12,8 @@ from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Place
 from ..algebra import TINY
-from ..chance import LENIENT_ALARM, noise_ceiling
-from ..signal.rays import SAME_WAY
+from ..chance import LENIENT_ALARM, SURE_NATS, noise_ceiling
+from ..signal.rays import SAME_ARRIVAL, SAME_WAY
 
 _DECAY_DB = 40.0
 """OFDM is laid out for echoes that die away well within a symbol, which lasts one delay period."""
@@ -27,10 +27,6 @@ TIED = 4.0
 """Deviations: the odds of two delays being swapped by so little are already counted with their levels."""
 _CLUSTERS = 10
 """Echoes come in clusters, and a RIS's paths share their rays. So no more than so many delays count as independent."""
-SURE_NATS = 30.0
-"""Noise never brings so many, wherever it is searched."""
-_SAME_DELAY = 0.05
-"""In main lobes. A path's misfit keeps its delay if an array is at fault, and its direction if a filter is."""
 
 
 def surely_there(lobes: Array, energies: Array, nats: Array) -> Array:
@@ -38,7 +34,7 @@ def surely_there(lobes: Array, energies: Array, nats: Array) -> Array:
 
     `lobes` (n, n, 3 or 5) are the distances between their places, and `nats` what the fit would lose without each.
     """
-    alike = (lobes[..., Place.DELAY] < _SAME_DELAY) | (np.delete(lobes, Place.DELAY, -1).max(-1) < SAME_WAY)
+    alike = (lobes[..., Place.DELAY] < SAME_ARRIVAL) | (np.delete(lobes, Place.DELAY, -1).max(-1) < SAME_WAY)
     return (nats > SURE_NATS) & ~(alike & (energies > energies[:, None])).any(1)
 
 

@@ -13,10 +13,8 @@ from ..inference.prices import PRICE_OF_A_SHIFT, price
 from ..inference.pruning import LINEAR
 from ..inference.ray_search import FoundPath, RaySearch
 from ..inference.shifts import measured_shifts
-from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart
+from ..signal.rays import AT_THE_PATH, NO_RIS, Ray, RayKind, RayTable, lobes_apart
 
-_AT_THE_RAY = 0.5
-"""In main lobes."""
 _FEWEST_TRANSMISSIONS = 5
 """The gains of fewer hold no more than a path's own gain, `ϑ` and the static part."""
 
@@ -77,7 +75,7 @@ def _is_at(search: RaySearch, path: FoundPath, row: int) -> bool:
     """Whether a path lies at a ray's own place, and is no sidelobe of another, such as a drifting direct path."""
     place, loud = search.rays.places[row], np.array(search.loud_delays(RayKind.INBOUND, 1))
     aside = lobes_apart(search.samples, NO_RIS, path.place, place)[Ray.BS_COSINES].max()
-    return bool(max(aside, search.residual.cells_from(place[Ray.DELAY, None], loud)[0]) < _AT_THE_RAY)
+    return bool(max(aside, search.residual.cells_from(place[Ray.DELAY, None], loud)[0]) < AT_THE_PATH)
 
 
 def _without_needless(values: Array, covariance: Array) -> tuple[Array, float]:

@@ -10,9 +10,9 @@ from ..inference.choice import Move
 from ..inference.pair_search import through_all_partners
 from ..inference.path_model import ModelFit
 from ..inference.ray_search import RaySearch
-from ..signal.rays import NO_RAY, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
+from ..signal.rays import NO_RAY, SAME_ARRIVAL, SAME_WAY, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
 
-_SAME_DELAY, _SAME_DIRECTION, _OTHER_LOBE = 0.15, 0.05, 0.4
+_OTHER_LOBE = 0.4
 """In main lobes."""
 _MAX_MOVES = 6
 
@@ -35,7 +35,7 @@ def relocations(fit: ModelFit) -> Iterator[Move]:
 def _as_inbound(rays: RayTable, row: int, lobes: Array, nats: Array) -> RayTable | None:
     """Two paths that reach the BS the same way have come to the RIS in two ways."""
     alike = (rays.kinds == RayKind.OUTBOUND) & (rays.riss == rays.riss[row]) & (nats > nats[row])
-    alike &= (lobes[:, Ray.BS_COSINES].max(1) < _SAME_DIRECTION) & (lobes[:, Ray.DELAY] > _SAME_DELAY)
+    alike &= (lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL) & (lobes[:, Ray.DELAY] > SAME_WAY)
     if rays.kinds[row] != RayKind.OUTBOUND or rays.leads[row] or not alike.any():
         return None
     other, ris = (nats * alike).argmax(), rays.riss[row]
@@ -50,11 +50,9 @@ def _elsewhere(search: RaySearch, row: int, places: Array, lobes: Array, nats: A
     """What an alias misses stays in the residual, or has drawn weaker rays to its delay. So those are put back."""
     rays, pairs, delay = search.rays, search.residual.pairs, places[row, Ray.DELAY]
     kind, ris = rays.kinds[row], int(rays.riss[row])
-    companions = (lobes[:, Ray.DELAY] < _SAME_DELAY) & (nats <= nats[row]) & (rays.riss == ris) & ~rays.is_reference
+    companions = (lobes[:, Ray.DELAY] < SAME_WAY) & (nats <= nats[row]) & (rays.riss == ris) & ~rays.is_reference
     # Rays that leave the RIS the same way and arrive at once make up for an alias at the BS.
-    is_split = (
-        kind == RayKind.OUTBOUND and (companions & (lobes[:, Ray.RIS_COSINES].max(1) < _SAME_DIRECTION)).sum() > 1
-    )
+    is_split = kind == RayKind.OUTBOUND and (companions & (lobes[:, Ray.RIS_COSINES].max(1) < SAME_ARRIVAL)).sum() > 1
     if search.has_aliases and kind != RayKind.STATIC and not is_split:
         at_bs = places[row, Ray.BS_COSINES] if kind == RayKind.OUTBOUND else None
         place = through_all_partners(search, kind, ris, at_bs, without=row).place

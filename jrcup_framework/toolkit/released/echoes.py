@@ -15,13 +15,12 @@ from ..chance import noise_ceiling
 from ..search.delays import delay_peaks, delay_spectrum
 from ..search.directions import direction_scan
 from ..search.peaks import Peak, best_peaks
+from ..search.residual import OVERSAMPLING
+from ..signal.rays import AT_THE_PATH
 from .link_model import LinkModel
 from .paths import VARIES, LinkFit, PathKind, Paths
 
-_OVERSAMPLING = 2
 _SHARED_DIRECTIONS = 4
-_AT_THE_PATH = 0.5
-"""In resolution cells: what is left this near a line of sight is taken to be that path's own misfit."""
 _HARMFUL = 1.5
 """In resolution cells: an echo this near a line of sight pulls it aside."""
 _HARMLESS_ALARM = 0.05
@@ -47,7 +46,7 @@ class Residual:
         samples, power = model.samples, model.samples.pilots.power
         self._weights = np.sqrt(power.sum(1) + TINY)
         self._rows = model.noise.whiten(fit.residual(samples)) * (np.sqrt(power.T) / self._weights)[..., None]
-        self._spectrum = delay_spectrum(samples.band, self._rows, _OVERSAMPLING)
+        self._spectrum = delay_spectrum(samples.band, self._rows, OVERSAMPLING)
         """(L, G, r)"""
         drift = 1 if factors is None else factors.transmissions[samples.bs_index, samples.ue_index]
         self._static = unit(drift * self._weights + 0j)
@@ -146,7 +145,7 @@ class Residual:
         at_bs = Doubt.BS_RESPONSE if self._samples.rank > 1 else Doubt.ECHOES
         for path in lines_of_sight:
             is_direct = fit.paths.kinds[path] == PathKind.STATIC
-            near = self._cells_from([path], self._delays) < _AT_THE_PATH
+            near = self._cells_from([path], self._delays) < AT_THE_PATH
             for part, cause in [
                 (
                     np.vecdot(self._along(fit.space[path]), self._spectrum),

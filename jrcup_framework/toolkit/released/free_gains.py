@@ -16,6 +16,7 @@ from ...model.layout import Channel, Place
 from ..algebra import TINY, energy
 from ..chance import MARGIN
 from ..inference.first_arrival import line_of_sight_costs, surely_there
+from ..inference.lines_of_sight import ALIAS_SHARE
 from ..search.delays import delay_peaks, delay_spectrum
 from ..search.directions import direction_scan
 from ..search.two_path_search import search_two_paths
@@ -33,8 +34,8 @@ _DISTINCT = 0.2
 _STRONG_CLOSE_ECHO = 0.03
 _WEAKEST_RIS = 3e-4
 """The same share for a distinct path that may be another RIS's."""
-_ALIAS_SHARE, _MAX_ALIASES = 0.02, 8
-"""Of a path's energy: the other paths may make up this much of what an alias loses."""
+_MAX_ALIASES = 8
+"""So many of a path's aliases are followed."""
 _DOMINANT = 10.0
 """Times the energy that varies over the transmissions: a weaker static part needs no balancing."""
 _ROUGH: dict[str, Any] = {"tolerance": 0.3, "max_iterations": 6, "stiffness": 1.0}
@@ -80,7 +81,7 @@ def free_gain_paths(link: Link, start: Array | None = None, max_echoes: int = 0)
     if samples.rank == 1:
         return FreeGains(model, [best], static_scale)
     residual, fits = Residual(model, best), [best]
-    aliases = (residual.aliases(path, _ALIAS_SHARE, MARGIN, _MAX_ALIASES) for path in (DIRECT, REFLECTED))
+    aliases = (residual.aliases(path, ALIAS_SHARE, MARGIN, _MAX_ALIASES) for path in (DIRECT, REFLECTED))
     slack = 2 * MARGIN + residual.misfit([DIRECT, REFLECTED]).nats
 
     def stands(cosines: Any) -> bool:

@@ -18,7 +18,7 @@ from ...model.setup import Setup
 from ...model.waves import Accuracy, Surface, Waves
 from ..algebra import unit
 from ..geometry.headings import Sighting, with_headings
-from ..geometry.triangle import closed_form_scenes, grating_copies
+from ..geometry.triangle import JUST_BEHIND, closed_form_scenes, grating_copies
 from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 
@@ -26,8 +26,6 @@ _CURVATURES = np.geomspace(0.02, 2, 64)
 """In 1/m: the UE's inverse distances from a surveyed RIS that are tried."""
 _USUAL = 0.2
 """In 1/m: the curvature to start from where the link alone gives no scene."""
-_BEHIND = -0.1
-"""The cosine up to which rough measurements may put a device behind an array."""
 _HOP_CURVATURES = slice(Channel.DIRECT_CURVATURE, Channel.ROLL)
 
 
@@ -108,7 +106,7 @@ def _geometries(
     if len(scenes):
         turned = with_headings(setup, told.at(vectors), [Sighting(*pair, 0, measured, has_direct, True)])
         channels, _, facing = links.geometry(turned, curved=True)
-        if (in_front := (facing[:, 0, Facing.AT_RIS] > _BEHIND).all(1)).any():
+        if (in_front := (facing[:, 0, Facing.AT_RIS] > JUST_BEHIND).all(1)).any():
             return channels[in_front, 0]
     return _without_scene(measured, ue_range)[None]
 

@@ -13,8 +13,7 @@ from ...model.effect import Effect, Factors, declared_parameters
 from ...model.fields import Array
 from ...model.parameters import Parameter
 from ...model.setup import Setup
-
-_NUDGE = 1e-6
+from .effect_traits import NUDGE
 
 
 @attrs.frozen(eq=False)
@@ -39,7 +38,7 @@ class ElementModes(Effect):
 
         def nudged(steps: Array) -> Factors:
             values = {
-                name: p.value + _NUDGE * step * p.std for (name, p), step in zip(declared.items(), steps, strict=True)
+                name: p.value + NUDGE * step * p.std for (name, p), step in zip(declared.items(), steps, strict=True)
             }
             return effect.apply(nominal, values, setup)
 
@@ -50,8 +49,8 @@ class ElementModes(Effect):
         base, probed = nudged(np.zeros(count)), nudged(probe)
         if probed.changed_from(base) != {"elements"} or not base.elements.all():
             return None
-        slopes = np.array([nudged(step).elements / base.elements - 1 for step in np.eye(count)]) / _NUDGE
-        miss = (probed.elements / base.elements - 1) / _NUDGE - (slopes * probe).sum(0)
+        slopes = np.array([nudged(step).elements / base.elements - 1 for step in np.eye(count)]) / NUDGE
+        miss = (probed.elements / base.elements - 1) / NUDGE - (slopes * probe).sum(0)
         return slopes if abs(miss).max() < 1e-3 * abs(slopes).max() else None
 
     @classmethod

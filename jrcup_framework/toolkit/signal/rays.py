@@ -14,6 +14,10 @@ from .samples import WhitenedSamples
 
 SAME_WAY = 0.15
 """In main lobes: paths whose directions differ by less come the very same way, as a filter's copies of a path do."""
+SAME_ARRIVAL = 0.05
+"""In main lobes. A path's misfit keeps its delay if an array is at fault, and its direction if a filter is."""
+AT_THE_PATH = 0.5
+"""In main lobes: what is left this near a path is taken to be that path's own misfit."""
 _HARDLY_MOVING = 1e-12
 """In main lobes."""
 

@@ -21,6 +21,7 @@ from ..objections import has_element_patterns, too_few_measurements
 from ..search.phase_reference import phase_reference
 from ..search.two_path_search import global_maxima
 from ..signal.effect_traits import traits_of
+from ..signal.rays import SAME_WAY
 from ..signal.samples import whitened
 from .chains import chain_slip
 from .mirror import mirror_slip
@@ -37,7 +38,7 @@ _TRIES = 2000
 """So many readings and directions may match a few gains by luck."""
 _ROTATIONS = ((0.5, 1j), (0.5, -1j), (0.25, -1))
 """From which share of the band on Wi-Fi turns the subcarriers, and by what: at 40 MHz in either sense, and at 80."""
-_SAME_WAY, _OWN_DELAY = 0.15, 0.3
+_OWN_DELAY = 0.3
 """In main lobes."""
 _MANY_ALIGNED = 3
 
@@ -208,7 +209,7 @@ def implausible_echoes(link: Link, best: ChannelEstimate) -> str:
             *(() if path.ris_cosines is None else path.ris_cosines),
         ]
         along_y, along_z, delay, *at_ris = abs(wrap(place - best.vector[entries], periods[entries])) / widths[entries]
-        aligned[path.ris_cosines is None] += max(along_y, along_z, *at_ris) < _SAME_WAY and delay > _OWN_DELAY
+        aligned[path.ris_cosines is None] += max(along_y, along_z, *at_ris) < SAME_WAY and delay > _OWN_DELAY
     # One antenna shows no direction, so there only the RIS's paths count.
     counts = [aligned[False], *[aligned[True]] * bool(link.setup.measurable[Channel.DIRECT_COSINES].all())]
     return Doubt.ALIGNED_ECHOES if max(counts) >= _MANY_ALIGNED else ""

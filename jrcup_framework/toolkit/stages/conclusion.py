@@ -9,10 +9,9 @@ from ...model.fields import Array
 from ...model.fix import Fix
 from ...model.layout import LinkScene
 from ...model.scene import Solution
-from ..chance import MARGIN
+from ..chance import AMBIGUITY_MARGIN, MARGIN
 from ..geometry.geometry_fit import GeometryFit
 from ..geometry.hypotheses import (
-    AMBIGUITY_MARGIN,
     Hypothesis,
     as_solution,
     in_usual_ranges,

@@ -9,8 +9,7 @@ import numpy as np
 from ...model.fields import Array
 from ...model.fix import Fix
 from ...model.scene import Solution
-from ..chance import MARGIN
-from ..geometry.hypotheses import AMBIGUITY_MARGIN
+from ..chance import AMBIGUITY_MARGIN, MARGIN
 from ..inference.verdict import verdict
 from .hypothesis import Hypothesis
 from .observation import Observation

@@ -9,7 +9,7 @@ import numpy as np
 from ...model.fields import Array
 from ...model.fix import Fix, Status
 from ..algebra import energy
-from ..geometry.hypotheses import AMBIGUITY_MARGIN
+from ..chance import AMBIGUITY_MARGIN
 from ..inference.verdict import verdict
 from .filtering import NO_TRACK, Filter, doubts_about, track_point
 from .hypothesis import Hypothesis, with_last_poses
