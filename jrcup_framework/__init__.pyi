@@ -35,7 +35,6 @@ from .model.capture import Link as Link
 from .model.effect import Effect as Effect
 from .model.effect import Factors as Factors
 from .model.estimates import ChannelEstimate as ChannelEstimate
-from .model.estimates import Doubt as Doubt
 from .model.estimates import LinkEstimate as LinkEstimate
 from .model.estimates import Path as Path
 from .model.fix import Fix as Fix
@@ -45,6 +44,7 @@ from .model.parameters import Parameter as Parameter
 from .model.parameters import Parameters as Parameters
 from .model.propagation import Propagation as Propagation
 from .model.propagation import Rays as Rays
+from .model.reasons import Doubt as Doubt
 from .model.ris import Ris as Ris
 from .model.scene import Scene as Scene
 from .model.scene import Solution as Solution

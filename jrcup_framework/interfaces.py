@@ -70,11 +70,11 @@ class Localizer(PipelineComponent, ABC):
     handles_several_links: ClassVar[bool] = False
     """Unless this is set, a pipeline refuses captures with several BSs or UEs."""
     needs_candidates: ClassVar[bool] = True
-    """If not, it works from the samples, and is called even where no link has a candidate."""
+    """Set this to False to work from the samples. It is then called even where no link has a candidate."""
 
     @abstractmethod
     def localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
-        """The fix. There is one entry for each link, and with `needs_candidates` at least one of them has some."""
+        """The fix, from one `LinkEstimate` for each link. With `needs_candidates`, at least one has a candidate."""
 
 
 class BoundCalculator(Component, ABC):
@@ -117,7 +117,7 @@ class BeamDesign(Component, ABC):
 
     kind = "beams"
     uses_belief: ClassVar[bool] = False
-    """If so, `jf.record` closes the loop: it asks for new beams before each capture, with `request.belief`."""
+    """Set this to have `jf.record` ask for new beams before each capture, with the tracker's `request.belief`."""
 
     @abstractmethod
     def design(self, request: BeamRequest, rng: np.random.Generator) -> Beams:

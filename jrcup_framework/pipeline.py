@@ -46,8 +46,11 @@ class Pipeline:
     """
 
     estimator: ChannelEstimator | None = attrs.field(converter=_estimator)
+    """The stage that finds each link's paths, or None before a localizer that works from the samples."""
     refiners: tuple[Refiner, ...] = attrs.field(converter=_refiners)
+    """The stages that improve those paths, in their order."""
     localizer: Localizer = component_field(Localizer)
+    """The stage that turns the paths of all links into a fix."""
 
     def __attrs_post_init__(self) -> None:
         if self.estimator is None and (self.refiners or self.localizer.needs_candidates):
@@ -58,10 +61,12 @@ class Pipeline:
 
     @property
     def components(self) -> tuple[PipelineComponent, ...]:
+        """All stages, in their order."""
         return (self.localizer,) if self.estimator is None else (self.estimator, *self.refiners, self.localizer)
 
     @cached_property
     def stage_names(self) -> tuple[str, ...]:
+        """Each stage's registered name, or else the name of its class."""
         return tuple(REGISTRY.name_of(component) for component in self.components)
 
     def with_options(self, options: Mapping[str, Any]) -> Self:
@@ -77,7 +82,7 @@ class Pipeline:
         return type(self)(earlier[0] if earlier else None, earlier[1:], localizer)  # type: ignore[arg-type]
 
     def places_of(self, key: str) -> list[int]:
-        """The stages that such a key names."""
+        """The places among `components` of the stages that a key of `with_options` names."""
         owner, option, *_ = *key.split("."), ""
         return [
             index
@@ -208,19 +213,22 @@ class PipelineBuilder:
     _localizer: Localizer | None = attrs.field(default=None, init=False)
 
     def estimator(self, component: Any, /, **options: Any) -> Self:
+        """Sets the stage that finds each link's paths, and returns the builder."""
         self._estimator = create(ChannelEstimator, component, **options)
         return self
 
     def refiner(self, component: Any, /, **options: Any) -> Self:
-        """Adds a refiner after those already added."""
+        """Adds a refiner after those already added, and returns the builder."""
         self._refiners.append(create(Refiner, component, **options))
         return self
 
     def localizer(self, component: Any, /, **options: Any) -> Self:
+        """Sets the stage that turns the paths into a fix, and returns the builder."""
         self._localizer = create(Localizer, component, **options)
         return self
 
     def build(self) -> Pipeline:
+        """The pipeline of the stages that were given."""
         if self._localizer is None:
             raise InputError("the pipeline has no localizer; call .localizer(...) before .build()")
         return Pipeline(self._estimator, tuple(self._refiners), self._localizer)

@@ -44,7 +44,7 @@ class LinkState(NamedTuple):
 
 
 @attrs.define(eq=False)
-class Track:
+class Visit:
     """One capture, and where the fits have got to with it."""
 
     name: str
@@ -70,23 +70,23 @@ def pinned(setup: Setup, scene: Parameters | dict[str, Array], *, ues: bool = Tr
     return exact | poses | {"known_ue_positions": scene["ue_positions"], "known_clock_biases": scene["clock_biases"]}
 
 
-def observe(track: Track, hardware: Hardware, misfit: float, *, own_chains: bool = False) -> SceneFit:
+def observe(visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool = False) -> SceneFit:
     """Each channel parameter may be a main lobe off the scene's.
 
     With `own_chains` the chains' gains are parameters too. Once `hardware` has them, they are not moved from there.
     """
-    plain = track.capture.setup
+    plain = visit.capture.setup
     none = np.zeros((plain.bs_count, 8))
     free = Corrections(offsets=none, offset_stds=none, scatter=plain.main_lobes[0], misfit=misfit)
     effects = kept_effects(plain, TOLERANCES)
-    capture = hardware.corrected(track.capture, effects, **pinned(plain, track.scene), corrections=free)
+    capture = hardware.corrected(visit.capture, effects, **pinned(plain, visit.scene), corrections=free)
     setup = capture.setup
     labelled = {str(index): effect for index, effect in enumerate(setup.effects)}
     chains = {"chains": create(Effect, "chain-errors", phase_std=CHAIN_PRIOR, gain_std_db=CHAIN_PRIOR * DB_PER_NEPER)}
     labelled |= chains if own_chains and hardware.chain_gains is None else {}
-    implied = LinkMap(setup, track.pairs).geometry(setup.parameters).parameters[:, Channel.TWO_PATHS]
+    implied = LinkMap(setup, visit.pairs).geometry(setup.parameters).parameters[:, Channel.TWO_PATHS]
     terms, values = [], {"channel_scatter": np.zeros((setup.bs_count, setup.ue_count, 8))}
-    for link, own in zip(track.links, implied, strict=True):
+    for link, own in zip(visit.links, implied, strict=True):
         samples = whitened(capture.link(link.bs, link.ue))
         model = LinkModel(samples, Noise(link.whitening * samples.scale))
         terms.append(LinkTerm(model, link.direct, (link.reflected,), link.echoes))
@@ -105,15 +105,15 @@ def observe(track: Track, hardware: Hardware, misfit: float, *, own_chains: bool
     return found
 
 
-def remember(track: Track, found: SceneFit) -> None:
+def remember(visit: Visit, found: SceneFit) -> None:
     """So that the next fit starts where this one ended."""
-    track.links = [
+    visit.links = [
         link._replace(
             echoes=link.echoes._replace(places=found.values[term.name]),
             channel=channels[0, Channel.TWO_PATHS].copy(),
             whitening=term.model.noise.whitening / term.model.samples.scale,
         )
-        for link, term, channels in zip(track.links, found.model.links, found.detail.channels, strict=True)
+        for link, term, channels in zip(visit.links, found.model.links, found.detail.channels, strict=True)
     ]
 
 

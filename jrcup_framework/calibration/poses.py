@@ -15,7 +15,7 @@ from ..toolkit.algebra import newton_steps
 from ..toolkit.fitting import Fit, Linearisation, fit
 from ..toolkit.geometry.evidence import Evidence
 from ..toolkit.geometry.geometry_fit import GeometryFit, Measured
-from .observations import Track
+from .observations import Visit
 from .statistics import excess_variance
 
 _DOWNWEIGHTED = 5.0
@@ -35,8 +35,8 @@ class Term(NamedTuple):
 class Sighting:
     """One capture's measured channel parameters, against the geometry."""
 
-    def __init__(self, track: Track, measured: Measured) -> None:
-        setup, self.track, self._measured = track.capture.setup, track, measured
+    def __init__(self, visit: Visit, measured: Measured) -> None:
+        setup, self.visit, self._measured = visit.capture.setup, visit, measured
         wide = np.ones((setup.bs_count, 8))
         unknown: dict[str, Any] = {"known_ris_position": None, "known_ris_yaw": None, "ris_tilt": np.full(2, np.nan)}
         unknown |= dict.fromkeys(("known_ris_position_std", "known_ris_yaw_std", "ris_tilt_std"), 0.0)
@@ -48,10 +48,10 @@ class Sighting:
         )
         links = [
             Evidence(link.bs, link.ue, vector[None], np.zeros(0), np.zeros(1), link.direct, link.reflected, "")
-            for link, vector in zip(track.links, measured.vectors, strict=True)
+            for link, vector in zip(visit.links, measured.vectors, strict=True)
         ]
         self.setup, self._problem = setup, GeometryFit(setup, links)
-        self.scene = setup.parameters.replace(track.scene)
+        self.scene = setup.parameters.replace(visit.scene)
         self._shared = np.concatenate([self.scene.index(name) for name in SHARED_NAMES], axis=None)
         self._own = self._problem.start.free.copy()
         self._own[self._shared] = False

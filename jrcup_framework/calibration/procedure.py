@@ -20,10 +20,10 @@ from ..model.parameters import Parameters
 from ..pipeline import pipeline
 from ..toolkit.chance import AMBIGUITY_MARGIN
 from .hardware import Hardware
-from .observations import Track
+from .observations import Visit
 from .record import Calibration, HeldOut, difference, identity
 from .rounds import Rounds, Steps
-from .starts import Rough, is_cluttered, rough_chains, rough_paths, rough_poses, same_pose, spread, track_of
+from .starts import Rough, is_cluttered, rough_chains, rough_paths, rough_poses, same_pose, spread, visit_of
 
 PARTS = ("pose", "delay", "chains", "states", "elements", "profiles", "band", "clutter")
 _LEAST_CAPTURES = 3
@@ -63,7 +63,7 @@ def calibrate(
         _require_enough(len(roughs), left_out)
         rounds = _from_best_pose(roughs, hardware, named, steps, left_out)
         for index in np.flatnonzero(rounds.excluded).tolist():
-            left_out[rounds.tracks[index].name] = _disagreement(rounds, index)
+            left_out[rounds.visits[index].name] = _disagreement(rounds, index)
         _require_enough(int((~rounds.excluded).sum()), left_out)
         whole = _calibration(rounds, rounds.hardware, rounds.shared.fit.parameters, left_out)
         return attrs.evolve(whole, held_out=_held_out(rounds, steps))
@@ -130,14 +130,14 @@ def _from_best_pose(
     """Runs the rounds from the pose that fits best. Rough paths may leave several, which a first fit then judges."""
     options: list[tuple[Rounds, dict[str, str]]] = []
     for pose in rough_poses(roughs, with_delay=named is None or "delay" in named):
-        tracks, lost = list[Track](), {}
+        visits, lost = list[Visit](), {}
         for rough in steps(roughs, "Places"):
             try:
-                tracks.append(track_of(rough, pose))
+                visits.append(visit_of(rough, pose))
             except EstimationError as error:
                 lost[rough.name] = str(error)
-        _require_enough(len(tracks), left_out | lost)
-        options.append((rounds := Rounds(tracks, hardware, named, steps), lost))
+        _require_enough(len(visits), left_out | lost)
+        options.append((rounds := Rounds(visits, hardware, named, steps), lost))
         rounds.begin(options[0][0] if len(options) > 1 else None)
     if len(options) > 1:
         costs = [rounds.first_cost() + AMBIGUITY_MARGIN * len(lost) for rounds, lost in options]
@@ -159,7 +159,7 @@ def _from_best_pose(
 
 
 def _disagreement(rounds: Rounds, index: int) -> str:
-    told = rounds.tracks[index].capture.setup.known_ue_positions is not None
+    told = rounds.visits[index].capture.setup.known_ue_positions is not None
     cause = (
         "its RIS path does not follow the profiles as the others' do"
         if rounds.unlike[index]
@@ -182,8 +182,8 @@ def _calibration(rounds: Rounds, hardware: Hardware, shared: Parameters, left_ou
     # Short of 1 by a little more than rounding, so that the matrix keeps its Cholesky factor.
     correlation[own] += (covariance[own] / np.outer(stds[varying], stds[varying]) - correlation[own]) * (1 - 1e-12)
     values, errors = (shared.at(np.where(blind, np.nan, flat)) for flat in (shared.vector, stds))
-    used = [track for track, excluded in zip(rounds.tracks, rounds.excluded, strict=True) if not excluded]
-    places = np.concatenate([track.scene["ue_positions"] for track in used]) - shared["ris_positions"]
+    used = [visit for visit, excluded in zip(rounds.visits, rounds.excluded, strict=True) if not excluded]
+    places = np.concatenate([visit.scene["ue_positions"] for visit in used]) - shared["ris_positions"]
     parts = [part.name for part in rounds.response.parts] if rounds.response else []
     terms = hardware.profile_terms
     learnt = {
@@ -220,14 +220,14 @@ def _calibration(rounds: Rounds, hardware: Hardware, shared: Parameters, left_ou
     )
 
 
-def _notes(rounds: Rounds, values: Parameters, used: Sequence[Track]) -> Iterator[str]:
+def _notes(rounds: Rounds, values: Parameters, used: Sequence[Visit]) -> Iterator[str]:
     entries = ["x", "y", "z", "angle about x", "angle about y", "yaw"]
     pose = np.concatenate([values["ris_positions"], values["ris_orientations"]], axis=None)
     if blind := [entry for entry, value in zip(entries, pose, strict=True) if np.isnan(value)]:
         yield f"the RIS's {', '.join(blind)}; move the UE over more of the room, or survey some places"
     if _loses_direct_path(rounds):
         yield "the direct path, which echoes often outshine; with known_clock_bias_s the RIS's path can do without it"
-    if not any(_is_surveyed(track) for track in used):
+    if not any(_is_surveyed(visit) for visit in used):
         yield "a shift or turn of the whole room against the BS, and the real error; they need surveyed captures"
 
 
@@ -235,15 +235,15 @@ def _loses_direct_path(rounds: Rounds) -> bool:
     return bool((rounds.shared.scatter[Channel.DIRECT_COSINES] > _LOST_DIRECT * rounds.setup.bs_array.beamwidths).any())
 
 
-def _is_surveyed(track: Track) -> bool:
-    told = track.capture.setup.known_ue_positions
+def _is_surveyed(visit: Visit) -> bool:
+    told = visit.capture.setup.known_ue_positions
     return told is not None and bool(np.isfinite(told).all())
 
 
 def _held_out(rounds: Rounds, steps: Steps) -> HeldOut | None:
     """Locates surveyed captures as a user would, each with the response and the poses of the other folds."""
     surveyed = [
-        index for index, track in enumerate(rounds.tracks) if _is_surveyed(track) and not rounds.excluded[index]
+        index for index, visit in enumerate(rounds.visits) if _is_surveyed(visit) and not rounds.excluded[index]
     ]
     if not surveyed or _loses_direct_path(rounds):
         return None
@@ -255,7 +255,7 @@ def _held_out(rounds: Rounds, steps: Steps) -> HeldOut | None:
     }
 
     def located(index: int, with_height: bool) -> tuple[str, Array, Array]:
-        capture = rounds.tracks[index].capture
+        capture = rounds.visits[index].capture
         told, nowhere = np.asarray(capture.setup.known_ue_positions), np.full((capture.setup.ue_count, 3), np.nan)
         setup = attrs.evolve(capture.setup, known_ue_positions=told * [np.nan, np.nan, 1 if with_height else np.nan])
         try:
@@ -270,13 +270,13 @@ def _held_out(rounds: Rounds, steps: Steps) -> HeldOut | None:
 
     probes = [surveyed[index] for index in spread(len(surveyed), 5)[1:-1] or [0]]
     free, held = (sum(located(index, given)[0] == "ok" for index in probes) for given in (False, True))
-    level = np.ptp([rounds.tracks[index].scene["ue_positions"][0, 2] for index in surveyed]) < _SAME_HEIGHT
+    level = np.ptp([rounds.visits[index].scene["ue_positions"][0, 2] for index in surveyed]) < _SAME_HEIGHT
     # A response that was learnt at one height holds only there.
     with_height = bool((level and rounds.hardware.profile_terms is not None) or (not free and (held or level)))
     names, rows = list[str](), list[tuple]()
     for index in steps([surveyed[index] for index in spread(len(surveyed), _MAX_CHECKED)], "Held-out places"):
-        track, (status, found, stds) = rounds.tracks[index], located(index, with_height)
-        names += [track.name] * len(found)
-        rows += zip([status] * len(found), np.asarray(track.capture.setup.known_ue_positions), found, stds, strict=True)
+        visit, (status, found, stds) = rounds.visits[index], located(index, with_height)
+        names += [visit.name] * len(found)
+        rows += zip([status] * len(found), np.asarray(visit.capture.setup.known_ue_positions), found, stds, strict=True)
     columns: Any = zip(("statuses", "surveyed", "found", "stds"), zip(*rows, strict=True), strict=True)
     return HeldOut(names=names, with_height=with_height, **dict(columns))

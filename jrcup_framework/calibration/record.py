@@ -76,43 +76,52 @@ class HeldOut:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Calibration:
-    """From `calibrate` or `load_calibration`. `print` shows what it holds. SI units and radians; NaN is unknown."""
+    """What `calibrate` has learnt of a set-up, in SI units and radians. NaN is unknown, and `print` shows it all."""
 
     learnt: tuple[str, ...] = attrs.field(converter=as_tuple)
+    """The names of the parts that were learnt, as `calibrate` takes them in `learn`."""
     ris_position: Array = array_field((3,), finite=False)
+    """(3,) the RIS's position in m."""
     ris_orientation: Array = array_field((3,), finite=False)
+    """(3,) the RIS's Euler angles in rad."""
     ris_pose_stds: Array = array_field((2, 3), finite=False)
-    """Of each entry of the position and the orientation."""
+    """(2, 3) the std of each entry of the RIS's position in m, and of its orientation in rad."""
     bs_poses: Array = array_field((2, "B", 3))
+    """(2, B, 3) the BSs' positions in m, and their Euler angles in rad."""
     bs_pose_stds: Array = array_field((2, "B", 3))
+    """(2, B, 3) the std of each entry of `bs_poses`."""
     hardware: Hardware
+    """The learnt response of the RF chains and of the RIS's cells."""
     corrections: Corrections
+    """What `apply` adds to a set-up: the RIS's delay, the calibrated region and the errors that are left."""
     chain_std: float = number_field(0.0, at_least=0)
     """What is left of each chain's error, in rad and in nepers."""
     element_std: float = number_field(0.0, at_least=0)
-    """The same for each element."""
+    """What is left of each RIS element's error, in rad and in nepers."""
     captures: int = number_field(whole=True, at_least=1)
-    """How many were used."""
+    """The number of captures that were used."""
     left_out: dict[str, str] = attrs.field(factory=dict)
-    """The reason for each capture that was not, by its name."""
+    """Why each other capture was left out, by its name."""
     notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
-    """What could not be learnt."""
+    """Sentences on what could not be learnt."""
     held_out: HeldOut | None = None
+    """The errors at the surveyed places, each located with a calibration made without it. None if not tried."""
     belongs_to: dict[str, Array]
+    """The values of the set-up that a capture must share for `apply` to take it."""
 
     @property
     def ris_delay(self) -> float:
-        """What the RIS's path takes beyond its length."""
+        """The time in s that the RIS's path takes beyond its length."""
         return float(self.corrections.offsets[0, Channel.REFLECTED_DELAY])
 
     @property
     def chain_gains(self) -> Array | None:
-        """(B, N) complex, up to a common factor. None if they were not learnt."""
+        """(B, N) each RF chain's complex gain, up to a common factor. None if they were not learnt."""
         return self._with_slope(self.hardware.chain_gains, "bs", self.corrections.offsets[:, Channel.DIRECT_COSINES])
 
     @property
     def element_gains(self) -> Array | None:
-        """(N_R,) likewise."""
+        """(N_R,) each RIS element's complex gain, up to a common factor. None if they were not learnt."""
         return self._with_slope(self.hardware.element_gains, "ris", self.corrections.offsets[0, Channel.RIS_COSINES])
 
     def _with_slope(self, gains: Array | None, side: str, cosines: Array) -> Array | None:
@@ -123,7 +132,7 @@ class Calibration:
         return gains * PlanarArray(tuple(shape), spacing).steering(cosines)
 
     def apply(self, capture: Capture) -> Capture:
-        """A corrected copy, whose set-up holds what was learnt with its uncertainty. Run `auto` on it."""
+        """A corrected copy of a capture, whose set-up holds what was learnt with its uncertainty. Run `auto` on it."""
         if not isinstance(capture, Capture):
             raise InputError(f"apply needs a Capture, from load_capture or simulate, not a {type(capture).__name__}")
         self._check(setup := capture.setup)
@@ -173,7 +182,7 @@ class Calibration:
             raise InputError(f"the calibration belongs to another set-up: {reason}")
 
     def save(self, path: PathLike) -> None:
-        """As an `.npz` archive of plain arrays, whatever the name."""
+        """Writes an `.npz` archive of plain arrays, whatever the file's name."""
         files.write(self, path)
 
     def __str__(self) -> str:

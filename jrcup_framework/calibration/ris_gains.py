@@ -11,7 +11,7 @@ from ..model.waves import Accuracy, Waves, band_polynomials
 from ..toolkit.algebra import TINY, energy, unit
 from ..toolkit.released.scene_model import SceneFit
 from .hardware import Hardware, nominal_profiles, transmission_shares
-from .observations import Track
+from .observations import Visit
 
 MAX_ORDER = 8
 """Of the response over the band: enough for a cell's whole resonance."""
@@ -21,8 +21,8 @@ _ACCURACY = Accuracy(1e-4, 1e-4)
 class RisGains:
     """`data` (Q, G) ≈ gain · Σ_m `ways`[:, m] @ terms[m]ᵀ, in Q polynomials over the band and in units of the noise."""
 
-    def __init__(self, track: Track, found: SceneFit, link: int, hardware: Hardware) -> None:
-        plain, term, fit = track.capture.setup, found.model.links[link], found.detail.links[link]
+    def __init__(self, visit: Visit, found: SceneFit, link: int, hardware: Hardware) -> None:
+        plain, term, fit = visit.capture.setup, found.model.links[link], found.detail.links[link]
         samples, path = term.model.samples, int(term.direct)
         self.nominal, self._array, self._band = nominal_profiles(plain), plain.ris_array, samples.band
         self.shares = transmission_shares(plain) * hardware.without_static

@@ -17,7 +17,7 @@ from ..registry import REGISTRY
 from .chains import pool_chains
 from .choice import CrossValidation, Response
 from .hardware import Hardware, declared_waves
-from .observations import Track, chain_errors, in_noise_of, observe, remember
+from .observations import Visit, chain_errors, in_noise_of, observe, remember
 from .poses import SharedFit, Sighting, fit_shared, shared_parameters
 from .ris_gains import RisGains
 from .starts import spread
@@ -52,18 +52,18 @@ class Rounds:
     """Every capture is measured with a response that was learnt without it, so its errors are those of a new one."""
 
     def __init__(
-        self, tracks: Sequence[Track], hardware: Hardware, named: Collection[str] | None, steps: Steps
+        self, visits: Sequence[Visit], hardware: Hardware, named: Collection[str] | None, steps: Steps
     ) -> None:
-        self.tracks, self.hardware, self._named, self._steps = tracks, hardware, named, steps
-        self.setup = tracks[0].capture.setup
-        self.folds = np.arange(len(tracks)) % (_FOLDS if len(tracks) < _MANY_CAPTURES else _FEW_FOLDS)
+        self.visits, self.hardware, self._named, self._steps = visits, hardware, named, steps
+        self.setup = visits[0].capture.setup
+        self.folds = np.arange(len(visits)) % (_FOLDS if len(visits) < _MANY_CAPTURES else _FEW_FOLDS)
         self.response: Response | None = None
-        self.excluded = np.zeros(len(tracks), bool)
+        self.excluded = np.zeros(len(visits), bool)
         self.unlike = self.excluded.copy()
         """The captures that are excluded for their gains over the profiles."""
         self.misfit = self.chain_std = self.element_variance = 0.0
         self.delays: list[int] = []
-        self._values = dict(tracks[0].scene)
+        self._values = dict(visits[0].scene)
         self._coupled = self.setup.ris_scattering is not None and bool(self.setup.ris_scattering.any())
         self._digital = all(np.array_equal(own, np.eye(len(own))) for own in self.setup.combiners)
         self._declared = {REGISTRY.name_of(effect) for effect in self.setup.effects}
@@ -126,7 +126,7 @@ class Rounds:
         for index in self._steps(used[spread(len(used), _WAVE_JUDGES)].tolist(), "Waves"):
             own = self.hardware_of(self.folds[index])
             fits = [
-                observe(self.tracks[index], attrs.evolve(own, waves=waves), self.misfit, own_chains=free)
+                observe(self.visits[index], attrs.evolve(own, waves=waves), self.misfit, own_chains=free)
                 for waves in options
             ]
             costs += in_noise_of(fits[0], fits)
@@ -140,7 +140,7 @@ class Rounds:
             return False
         parabolas = []
         for index in self._steps(np.flatnonzero(~self.excluded).tolist(), "Chains"):
-            found = observe(self.tracks[index], self.hardware_of(self.folds[index]), self.misfit, own_chains=True)
+            found = observe(self.visits[index], self.hardware_of(self.folds[index]), self.misfit, own_chains=True)
             parabolas.append(chain_errors(found))
         slopes = np.kron(np.eye(self.setup.bs_count), self.setup.bs_array.phase_slopes) if self._digital else None
         pooled, before = pool_chains(parabolas, slopes), self.hardware.chain_gains
@@ -156,12 +156,12 @@ class Rounds:
         With `move` the paths are taken to be where the geometry puts them.
         """
         self._sightings, links = [], []
-        for index in self._steps(range(len(self.tracks)), "Captures"):
-            track, hardware = self.tracks[index], self.hardware_of(self.folds[index])
-            remember(track, found := observe(track, hardware, self.misfit + self.element_variance))
-            self._sightings.append(Sighting(track, found.measured()))
+        for index in self._steps(range(len(self.visits)), "Captures"):
+            visit, hardware = self.visits[index], self.hardware_of(self.folds[index])
+            remember(visit, found := observe(visit, hardware, self.misfit + self.element_variance))
+            self._sightings.append(Sighting(visit, found.measured()))
             links += [
-                (index, n, RisGains(track, found, n, hardware)) for n, link in enumerate(track.links) if link.reflected
+                (index, n, RisGains(visit, found, n, hardware)) for n, link in enumerate(visit.links) if link.reflected
             ]
         self.excluded = self.unlike.copy()
         self.shared = self.fit_poses(robust=True, choose_delays=True)
@@ -170,12 +170,12 @@ class Rounds:
         )
         self.excluded |= outliers & (outliers.mean() <= _MOST_LEFT_OUT)
         for sighting in self._sightings:
-            sighting.track.scene = dict(sighting.scene)
+            sighting.visit.scene = dict(sighting.scene)
         for index, link, gains in links:
-            sighting, track = self._sightings[index], self.tracks[index]
-            implied = LinkMap(sighting.setup, track.pairs).geometry(sighting.scene, curved=True).parameters[link]
+            sighting, visit = self._sightings[index], self.visits[index]
+            implied = LinkMap(sighting.setup, visit.pairs).geometry(sighting.scene, curved=True).parameters[link]
             # A cosine that the profiles hardly show would else wander on from fit to fit.
-            track.links[link].channel[Channel.RIS_COSINES] = implied[Channel.RIS_COSINES]
+            visit.links[link].channel[Channel.RIS_COSINES] = implied[Channel.RIS_COSINES]
             if move:
                 gains.move_to(implied)
         return links
@@ -229,10 +229,10 @@ class Rounds:
                     "the response of a coupled RIS cannot be learnt; remove ris_scattering to learn it whole"
                 )
             return
-        bands = {tuple(track.capture.setup.subcarrier_offsets[[0, -1]]) for track in self.tracks}
+        bands = {tuple(visit.capture.setup.subcarrier_offsets[[0, -1]]) for visit in self.visits}
         self.response = response = validation.choose(named, with_band=len(bands) == 1)
         self.hardware, self.misfit, self.element_variance = response.hardware, validation.misfit(response), 0.0
-        self.unlike = np.bincount(owners, validation.unlike(response), len(self.tracks)) > 0
+        self.unlike = np.bincount(owners, validation.unlike(response), len(self.visits)) > 0
         self.unlike &= self.unlike.mean() <= _MOST_LEFT_OUT
         self.excluded |= self.unlike
         if response.parts:

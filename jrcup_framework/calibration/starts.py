@@ -31,7 +31,7 @@ from ..toolkit.search.delays import delay_spectrum
 from ..toolkit.search.phase_reference import phase_reference
 from ..toolkit.search.two_path_search import global_maxima
 from .hardware import Hardware
-from .observations import LinkState, Track, pinned
+from .observations import LinkState, Visit, pinned
 
 _MAX_ECHOES = 4
 _CLUTTER = 0.01
@@ -235,7 +235,7 @@ def _placed(rough: Rough, pose: dict[str, Array]) -> tuple[float, Hypothesis | N
     return (found[0].cost, found[0]) if found else (np.inf, None)
 
 
-def track_of(rough: Rough, pose: dict[str, Array]) -> Track:
+def visit_of(rough: Rough, pose: dict[str, Array]) -> Visit:
     """With a surveyed UE and RIS, the directions start where the geometry puts them, whatever the RIS's response."""
     setup, links = rough.capture.setup, rough.links
     if _is_placed(setup):
@@ -257,7 +257,7 @@ def track_of(rough: Rough, pose: dict[str, Array]) -> Track:
     else:
         raise EstimationError("no place of the UE fits it")
     values = {name: values[name] for name in ("ue_positions", "clock_biases")} | pose
-    return Track(
+    return Visit(
         rough.name,
         rough.capture,
         values,

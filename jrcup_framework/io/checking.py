@@ -11,9 +11,9 @@ import numpy as np
 
 from ..errors import InputError, JrcupWarning
 from ..model.capture import Capture
-from ..model.estimates import Doubt
 from ..model.fields import Array
 from ..model.fix import Fix, Status
+from ..model.reasons import Doubt
 from ..model.setup import Setup
 from ..pipeline import pipeline
 from ..toolkit.signal.effect_traits import traits_of
@@ -98,7 +98,7 @@ def _outcome(fix: Fix, error: float | None, *, brief: bool = False) -> str:
 
 
 def check_capture(capture: Capture | PathLike) -> Check:
-    """Tries the known slips on a capture or its file, and changes neither. A file that cannot be read raises."""
+    """Tries the known slips on a capture or its file, and returns what it read and found. It changes neither."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JrcupWarning)
         name, given = ("capture", capture) if isinstance(capture, Capture) else (str(capture), load_capture(capture))

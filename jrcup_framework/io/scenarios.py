@@ -35,7 +35,7 @@ _REMEDIES = {
 
 
 def load_scenario(path: PathLike) -> Scenario:
-    """Reads a TOML file or a workspace, whatever its name."""
+    """Reads a scenario from a TOML file or a MATLAB workspace, whatever the file's name."""
     with reading(path) as file:
         if file_kind(file) is None:
             scenario = _from_toml(file)

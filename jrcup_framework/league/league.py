@@ -36,10 +36,11 @@ class Outcome(NamedTuple):
 
 @attrs.frozen(eq=False, repr=False)
 class League:
-    """Comes from `benchmark`."""
+    """What `benchmark` returns: each pipeline's figures on each standard task."""
 
     _outcomes: Sequence[Outcome]
     quick: bool
+    """Whether this was a quick run, whose trials are too few to publish."""
 
     @property
     def results(self) -> dict[str, Results]:
@@ -62,7 +63,7 @@ class League:
         return pd.DataFrame(records, columns=_COLUMNS)
 
     def cells(self) -> Table:
-        """The header and the rows of those that ran, as text."""
+        """The table's header, and the rows of the pipelines that ran, as text."""
         header = ["Task", "Pipeline", "RMSE of all (m)", "Bound (m)", "Median (m)", "Answered", "ok", "Error / std"]
         return [*header, "Past 4 std", "Time (ms)"], [
             [
@@ -90,7 +91,7 @@ class League:
         return notes
 
     def plot(self, *, width: "Width" = None) -> "Chart":
-        """The distribution of the UE's error, with a panel for each task."""
+        """A chart of the distribution of the UE's error, with a panel for each task."""
         from ..reports.plots import cdf
 
         if not self.results:

@@ -99,6 +99,7 @@ class ElementArray(ComparedByContent, AntennaArray):
     """
 
     positions: Array = array_field(("N", 3))
+    """(size, 3) each element's place in wavelengths."""
 
     def __attrs_post_init__(self) -> None:
         if self.is_flat:
@@ -111,20 +112,22 @@ class ElementArray(ComparedByContent, AntennaArray):
 
     @cached_property
     def is_flat(self) -> bool:  # type: ignore[override]
+        """Whether all elements lie in one plane that faces +x."""
         return bool(self.positions[:, 0].std() < _NO_EXTENT)
 
     @property
     def size(self) -> int:
+        """The number of elements."""
         return len(self.positions)
 
     @property
     def label(self) -> str:
-        """Its size, for messages."""
+        """The array's size in words, for messages."""
         return f"{self.size} elements"
 
     @cached_property
     def radius(self) -> float:
-        """From the centre to the furthest element, in wavelengths."""
+        """The distance from the centre to the furthest element, in wavelengths."""
         return float(np.linalg.norm(self.positions, axis=1).max())
 
     @cached_property

@@ -36,21 +36,23 @@ class PlanarArray(AntennaArray):
     """A uniform array in its local y-z plane, facing +x. Element `(iy, iz)` has index `iy * Nz + iz`."""
 
     shape: tuple[int, int] = counts_field()
+    """The elements along y and z."""
     spacing: Any = converted_field(_spacing, attrs.NOTHING)
-    """In wavelengths: one number, or a pair if it differs between y and z."""
+    """The step between two elements in wavelengths: one number, or a pair if it differs between y and z."""
 
     @property
     def size(self) -> int:
+        """The number of elements."""
         return self.shape[0] * self.shape[1]
 
     @property
     def label(self) -> str:
-        """Its size, for messages."""
+        """The array's size in words, for messages."""
         return str(self.shape)
 
     @cached_property
     def spacings(self) -> Array:
-        """(2,) along y and z."""
+        """(2,) the step between two elements along y and z, in wavelengths."""
         return np.full(2, self.spacing, float)
 
     @cached_property
@@ -77,7 +79,7 @@ class PlanarArray(AntennaArray):
 
     @cached_property
     def radius(self) -> float:
-        """From the centre to a corner, in wavelengths."""
+        """The distance from the centre to a corner, in wavelengths."""
         return float(abs(self.offsets).max())
 
     @cached_property
@@ -134,7 +136,9 @@ class Aperture(ComparedByContent):
     """An array seen through linear weights: `Wᴴ` at the BS, the profiles at the RIS."""
 
     array: AnyArray
+    """The layout of the elements."""
     weights: Array = array_field(("outputs", "elements"), dtype=complex)
+    """(outputs, elements) the complex weights."""
 
     def response(self, cosines: Any) -> Array:
         """`weights @ a(cosines)` (..., outputs), for cosines (..., 2)."""
@@ -163,7 +167,9 @@ class Band(ComparedByContent):
     """One UE's pilots (G, K) on subcarriers `spacing` Hz apart. Zeros mark unused subcarriers."""
 
     pilots: Array = array_field(("G", "K"), dtype=complex)
+    """(G, K) the pilot symbols."""
     spacing: float = number_field(above=0)
+    """The step between two subcarriers, in Hz."""
 
     def response(self, delay: Any) -> Array:
         """`exp(−j 2π k Δf τ)` (..., K), for delays (...) in s."""

@@ -14,46 +14,63 @@ class BeamRequest:
     """The hardware to design for, without the truth. SI units and radians. Hashable."""
 
     bs_array: AnyArray
+    """The layout of each BS's elements."""
     ris_array: AnyArray
+    """The layout of the RIS's elements."""
     rf_shape: tuple[int, int]
     """Beams along y and z at the BS; their product is N."""
     transmissions: int
+    """G, the number of profiles to design."""
     bs_positions: tuple[tuple[float, ...], ...]
+    """(B, 3) each BS's position in m."""
     bs_orientations: tuple[tuple[float, ...], ...]
+    """(B, 3) each BS's Euler angles in rad."""
     carrier: float
+    """The carrier frequency in Hz."""
     subcarriers: int
+    """K, the number of subcarriers."""
     subcarrier_spacing: float
+    """The step between two subcarriers in Hz."""
     tx_power: float
+    """The transmit power in W."""
     ris_power: float
-    """Zero for a passive RIS."""
+    """The power that the RIS adds, in W. It is zero for a passive RIS."""
     noise_power: float
+    """The noise at each receiving element and subcarrier, in W."""
     ris_noise_power: float
+    """The noise at each RIS element and subcarrier, in W."""
     known_ris_position: tuple[float, ...] | None = None
+    """(3,) the RIS's surveyed position in m, with the survey's error. None if it is unknown."""
     known_ris_tilt: tuple[float, ...] | None = None
+    """(2,) the RIS's surveyed tilt in rad, with the survey's error. None if it is unknown."""
     known_ris_yaw: float | None = None
-    """What a survey gives of the RIS's pose, with the survey's error. None for what is unknown."""
+    """The RIS's surveyed yaw in rad, with the survey's error. None if it is unknown."""
     belief: Solution | None = None
     """In a closed loop: where the tracker expects the UEs and this RIS to be, with the covariance."""
     ue_array: AnyArray = ONE_ANTENNA
+    """The layout of each UE's elements. A design that gives no beams for it gets random ones."""
     downlink: bool = False
+    """Whether the BSs transmit. A design that gives no `precoders` gets random ones."""
     swept_combiner: bool = False
-    """A design that passes over these three gets random beams wherever it gives none."""
+    """Whether the receiver's beams change with each transmission. A design with fixed ones gets random ones."""
 
 
 @attrs.frozen(eq=False)
 class Beams:
-    """Combiners (N_B, N), or one for each BS, and RIS profiles (G, N_R) before amplification.
+    """What a `BeamDesign` returns: the weights at both ends, and the RIS's profiles.
 
-    As in `Setup`, the combiners may change with each transmission, and a transmitter may have `precoders`. In the
-    downlink, the combiners count as the UE's only if there are `precoders` too.
+    In the downlink, the combiners count as the UE's only if there are `precoders` too.
     """
 
     combiners: Array = converted_field(checked_combiners, attrs.NOTHING)
+    """The receivers' `W`: (N_B, N), (B, N_B, N), or (B, G, N_B, N) if it changes with each transmission."""
     ris_profiles: Array = array_field(("G", "N_R"), dtype=complex)
+    """(G, N_R) each cell's reflection in each transmission, before amplification."""
     precoders: Array | None = array_field(("U or B", "G", "N_T"), None, dtype=complex, stacked=True)
+    """(transmitters, G, N_T) the weights of each transmitter that has an array, or None."""
 
 
 def nearest_phases(profiles: Array, bits: int) -> Array:
-    """With each cell at the nearest of `2^bits` phases, which are evenly spaced from 0."""
+    """The `profiles` with each cell at the nearest of `2^bits` phases, which are evenly spaced from 0."""
     step = 2 * np.pi / 2**bits
     return abs(profiles) * np.exp(1j * step * np.rint(np.angle(profiles) / step))

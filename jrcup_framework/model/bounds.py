@@ -16,29 +16,35 @@ QUANTITIES = (*LOCATION_QUANTITIES, *CHANNEL_QUANTITIES, UE_ORIENTATION)
 
 @attrs.frozen(kw_only=True, eq=False)
 class Bounds:
-    """Each is the root of a trace of the inverse information, in m, rad or s.
+    """Lower bounds on the RMSE, each the root of a trace of the inverse information.
 
     A bound is infinite where the data cannot determine the quantity, and zero where it is known.
     """
 
     ue_positions: Array = array_field(("U",), stacked=True, finite=False)
+    """(U,) the bound on each UE's position, in m."""
     ris_position: float = number_field(at_least=0, finite=False)
+    """The bound on the first RIS's position, in m."""
     ris_yaw: float = number_field(at_least=0, finite=False)
+    """The bound on the first RIS's yaw, in rad."""
     ris_orientation: float = number_field(at_least=0, finite=False)
-    """Of the angle of the rotation between the true and the estimated orientation."""
+    """The bound on the angle between the first RIS's true and estimated orientation, in rad."""
     clock_biases: Array = array_field(("U",), stacked=True, finite=False)
+    """(U,) the bound on each UE's clock bias, in s."""
     channel: Array = array_field(("B", "U", 5), finite=False)
-    """Direct and reflected angle of arrival (azimuth and elevation), direct and reflected delay, and `ϑ`."""
+    """(B, U, 5) the bounds on the direct and the reflected direction in rad, on their delays in s, and on `ϑ`."""
     solutions: int | None = None
     """How many scenes give these same channel parameters, which no bound shows. None if not counted."""
     solutions_in_room: int | None = None
+    """How many of those `solutions` lie within the room. None if not counted."""
     other_riss: Array | None = array_field(("R-1", 3), None, finite=False)
-    """The position's, the yaw's and the orientation's bound for each further RIS."""
+    """(R − 1, 3) each further RIS's bound on its position in m, and on its yaw and orientation in rad."""
     bias: "Bounds | None" = None
+    """The part of a misspecified bound that no averaging removes. None for other bounds."""
     spread: "Bounds | None" = None
-    """The two parts of a misspecified bound, whose squares add up to its own. None for other bounds."""
+    """The part of a misspecified bound that the noise causes. Its square and that of `bias` add up to the bound's."""
     ue_velocities: Array | None = array_field(("U",), None, stacked=True, finite=False)
-    """In m/s, from the Doppler shifts within one burst. None where nothing moves."""
+    """(U,) the bound on each UE's velocity in m/s, from the Doppler shifts of one burst. None if nothing moves."""
     information: Array | None = attrs.field(default=None, repr=False)
     """What the samples alone tell of `setup.parameters.vector`, which begins with `Scene.vector`.
 
@@ -46,7 +52,7 @@ class Bounds:
     get the covariance behind these bounds.
     """
     ue_orientations: Array | None = array_field(("U",), None, stacked=True, finite=False)
-    """Of the angle of the rotation between each UE's true and estimated orientation. None without a UE array."""
+    """(U,) the bound on the angle between each UE's true and estimated orientation, in rad. None without arrays."""
 
     @property
     def _riss(self) -> Array:
@@ -55,7 +61,7 @@ class Bounds:
 
     @property
     def ris_positions(self) -> Array:
-        """(R,)"""
+        """(R,) the bound on each RIS's position, in m."""
         return self._riss[:, 0]
 
     def to_dict(self) -> dict[str, float]:

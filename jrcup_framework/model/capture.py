@@ -31,29 +31,32 @@ class Link:
     """
 
     setup: Setup
+    """All that the receiver knows."""
     bs_index: int
+    """The link's BS, counted from 0."""
     ue_index: int
+    """The link's UE, counted from 0."""
     samples: Array = attrs.field(repr=False)
-    """(G, K, N), read-only, at any scale."""
+    """(G, K, N) the complex samples, read-only and at any scale."""
 
     @property
     def pilots(self) -> Array:
-        """(G, K)"""
+        """(G, K) the UE's pilot symbols, with zeros on unused subcarriers."""
         return self.band.pilots
 
     @property
     def bs(self) -> Aperture:
-        """Gives `Wᴴ a_B` (N,) for a direction."""
+        """The BS's array behind its combiner, whose `response` is `Wᴴ a_B` (N,) for a direction."""
         return self.setup.bs_apertures[self.bs_index]
 
     @property
     def ris(self) -> Aperture:
-        """Gives the RIS's gain in each transmission (G,) for `ϑ`."""
+        """The RIS behind its profiles, whose `response` is its gain in each transmission (G,) for `ϑ`."""
         return self.setup.ris_aperture
 
     @property
     def band(self) -> Band:
-        """Gives the phase of each subcarrier (K,) for a delay."""
+        """The subcarriers, whose `response` is the phase of each (K,) for a delay."""
         return self.setup.bands[self.ue_index]
 
 
@@ -70,9 +73,11 @@ class Capture:
     """
 
     setup: Setup = attrs.field(validator=attrs.validators.instance_of(Setup))
+    """All that the receiver knows before it estimates."""
     samples: Array = converted_field(_samples, attrs.NOTHING)
+    """(B, U, G, K, N) the complex samples, at any scale."""
     left_out: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
-    """Those, in words."""
+    """In words, the packets, subcarriers and RF chains that were left out as zero or NaN."""
     doubts: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
     """Near-certain slips in its file, which the samples cannot show. With any, no fix is `ok`."""
     time: float | None = attrs.field(default=None, converter=_time, kw_only=True)
@@ -96,7 +101,7 @@ class Capture:
             object.__setattr__(self, name, value)
 
     def link(self, bs_index: int = 0, ue_index: int = 0) -> Link:
-        """The same object for as long as anyone holds it, so that what is prepared for it is shared."""
+        """The samples between one BS and one UE. Stages that hold the same link share what is prepared for it."""
         new = Link(self.setup, bs_index, ue_index, self.samples[bs_index, ue_index])
         return _LINKS.setdefault((id(self.setup), self.samples.ctypes.data, bs_index, ue_index), new)
 

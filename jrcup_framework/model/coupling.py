@@ -17,7 +17,9 @@ class CoupledSurface(ComparedByContent):
     """A RIS with the scattering matrix `S` (N_R, N_R)."""
 
     ris: Aperture
+    """The RIS's array behind its profiles."""
     scattering: Array
+    """(N_R, N_R) the coupling matrix `S`."""
 
     @property
     def reflections(self) -> Array:
@@ -25,7 +27,7 @@ class CoupledSurface(ComparedByContent):
         return _reflections(self)
 
     def warn_of_oscillation(self) -> None:
-        """Where the spectral radius of `ΓS` reaches 1, real hardware may oscillate."""
+        """Warns where the spectral radius of `ΓS` reaches 1, as real hardware may then oscillate."""
         # The cheap norm bounds the spectral radius.
         if abs(self.ris.weights).max() * abs(self.scattering).sum(1).max() >= 1 and (radius := _loop_gain(self)) >= 1:
             message = f"the RIS may oscillate: the spectral radius of ΓS is {radius:.2g}; lower its power"

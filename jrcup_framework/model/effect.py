@@ -34,17 +34,17 @@ class Factors(NamedTuple):
     """
 
     transmissions: Array
-    """(B, U, G) complex gains."""
+    """(B, U, G) a complex gain for each transmission."""
     subcarriers: Array
-    """(B, U, K)"""
+    """(B, U, K) a complex gain for each subcarrier."""
     chains: Array
-    """(B, N)"""
+    """(B, N) a complex gain for each RF chain."""
     elements: Array
-    """(N_R,)"""
+    """(N_R,) a complex gain for each RIS element, in all its states."""
     profiles: Array
-    """(G, N_R), amplification included."""
+    """(G, N_R) what the cells reflect with, amplification included."""
     scattering: Array | None
-    """(N_R, N_R), or None without coupling."""
+    """(N_R, N_R) the RIS's coupling matrix `S`, or None without coupling."""
     frequencies: Array | None = None
     """(K,) each subcarrier's frequency over the carrier's, as the arrays see it. None is narrowband."""
     wavefront: Callable[[Array, Array, Array], Array] | None = None
@@ -61,19 +61,19 @@ class Factors(NamedTuple):
     packet_delays: Array = _IDEAL_DELAYS
     """(B, U, G) in s: how much later each packet's paths seem, as it is cut out at its own instant."""
     packet_gains: Array = _IDEAL_GAINS
-    """(B, U, G) real and positive, as a gain control sets them."""
+    """(B, U, G) each packet's real and positive gain, as a gain control sets it."""
     chain_delays: Array = _IDEAL_DELAYS[0]
-    """(B, N) in s. A delay leaves the phase at the carrier as it is."""
+    """(B, N) each RF chain's delay in s. It leaves the phase at the carrier as it is."""
     packet_chains: Array = _IDEAL_GAINS[..., None]
     """(B, U, G, N) the complex gain of each chain in each packet."""
     distortions: tuple[Distortion, ...] = ()
-    """What then acts on each link's samples, in turn."""
+    """Each `Distortion` that then acts on a link's samples, in turn."""
     patterns: tuple[tuple[str, Callable[[Array], Array]], ...] = ()
-    """Those of the elements, each behind its device. See `with_pattern`."""
+    """The elements' patterns, each with the name of its device. `with_pattern` adds one."""
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        """Before any effect."""
+        """The factors of a set-up before any effect."""
         if setup not in _NOMINAL:
             _NOMINAL[setup] = cls._nominal(setup)
         return cls._make(_NOMINAL[setup])
@@ -109,11 +109,11 @@ class Factors(NamedTuple):
         )
 
     def scaled(self, **gains: Any) -> Self:
-        """With factors multiplied, by name: `factors.scaled(transmissions=np.exp(1j * phases))`."""
+        """A copy with some factors multiplied, by name: `factors.scaled(transmissions=np.exp(1j * phases))`."""
         return self.replace(**{name: getattr(self, name) * gain for name, gain in gains.items()})
 
     def with_pattern(self, device: str, amplitudes: Callable[[Array], Array]) -> Self:
-        """With a pattern on the elements of each "bs", "ris" or "ue", on top of any that they have.
+        """A copy with a pattern on the elements of each "bs", "ris" or "ue", on top of any that they have.
 
         `amplitudes` is given n unit vectors (n, 3) that point away from the device, in its own axes. It returns complex
         amplitudes: (n,) for all elements alike, or (n, elements). A RIS's pattern acts on the way in and out.
@@ -121,7 +121,7 @@ class Factors(NamedTuple):
         return self._replace(patterns=(*self.patterns, (checked_device(device, "device"), amplitudes)))
 
     def replace(self, **factors: Any) -> Self:
-        """With other factors, by name."""
+        """A copy with other factors, by name."""
         for name, factor in factors.items():
             if isinstance(old := getattr(self, name), np.ndarray) and np.shape(factor) != old.shape:
                 raise InputError(f"the factor {name} must keep its shape {old.shape}, not {np.shape(factor)}")
@@ -176,7 +176,7 @@ class Effect(Component, ABC):
     """The true values of parameters, by name and in SI units. The others are drawn for each capture."""
 
     def parameters(self, setup: Setup) -> Mapping[str, Parameter]:
-        """The parameters by name, with their priors. None by default."""
+        """The effect's parameters by name, with their priors. It has none by default."""
         return {}
 
     @abstractmethod

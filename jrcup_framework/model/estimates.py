@@ -1,6 +1,5 @@
 """What the estimators and refiners say about one link."""
 
-import enum
 from collections.abc import Iterable
 from functools import cache
 from typing import Any, Self
@@ -29,48 +28,6 @@ def _information(value: Any, name: str) -> Array:
     return value if is_stated else checked_array(value, name, ("n", "n")).view(_Information)
 
 
-class Doubt(enum.StrEnum):
-    """Why an estimate's stated uncertainty cannot be trusted. The member is the cause, and its value the sentence."""
-
-    MISFIT = "two paths do not explain the data, which suggests multipath, real waves or hardware, or a wrong set-up"
-    NOT_CONVERGED = "the fit stopped before it converged; allow it more iterations"
-    WEAK_DIRECT = "the direct path is barely above the noise"
-    WEAK_REFLECTED = "the RIS path is barely above the noise"
-    NO_PROFILES = "the reflected path hardly follows the RIS profiles, so it may be an echo from elsewhere"
-    ALIAS = "other paths fit the data better, so the estimator may have taken an alias"
-    SHARED_DELAY = (
-        "several RIS paths share one delay and one direction at the BS, which suggests curved waves, mutual coupling "
-        "or wrong RIS profiles"
-    )
-    ECHOES = "echoes are left that the model does not fit"
-    EARLIER_PATH = "an echo arrives before the path that was taken for the line of sight"
-    OSCILLATORS = (
-        "the direct path's gain changes between transmissions, which suggests the oscillators, a gain control or "
-        "wrong pilots"
-    )
-    BS_RESPONSE = (
-        "the paths do not follow the BS's array, which suggests uncalibrated RF chains or a wrong combiner; "
-        "chain_phase_std_deg and chain_gain_std_db declare the former"
-    )
-    RIS_RESPONSE = (
-        "the RIS's path does not follow its profiles, which suggests errors in the cells, mutual coupling or wrong "
-        "profiles; element_phase_std_deg and element_gain_std_db declare the first"
-    )
-    ALIGNED_ECHOES = (
-        "several echoes come the very same way as a line of sight, which suggests a wrong order or spacing of the "
-        "subcarriers, wrong pilots or an uncalibrated filter"
-    )
-    FILTER_AMONG_ECHOES = (
-        "with one antenna, the filter that was found could hide a direct path just before an echo; calibrate the filter"
-    )
-    UNEXPLAINED = (
-        "no model that was tried explains the samples, which suggests wrong RIS profiles or a wrong combiner; "
-        "check that they belong to this capture"
-    )
-    OFF_PEAK = "the samples fit far better with the paths elsewhere than the estimator put them; add a refiner"
-    UNMODELLED = "the capture declares an effect that this pipeline does not allow for; use auto"
-
-
 @attrs.frozen(kw_only=True, eq=False)
 class Path:
     """One path of a link: its delay, and whatever else the link can measure of it."""
@@ -81,16 +38,17 @@ class Path:
     For an array that is not flat, this and `ue_cosines` hold the azimuth and the elevation in rad.
     """
     delay: float = number_field()
-    """s, clock bias included."""
+    """The path's delay in s, clock bias included."""
     ris_cosines: Array | None = array_field((2,), None)
-    """`ϑ`, or None for a path that does not touch a RIS."""
+    """(2,) `ϑ`, the sum of the path's two directions at a RIS; None for a path that touches none."""
     gain: complex = attrs.field(default=0j, converter=complex)
+    """The path's complex amplitude, in the scale of the samples."""
     ris_index: int = number_field(0, whole=True, at_least=0)
-    """Which RIS it touches."""
+    """The RIS that the path touches, counted from 0."""
     ue_range: float | None = number_field(None, above=0)
-    """The UE's distance from that RIS in m, where the wave is curved enough to show it."""
+    """The UE's distance from the RIS in m, where the wave is curved enough to show it."""
     arrival_cosines: Array | None = array_field((2,), None)
-    """The UE's direction at that RIS, where mutual coupling tells it apart from the sum `ϑ`."""
+    """(2,) the UE's direction at the RIS, where mutual coupling tells it apart from the sum `ϑ`."""
     line_of_sight: bool = flag_field(False)
     """Marks the direct path, or a RIS's straight one. Where none is marked, the earliest is taken."""
     rays: tuple[int, int] | None = None
@@ -106,7 +64,7 @@ class Path:
     The oscillator's offset adds to all paths alike, so only the differences within a link tell of motion.
     """
     ue_cosines: Array | None = array_field((2,), None)
-    """Its direction at a UE that has an array: towards the BS, the RIS or the echo's scatterer."""
+    """(2,) the path's direction at a UE that has an array: towards the BS, the RIS or the echo's scatterer."""
 
     def __attrs_post_init__(self) -> None:
         if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):
@@ -122,25 +80,29 @@ class ChannelEstimate:
     """
 
     direct_cosines: Array = array_field((2,))
+    """(2,) the direct path's direction at the BS."""
     direct_delay: float = number_field()
+    """The direct path's delay in s."""
     reflected_cosines: Array = array_field((2,))
-    """Of the RIS, seen from the BS."""
+    """(2,) the RIS's direction at the BS."""
     reflected_delay: float = number_field()
+    """The delay in s of the path by way of the RIS."""
     ris_cosines: Array = array_field((2,))
-    """`ϑ`: the sum of the cosines of the UE and the BS, seen from the RIS."""
+    """(2,) `ϑ`: the sum of the cosines of the UE and the BS, seen from the RIS."""
     arrival_cosines: Array | None = array_field((2,), None)
-    """Of the UE alone, seen from the RIS. Only mutual coupling tells them apart from the sum."""
+    """(2,) the UE's direction at the RIS, where mutual coupling tells it apart from the sum `ϑ`."""
     information: Array | None = converted_field(_information, None)
     """The inverse covariance of `vector`. Whoever moves a candidate must state it anew, or set it to None."""
     log_likelihood: float = number_field(0.0)
-    """In nats, up to a constant shared by the candidates of one link."""
+    """How well the candidate fits, in nats, up to a constant shared by the candidates of one link."""
     direct_found: bool = True
+    """False where the direct path is absent or lost in the noise, so that its parameters mean nothing."""
     reflected_found: bool = True
-    """False where the path is absent or cannot be told from noise, so that its parameters mean nothing."""
+    """False where the RIS's path is absent or lost in the noise, so that its parameters mean nothing."""
     doubt: str = ""
     """Why `information` cannot be trusted, as a `Doubt` or in any other words. Empty when it can."""
     other_paths: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
-    """The echoes."""
+    """The echoes, each as a `Path`."""
     other_riss: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
     """The straight path by way of each further RIS that is heard."""
     ue_range: float | None = number_field(None, above=0)
@@ -148,15 +110,19 @@ class ChannelEstimate:
     has_directions: bool = True
     """False where the directions at the BS were not measured, so that their cosines mean nothing."""
     direct_gain: complex = 0j
+    """The direct path's complex amplitude, in the scale of the samples."""
     reflected_gain: complex = 0j
+    """The complex amplitude of the RIS's path, in the scale of the samples."""
     direct_doppler: float | None = number_field(None)
+    """The direct path's shift, in the unit of `Path.doppler`. None if it stands still."""
     reflected_doppler: float | None = number_field(None)
-    """As `Path.doppler`."""
+    """The shift of the RIS's path, in the unit of `Path.doppler`. None if it stands still."""
     direct_ue_cosines: Array | None = array_field((2,), None)
+    """(2,) the BS's direction at a UE that has an array."""
     reflected_ue_cosines: Array | None = array_field((2,), None)
-    """As `Path.ue_cosines`."""
+    """(2,) the RIS's direction at a UE that has an array."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
-    """Those that the paths were fitted under, with the fitted `values`: first the declared ones, then any others."""
+    """The effects that the paths were fitted under, with their fitted `values`. The declared ones come first."""
     outliers: Outliers = attrs.field(default=Outliers(), validator=attrs.validators.instance_of(Outliers))
     """What was left out of the link's samples. The built-in localizers leave it out too, and name it."""
 
@@ -205,7 +171,7 @@ class ChannelEstimate:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        """All that were found: the direct path, each RIS's straight path, and then the echoes."""
+        """All paths that were found: the direct path, each RIS's straight path, and then the echoes."""
         at_bs = (self.direct_cosines, self.reflected_cosines) if self.has_directions else (None, None)
         direct = Path(
             bs_cosines=at_bs[0],
@@ -236,7 +202,7 @@ class ChannelEstimate:
 
     @classmethod
     def from_paths(cls, paths: Iterable[Path], **fields: Any) -> Self:
-        """From any paths, in any order; `fields` sets the optional ones.
+        """A candidate from any paths, in any order; `fields` sets the optional fields.
 
         Among the paths without a RIS, and among each RIS's, the line of sight is the one that is marked so, or else the
         earliest. Give the delays so that no wrap lies between them.
@@ -274,7 +240,7 @@ class ChannelEstimate:
 
     @classmethod
     def from_vector(cls, vector: Any, **fields: Any) -> Self:
-        """The inverse of `vector`; `fields` sets the optional ones."""
+        """The candidate whose `vector` this is; `fields` sets the optional fields."""
         if len(vector) not in (8, 10):
             raise InputError(f"a vector of channel parameters has 8 or 10 entries, not {len(vector)}")
         return cls(
@@ -316,9 +282,13 @@ def _close_up(path: Path | ChannelEstimate, at_ue: Array | None) -> list[float]:
 
 @attrs.frozen(eq=False)
 class LinkEstimate:
-    """A link's candidates, best first. With none, `reason` says why."""
+    """What the estimator and the refiners have made of one link."""
 
     bs_index: int
+    """The link's BS, counted from 0."""
     ue_index: int
+    """The link's UE, counted from 0."""
     candidates: tuple[ChannelEstimate, ...] = attrs.field(converter=as_tuple)
+    """The sets of paths that may explain the link, best first."""
     reason: str = ""
+    """Why there is no candidate; empty if there is one."""

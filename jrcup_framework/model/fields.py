@@ -101,7 +101,7 @@ def array_field(
     finite: bool = True,
     key: str | None = None,
 ) -> Any:
-    """A read-only array. `key` is the field's name in files, which ends in its unit."""
+    """An attrs field for a read-only array. `key` is the field's name in files, which ends in its unit."""
     return converted_field(
         lambda value, name: checked_array(value, name, shape, dtype, stacked=stacked, finite=finite), default, key
     )
@@ -117,7 +117,7 @@ def number_field(
     finite: bool = True,
     key: str | None = None,
 ) -> Any:
-    """A float, or an int with `whole`, within limits. `key` is its name in files, which ends in its unit."""
+    """An attrs field for a float within limits, or an int with `whole`. `key` is its name in files, with its unit."""
 
     def convert(value: Any, name: str) -> float:
         if isinstance(value, bool):
@@ -158,7 +158,7 @@ def checked_flag(value: Any, name: str) -> bool:
 
 
 def flag_field(default: bool) -> Any:
-    """True or False, and nothing that merely looks like them."""
+    """An attrs field for True or False, which refuses anything that merely looks like them."""
     return converted_field(checked_flag, default)
 
 
@@ -170,12 +170,12 @@ def checked_counts(value: Any, name: str) -> tuple[int, int]:
 
 
 def counts_field(default: Any = attrs.NOTHING) -> Any:
-    """Two positive whole numbers, such as the elements along y and z."""
+    """An attrs field for two positive whole numbers, such as the elements along y and z."""
     return converted_field(checked_counts, default)
 
 
 def box_field(default: Any = None, *, key: str | None = None) -> Any:
-    """A box (2, 3) in m: its low corner, then its high corner."""
+    """An attrs field for a box (2, 3) in m: its low corner, then its high corner."""
 
     def convert(value: Any, name: str) -> Array:
         box = checked_array(value, name, (2, 3))

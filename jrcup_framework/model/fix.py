@@ -47,14 +47,21 @@ def _from_solution(name: str) -> Any:
 
 @attrs.frozen(eq=False)
 class Fix:
-    """A status and, unless it failed, a solution, whose fields can be read straight from the fix."""
+    """What a pipeline returns: a status and, unless it failed, a `Solution`.
+
+    The solution's fields can be read straight from the fix, as in `fix.ue_positions` and `fix.ue_position_std`.
+    """
 
     status: Status = attrs.field(converter=Status)
+    """How far the fix can be trusted."""
     solution: Solution | None = None
+    """The best scene, or None if the fix has failed."""
     reason: str = ""
+    """Why the fix is not `ok`, with the likeliest cause first and then what to do. It also names what was left out."""
     alternatives: tuple[Solution, ...] = attrs.field(default=(), converter=as_tuple)
+    """The other scenes that fit about as well."""
     stages: tuple[Stage, ...] = attrs.field(default=(), converter=as_tuple, repr=False)
-    """Filled in by the pipeline."""
+    """Each stage's name, output and time, as the pipeline fills them in."""
     model: tuple[str, ...] = attrs.field(default=(), converter=as_tuple, kw_only=True)
     """What the localizer allowed for beyond two plane-wave paths: the names of effects, "echoes" and "motion"."""
     effect_values: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True, repr=False)
@@ -91,10 +98,12 @@ class Fix:
 
     @classmethod
     def failed(cls, reason: str) -> Self:
+        """A fix without a position, for this reason."""
         return cls(Status.FAILED, reason=reason)
 
     @property
     def seconds(self) -> float:
+        """The time that all stages took, in s."""
         return sum(stage.seconds for stage in self.stages)
 
     @property

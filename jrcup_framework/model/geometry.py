@@ -9,7 +9,7 @@ from .fields import Array
 from .layout import Channel, Facing, LinkScene
 
 SPEED_OF_LIGHT = 299_792_458.0
-"""m/s"""
+"""In vacuum, in m/s."""
 
 
 def rotation_matrix(orientation: Any) -> Array:

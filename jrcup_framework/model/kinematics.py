@@ -21,5 +21,5 @@ def checked_process_noise(value: Any, name: str) -> Array:
 
 
 def process_noise_field() -> Any:
-    """The density of a white acceleration in m²/s³: one number, one for each of x, y and z, or None."""
+    """An attrs field for the density of a white acceleration in m²/s³: one number, one for each axis, or None."""
     return converted_field(checked_process_noise, None, "process_noise_m2_s3")

@@ -7,7 +7,10 @@ import numpy as np
 
 
 class Channel:
-    """Entries of `ChannelEstimate.vector` and of `LinkGeometry.parameters`."""
+    """Names for the entries of a link's channel parameters, as in `vector[Channel.RIS_COSINES]`.
+
+    They index `ChannelEstimate.vector` and `LinkGeometry.parameters`. Delays are in s.
+    """
 
     DIRECT_COSINES: Final = slice(0, 2)
     DIRECT_DELAY: Final = 2
@@ -52,8 +55,9 @@ class Place:
     RIS_COSINES: Final = slice(3, 5)
     ARRIVAL_COSINES: Final = slice(5, 7)
     BS_CURVATURE: Final = 7
+    """The inverse distance, in 1/m, from which the wave reaches the BS."""
     RIS_CURVATURE: Final = 8
-    """The inverse distance, in 1/m, from which the wave reaches the BS, and the RIS."""
+    """The inverse distance, in 1/m, from which the wave reaches the RIS."""
     ROLL: Final = 9
     """How far the RIS is turned against the BS, about the line between them, in rad."""
     RIS_INDEX: Final = 10
@@ -81,7 +85,7 @@ class LinkScene:
 
 
 class Facing:
-    """Entries of `LinkGeometry.facing`."""
+    """Names for the entries of `LinkGeometry.facing`: the cosines between an array's normal and another device."""
 
     UE_AT_BS: Final = 0
     RIS_AT_BS: Final = 1

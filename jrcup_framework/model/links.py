@@ -14,7 +14,7 @@ from .setup import Setup
 
 
 class LinkMap:
-    """For L links, each (BS, UE) or (BS, UE, RIS). Derivatives are by the free entries of the given parameters."""
+    """Turns a scene's parameters into the channel parameters of L links, each (BS, UE) or (BS, UE, RIS)."""
 
     def __init__(self, setup: Setup, links: Sequence[tuple[int, ...]]) -> None:
         self._setup, scene = setup, setup.parameters
@@ -61,7 +61,7 @@ class LinkMap:
         return Poses(bs, bs_rotation, ue, ris, rotation, bias, at_ue)
 
     def geometry(self, scene: Parameters, *, curved: bool = False, by_rotation: bool = False) -> LinkGeometry:
-        """With `jacobian` (..., L, m, free entries), for a scene whose vector may have leading axes.
+        """The channel parameters (..., L, m) and their `jacobian` (..., L, m, free entries), for one or many scenes.
 
         `curved` adds four parameters: the inverse lengths of the three hops, in the order of `Facing`, and the roll.
         For a UE whose array shows directions it adds six more; see `Channel`.

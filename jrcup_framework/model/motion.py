@@ -16,7 +16,7 @@ def doppler_phases(dopplers: Array | float, times: Array) -> Array:
 
 
 def doppler_shifts(directions: Array, velocities: Array, carrier: float) -> Array:
-    """(...) in Hz, where one end of each ray moves at `velocities` (..., 3) in m/s.
+    """The rays' shifts (...) in Hz, where one end of each moves at `velocities` (..., 3) in m/s.
 
     The `directions` (..., 3) are unit vectors that point from that end along the ray.
     """

@@ -23,8 +23,11 @@ class Outliers:
     """The packets, subcarriers and RF chains that a fit left out, by their places from 0 in the link's samples."""
 
     packets: tuple[int, ...] = attrs.field(default=(), converter=_indices)
+    """The packets that were left out."""
     subcarriers: tuple[int, ...] = attrs.field(default=(), converter=_indices)
+    """The subcarriers that were left out."""
     chains: tuple[int, ...] = attrs.field(default=(), converter=_indices)
+    """The RF chains that were left out."""
 
     def __bool__(self) -> bool:
         return bool(self.packets or self.subcarriers or self.chains)

@@ -32,6 +32,7 @@ class Parameter:
     scale: Any = 1.0
     """A change that alters the signal by about its own size. Needed only for a free entry far from 1 in its unit."""
     period: Any = _NO_PERIOD
+    """What an entry is known modulo, such as 2π for an angle."""
     euler: bool = False
     """Whether each row holds the Euler angles of an orientation."""
 
@@ -94,7 +95,7 @@ class Parameters(Mapping[str, Array]):
 
     @property
     def prior_information(self) -> Array:
-        """(free entries, free entries)"""
+        """(free entries, free entries) the inverse covariance of the priors, with zeros where there is none."""
         if not self._prior_information:
             independent = self.correlation is None
             root = self.prior_root
@@ -129,20 +130,20 @@ class Parameters(Mapping[str, Array]):
         return copy
 
     def replace(self, values: Mapping[str, Any]) -> Self:
-        """With other values by name. Known entries keep theirs, and names that are not declared are passed over."""
+        """A copy with other values by name. Known entries keep theirs, and unknown names are passed over."""
         vector = self.vector.copy()
         for name in values.keys() & self._places.keys():
             self.part(name, vector)[...] = values[name]
         return self.at(np.where(self.std > 0, vector, self.mean))
 
     def holding(self, held: Array) -> Self:
-        """With the entries of the mask `held` no longer moved by a fit."""
+        """A copy in which a fit no longer moves the entries of the mask `held`."""
         copy = self.at(self.vector)
         copy._set_free(self.free & ~held)
         return copy
 
     def moved(self, step: Array) -> Self:
-        """After a step in the free entries."""
+        """A copy after a `step` (free entries,)."""
         change = np.zeros(len(self.vector))
         change[self.free] = step
         vector = self.vector + change

@@ -106,9 +106,13 @@ class PatternTable(Effect):
     """
 
     device: str = converted_field(checked_device, attrs.NOTHING)
+    """The device whose elements have the pattern: "bs", "ris" or "ue"."""
     table: Array = array_field(("elements", "A", "E"), dtype=complex, stacked=True)
+    """(1 or elements, A, E) the complex amplitudes."""
     azimuths: Array = array_field(("A",), key="azimuth_deg")
+    """(A,) the grid's azimuths in rad, rising."""
     elevations: Array = array_field(("E",), key="elevation_deg")
+    """(E,) the grid's elevations in rad, rising."""
     _amplitudes: _Splines = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -127,6 +131,7 @@ class PatternTable(Effect):
         object.__setattr__(self, "_amplitudes", _Splines(self.table, self.azimuths, self.elevations))
 
     def apply(self, factors: Factors, values: Mapping[str, Array], setup: Setup) -> Factors:
+        """The factors with this pattern on the device's elements."""
         return factors.with_pattern(self.device, self._amplitudes)
 
     def __repr__(self) -> str:

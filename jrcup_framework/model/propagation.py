@@ -74,7 +74,7 @@ class Rays:
     def from_angles(
         cls, gains: Any, delays: Any, departure_angles: Any, arrival_angles: Any, dopplers: Any = ()
     ) -> Self:
-        """From global angles (rays, 2) in rad: azimuth from +x towards +y, and elevation from the horizon."""
+        """Rays from global angles (rays, 2) in rad: azimuth from +x towards +y, and elevation from the horizon."""
 
         def vectors(angles: Any) -> Array:
             azimuth, elevation = np.reshape(angles, (-1, 2)).T
@@ -149,12 +149,12 @@ class Rays:
         return int(np.where(straight, misses, np.inf).argmin()) if straight.any() else None
 
     def straight(self, start: Array, end: Array) -> "Rays":
-        """That ray alone, with its exact delay and directions; or no ray."""
+        """The ray that runs straight from `start` to `end` (m), with its exact delay and directions; or no ray."""
         index = self.line_of_sight(start, end)
         return Rays() if index is None else Rays.between(start, end, self.gains[index], self.dopplers[index])
 
     def line_of_sight_gain(self, start: Array, end: Array) -> complex:
-        """The gain of that ray, or 0 if there is none."""
+        """The complex gain of the ray that runs straight from `start` to `end` (m), or 0 if there is none."""
         index = self.line_of_sight(start, end)
         return 0j if index is None else complex(self.gains[index])
 
@@ -164,13 +164,15 @@ class Propagation:
     """One draw of a channel. Rays behind an array may be included; they are not received."""
 
     ue_to_bs: tuple[tuple[Rays, ...], ...] = attrs.field(converter=_rows)
-    """By BS, then by UE."""
+    """The rays of each direct hop, by BS and then by UE."""
     ue_to_ris: tuple[Rays, ...] = attrs.field(converter=as_tuple)
+    """The rays from each UE to the RIS."""
     ris_to_bs: tuple[Rays, ...] = attrs.field(converter=as_tuple)
+    """The rays from the RIS to each BS."""
     amplification: float = number_field(1.0, above=0)
-    """`p`, which multiplies the profiles."""
+    """The RIS's amplitude gain `p`, which multiplies the profiles."""
     scattering: Array | None = array_field(("N_R", "N_R"), None, dtype=complex)
-    """The RIS's coupling matrix `S`."""
+    """(N_R, N_R) the RIS's coupling matrix `S`, or None."""
     scattering_known: bool = True
     """Whether the receiver is told `S`."""
     blocked_links: tuple[tuple[int, int], ...] = ()
@@ -178,10 +180,13 @@ class Propagation:
 
 
 def free_space_gain(distance: Any, carrier: float) -> Any:
-    """`λ / (4π d)`, for a distance in m and a carrier in Hz."""
+    """The amplitude `λ / (4π d)`, for a distance in m and a carrier in Hz."""
     return SPEED_OF_LIGHT / (4 * math.pi * carrier * distance)
 
 
 def amplification(ris_power: float, elements: int, incident_power: Any) -> Any:
-    """`p` from `P_R = (p² − 1) N_R P_in`. Powers in W; `P_in` is signal and noise at one element."""
+    """The RIS's amplitude gain `p` from `P_R = (p² − 1) N_R P_in`, where `P_in` is signal and noise at one element.
+
+    Powers are in W.
+    """
     return np.sqrt(ris_power / (elements * incident_power) + 1)

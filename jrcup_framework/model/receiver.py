@@ -22,8 +22,9 @@ class Distortion(NamedTuple):
     """A change of one link's samples (G, K, N) that is no gain, such as clipping."""
 
     apply: Callable[[Array], Array]
+    """The function from samples (G, K, N) to distorted ones."""
     undo: Callable[[Array], Array] | None = None
-    """Its inverse, if it has one. A receiver that is aware of the distortion calls it before the fit."""
+    """The inverse of `apply`, if there is one. A receiver that is aware of the distortion calls it before the fit."""
 
 
 def chain_outputs(setup: "Setup", factors: "Factors", bs: int, ue: int) -> Array:

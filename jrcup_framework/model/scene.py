@@ -18,16 +18,19 @@ class Scene:
     """The unknowns of the problem, in m, rad and s. `ris_position` and `ris_orientation` are the first RIS's."""
 
     ue_positions: Array = array_field(("U", 3), stacked=True)
+    """(U, 3) each UE's position in m."""
     ris_position: Array = array_field((3,))
+    """(3,) the first RIS's position in m."""
     ris_orientation: Array = array_field((3,))
-    """Euler angles about x, y and z: the tilt, then the yaw."""
+    """(3,) the first RIS's Euler angles in rad: the tilt about x and y, and then the yaw."""
     clock_biases: Array = array_field(("U",), stacked=True)
+    """(U,) each UE's clock bias in s."""
     other_ris_poses: Array | None = array_field(("R-1", 2, 3), None, finite=False)
-    """The position and the orientation of each further RIS."""
+    """(R − 1, 2, 3) each further RIS's position in m and Euler angles in rad."""
     ue_velocities: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
-    """In m/s. They are no part of `vector`."""
+    """(U, 3) each UE's velocity in m/s. It is no part of `vector`."""
     ue_orientations: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
-    """The Euler angles of each UE's array, which are no part of `vector` either."""
+    """(U, 3) the Euler angles of each UE's array in rad. They are no part of `vector`."""
 
     def __attrs_post_init__(self) -> None:
         if len(self.clock_biases) != len(self.ue_positions):
@@ -43,12 +46,12 @@ class Scene:
 
     @property
     def ris_positions(self) -> Array:
-        """(R, 3)"""
+        """(R, 3) each RIS's position in m."""
         return self._poses[:, 0]
 
     @property
     def ris_orientations(self) -> Array:
-        """(R, 3)"""
+        """(R, 3) each RIS's Euler angles in rad."""
         return self._poses[:, 1]
 
     @property
@@ -58,6 +61,7 @@ class Scene:
 
     @classmethod
     def from_vector(cls, vector: Array, *, ris_count: int = 1, **fields: Any) -> Self:
+        """The scene whose `vector` (4U + 6R,) this is."""
         ue_count = (len(vector) - 6 * ris_count) // 4
         ues, poses, biases = np.split(vector, np.cumsum([3 * ue_count, 6 * ris_count]))
         (position, orientation), *others = poses.reshape(2, ris_count, 3).swapaxes(0, 1)
@@ -98,16 +102,25 @@ class Solution(Scene):
     """An estimated scene. Only `ue_positions` must be given. What was not estimated, or not reached, is NaN."""
 
     ue_positions: Array = array_field(("U", 3), stacked=True, finite=False)
+    """(U, 3) each UE's position in m."""
     ris_position: Array = array_field((3,), (np.nan,) * 3, finite=False)
+    """(3,) the first RIS's position in m."""
     ris_orientation: Array = array_field((3,), (np.nan,) * 3, finite=False)
+    """(3,) the first RIS's Euler angles in rad: the tilt about x and y, and then the yaw."""
     clock_biases: Array = array_field(
         ("U",), attrs.Factory(lambda own: [np.nan] * len(own.ue_positions), takes_self=True), stacked=True, finite=False
     )
+    """(U,) each UE's clock bias in s."""
     covariance: Array | None = array_field(("4U+6R", "4U+6R"), None, finite=False)
-    """Of `vector`: zero for known entries, infinite where the geometry is blind. That of the UEs (3U, 3U) will do."""
+    """(4U + 6R, 4U + 6R) the covariance of `vector`.
+
+    It is zero for known entries and infinite where the geometry is blind. A localizer may give that of the UEs alone,
+    (3U, 3U).
+    """
     ue_velocity_covariances: Array | None = array_field(("U", 3, 3), None, stacked=True, finite=False)
+    """(U, 3, 3) the covariance of each UE's velocity, in m²/s²."""
     ue_orientation_covariances: Array | None = array_field(("U", 3, 3), None, stacked=True, finite=False)
-    """Of each UE's three Euler angles, in rad²."""
+    """(U, 3, 3) the covariance of each UE's Euler angles, in rad²."""
 
     def __attrs_post_init__(self) -> None:
         Scene.__attrs_post_init__(self)
@@ -159,12 +172,13 @@ class Solution(Scene):
 
     @property
     def ris_position_stds(self) -> Array | None:
-        """(R,)"""
+        """(R,) in m: the root of the trace of each RIS's covariance."""
         stds = self._position_stds()
         return None if stds is None else stds[len(self.ue_positions) :]
 
     @property
     def ris_position_std(self) -> float | None:
+        """The root of the trace of the first RIS's covariance, in m."""
         stds = self.ris_position_stds
         return None if stds is None else float(stds[0])
 

@@ -50,69 +50,86 @@ SURVEYED = {
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Setup:
-    """Everything known before estimation, for B BSs, U UEs, G transmissions, K subcarriers, N RF chains.
+    """Everything known before estimation, for B BSs, U UEs, G transmissions, K subcarriers and N RF chains.
 
-    SI units and radians. The leading B or U axis may be left out when there is one. The `ris_*` and
-    `known_ris_*` fields are the first RIS's.
+    The leading B or U axis may be left out when there is one. The `ris_*` and `known_ris_*` fields are the first RIS's.
+    Each `*_std` is that of independent Gaussian errors, and is one number or is shaped as its value.
     """
 
     carrier: float = carrier_field()
+    """The carrier frequency in Hz."""
     subcarrier_spacing: float = subcarrier_spacing_field()
+    """The step between two subcarriers, in Hz."""
     pilots: Array = array_field(("U", "G", "K"), dtype=complex, stacked=True)
-    """Zeros mark unused subcarriers."""
+    """(U, G, K) each UE's pilot symbols. Zeros mark unused subcarriers."""
     combiners: Array = converted_field(checked_combiners, attrs.NOTHING)
     """Each receiver's `W`, which sees `Wᴴ h`: (B, N_B, N), or (B, G, N_B, N) if it changes with each transmission.
 
     In the `downlink` there is one for each UE.
     """
     ris_profiles: Array = array_field(("G", "N_R"), dtype=complex)
-    """Amplification included."""
+    """(G, N_R) each cell's reflection in each transmission, amplification included."""
     bs_positions: Array = array_field(("B", 3), stacked=True)
+    """(B, 3) each BS's position in m."""
     bs_orientations: Array = array_field(("B", 3), stacked=True)
+    """(B, 3) each BS's Euler angles in rad."""
     bs_array: AnyArray = layout_field()
+    """The layout of each BS's elements."""
     ris_array: AnyArray = layout_field()
+    """The layout of the RIS's elements."""
     ris_tilt: Array = array_field((2,), (0.0, 0.0), finite=False)
-    """The RIS's Euler angles about x and y. NaN asks for an angle to be estimated."""
+    """(2,) the RIS's Euler angles about x and y in rad. NaN asks for an angle to be estimated."""
     known_ris_yaw: float | None = number_field(None)
+    """The RIS's yaw in rad, or None if that is unknown."""
     known_clock_biases: Array | None = array_field(("U",), None, stacked=True, finite=False)
-    """NaN for a UE whose bias is unknown."""
+    """(U,) each UE's clock bias in s, with NaN where it is unknown."""
     room: Array | None = box_field()
-    """Low and high corner of a box that holds the UEs and the RIS."""
+    """(2, 3) the low and the high corner, in m, of a box that holds the UEs and the RISs."""
     ris_scattering: Array | None = array_field(("N_R", "N_R"), None, dtype=complex)
-    """The coupling matrix `S`."""
+    """(N_R, N_R) the RIS's coupling matrix `S`, or None."""
     known_ris_position: Array | None = array_field((3,), None, finite=False)
+    """(3,) the RIS's position in m, or None if that is unknown."""
     known_ue_positions: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
-    """NaN for what is unknown: `[NaN, NaN, 1.2]` is a known height."""
+    """(U, 3) in m, with NaN for what is unknown: `[NaN, NaN, 1.2]` is a known height."""
 
     bs_position_std: Array = std_field()
+    """The std of `bs_positions`, in m."""
     bs_orientation_std: Array = std_field()
+    """The std of `bs_orientations`, in rad."""
     ris_tilt_std: Array = std_field()
+    """The std of `ris_tilt`, in rad."""
     known_ris_yaw_std: Array = std_field()
+    """The std of `known_ris_yaw`, in rad."""
     known_ris_position_std: Array = std_field()
+    """The std of `known_ris_position`, in m."""
     known_ue_position_std: Array = std_field()
+    """The std of `known_ue_positions`, in m."""
     known_clock_bias_std: Array = std_field()
-    """Of independent Gaussian errors in each entry of those values: one number, or shaped as the value."""
+    """The std of `known_clock_biases`, in s."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
-    """Those that the receiver is aware of."""
+    """The effects that the receiver is aware of."""
     other_riss: tuple[Ris, ...] = attrs.field(default=(), converter=as_tuple)
+    """Each further RIS."""
     first_subcarrier: float | None = number_field(None)
     """How many subcarriers the first lies above the carrier. By default the band is centred on it."""
     corrections: Corrections | None = None
-    """From `Calibration.apply`."""
+    """What `Calibration.apply` has added, or None."""
     gaps: Array | None = array_field(("B", "U", "G", "N"), None)
-    """1 where an RF chain is missing in a packet. `Capture` sets it, and fills those samples from the other chains."""
+    """(B, U, G, N) with 1 where an RF chain is missing in a packet. `Capture` sets it and fills those samples."""
     transmission_times: Array | None = array_field(("G",), None)
-    """In s, from any origin. Without them the transmissions are evenly spaced, at an unknown rate."""
+    """(G,) in s, from any origin. Without them the transmissions are evenly spaced, at an unknown rate."""
     known_correlation: Array | None = array_field(("4U+6R", "4U+6R"), None)
-    """Among the errors of the told entries of `Solution.vector`, which are else independent. See `with_prior`."""
+    """(4U + 6R, 4U + 6R) the correlation among the errors of the told entries of `Solution.vector`."""
     downlink: bool = flag_field(False)
     """Whether the BSs transmit and the UEs receive."""
     precoders: Array | None = array_field(("U or B", "G", "N_T"), None, dtype=complex, stacked=True)
-    """The weights `f` of each transmitter with an array, or of all alike. The signal is `H f`."""
+    """(transmitters or 1, G, N_T) the weights `f` of each transmitter with an array. The signal is `H f`."""
     ue_array: AnyArray = layout_field(ONE_ANTENNA)
+    """The layout of each UE's elements. It is one antenna by default."""
     known_ue_orientations: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
-    """Euler angles, with NaN for those that are unknown."""
+    """(U, 3) the Euler angles of each UE's array in rad, with NaN for those that are unknown."""
     known_ue_orientation_std: Array = std_field()
+    """The std of `known_ue_orientations`, in rad."""
 
     def __attrs_post_init__(self) -> None:
         elements = self.ris_array.size
@@ -162,10 +179,12 @@ class Setup:
 
     @property
     def ris_count(self) -> int:
+        """R, the number of RISs."""
         return 1 + len(self.other_riss)
 
     @property
     def riss(self) -> tuple[Ris, ...]:
+        """Each RIS, the first one included."""
         return Ris(**{name: getattr(self, own) for name, own in IN_SETUP.items()}), *self.other_riss
 
     def with_riss(self, riss: Sequence[Ris], **changes: Any) -> Self:
@@ -203,7 +222,7 @@ class Setup:
 
     @cached_property
     def all_profiles(self) -> Array:
-        """(G, elements of all RISs)"""
+        """(G, elements of all RISs) the RISs' profiles side by side."""
         return np.hstack([own.ris_profiles for own in self.by_ris]) if self.other_riss else self.ris_profiles
 
     @cached_property
@@ -234,10 +253,12 @@ class Setup:
 
     @property
     def bs_count(self) -> int:
+        """B, the number of BSs."""
         return len(self.bs_positions)
 
     @property
     def ue_count(self) -> int:
+        """U, the number of UEs."""
         return len(self.pilots)
 
     @property
@@ -265,7 +286,7 @@ class Setup:
 
     @cached_property
     def bs_rotations(self) -> Array:
-        """(B, 3, 3)"""
+        """(B, 3, 3) each BS's rotation matrix, from its own axes to the global ones."""
         return rotation_matrix(self.bs_orientations)
 
     @cached_property
@@ -277,10 +298,12 @@ class Setup:
 
     @cached_property
     def ris_aperture(self) -> Aperture:
+        """The first RIS's array behind its profiles."""
         return Aperture(self.ris_array, self.ris_profiles)
 
     @cached_property
     def coupled_surface(self) -> CoupledSurface | None:
+        """The first RIS with its coupling matrix, or None if it has none."""
         return None if self.ris_scattering is None else CoupledSurface(self.ris_aperture, self.ris_scattering)
 
     @cached_property
@@ -292,7 +315,7 @@ class Setup:
 
     @cached_property
     def burst_times(self) -> Array:
-        """(G,) from the burst's middle: in s, or without `transmission_times` in transmissions."""
+        """(G,) each transmission's time from the burst's middle: in s, or else in transmissions."""
         times = np.arange(len(self.ris_profiles)) if self.transmission_times is None else self.transmission_times
         return times - times[0] - (times[-1] - times[0]) / 2
 
@@ -303,12 +326,12 @@ class Setup:
 
     @property
     def doppler_resolution(self) -> float:
-        """The main lobe's width in a Doppler shift."""
+        """The main lobe's width in a Doppler shift: one over the burst's length in `burst_times`."""
         return 1 / (self.interval * len(self.ris_profiles))
 
     @cached_property
     def bands(self) -> tuple[Band, ...]:
-        """One for each UE."""
+        """The subcarriers and the pilots of each UE."""
         return tuple(Band(pilots, self.subcarrier_spacing) for pilots in self.pilots)
 
     @cached_property
@@ -333,7 +356,7 @@ class Setup:
 
     @cached_property
     def main_lobes(self) -> Array:
-        """(U, 8) the main lobe's width in each of those entries."""
+        """(U, 8) the main lobe's width in each entry of `ChannelEstimate.vector`."""
         bs, ris = self.bs_array.beamwidths, self.ris_array.beamwidths
         return np.array([[*bs, band.resolution] * 2 + [*ris] for band in self.bands])
 

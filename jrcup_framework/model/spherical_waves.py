@@ -18,8 +18,10 @@ class SphericalWaves(Effect):
     """
 
     spreading: bool = flag_field(False)
+    """Whether the amplitude, too, follows each pair's own distance."""
 
     def apply(self, factors: Factors, values: Mapping[str, Array], setup: Setup) -> Factors:
+        """The factors with curved wavefronts."""
         return factors.replace(wavefront=_with_spreading if self.spreading else _phase_only)
 
 

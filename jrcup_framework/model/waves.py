@@ -33,7 +33,9 @@ class Accuracy(NamedTuple):
     """The relative error that interpolation over the band may make in a static path, and in a RIS's."""
 
     static: float
+    """The relative error in a path that touches no RIS."""
     reflected: float
+    """The relative error in a path by way of a RIS."""
 
 
 class Waves:

@@ -27,17 +27,24 @@ _WIDEST_SCALE = 1000
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class FloorMap:
-    """Values (y, x) with the first UE at each place. NaN where it cannot stand, or nothing was counted."""
+    """Bounds with the first UE at each place of a grid. NaN marks where it cannot stand, or nothing was counted."""
 
     scenario: Scenario
+    """The scenario that was mapped."""
     x: Array
+    """(X,) the places along x, in m."""
     y: Array
+    """(Y,) the places along y, in m."""
     height: float
+    """The UE's height in m."""
     ue_bound: Array
+    """(Y, X) the bound on the UE's position in m. It is infinite where the geometry is singular."""
     ris_bound: Array
-    """In m; infinite where the geometry is singular."""
+    """(Y, X) the bound on the RIS's position in m."""
     solutions: Array
+    """(Y, X) how many scenes give the same channel parameters."""
     solutions_in_room: Array
+    """(Y, X) how many of those scenes lie within the room."""
 
     def share_under(self, bound: float) -> float:
         """The share of the whole floor on which the UE's bound is under so many m. A place behind an array is not."""
@@ -68,7 +75,7 @@ class FloorMap:
         self._draw_devices(panel)
 
     def plot(self, *, under: float | None = None, width: Width = None) -> Chart:
-        """The UE's bound, and the places with several solutions. `width` is "column" or "page" for a journal."""
+        """A chart of the UE's bound, and of the places with several solutions. `width` is "column" or "page"."""
         counted = not np.isnan(self.solutions).all()
         with drawing(width):
             figure, axes = panels(1 + counted, (5.2, 4.6), width)
@@ -87,7 +94,7 @@ class FloorMap:
         return Chart(figure, self.table())
 
     def table(self) -> pd.DataFrame:
-        """One row for each place."""
+        """A table with one row for each place."""
         x, y = np.meshgrid(self.x, self.y)
         columns = {"x_m": x, "y_m": y, "ue_position_m": self.ue_bound, "ris_position_m": self.ris_bound}
         columns |= {"solutions": self.solutions, "solutions_in_room": self.solutions_in_room}

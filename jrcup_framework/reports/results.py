@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @attrs.frozen(eq=False, repr=False)
 class Results:
-    """Comes from `compare` or `load_results`."""
+    """What `compare` and `load_results` return: every trial's row, with statistics and plots."""
 
     trials: pd.DataFrame
     """One row for each trial and pipeline."""
@@ -38,7 +38,7 @@ class Results:
 
     @property
     def is_partial(self) -> bool:
-        """Whether these are only the rows so far, of a study that is running or was stopped."""
+        """Whether the study is still running or was stopped, so that these are only its rows so far."""
         return bool(self.description["partial"])
 
     @cached_property
@@ -92,7 +92,7 @@ class Results:
         return walks.over_time(self.trials, self.swept)
 
     def plot_over_time(self, *, width: "Width" = None) -> "Chart":
-        """That RMSE, with each rival's own bound."""
+        """A chart of the RMSE over the time of a walk, with each rival's own bound."""
         from .track_plot import plot_over_time
 
         return plot_over_time(self, width)
@@ -118,25 +118,25 @@ class Results:
     def plot_outage(
         self, size: float = 1.0, quantity: str = "ue_position_m", against: str | None = None, *, width: "Width" = None
     ) -> "Chart":
-        """The probability of an error over this size, against a swept parameter."""
+        """A chart of the probability of an error over this size, against a swept parameter."""
         from . import sweep_plots
 
         return sweep_plots.outage(self, size, quantity, against, width)
 
     def plot_cdf(self, quantity: str = "ue_position_m", *, width: "Width" = None) -> "Chart":
-        """The distribution of the error at each point. Failures keep a curve from reaching 1."""
+        """A chart of the distribution of the error at each point. Failures keep a curve from reaching 1."""
         from . import facets, plots
 
         return plots.cdf(self.trials, facets.summary_of(self, quantity), self.swept, width)
 
     def plot_time(self, quantity: str = "ue_position_m", *, over: str | None = None, width: "Width" = None) -> "Chart":
-        """RMSE against the median time for a fix, at each point."""
+        """A chart of the RMSE against the median time for a fix, at each point."""
         from . import plots
 
         return plots.time(self, quantity, over, width)
 
     def plot_std(self, *, width: "Width" = None) -> "Chart":
-        """The UE's real error against the std that each pipeline stated."""
+        """A chart of the UE's real error against the std that each pipeline stated."""
         from .std_plot import stated_std
 
         return stated_std(self, width)

@@ -45,7 +45,7 @@ def draw_ellipse(panel: Any, position: Array, covariance: Array, **look: Any) ->
 
 
 def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "", width: Width = None) -> Chart:
-    """The BSs, the RISs and the UEs with their headings, 95% ellipses and the alternatives. Saved if given a path."""
+    """A chart of the BSs, RISs and UEs with their headings, 95% ellipses and alternatives. `path` also saves it."""
     if not isinstance(setup, Setup):
         raise InputError(f"plot_fix takes the fix and capture.setup, not a {type(setup).__name__}")
     if path is not None:

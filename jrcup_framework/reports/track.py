@@ -29,13 +29,14 @@ _COLUMNS = (
 
 @attrs.frozen(eq=False, repr=False)
 class Track:
-    """Comes from `track` or `load_track`. `track[k]` is the fix at `times[k]`."""
+    """What `track` and `load_track` return: a fix for each of T captures. `track[k]` is the fix at `times[k]`."""
 
     times: Array
-    """(T,) in s, in their order."""
+    """(T,) the captures' times in s, in their order."""
     fixes: tuple[Fix, ...]
+    """The tracker's fix at each of those times."""
     truths: tuple[Scene | None, ...]
-    """None for a capture whose truth is not known."""
+    """Each capture's true scene, or None where that is not known."""
     description: dict[str, Any]
     """The tracker, the pipeline, the files and the set-up's BSs and room, as plain data."""
 
@@ -54,17 +55,17 @@ class Track:
 
     @cached_property
     def ue_positions(self) -> Array:
-        """(T, U, 3) in m, with NaN where there is none."""
+        """(T, U, 3) each UE's position in m, with NaN where there is none."""
         return self._stacked(self.fixes, "ue_positions", 3)
 
     @cached_property
     def ue_velocities(self) -> Array:
-        """(T, U, 3) in m/s."""
+        """(T, U, 3) each UE's velocity in m/s."""
         return self._stacked(self.fixes, "ue_velocities", 3)
 
     @cached_property
     def ue_position_std(self) -> Array:
-        """(T, U) in m."""
+        """(T, U) the stated std of each UE's position, in m."""
         return self._stacked(self.fixes, "ue_position_std")
 
     @cached_property
@@ -74,7 +75,7 @@ class Track:
 
     @property
     def process_noise(self) -> Array | None:
-        """(U, 3) in m²/s³, as the tracker last estimated it. None if it was given."""
+        """(U, 3) the process noise in m²/s³, as the tracker last estimated it. None if it was given."""
         return next((fix.process_noise for fix in reversed(self.fixes) if fix.process_noise is not None), None)
 
     @cached_property
@@ -93,7 +94,7 @@ class Track:
         return pd.DataFrame(rows, columns=_COLUMNS)
 
     def plot(self, bound: "PosteriorBound | None" = None, *, width: "Width" = None) -> "Chart":
-        """The floor with 95% ellipses, beside the std over time; with the truth, the error and any `bound` too."""
+        """A chart of the floor with 95% ellipses, beside the std over time, and any true error and `bound`."""
         from .track_plot import plot_track
 
         return plot_track(self, bound, width)

@@ -80,6 +80,8 @@ def _draw_walk(panel: Any, track: "Track", ue: int, colour: str, name: str) -> N
     panel.plot(*places.T, color=colour, label=f"track{name}", zorder=3)
     if (doubted := places[[fix.status != "ok" for fix in track.fixes]]).size:
         panel.plot(*doubted.T, "x", color=colour, markersize=4, label="not ok", zorder=3)
+    if (predicted := places[[fix.reason.startswith("predicted") for fix in track.fixes]]).size:
+        panel.plot(*predicted.T, "o", color=colour, markerfacecolor="white", markersize=4, label="predicted", zorder=3)
     for fix in track.fixes[:: -(-len(track) // _ELLIPSES)]:
         if fix.covariance is not None and np.isfinite(block := fix.covariance[own, own]).all():
             draw_ellipse(panel, fix.ue_positions[ue], block, color=colour, alpha=0.3, linewidth=0)

@@ -29,15 +29,16 @@ class TrackBound(NamedTuple):
 
 @attrs.frozen(eq=False)
 class PosteriorBound:
-    """Comes from `posterior_bound`."""
+    """What `posterior_bound` returns: the least RMSE that a tracker can reach at each of T captures."""
 
     times: Array
+    """(T,) the captures' times in s."""
     filtered: TrackBound
-    """For a causal tracker."""
+    """The bounds for a causal tracker. Its `ue_positions` are (T, U) in m."""
     smoothed: TrackBound
-    """For one that uses the whole recording."""
+    """The bounds for a tracker that uses the whole recording."""
     single: Array
-    """(T, U) the bound on the UEs' positions from each capture alone. Infinite for one that is lost."""
+    """(T, U) the bound on the UEs' positions in m from each capture alone. It is infinite for one that is lost."""
 
 
 def posterior_bound(

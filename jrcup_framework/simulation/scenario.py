@@ -74,92 +74,130 @@ def _effects(given: Any) -> tuple[Effect, ...]:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Scenario:
-    """Describes a world by its numbers; `setup`, `scene` and `channel` are the three parts made of them.
+    """A world to simulate: the devices, their radios, the channel, and what the receiver is told.
 
-    SI units and radians, with spacings in wavelengths. The radio defaults are the paper's.
+    Values are in SI units and radians, with spacings in wavelengths, and the radio's defaults are the paper's. Each
+    `*_std` is one number, or is shaped as its value. Every capture is then told that value with a new error.
     """
 
     bs_positions: Array = array_field(("B", 3), stacked=True, key="bs_position_m")
+    """(B, 3) each BS's position in m."""
     bs_orientations: Array = array_field(("B", 3), stacked=True, key="bs_orientation_deg")
+    """(B, 3) each BS's Euler angles in rad."""
     ue_positions: Array = array_field(("U", 3), stacked=True, key="ue_position_m")
+    """(U, 3) each UE's position in m, at the middle of the burst."""
     ris_position: Array = per_ris_field(_vector, 1, attrs.NOTHING, "ris_position_m")
-    """(3,), or (R, 3) for several RISs. Then each of the RIS's other fields is one for all, or has a row for each."""
+    """(3,) in m, or (R, 3) for several RISs. Each other field of a RIS is then one for all, or a row for each."""
     ris_orientation: Array = per_ris_field(_vector, 1, (0, 0, 0), "ris_orientation_deg")
+    """(3,) the RIS's Euler angles in rad: the tilt about x and y, and then the yaw."""
     clock_biases: Array = array_field(("U",), 0.0, stacked=True, key="clock_bias_s")
-    """One for each UE, or one for all."""
+    """The clock bias in s: one for each UE, or one for all."""
     direct_phase: float = number_field(0.0, key="direct_phase_deg")
+    """The phase of the direct path's gain, in rad."""
     reflected_phase: float = number_field(0.0, key="reflected_phase_deg")
-    """The phases of the two line-of-sight gains."""
+    """The phase of the gain of the RIS's path, in rad."""
     ue_velocities: Array | None = array_field(("U", 3), None, stacked=True, key="ue_velocity_m_s")
-    """The positions are those at the burst's middle."""
+    """(U, 3) each UE's velocity in m/s, or None."""
     transmission_times: Array | None = array_field(("G",), None, key="transmission_times_s")
+    """(G,) each transmission's time in s, from any origin."""
     transmission_interval: float | None = number_field(None, above=0, key="transmission_interval_s")
-    """In place of `transmission_times`, for even steps. With neither, nothing moves within a burst."""
+    """The step in s, in place of `transmission_times`. With neither, nothing moves within a burst."""
     trajectory: Trajectory | None = attrs.field(default=None, converter=as_trajectory)
     """How the UEs go on from burst to burst, for `jf.record`."""
 
     bs_shape: tuple[int, int] = counts_field((10, 10))
+    """The BS's elements along y and z."""
     bs_spacing: float = number_field(0.5, above=0, key="bs_spacing_wavelengths")
+    """The step between the BS's elements, in wavelengths."""
     rf_shape: tuple[int, int] = counts_field((5, 5))
-    """Beams along y and z at the BS."""
+    """The BS's beams along y and z. Their product is the number of its RF chains."""
     fully_digital: bool = flag_field(False)
     """One RF chain for each element: the combiner is the identity and `rf_shape` is not used."""
     ris_shape: tuple[int, int] = per_ris_field(fields.checked_counts, 1, (15, 15))
+    """The RIS's elements along y and z."""
     ris_spacing: float = per_ris_field(_spacing, 0, 0.1, "ris_spacing_wavelengths")
+    """The step between the RIS's elements, in wavelengths."""
     passive_ris: bool = flag_field(False)
     """No amplification and no noise at the RIS, whatever `ris_power` and `ris_noise_power` say."""
     ue_shape: tuple[int, int] = counts_field((1, 1))
+    """The UE's elements along y and z."""
     ue_spacing: float = number_field(0.5, above=0, key="ue_spacing_wavelengths")
+    """The step between the UE's elements, in wavelengths."""
     ue_orientations: Array = array_field(("U", 3), (0, 0, 0), stacked=True, key="ue_orientation_deg")
-    """One for each UE, or one for all."""
+    """The Euler angles of the UE's array in rad: one row for each UE, or one for all."""
     bs_element_positions: Array | None = array_field(("N", 3), None, key="bs_element_positions_m")
+    """(N_B, 3) in m and in the BS's own axes, in place of its shape and spacing."""
     ris_element_positions: Array | None = per_ris_field(_elements, 2, None, "ris_element_positions_m")
+    """(N_R, 3) in m and in the RIS's own axes, in place of its shape and spacing."""
     ue_element_positions: Array | None = array_field(("N", 3), None, key="ue_element_positions_m")
-    """In the device's own axes, in place of its shape and spacing."""
+    """(elements, 3) in m and in the UE's own axes, in place of its shape and spacing."""
     downlink: bool = flag_field(False)
-    """The BSs transmit, each with a beam of its own in each transmission. So does a UE with an array in the uplink."""
+    """Whether the BSs transmit, each with another beam in each transmission, and the UEs receive."""
     ue_rf_chains: int | None = number_field(None, whole=True, at_least=1)
-    """In the downlink. By default the UE has one for each element."""
+    """The UE's RF chains in the downlink. By default it has one for each element."""
     swept_combiner: bool = flag_field(False)
-    """The receiver has other beams in each transmission."""
+    """Whether the receiver has other beams in each transmission."""
     carrier: float = fields.carrier_field(28e9)
+    """The carrier frequency in Hz."""
     subcarriers: int = number_field(32, whole=True, at_least=1)
+    """K, the number of subcarriers."""
     subcarrier_spacing: float = fields.subcarrier_spacing_field(3.125e6)
+    """The step between two subcarriers, in Hz."""
     transmissions: int = number_field(9, whole=True, at_least=1)
+    """G, the number of pilot symbols in a burst. The RIS has one profile in each."""
     pilots: Array | None = array_field(("U", "G", "K"), None, dtype=complex, stacked=True)
-    """Symbols, to be multiplied by the root of `tx_power`. Ones by default."""
+    """(U, G, K) the pilot symbols, to be multiplied by the root of `tx_power`. They are ones by default."""
     tx_power: float = number_field(0.01, above=0, key="tx_power_dbm")
+    """The transmit power in W."""
     ris_power: float = number_field(10**0.7 / 1000, at_least=0, key="ris_power_dbm")
+    """The power that an active RIS adds, in W."""
     noise_power: float = number_field(4.1162589e-12, above=0, key="noise_power_w")
-    """At each BS element, on each subcarrier."""
+    """The noise at each receiving element and subcarrier, in W."""
     ris_noise_power: float | None = number_field(None, at_least=0, key="ris_noise_power_w")
-    """At each RIS element; `noise_power` by default."""
+    """The noise at each RIS element and subcarrier, in W. It is `noise_power` by default."""
     snr_db: float | None = number_field(None, above=-300, finite=False)
     """Scales both noise powers to give this SNR, with the amplification held."""
 
     room: Array | None = fields.box_field(key="room_m")
+    """(2, 3) the low and the high corner, in m, of a box that holds the UEs and the RISs."""
     known_tilt: bool = per_ris_field(fields.checked_flag, 0, True)
+    """Whether the receiver is told the RIS's tilt."""
     known_yaw: bool = per_ris_field(fields.checked_flag, 0, False)
+    """Whether the receiver is told the RIS's yaw."""
     known_clock_bias: bool = flag_field(False)
+    """Whether the receiver is told the clock biases."""
     known_ris_position: bool = per_ris_field(fields.checked_flag, 0, False)
+    """Whether the receiver is told the RIS's position."""
     known_ue_position: bool = flag_field(False)
+    """Whether the receiver is told the UEs' positions."""
     known_ue_height: bool = flag_field(False)
+    """Whether the receiver is told the UEs' heights."""
     known_ue_orientation: bool = flag_field(False)
+    """Whether the receiver is told the UEs' orientations."""
 
     bs_position_std: Array = std_field(key="bs_position_std_m")
+    """The std of the BSs' told positions, in m."""
     bs_orientation_std: Array = std_field(key="bs_orientation_std_deg")
+    """The std of the BSs' told Euler angles, in rad."""
     ris_tilt_std: Array = std_field(key="ris_tilt_std_deg")
+    """The std of the RIS's told tilt, in rad."""
     known_ris_yaw_std: Array = std_field(key="known_ris_yaw_std_deg")
+    """The std of the RIS's told yaw, in rad."""
     known_ris_position_std: Array = std_field(key="known_ris_position_std_m")
+    """The std of the RIS's told position, in m."""
     known_ue_position_std: Array = std_field(key="known_ue_position_std_m")
+    """The std of the UEs' told positions or heights, in m."""
     known_clock_bias_std: Array = std_field(key="known_clock_bias_std_s")
+    """The std of the told clock biases, in s."""
     known_ue_orientation_std: Array = std_field(key="known_ue_orientation_std_deg")
-    """Each capture tells the receiver these stds, and values with errors that are drawn from them."""
+    """The std of the UEs' told Euler angles, in rad."""
 
     beams: BeamDesign = component_field(BeamDesign, "random-unstructured")
+    """The design that chooses the beams and the RIS's profiles."""
     channel: ChannelModel = component_field(ChannelModel, "line-of-sight")
+    """The model that gives the rays of each hop."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=_effects)
-    """They apply in this order."""
+    """The departures from ideal waves and hardware, which apply in this order."""
     seed: int = number_field(0, whole=True, at_least=0)
     """Draws the beams, and the channel, effects and errors that `setup` and `bounds` refer to."""
     _held: np.random.Generator | None = attrs.field(default=None, init=False, repr=False)
@@ -198,7 +236,7 @@ class Scenario:
 
     @property
     def ris_positions(self) -> Array:
-        """(R, 3)"""
+        """(R, 3) each RIS's position in m."""
         return self.ris_position.reshape(-1, 3)
 
     @property
@@ -218,7 +256,7 @@ class Scenario:
 
     @cached_property
     def scene(self) -> Scene:
-        """The truth."""
+        """The true positions, orientations and clock biases."""
         (position, orientation), *others = ((own.ris_position, own.ris_orientation) for own in self.by_ris)
         has_heading = arrays_of(self).ue.size > 1 or self.ue_orientations.any()
         return Scene(
@@ -238,22 +276,24 @@ class Scenario:
 
     @property
     def effective_ris_power(self) -> float:
+        """The power that the RIS adds in W, which is zero for a passive one."""
         return 0.0 if self.passive_ris else self.ris_power
 
     @property
     def effective_ris_noise_power(self) -> float:
+        """The noise at each RIS element in W, with its default filled in."""
         if self.passive_ris:
             return 0.0
         return self.noise_power if self.ris_noise_power is None else self.ris_noise_power
 
     def ris_amplification(self, incident_gain: Array | float) -> Array:
-        """`p` when the transmitters reach each RIS element with the summed power gain `incident_gain`."""
+        """The RIS's amplitude gain `p`, if its elements are reached with the summed power gain `incident_gain`."""
         incident = self.tx_power * incident_gain + self.effective_ris_noise_power
         return amplification(self.effective_ris_power, arrays_of(self).ris.size, np.maximum(incident, 1e-100))
 
     @cached_property
     def beam_request(self) -> BeamRequest:
-        """For the first RIS."""
+        """What the beam design is asked for the first RIS."""
         return beam_request(self)
 
     @property

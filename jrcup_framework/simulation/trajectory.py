@@ -21,13 +21,17 @@ class Trajectory:
     """
 
     captures: int = number_field(60, whole=True, at_least=1)
+    """The number of captures."""
     interval: float = number_field(0.1, above=0, key="interval_s")
+    """The time between two captures, in s."""
     waypoints: Array | None = array_field(("U", "points", 3), None, stacked=True, key="waypoints_m")
+    """(U, points, 3) the places in m that each UE walks through."""
     speed: float = number_field(1.2, above=0, key="speed_m_s")
+    """The speed between the waypoints, in m/s."""
     process_noise: Array | None = process_noise_field()
-    """In m²/s³, for x, y and z."""
+    """(3,) the density of the white acceleration on x, y and z, in m²/s³."""
     clock_noise: float | None = number_field(None, at_least=0, at_most=1e-9, key="clock_noise_s2_s3")
-    """The same for the clock biases, in s²/s³. Without it, unknown biases are drawn anew for each capture."""
+    """The density of the clock biases' acceleration in s²/s³. Without it, each capture draws unknown ones anew."""
     lost: float = number_field(0.0, at_least=0, at_most=1)
     """The chance that a capture holds only noise."""
 
@@ -37,6 +41,7 @@ class Trajectory:
 
     @property
     def times(self) -> Array:
+        """(captures,) each capture's time in s, from 0."""
         return self.interval * np.arange(self.captures)
 
     def draw(self, positions: Array, velocities: Array, rng: np.random.Generator) -> tuple[Array, Array]:

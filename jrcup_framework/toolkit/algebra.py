@@ -58,3 +58,13 @@ def leading_vectors(rows: Array, count: int) -> Array:
 def inner(first: Array, second: Array, axis: int) -> Array:
     """`Σ conj(first) · second` over one axis."""
     return np.vecdot(np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1))
+
+
+def times_matrix(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix` as one product, which is quicker than many small ones."""
+    return (as_rows(rows) @ matrix).reshape(*rows.shape[:-1], matrix.shape[-1])
+
+
+def as_rows(rows: Array) -> Array:
+    """With all axes but the last joined into one."""
+    return rows.reshape(-1, rows.shape[-1])

@@ -26,7 +26,9 @@ class Linearisation(NamedTuple):
     cost: float
     """The negative log-likelihood in nats, up to a constant, without the priors."""
     ascent: Array
+    """(free entries,) the gradient of the log-likelihood."""
     information: Array
+    """(free entries, free entries) the Fisher information."""
     detail: Any = None
     """Whatever else the model wants to hand back."""
     surrogate: "Model | None" = None
@@ -34,7 +36,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def of_residual(cls, residual: Array, jacobian: Array, detail: Any = None) -> "Linearisation":
-        """For measured less modelled values (m,) in real standard deviations, and the model's derivatives (m, n)."""
+        """Least squares, from measured less modelled values (m,) in stds and the model's derivatives (m, n)."""
         return cls(float(residual @ residual) / 2, residual @ jacobian, jacobian.T @ jacobian, detail)
 
 
@@ -42,21 +44,26 @@ Model = Callable[[Parameters], Linearisation]
 
 
 class Fit(NamedTuple):
-    """Where a fit ended. `cost` and `information` include the priors."""
+    """Where `fit` ended. Its `cost` and `information` include the priors."""
 
     parameters: Parameters
+    """The fitted values."""
     cost: float
+    """The negative log-likelihood in nats, up to a constant."""
     ascent: Array
+    """(free entries,) the gradient of the log-likelihood."""
     information: Array
+    """(free entries, free entries) the Fisher information."""
     detail: Any
+    """The `Linearisation.detail` of the model at these values."""
     converged: bool = False
-    """False if it ran out of iterations, or gave up."""
+    """False if the fit ran out of iterations, or gave up."""
     promised: float = 0.0
     """The nats that one more step would gain, if it has converged."""
 
     @property
     def covariance(self) -> Array:
-        """Of `parameters.vector`: zero for known entries, and infinite where the data and priors say nothing."""
+        """The covariance of `parameters.vector`: zero for known entries, and infinite where nothing is said."""
         free = self.parameters.free
         covariance = np.zeros((len(free), len(free)))
         covariance[np.ix_(free, free)] = covariance_from_root(

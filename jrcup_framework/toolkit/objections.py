@@ -56,5 +56,5 @@ def too_many_lobes(setup: Setup) -> str | None:
 
 
 def unknown_tilt(setup: Setup) -> str | None:
-    """For what solves one link on its own, which cannot give all three of the RIS's angles."""
+    """Why a method that solves one link alone cannot work, if the RIS's tilt is unknown; else None."""
     return "it needs the RIS's tilt; give it, or use joint" if np.isnan(setup.ris_tilt).any() else None

@@ -13,6 +13,7 @@ from ...model.estimates import ChannelEstimate, Path
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
+from ...model.reasons import NO_PATH
 from ...model.setup import Setup
 from ...model.waves import Surface
 from ..algebra import TINY, energy, regular_inverse, unit
@@ -39,14 +40,15 @@ class Atom(NamedTuple):
     """One path: its point on each of the three axes, and its gain."""
 
     ris: int | None
-    """The RIS that it touches, or None."""
+    """The RIS that the path touches, or None."""
     delay: Array
-    """(1,) in s."""
+    """(1,) the path's delay in s."""
     at_ris: Array
     """(2,) `ϑ`; (3,) with 1 / the UE's distance in m for a curved wave; or (0,) without a RIS."""
     at_bs: Array
     """(2,) the cosines at the BS, or (0,) with one RF chain."""
     gain: complex = 0j
+    """The path's complex amplitude, in the scale of the whitened samples."""
 
 
 class PathDictionary:
@@ -160,7 +162,7 @@ class PathDictionary:
     def strongest_at(
         self, delay: Array, residual: Array, search: Search, riss: Iterable[int | None] | None = None
     ) -> Atom:
-        """The same at a given delay (1,)."""
+        """The atom that explains most of a residual at a given delay (1,) in s."""
         matrix = np.tensordot(self.delay_axis.response(delay[None])[0].conj(), residual, 1)
         gains = np.linalg.svd(matrix, full_matrices=False)[0][:, :1]
         options = [(ris, *self._at_ris(ris, gains, search)) for ris in (self.ris_axes if riss is None else riss)]
@@ -240,9 +242,9 @@ class PathDictionary:
         return not self.stands_out(self.strongest(residual, lambda axis, own: axis.best_on_grid(own, 1)), residual)
 
     def estimate(self, atoms: Sequence[Atom]) -> ChannelEstimate:
-        """The paths. On each RIS, and without one, the line of sight is the earliest within 6 dB of the strongest."""
+        """The atoms as a candidate. Each line of sight is the earliest path within 6 dB of the strongest of its kind."""
         if not atoms:
-            raise EstimationError("no path stands out from the noise")
+            raise EstimationError(NO_PATH)
         paths, period = [], self._link.band.delay_period
         for ris in dict.fromkeys(atom.ris for atom in atoms):
             own = sorted((atom for atom in atoms if atom.ris == ris), key=lambda atom: -abs(atom.gain))

@@ -10,23 +10,31 @@ from ...model.capture import Link
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.layout import OF_DIRECT_PATH, Channel
+from ...model.reasons import missing_paths
+from ...model.setup import Setup
 from ..algebra import pick
 from ..information import square_root, without_nuisance
 
 
 class Evidence(NamedTuple):
-    """n candidates, best first, of the first m = 8, 10, 14 or 20 channel parameters."""
+    """A link's n candidates, best first, in the form that a scene is fitted to."""
 
     bs: int
+    """The link's BS, counted from 0."""
     ue: int
+    """The link's UE, counted from 0."""
     vectors: Array
+    """(n, m) each candidate's first m = 8, 10, 14 or 20 entries of `Channel`."""
     roots: Array
     """(n, m, m) square roots of the information, with none on a path that was not found."""
     penalties: Array
-    """(n,) nats behind the best."""
+    """(n,) the nats by which each candidate trails the best."""
     direct_found: bool
+    """Whether the direct path was found."""
     reflected_found: bool
+    """Whether the RIS's path was found."""
     doubt: str
+    """Why the information cannot be trusted; empty if it can."""
     overlooked: "Evidence | None" = None
     """Aliases that fit about as well, but that the estimator did not give. They never supply the position."""
     ris: int = 0
@@ -34,12 +42,12 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, link: Link, candidates: Sequence[ChannelEstimate], top: float | None = None) -> "Evidence":
-        """From candidates with information, best first. The penalties count from the log-likelihood `top`."""
+        """The evidence from candidates with information, best first. The penalties count from the log-likelihood `top`."""
         return cls.by_ris(link, candidates, top)[0]
 
     @classmethod
     def by_ris(cls, link: Link, candidates: Sequence[ChannelEstimate], top: float | None = None) -> list["Evidence"]:
-        """One for the first RIS, and for each further one that is heard. Each has the others' paths as unknown."""
+        """The evidence for the first RIS, and for each further one that is heard. Each takes the others as unknown."""
         best, vector = candidates[0], candidates[0].vector
         top = best.log_likelihood if top is None else top
         if len(vector) == Channel.TWO_PATHS.stop and best.direct_found and best.reflected_found:
@@ -50,13 +58,7 @@ class Evidence(NamedTuple):
             )
             penalties = np.array([top - own.log_likelihood for own in candidates])
             return [cls(link.bs_index, link.ue_index, vectors, roots, penalties, True, True, best.doubt)]
-        riss, entries = best.entries
-        if riss.max() >= link.setup.ris_count:
-            raise InputError(
-                f"a path has the ris_index {riss.max()}, but the set-up has {link.setup.ris_count} RIS; count from 0"
-            )
-        if entries.max() >= link.setup.channel_size:
-            raise InputError("a path has ue_cosines, but the set-up has no array at the UE that could measure them")
+        riss, entries = entries_within(link.setup, best)
         candidates = [own for own in candidates if np.array_equal(own.entries, (riss, entries))]
         is_found = np.where(OF_DIRECT_PATH[entries], best.direct_found, (riss > 0) | best.reflected_found)
         information = np.array([own.information for own in candidates]) * np.outer(is_found, is_found)
@@ -83,11 +85,12 @@ class Evidence(NamedTuple):
 
     @property
     def complete(self) -> bool:
+        """Whether both paths were found."""
         return self.direct_found and self.reflected_found
 
     @property
     def measurements(self) -> int:
-        """A direction and a delay for each path, `ϑ` and the UE's range, as far as the link shows them."""
+        """How many numbers the link shows: a direction and a delay for each path, `ϑ` and the UE's range."""
         shown = self.roots[0].any(0)
         return int(shown.sum() - shown[Channel.ARRIVAL_COSINES].sum())
 
@@ -98,10 +101,8 @@ class Evidence(NamedTuple):
 
     @property
     def missing(self) -> str:
-        """What is absent, for messages."""
-        if self.direct_found == self.reflected_found:
-            return "" if self.complete else "no path stands out from the noise"
-        return f"the {'RIS' if self.direct_found else 'direct'} path does not stand out from the noise"
+        """A sentence on which of the two paths is absent; empty if neither is."""
+        return missing_paths([self.direct_found, self.reflected_found])
 
     def misfits(self, implied: Array, periods: Array) -> Array:
         """(..., n) the squared distance of each candidate from implied parameters (..., 10), in its own metric."""
@@ -112,6 +113,18 @@ class Evidence(NamedTuple):
         misses -= np.rint(misses)
         misses = self.roots[..., :size] * periods @ misses
         return np.einsum("nmk,nmk->kn", misses, misses).reshape(*implied.shape[:-1], len(self.vectors))
+
+
+def entries_within(setup: Setup, candidate: ChannelEstimate) -> tuple[Array, Array]:
+    """The candidate's `entries`, unless it states what this set-up cannot measure."""
+    riss, entries = candidate.entries
+    if riss.max() >= setup.ris_count:
+        raise InputError(
+            f"a path has the ris_index {riss.max()}, but the set-up has {setup.ris_count} RIS; count from 0"
+        )
+    if entries.max() >= setup.channel_size:
+        raise InputError("a path has ue_cosines, but the set-up has no array at the UE that could measure them")
+    return riss, entries
 
 
 def usable_links(links: Sequence[Evidence]) -> list[Evidence]:

@@ -75,7 +75,7 @@ class GeometryFit:
 
     @cached_property
     def redundancy(self) -> int:
-        """Measurements and priors beyond the unknowns."""
+        """The number of measurements and priors beyond that of the unknowns."""
         return sum(link.measurements for link in self.links) + len(self.start.prior_root) - int(self.start.free.sum())
 
     @cached_property
@@ -85,11 +85,11 @@ class GeometryFit:
         return bool(in_full and not self.setup.other_riss)
 
     def scene(self, vector: Array) -> Parameters:
-        """With these values, except for what is known exactly."""
+        """The scene's parameters with the values of `vector`, except for what is known exactly."""
         return self.start.at(np.where(self.start.std > 0, vector, self.start.mean))
 
     def select(self, choice: Sequence[int]) -> Measured:
-        """One candidate from each link."""
+        """The measurements of one candidate from each link, by their indices in `choice`."""
         vectors, roots = np.zeros((len(choice), self.size)), np.zeros((len(choice), self.size, self.size))
         for row, (link, index) in enumerate(zip(self.links, choice, strict=True)):
             size = link.vectors.shape[1]
@@ -97,7 +97,7 @@ class GeometryFit:
         return Measured(vectors, roots)
 
     def turned(self, scene: Parameters, measured: Measured) -> Parameters:
-        """With each UE's array turned to where it sees the `measured` directions."""
+        """The scene with each UE's array turned to where it sees the `measured` directions."""
         sightings = (
             Sighting(link.bs, link.ue, link.ris, own[: link.vectors.shape[1]], link.direct_found, link.reflected_found)
             for link, own in zip(self.links, measured.vectors, strict=True)
@@ -105,6 +105,7 @@ class GeometryFit:
         return with_headings(self.setup, scene, sightings)
 
     def at(self, scene: Parameters, measured: Measured) -> Point:
+        """The scene's residual and Jacobian against the `measured` candidates, in units of their noise."""
         vectors, roots, offset = measured
         size, blocks = vectors.shape[1], roots.shape[:2]
         geometry = self.map.geometry(scene, curved=size >= Channel.CURVED_SIZE)
@@ -154,7 +155,7 @@ class GeometryFit:
         return excess * scene.free
 
     def covariance(self, point: Point) -> Array:
-        """Of the scene's whole vector: zero for what is known, infinite where blind."""
+        """The covariance of the scene's whole vector: zero for what is known, and infinite where it is blind."""
         free = self.start.free
         covariance = np.zeros((len(free), len(free)))
         covariance[np.outer(free, free)] = covariance_from_root(point.jacobian, self.start.scale[free]).ravel()

@@ -31,23 +31,31 @@ _TIE_BREAK = 1e-3
 
 
 class Hypothesis(NamedTuple):
+    """One scene that was fitted to a choice of candidates, with what speaks against it."""
+
     point: Point
+    """The scene, with its residual and its Jacobian."""
     measured: Measured
+    """The candidates that it was fitted to."""
     covariance: Array
+    """The covariance of the scene's vector."""
     penalty: float
     """The nats by which the measured paths trail those that fit the samples best."""
     behind: float
+    """The nats against it for a device behind an array."""
     outside: float
-    """The nats against it for a device behind an array, and outside the room."""
+    """The nats against it for a device outside the room."""
     confined: bool = False
     """Whether the room's walls hold it away from the best fit."""
 
     @property
     def cost(self) -> float:
+        """All nats against it, by which hypotheses are ranked."""
         return self.penalty + self.point.misfit / 2 + self.behind + self.outside
 
     @property
     def possible(self) -> bool:
+        """Whether its devices may be in front of the arrays and in the room, within their uncertainty."""
         return max(self.behind, self.outside) <= IMPOSSIBLE
 
 

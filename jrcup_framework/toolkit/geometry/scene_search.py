@@ -28,7 +28,7 @@ _WORSE_START = 40
 
 
 def scene_hypotheses(problem: GeometryFit) -> list[Hypothesis]:
-    """Not yet ranked: impossible ones are among them."""
+    """The scenes that fit the links, from all starts. They are not yet ranked, and some may be impossible."""
     if not problem.has_closed_form:
         return [_polish(problem, scene) for scene in multistart_scenes(problem)]
     return _of_one_link(problem) if len(problem.links) == 1 else _of_several_links(problem)

@@ -70,6 +70,7 @@ class Triangle:
         return self.excess * (2 * ris_range - self.excess) / np.where(denominator > 0, denominator, np.inf)
 
     def beta_at(self, ue_range: float) -> float:
+        """The triangle's angle β at the RIS in rad, for a UE at this distance from the BS in m."""
         return math.atan2(ue_range * self.sin_gamma, float(self.ris_range(ue_range)) - ue_range * self.cos_gamma)
 
     def bisector(self, beta: float) -> Array:

@@ -29,7 +29,9 @@ class Move(NamedTuple):
     score: float
     """The nats that it is expected to gain beyond its price. A move is tried only if that is above 0."""
     model: PathModel
+    """The changed model, with the values that its fit starts from."""
     effort: Effort = ROUGH
+    """How finely that model is fitted before it is judged."""
 
 
 Moves = Callable[[ModelFit], Iterable[Move]]

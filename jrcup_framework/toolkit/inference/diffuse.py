@@ -21,7 +21,9 @@ class DiffusePower(NamedTuple):
     responses: Array
     """(n, K) `e_n`: the response to a delay, times the pilots' amplitudes, with unit energy."""
     powers: Array
+    """(n,) `p_n`: the diffuse power at each delay, over the floor."""
     floor: float
+    """The power of the white noise."""
 
     @classmethod
     def estimate(cls, band: Band, onset: float, rows: Array, count: float, factor: float = 1.0) -> "DiffusePower":

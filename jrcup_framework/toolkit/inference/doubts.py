@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...model.estimates import Doubt
 from ...model.geometry import wrap
+from ...model.reasons import Doubt
 from ..algebra import energy
 from ..chance import SURE_NATS, noise_ceiling
 from ..search.diagnosis import weak_path

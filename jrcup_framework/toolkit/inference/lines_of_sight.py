@@ -14,7 +14,7 @@ from ..chance import LENIENT_ALARM, MARGIN
 from ..geometry.geometry_fit import Measured
 from ..information import widened
 from ..search.peaks import Peak
-from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
+from ..signal.rays import NO_RAY, NO_RIS, SAME_WAY, Pairs, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
 from .close_echoes import CloseEchoes
 from .first_arrival import OBSTRUCTED, line_of_sight_costs, surely_there, unresolved_factor
 from .likelihood import Evaluation
@@ -28,8 +28,6 @@ _BLURRED = 10.0
 """Under diffuse power so far above the noise, a refit would move an alias by less than it is uncertain."""
 _UNRESOLVED = 0.5
 """In main lobes: two rays so close may be fitted in the wrong order."""
-DISTINCT = 0.15
-"""In main lobes: a place this far from another is a different one."""
 
 
 class PathSums:
@@ -284,7 +282,7 @@ def _with_aliases(fit: ModelFit, path: int, given: Sequence[RayTable]) -> list[t
         if shows_arrival:
             arrivals = [abs(rays.places - own.places)[pair.inbound, Ray.RIS_COSINES].max() for own in others]
             apart = np.maximum(apart, np.divide(arrivals, point.signal.surfaces[ris].array.beamwidths.min()))
-        return bool(min(apart) > DISTINCT)
+        return bool(min(apart) > SAME_WAY)
 
     for rays, most in _other_places(fit, path, given):
         if is_new(rays, tried) and not fit.model.must_stop:

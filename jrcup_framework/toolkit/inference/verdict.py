@@ -7,6 +7,8 @@ import attrs
 from ...model.fix import Fix, Status
 from ...model.scene import Solution
 
+_TO_CHOOSE = "to choose, give what you know, such as room_m, or add a BS"
+
 
 def verdict(
     solution: Solution | None,
@@ -28,7 +30,7 @@ def verdict(
     elif doubts:
         status = Status.UNRELIABLE
     elif alternatives:
-        status, doubts = Status.AMBIGUOUS, [f"{len(alternatives) + 1} solutions fit about equally well"]
+        status, doubts = Status.AMBIGUOUS, [f"{len(alternatives) + 1} solutions fit about equally well; {_TO_CHOOSE}"]
     else:
         status = Status.OK
     return Fix(status, solution, "; ".join(filter(None, [*doubts, *notes])), alternatives)

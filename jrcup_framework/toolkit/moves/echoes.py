@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from ...model.estimates import Doubt
 from ...model.fields import Array
+from ...model.reasons import Doubt
 from ..inference.choice import Move
 from ..inference.close_echoes import CloseEchoes
 from ..inference.doubts import mimicked_fault

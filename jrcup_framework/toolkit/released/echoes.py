@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.effect import Factors
-from ...model.estimates import Doubt
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Place
+from ...model.reasons import Doubt
 from ..algebra import TINY, energy, unit
 from ..chance import noise_ceiling
 from ..search.delays import delay_peaks, delay_spectrum

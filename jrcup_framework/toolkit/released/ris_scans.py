@@ -18,3 +18,7 @@ class RisScan(GainScan):
         samples, at_bs = paths.model.samples, found.paths.places[[DIRECT, path], Place.AT_BS].ravel()
         weights = np.sqrt(samples.pilots.power.sum(1) * energy(paths.model.noise.whiten(found.space[path][None])))
         super().__init__(samples, Surface(samples.setup, factors, ris), found.time[path] * weights, weights, at_bs)
+
+    def best_score(self) -> float:
+        """The best score of `peaks` for plane waves, at a fraction of the cost."""
+        return self.peaks(curved=False, limit=1)[0].score

@@ -7,10 +7,11 @@ import numpy as np
 
 from ...model.capture import Link
 from ...model.effect import Factors
-from ...model.estimates import ChannelEstimate, Doubt
+from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
+from ...model.reasons import Doubt
 from ..chance import MARGIN
 from ..geometry.evidence import Evidence
 from ..search.diagnosis import presence

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.estimates import Doubt
 from ...model.fields import Array
+from ...model.reasons import Doubt
 from ..algebra import TINY, energy, unit
 from ..chance import UNEVEN, best_of_places, noise_ceiling
 from ..signal.samples import WhitenedSamples

@@ -201,5 +201,5 @@ class _PeakSearch:
 
 @lru_cache(maxsize=32)
 def direction_scan(aperture: Aperture, radius: float) -> DirectionScan:
-    """`radius` is 1 for the cosines at a BS and 2 for their sum at the RIS."""
+    """A `DirectionScan` of an aperture. `radius` is 1 for the cosines at a BS, and 2 for their sum at a RIS."""
     return DirectionScan(aperture, radius)

@@ -17,7 +17,7 @@ _ROUGH_PHASE = 0.03
 
 
 def following(effects: Mapping[str, Effect], setup: Setup, gains: Array) -> tuple[dict[str, Array], float]:
-    """Values, as `"label.name"`, with which the effects follow the phases of `gains` (B, U, G); the RMS miss in rad.
+    """The values with which the effects follow the phases of `gains` (B, U, G), and their RMS miss in rad.
 
     A phase that a link has in all transmissions is part of the paths' gains. Gains of zero are passed over.
     """

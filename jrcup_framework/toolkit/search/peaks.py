@@ -11,9 +11,12 @@ DELAY_SLACK = 0.02
 
 
 class Peak(NamedTuple):
+    """One maximum of a scan."""
+
     score: float
     """The energy that a path here would explain: a log-likelihood, for data in units of the noise."""
     place: tuple[float, ...]
+    """Where it lies: a delay in s, or two cosines."""
 
 
 def best_peaks(peaks: list[Peak], margin: float, limit: int, slack: float = SLACK) -> list[Peak]:

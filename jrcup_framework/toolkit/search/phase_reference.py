@@ -96,7 +96,7 @@ def _coherent_gains(samples: WhitenedSamples) -> _DirectGains:
 
 
 def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = False) -> PhaseReference | None:
-    """The phases, if they drift; `best` was found without allowing for that.
+    """Each transmission's phase, if the phases drift. `best` is a candidate that did not allow for that.
 
     If `best` is in doubt and has no direct path of a steady amplitude, one is looked for anew. Without it the
     strongest path serves, if it is steady, and else the one that turns most evenly. Where beams sweep, no path is.
@@ -124,7 +124,7 @@ def phase_reference(link: Link, best: ChannelEstimate | None, *, rough: bool = F
 
 
 def phase_reference_among(link: Link, places: Array) -> PhaseReference | None:
-    """The same from the steadiest of several paths (P, 11) that were fitted with free gains, one of them by drift."""
+    """Each transmission's phase, from the steadiest of several paths (P, 11) that were fitted with free gains."""
     return _if_drifting(link, _steadiest(*_gains(whitened(link), places[:, Place.AT_BS])))
 
 

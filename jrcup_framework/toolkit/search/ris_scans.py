@@ -107,10 +107,6 @@ class GainScan:
         peaks.sort(key=lambda peak: -peak.score)
         return [peak for peak in peaks if peak.score > peaks[0].score - self._slack(peaks[0].score)]
 
-    def best_score(self) -> float:
-        """That of `peaks` for plane waves, at a fraction of the cost."""
-        return self.peaks(curved=False, limit=1)[0].score
-
     def _moving(self, at_rest: float) -> "GainScan | None":
         """The scan for a path with the likeliest shift, unless chance could beat the score `at_rest` by as much."""
         aperture, count = weighted_aperture(self._surface.aperture, self._weights), len(self.gains) - 1

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.estimates import ChannelEstimate, Doubt
+from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ...model.layout import Channel
+from ...model.reasons import Doubt
 from ..algebra import TINY, inverse_2x2, newton_steps, pick
 from ..chance import MARGIN
 from ..fitting import MAX_STRIDE

@@ -20,7 +20,7 @@ NO_OWNER = -1
 
 
 def labelled(effects: Sequence[Effect], entries: Iterable[Any]) -> dict[str, Effect]:
-    """By their names among the `entries` of `jf.registered`, with a mark on any that comes again."""
+    """The effects by their names among the `entries` of `jf.registered`, with a mark on any name that comes again."""
     names, found = {entry.factory: entry.name for entry in entries}, dict[str, Effect]()
     for effect in effects:
         label = names.get(type(effect), type(effect).__name__)
@@ -31,12 +31,12 @@ def labelled(effects: Sequence[Effect], entries: Iterable[Any]) -> dict[str, Eff
 
 
 def prior_of(effect: Effect, setup: Setup) -> Parameters:
-    """Its parameters at their prior means, with those in its `values` known."""
+    """An effect's parameters at their prior means, with those in its `values` known."""
     return Parameters(declared_parameters(effect, setup))
 
 
 def changed_factors(effect: Effect, setup: Setup) -> set[str]:
-    """The names of the `Factors` that it changes."""
+    """The names of the `Factors` that an effect changes in a set-up."""
     return set(traits_of(effect, setup).changes)
 
 

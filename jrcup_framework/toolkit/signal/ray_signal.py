@@ -9,7 +9,7 @@ antennas. `Ends` gives the factors of the arrays and their beams.
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,21 @@ from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.motion import doppler_phases
 from ...model.waves import Accuracy, Hop, Surface, Waves, centre_phase
-from ..algebra import TINY, energy
+from ..algebra import TINY, as_rows, energy, times_matrix
 from .ends import Ends
 from .layer import OUTSIDE_PATHS, undone_changes
 from .rays import NO_RAY, Pairs, Ray, RayKind, RayTable
+from .recipes import (
+    BY_EACH,
+    BY_PLACE_AT_BS,
+    BY_SUM,
+    HOP_ENTRIES,
+    RIS_ENTRIES,
+    UE_ENTRIES,
+    VALUE,
+    Recipe,
+    raveled_labels,
+)
 from .samples import WhitenedSamples
 from .terms import NO_ENTRY, Terms
 from .ue_elements import far_entries, from_each_element
@@ -30,36 +41,8 @@ _ECHO_SLOPES = Accuracy(0.2, 0.2)
 """Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
 _HOP_SLOPES = 1e-3
 """The relative accuracy of a line of sight's derivatives over the antennas."""
-_BS_Y, _BS_Z = range(Ray.SIZE)[Ray.BS_COSINES]
-_RIS_Y, _RIS_Z = range(Ray.SIZE)[Ray.RIS_COSINES]
-_AT_UE = range(Ray.SIZE)[Ray.UE_COSINES]
 _UE_STEP = 1e-3
 """In a roll or a curvature in 1/m. A smaller one would lose the difference of two terms' products to rounding."""
-
-
-class _Recipe(NamedTuple):
-    """One term of a path: its row in each factor (0 for the value, else a derivative), and what it is by."""
-
-    time: int
-    band: int
-    space: int
-    by_arriving: int
-    by_inbound: int
-    at_ue: int = 0
-
-
-_VALUE = [_Recipe(0, 0, 0, Ray.GAIN, Ray.GAIN)]
-_AT_BS = [_Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)] + [
-    _Recipe(0, 0, row, entry, NO_ENTRY) for row, entry in enumerate([_BS_Y, _BS_Z, Ray.BS_CURVATURE], 1)
-]
-_BY_SUM = [_Recipe(1, 0, 0, _RIS_Y, _RIS_Y), _Recipe(2, 0, 0, _RIS_Z, _RIS_Z)]
-"""Plane waves on an uncoupled RIS show only the sum of the two directions there."""
-_AT_RIS = [_RIS_Y, _RIS_Z, Ray.RIS_CURVATURE]
-_BY_EACH = [_Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(_AT_RIS, 1)] + [
-    _Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(_AT_RIS, 1 + len(_AT_RIS))
-]
-_STRAIGHT_HOP = [_RIS_Y, _RIS_Z, _BS_Y, _BS_Z, Ray.BS_CURVATURE, Ray.ROLL]
-"""The entries that `Waves.between` gives slopes for."""
 
 
 class RaySignal:
@@ -198,21 +181,21 @@ class RaySignal:
                 paths = np.flatnonzero(pairs.arriving == row)
                 parts.append(self._along_straight_hop(rays, pairs.take(paths), paths, slopes))
                 own[paths] = False
-            by_place = _AT_BS + ([] if ris < 0 else _BY_EACH if self.shows_arrival(ris) else _BY_SUM)
+            by_place = BY_PLACE_AT_BS + ([] if ris < 0 else BY_EACH if self.shows_arrival(ris) else BY_SUM)
             by_place += self._by_ue(is_static=ris < 0)
             for chosen, waves, recipe in [
-                (own & ~is_echo, self.waves, _VALUE + by_place * slopes),
-                (own & is_echo, self.waves, _VALUE),
+                (own & ~is_echo, self.waves, VALUE + by_place * slopes),
+                (own & is_echo, self.waves, VALUE),
                 (own & is_echo, None, by_place),
             ]:
                 if len(paths := np.flatnonzero(chosen)):
                     parts.append(self._separable(rays, pairs.take(paths), paths, waves or self._rough_waves, recipe))
         return Terms.joined(parts)
 
-    def _by_ue(self, *, is_static: bool) -> list[_Recipe]:
-        entries = _AT_UE if self.samples.setup.antennas.at_ue.any() else ()
+    def _by_ue(self, *, is_static: bool) -> list[Recipe]:
+        entries = UE_ENTRIES if self.samples.setup.antennas.at_ue.any() else ()
         meanings = ((entry, NO_ENTRY) if is_static else (NO_ENTRY, entry) for entry in entries)
-        return [_Recipe(0, 0, 0, *meaning, row) for row, meaning in enumerate(meanings, 1)]
+        return [Recipe(0, 0, 0, *meaning, row) for row, meaning in enumerate(meanings, 1)]
 
     def _at_outputs(self, terms: Terms, rays: RayTable, pairs: Pairs, waves: Waves, at_ue: Sequence[Array]) -> Terms:
         """For `terms` at the BS's elements. `at_ue` gives each one's frequency, its place in `pairs` and its row."""
@@ -222,14 +205,14 @@ class RaySignal:
             curvatures = places[rows, Ray.BS_CURVATURE if pairs.inbound[0] == NO_RAY else Ray.RIS_CURVATURE]
             seen = self.ends.ue.response(waves, places[rows, Ray.UE_COSINES], curvatures, bool(row.any()))
             ue_rows = (node * len(rows) + own[path]) * seen.shape[2] + row
-            terms = self.ends.through_beams(terms, _flat(seen * lit[rows, None]), ue_rows)
+            terms = self.ends.through_beams(terms, as_rows(seen * lit[rows, None]), ue_rows)
         return terms._replace(space=terms.space @ self.outputs)
 
     @cached_property
     def _rough_waves(self) -> Waves:
         return Waves(self.samples.setup, self.factors, _ECHO_SLOPES)
 
-    def _separable(self, rays: RayTable, pairs: Pairs, paths: Array, waves: Waves, recipe: Sequence[_Recipe]) -> Terms:
+    def _separable(self, rays: RayTable, pairs: Pairs, paths: Array, waves: Waves, recipe: Sequence[Recipe]) -> Terms:
         """For paths that are one outer product at each frequency. They are all static, or all by way of one RIS."""
         slopes, nodes = len(recipe) > 1, np.arange(len(waves.nodes))[:, None, None]
         arriving, own_arriving = np.unique(pairs.arriving, return_inverse=True)
@@ -246,13 +229,13 @@ class RaySignal:
         time_rows = np.arange(time.shape[0] * time.shape[1]).reshape(*time.shape[:2], 1) * time.shape[2] + of_time
         space_rows = (nodes * len(arriving) + own_arriving[:, None]) * space.shape[2] + of_space
         labels = time_rows, each * band.shape[2] + of_band, space_rows, paths[:, None], *meaning
-        *raveled, node, path, of_ue = _raveled([*labels, nodes, each[0], of_ue])
-        terms = Terms(_flat(time), _flat(band), _flat(space), *raveled)
+        *raveled, node, path, of_ue = raveled_labels([*labels, nodes, each[0], of_ue])
+        terms = Terms(as_rows(time), as_rows(band), as_rows(space), *raveled)
         return self._at_outputs(terms, rays, pairs, waves, (node, path, of_ue))
 
     def _turned(
-        self, time: Array, rays: RayTable, pairs: Pairs, recipe: Sequence[_Recipe]
-    ) -> tuple[Array, Sequence[_Recipe]]:
+        self, time: Array, rays: RayTable, pairs: Pairs, recipe: Sequence[Recipe]
+    ) -> tuple[Array, Sequence[Recipe]]:
         """The factors (J or 1, P or 1, rows, ..., G) with the paths' Doppler shifts, and a last row for their slope."""
         if not rays.moves.any():
             return time, recipe
@@ -260,7 +243,7 @@ class RaySignal:
         time = time * doppler_phases(rays.path_shifts(pairs), times).reshape(-1, *[1] * (time.ndim - 3), len(times))
         if len(recipe) == 1:
             return time, recipe
-        by_shift = _Recipe(time.shape[2], 0, 0, Ray.DOPPLER, Ray.DOPPLER)
+        by_shift = Recipe(time.shape[2], 0, 0, Ray.DOPPLER, Ray.DOPPLER)
         return np.concatenate([time, time[:, :, :1] * (2j * np.pi * times)], 2), [*recipe, by_shift]
 
     def _band(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
@@ -273,14 +256,14 @@ class RaySignal:
         return (phases[pairs.arriving] * phases[pairs.inbound])[:, None] * (shares[:, None, None] * rows)
 
     def _reflections(self, rays: RayTable, pairs: Pairs, waves: Waves, slopes: bool) -> Array:
-        """(J, P, rows, G) the RIS's gains, then their derivatives in the order of `_BY_SUM` or `_BY_EACH`."""
+        """(J, P, rows, G) the RIS's gains, then their derivatives in the order of `BY_SUM` or `BY_EACH`."""
         ris = rays.riss[pairs.arriving[0]]
         surface, by_node = self.surfaces[ris], []
         if not self.shows_arrival(ris):
             sums = rays.path_places(pairs)[:, Ray.RIS_COSINES]
-            at_ris = self.ends.riss[ris].response(waves, sums, np.zeros(len(sums)), slopes)[:, :, : 1 + len(_BY_SUM)]
+            at_ris = self.ends.riss[ris].response(waves, sums, np.zeros(len(sums)), slopes)[:, :, : 1 + len(BY_SUM)]
             return np.array(
-                [_times(own, surface.at(node).profiles.T) for node, own in zip(waves.nodes, at_ris, strict=True)]
+                [times_matrix(own, surface.at(node).profiles.T) for node, own in zip(waves.nodes, at_ris, strict=True)]
             )
         (outbound, own_outbound), (inbound, own_inbound) = (np.unique(rows, return_inverse=True) for rows in pairs)
         leaving, incident = (self._at_ris(waves, ris, rays.places[rows], slopes) for rows in (outbound, inbound))
@@ -319,19 +302,21 @@ class RaySignal:
         if slopes or row not in self._patterns:
             self._patterns[row] = _antenna_patterns(hop, self.ends.bs.array, self.accuracy.reflected)
         patterns = self._patterns[row]
-        recipe, by_node = list(_VALUE), []
+        recipe, by_node = list(VALUE), []
         for node, arrives, gains in zip(nodes, incident, hop, strict=True):
             reflected = surface.at(node).reflected(arrives)
-            columns = [_times(reflected, gains @ patterns.conj().T)]
+            columns = [times_matrix(reflected, gains @ patterns.conj().T)]
             if slopes:
                 # A forward difference has only single precision, so no more is spent on these.
-                leaving = _times(gains.astype(np.complex64) * log_slopes, patterns.conj().T.astype(np.complex64))
+                leaving = times_matrix(gains.astype(np.complex64) * log_slopes, patterns.conj().T.astype(np.complex64))
                 columns.append(node * (reflected[:, :1].astype(np.complex64) @ leaving))
             by_node.append(np.concatenate(columns, 1))
         if slopes:
-            recipe += [_Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)]
-            recipe += [_Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(_AT_RIS, 1)]
-            recipe += [_Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(_STRAIGHT_HOP, 1 + len(_AT_RIS))]
+            recipe += [Recipe(0, 1, 0, Ray.DELAY, Ray.DELAY)]
+            recipe += [Recipe(row, 0, 0, NO_ENTRY, entry) for row, entry in enumerate(RIS_ENTRIES, 1)]
+            recipe += [
+                Recipe(row, 0, 0, entry, NO_ENTRY) for row, entry in enumerate(HOP_ENTRIES, 1 + len(RIS_ENTRIES))
+            ]
             recipe += self._by_ue(is_static=False)
         time, whole = self._turned(np.array(by_node).swapaxes(-1, -2) * self.drift, rays, pairs, recipe)
         band = self._band(rays, pairs, self.waves, slopes)
@@ -339,8 +324,8 @@ class RaySignal:
         each, pattern = np.arange(len(nodes) * len(paths)).reshape(len(nodes), -1, 1, 1), np.arange(len(patterns))
         time_rows = (each * time.shape[2] + of_time) * len(patterns) + pattern
         labels = time_rows, each * band.shape[2] + of_band, pattern, paths[:, None, None], *meaning
-        *raveled, node, path, of_ue = _raveled([*labels, each // len(paths), each[0], of_ue])
-        terms, at_ue = Terms(_flat(time), _flat(band), patterns, *raveled), (node, path, of_ue)
+        *raveled, node, path, of_ue = raveled_labels([*labels, each // len(paths), each[0], of_ue])
+        terms, at_ue = Terms(as_rows(time), as_rows(band), patterns, *raveled), (node, path, of_ue)
         if not slopes:
             return self._at_outputs(terms, rays, pairs, self.waves, at_ue)
         # Most derivatives lie in the first few patterns.
@@ -355,7 +340,7 @@ class RaySignal:
         outbound, inbound = (rays.lead(kind, ris) for kind in (RayKind.OUTBOUND, RayKind.INBOUND))
         leaving, incident = self._at_ris(self.waves, ris, rays.places[[outbound, inbound]], False).swapaxes(0, 1)
         ways = (self._between(rays, outbound, False)[0].mT if self.curved else leaving) * incident
-        return _flat(ways)
+        return as_rows(ways)
 
 
 def _drift(samples: WhitenedSamples, factors: Factors) -> Array:
@@ -365,23 +350,7 @@ def _drift(samples: WhitenedSamples, factors: Factors) -> Array:
 
 def _antenna_patterns(hop: Array, bs: AnyArray, accuracy: float) -> Array:
     """(M, N_B) orthonormal rows that span the gains (J, N_R, N_B) of a hop to this accuracy, and their slopes."""
-    rows, offsets = _flat(hop), bs.positions / (bs.radius + TINY)
+    rows, offsets = as_rows(hop), bs.positions / (bs.radius + TINY)
     tapers = np.array([*offsets.T, energy(offsets)]) * min(accuracy / _HOP_SLOPES, 1)
     values, vectors = np.linalg.eigh(rows.T @ rows.conj() * (1 + tapers.T @ tapers))
     return vectors.T[abs(values) >= accuracy**2 * values[-1]]
-
-
-def _times(rows: Array, matrix: Array) -> Array:
-    """`rows @ matrix` as one product, which is quicker than many small ones."""
-    return (_flat(rows) @ matrix).reshape(*rows.shape[:-1], matrix.shape[-1])
-
-
-def _flat(rows: Array) -> Array:
-    return rows.reshape(-1, rows.shape[-1])
-
-
-def _raveled(labels: Sequence[Any]) -> Array:
-    raveled = np.empty((len(labels), *np.broadcast_shapes(*map(np.shape, labels))), int)
-    for row, label in zip(raveled, labels, strict=True):
-        row[...] = label
-    return raveled.reshape(len(labels), -1)

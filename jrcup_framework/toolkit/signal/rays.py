@@ -23,6 +23,8 @@ _HARDLY_MOVING = 1e-12
 
 
 class RayKind(enum.IntEnum):
+    """Which of the three hops a ray belongs to."""
+
     STATIC = 0
     """From the UE to the BS."""
     OUTBOUND = 1
@@ -75,6 +77,7 @@ class Pairs(NamedTuple):
         return np.where(self.inbound == NO_RAY, self.arriving, self.inbound)
 
     def take(self, chosen: Array) -> "Pairs":
+        """The paths that a mask or a list of indices has `chosen`."""
         return Pairs(self.arriving[chosen], self.inbound[chosen])
 
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from ...errors import EstimationError
 from ...model.capture import Link
-from ...model.estimates import ChannelEstimate, Doubt
+from ...model.estimates import ChannelEstimate
 from ...model.geometry import wrap
 from ...model.layout import Channel
+from ...model.reasons import Doubt
 from ..algebra import energy
-from ..chance import MARGIN
+from ..chance import MARGIN, SURE_NATS
 from ..objections import has_element_patterns, too_few_measurements
 from ..search.phase_reference import phase_reference
 from ..search.two_path_search import global_maxima
@@ -27,7 +28,7 @@ from .chains import chain_slip
 from .mirror import mirror_slip
 from .packets import packet_slip
 from .readings import Axis, Reading, Slip, known_slips
-from .views import BY_CHANCE, NATS, SPOILT, Factor, View, plane_share
+from .views import BY_CHANCE, SPOILT, Factor, View, plane_share
 
 _MENDED = {Axis.BAND: 0.5, Axis.PROFILES: 0.4, Axis.ANTENNAS: 0.4}
 """The share of the misfit that the right reading may leave, for the echoes that are really there."""
@@ -103,7 +104,7 @@ class _Screen:
             if not any(_mends(axis, before[axis], own, noise) for axis, own in after.items()):
                 continue
             # A spur on one subcarrier reads as a tap, but that reading loses the RIS's path.
-            if 2 * energy(other.ris_gains) + NATS * noise < energy(self._view.ris_gains):
+            if 2 * energy(other.ris_gains) + SURE_NATS * noise < energy(self._view.ris_gains):
                 continue
             has_step = other.has_step(noise)
             if slip.splices and (has_step or other.band_misfit(noise) >= self._misfit_if_turned):
@@ -188,11 +189,11 @@ def _mends(axis: Axis, before: Factor, after: Factor, noise: float) -> bool:
         and _TRIES * min(share + after.dimensions * noise / after.whole, 1) ** (after.dimensions - 1) > BY_CHANCE
     ):
         return False
-    return share < _MENDED[axis] * before.left / before.whole and before.left - share * before.whole > NATS * noise
+    return share < _MENDED[axis] * before.left / before.whole and before.left - share * before.whole > SURE_NATS * noise
 
 
 def slip_doubt(link: Link) -> str:
-    """`likely_slip` as a doubt, or empty."""
+    """A sentence that names the likeliest slip in a link's samples; empty if they show none."""
     slip = likely_slip(link)
     return "" if slip is None else f"the samples fit far better if {slip.name}; {slip.remedy}"
 

@@ -11,14 +11,12 @@ from ...model.capture import Link
 from ...model.fields import Array
 from ...model.geometry import wrap
 from ..algebra import TINY, energy, unit
-from ..chance import noise_ceiling
+from ..chance import SURE_NATS, noise_ceiling
 from ..search.delays import delay_peaks, delay_spectrum
 from ..search.directions import direction_scan
 from ..search.peaks import Peak
 from .readings import Axis, Reading
 
-NATS = 30.0
-"""What a reading must gain. The best of a hundred readings gains a third of that in noise."""
 SPOILT = 0.25
 """Of the energy: a wrong pattern over the profiles or antennas leaves more, and real hardware leaves less."""
 BY_CHANCE = 1e-3
@@ -35,7 +33,7 @@ class Factor(NamedTuple):
 
     def can_be_mended(self, noise: float) -> bool:
         """Whether so much is left that a reading could gain enough, with `noise` in each dimension."""
-        return self.left > (NATS + math.sqrt(self.dimensions)) * noise
+        return self.left > (SURE_NATS + math.sqrt(self.dimensions)) * noise
 
 
 class View:
@@ -119,7 +117,7 @@ class View:
         for (values, amplitudes), (_, gains) in zip(self._parts, self._peaks, strict=True):
             dimensions = np.count_nonzero(amplitudes)
             left = energy(values.ravel()) - energy(gains) - dimensions * noise
-            misfit += math.log(max(left, 0) + (NATS + math.sqrt(dimensions)) * noise)
+            misfit += math.log(max(left, 0) + (SURE_NATS + math.sqrt(dimensions)) * noise)
         return misfit
 
     def gain_by_halves(self) -> float:

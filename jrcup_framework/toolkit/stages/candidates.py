@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ...errors import InputError
 from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate, Path
 from ...model.fields import Array
@@ -17,6 +16,7 @@ from ...model.links import channel_lobes, channel_periods
 from ...model.setup import Setup
 from ...model.waves import centre_phase
 from ..algebra import pick
+from ..geometry.evidence import entries_within
 from ..inference.likelihood import Evaluation
 from ..inference.lines_of_sight import SUM_OF_ENTRY, LineOfSight, PathSums, covariance_of
 from ..inference.path_model import PathModel
@@ -183,9 +183,7 @@ def rows_among_sums(candidate: ChannelEstimate, hops: Sequence[int]) -> Array:
 
 def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tuple[Array, Array]:
     """For each entry of its `vector`: what it is known modulo, and the width of its main lobe."""
-    riss, entries = candidate.entries
-    if entries.max() >= setup.channel_size:
-        raise InputError("a path has ue_cosines, but the set-up has no array at the UE that could measure them")
+    riss, entries = entries_within(setup, candidate)
     periods, lobes = (
         np.array([table(setup, ue, ris) for ris in range(setup.ris_count)])
         for table in (channel_periods, channel_lobes)

@@ -28,8 +28,9 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
     unchecked = setup.room is None and setup.known_ris_position is None
     if (unchecked or fix.status in (Status.UNRELIABLE, Status.FAILED)) and _seems_to_lead(fix, setup):
         doubts.append(
-            "the RIS's path seems to arrive before the direct one, which suggests a reversed subcarrier order or "
-            "the other sign convention, with all conjugated" + "; give room_m if it is really so long" * unchecked
+            "a reversed subcarrier order or the other sign convention, with all conjugated, is likely, as the RIS's "
+            "path seems to arrive before the direct one; run jrcup check"
+            + (", or give room_m if that path is really so long" if unchecked else "")
         )
     doubts += _of_the_receiver(fix, setup)
     if fix.solution is not None:
@@ -37,7 +38,8 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
         if (learnt := setup.corrections) is not None:
             places = (_possible_places(fix.solution) - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
             if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
-                (doubts if learnt.local else notes).append("the UE is or may be outside the calibrated region")
+                outside = "the UE is or may be outside the calibrated region; calibrate with places around it"
+                (doubts if learnt.local else notes).append(outside)
         doubts += _collisions(fix, setup)
     return amended(fix, doubts, notes)
 
@@ -84,7 +86,10 @@ def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
             fix.status == Status.OK
             and (np.linalg.norm(fix.ue_positions - position, axis=1) < np.maximum(reach, stds)).any()
         ):
-            yield f"the UE seems to stand on top of {name}, which suggests that an echo was taken for a line of sight"
+            yield (
+                f"an echo was probably taken for a line of sight, as the UE seems to stand on top of {name}; "
+                "take another capture with a clear view"
+            )
 
 
 def _leakage(fix: Fix, setup: Setup) -> str:

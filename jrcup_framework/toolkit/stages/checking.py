@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 from ...model.capture import Capture, Link
-from ...model.estimates import ChannelEstimate, Doubt, LinkEstimate
+from ...model.estimates import ChannelEstimate, LinkEstimate
 from ...model.fields import Array
 from ...model.geometry import wrap
+from ...model.reasons import Doubt
 from ..algebra import energy
 from ..chance import MARGIN, noise_ceiling
 from ..geometry.evidence import Evidence

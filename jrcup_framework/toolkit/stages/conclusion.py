@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.estimates import Doubt
 from ...model.fields import Array
 from ...model.fix import Fix
 from ...model.layout import LinkScene
+from ...model.reasons import Doubt
 from ...model.scene import Solution
 from ..chance import AMBIGUITY_MARGIN, MARGIN
 from ..geometry.geometry_fit import GeometryFit
@@ -26,13 +26,17 @@ _MAX_BEND = 0.15
 """The second-order error, over the first-order one, up to which a covariance describes the error."""
 _FAR_FROM_SOLUTION = 0.1
 """As a share of the UE's range: an error that no covariance should stand in for."""
+_CHECK = "check the priors and the set-up"
+_CURE_BLINDNESS = "add a BS, or give the RIS's yaw or the clock bias"
 
 
 def conclude(problem: GeometryFit, hypotheses: Sequence[Hypothesis]) -> Fix:
     """The best possible scene, its alternatives, and whether its covariance can be trusted."""
     kept = ranked(problem, hypotheses)
     if not kept:
-        return verdict(None, doubts=[_why_none(problem, hypotheses)])
+        # A link's own doubt is the likelier cause, so it comes first.
+        doubts = dict.fromkeys(link.doubt for link in problem.links)
+        return verdict(None, doubts=[*doubts, _why_none(problem, hypotheses)])
     best, *others = (as_solution(problem, hypothesis.point.scene, hypothesis.covariance) for hypothesis in kept)
     return verdict(best, others + _overlooked_solutions(problem, kept[0]), [_doubt_about(problem, kept[0])])
 
@@ -45,7 +49,7 @@ def assess_scene(problem: GeometryFit, own: Array) -> Fix:
     (link,), scene = problem.links, with_link(problem, problem.start, own)
     exact = ranked(problem, scene_hypotheses(problem)) if link.complete else []
     if not exact:
-        doubt = link.missing or link.doubt or "no possible scene gives the measured angles and delays"
+        doubt = link.missing or link.doubt or f"no possible scene gives the measured angles and delays; {_CHECK}"
         return verdict(Solution.from_vector(in_usual_ranges(scene)[: LinkScene.SIZE]), [], [doubt])
     offsets = [scene.offset(option.point.scene.vector) for option in exact]
     index = int(np.argmin([np.linalg.norm(offset) for offset in offsets]))
@@ -68,14 +72,13 @@ def _overlooked_solutions(problem: GeometryFit, best: Hypothesis) -> list[Soluti
 
 
 def _why_none(problem: GeometryFit, hypotheses: Sequence[Hypothesis]) -> str:
-    doubts = "".join(f"; also, {doubt}" for doubt in dict.fromkeys(link.doubt for link in problem.links) if doubt)
     if not hypotheses:
-        return f"no placement of the UE and the RIS gives the measured angles and delays{doubts}"
+        return f"no placement of the UE and the RIS gives the measured angles and delays; {_CHECK}"
     best = min(hypotheses, key=lambda option: (option.behind, option.penalty + option.point.misfit / 2))
     if best.behind > best.outside:
-        return f"every solution puts a device behind the RIS or a BS{doubts}"
+        return "every solution puts a device behind the RIS or a BS; check the BS's orientation and the RIS's tilt"
     ue, ris = (best.point.scene[name][0].round(2).tolist() for name in ("ue_positions", "ris_positions"))
-    return f"no solution lies in the room; the best has the UE at {ue} m and the RIS at {ris} m{doubts}"
+    return f"no solution lies in the room; the best has the UE at {ue} m and the RIS at {ris} m, so check room_m"
 
 
 def _doubt_about(problem: GeometryFit, best: Hypothesis) -> str:
@@ -88,13 +91,16 @@ def _doubt_about(problem: GeometryFit, best: Hypothesis) -> str:
                 else f"BS {link.bs}, UE {link.ue}: {link.doubt}"
             )
     if inconsistent(problem, best):
-        return "no scene gives the measured angles and delays within their noise; check the priors and the set-up"
+        return f"no scene gives the measured angles and delays within their noise; {_CHECK}"
     if best.penalty > MARGIN:
-        return "the paths that fit the data best give no possible scene, and this one fits much worse"
+        return f"the paths that fit the data best give no possible scene, and this one fits much worse; {_CHECK}"
     if best.confined:
-        return "the geometry is nearly blind here: only the room's walls hold the position in place"
+        return f"the geometry is nearly blind here: only the room's walls hold the position in place; {_CURE_BLINDNESS}"
     if _bend(problem, best) > _MAX_BEND:
-        return "the geometry is blind here, or nearly so at this noise level, so the stated uncertainty is rough"
+        return (
+            "the geometry is blind here, or nearly so at this noise level, so the stated uncertainty is rough; "
+            + _CURE_BLINDNESS
+        )
     return "" if best.point.converged else Doubt.NOT_CONVERGED
 
 

@@ -13,9 +13,10 @@ from ...model.effect import Effect
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.layout import Channel
+from ...model.reasons import NO_PATH
 from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
-from ..inference.lines_of_sight import DISTINCT, alias_places
+from ..inference.lines_of_sight import alias_places
 from ..inference.path_model import ROUGH, LinkRays, ModelFit, PathModel
 from ..moves.straight_paths import unheard_paths, with_peak
 from ..objections import has_element_patterns, shows_two_paths
@@ -24,7 +25,7 @@ from ..search.phase_reference import phase_reference
 from ..search.ris_scans import RisPeak, can_defocus
 from ..search.two_path_search import follows_profiles, search_two_paths
 from ..signal.effect_traits import labelled, traits_of
-from ..signal.rays import NO_RIS, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
+from ..signal.rays import NO_RIS, SAME_WAY, Ray, RayKind, RayTable, lobes_apart, lobes_at_ue
 from ..signal.samples import WhitenedSamples, whitened
 from ..slips import slip_doubt
 from .candidates import described
@@ -179,7 +180,7 @@ def _with_direct_path_anew(fit: ModelFit) -> ModelFit:
 def _candidates(fit: ModelFit | None) -> list[ChannelEstimate]:
     """The fitted paths, and then with one of them at each of its aliases."""
     if fit is None:
-        raise EstimationError("no path stands out from the noise")
+        raise EstimationError(NO_PATH)
     point, samples, paths = fit.points[0], fit.model.links[0].samples, []
     places, riss = point.rays.path_places(point.pairs), point.rays.riss[point.pairs.arriving]
     for path, inbound, ris in zip(described(point, point.pairs), point.pairs.inbound, riss, strict=True):
@@ -198,7 +199,7 @@ def _candidates(fit: ModelFit | None) -> list[ChannelEstimate]:
             if path.ue_cosines is not None:
                 moved["ue_cosines"] = np.array(place[Ray.PLANE.stop :])
                 apart = max(apart, lobes_at_ue(samples, moved["ue_cosines"], path.ue_cosines))
-            if apart > DISTINCT and not path.ue_range:
+            if apart > SAME_WAY and not path.ue_range:
                 other = attrs.evolve(path, bs_cosines=np.array(place[Ray.BS_COSINES]), **moved)
                 options.append(
                     ((aliases[0].score - score) / level + 1e-3, [*paths[:index], other, *paths[index + 1 :]])

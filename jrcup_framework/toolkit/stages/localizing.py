@@ -10,9 +10,10 @@ import numpy as np
 from ...errors import EstimationError
 from ...model.capture import Capture
 from ...model.effect import Effect
-from ...model.estimates import Doubt, LinkEstimate
+from ...model.estimates import LinkEstimate
 from ...model.fix import Fix, Status
 from ...model.outliers import without_outliers
+from ...model.reasons import Doubt
 from ..deadline import is_out_of_time
 from ..geometry.observability import unobservable
 from ..inference.allowance import is_spent

@@ -9,6 +9,7 @@ from ...model.capture import Capture
 from ...model.estimates import LinkEstimate
 from ...model.fields import Array
 from ...model.fix import Fix, Status
+from ...model.reasons import missing_paths
 from ...model.setup import Setup
 from ..geometry.evidence import Evidence, usable_links
 from ..geometry.geometry_fit import GeometryFit
@@ -21,6 +22,7 @@ from .conclusion import conclude
 
 _MAX_SUSPECTS = 4
 """Of links that disagree, the worst few are each tried as the one to blame."""
+_NO_RIS_PATH = "no link has a RIS's path; check that the RIS was on, and that the profiles belong to this capture"
 Pair = tuple[int, int]
 
 
@@ -41,15 +43,13 @@ def place(capture: Capture, estimates: Sequence[LinkEstimate], *, may_curve: boo
     setup, reasons = capture.setup, {(e.bs_index, e.ue_index): e.reason for e in estimates if not e.candidates}
     links = [own for e in estimates if e.candidates for own in link_evidence(capture, e)]
     heard = heard_paths(setup, links)
-    reasons |= {pair: missing_paths(heard[pair]) for pair in sorted(_pairs(links)) if not heard[pair].all()}
+    reasons |= {pair: missing_paths(heard[pair].tolist()) for pair in sorted(_pairs(links)) if not heard[pair].all()}
     notes = [link_note(setup, pair, reason) for pair, reason in reasons.items()]
     if not (usable := _usable(setup, links, may_curve)):
         cure = unobservable(setup, heard, curved=may_curve) if heard.any() else None
         doubts = [link.doubt for link in links if link.measurements]
         return Placement(
-            verdict(
-                None, doubts=dict.fromkeys([*notes, cure or "", *doubts, *["no link has a RIS's path"] * (not notes)])
-            )
+            verdict(None, doubts=dict.fromkeys([*notes, cure or "", *doubts, *[_NO_RIS_PATH] * (not notes)]))
         )
     found = _robustly(setup, usable, may_curve)
     trusted = (
@@ -69,15 +69,6 @@ def finished(fix: Fix, notes: Sequence[str]) -> Fix:
         if numbers := np.flatnonzero(np.isnan(positions).any(1)).tolist():
             lost.append(f"no position for {device} {', '.join(map(str, numbers))}")
     return amended(fix, lost, notes)
-
-
-def missing_paths(heard: Array) -> str:
-    """For messages, from whether a link hears the direct path and each RIS."""
-    if heard.all() or not heard.any():
-        return "" if heard.all() else "no path stands out from the noise"
-    riss = ["the RIS path"] if len(heard) == 2 else [f"the path of RIS {ris}" for ris in range(len(heard) - 1)]
-    names = [name for name, found in zip(["the direct path", *riss], heard, strict=True) if not found]
-    return f"{' and '.join(names)} {'does' if len(names) == 1 else 'do'} not stand out from the noise"
 
 
 def link_note(setup: Setup, pair: Pair, what: str) -> str:

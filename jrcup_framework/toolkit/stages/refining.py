@@ -11,9 +11,10 @@ import numpy as np
 from ...errors import EstimationError
 from ...model.capture import Link
 from ...model.effect import Effect
-from ...model.estimates import ChannelEstimate, Doubt
+from ...model.estimates import ChannelEstimate
 from ...model.layout import Channel
 from ...model.outliers import Outliers
+from ...model.reasons import Doubt
 from ...model.setup import Setup
 from ..chance import MARGIN
 from ..inference.choice import Moves, choose_model, simplified
@@ -161,7 +162,7 @@ def _judged(
     """A fit's candidates with any doubt. Only a stage that tried richer models `names_causes`, slips among them."""
     if (heard := without_unheard(fit)) is None:
         if names_causes and (slip := slip_doubt(link)):
-            raise EstimationError(f"no path stands out from the noise; {slip}")
+            raise EstimationError(f"{slip}; as it stands, no path stands out from the noise")
         nothing: dict[str, Any] = {"other_riss": (), "arrival_cosines": None, "ue_range": None}
         nothing |= {"direct_ue_cosines": None, "reflected_ue_cosines": None}
         return [

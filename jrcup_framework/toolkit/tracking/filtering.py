@@ -85,18 +85,24 @@ def track_point(
     """The fix for one capture, from the solutions of the rival hypotheses."""
     best, *others = solutions
     if best is None:
-        return verdict(None, doubts=["every UE has been lost for too long", note])
+        return verdict(None, doubts=["every UE has been lost for too long; wait until one is heard again", note])
     ranges = np.linalg.norm(best.ue_positions[:, None] - space.setup.bs_positions, axis=-1).min(1)
     doubts = [*doubts, *(f"no position for UE {ue}" for ue in np.flatnonzero(np.isnan(ranges)))]
     if (best.ue_position_std > _TOO_VAGUE * ranges).any():
-        doubts.append("the position is so uncertain that its stated uncertainty is rough")
+        doubts.append("the position is so uncertain that its stated uncertainty is rough; wait for more captures")
     fix = verdict(best, list(filter(None, others)), doubts, [note])
     return fix if noise.is_given else attrs.evolve(fix, process_noise=noise.density)
 
 
 def doubts_about(hypothesis: Hypothesis, rejected: int) -> list[str]:
-    doubts = ["too few captures bear out the track, and none has a fix to trust"] * (not hypothesis.is_confirmed)
-    return doubts + [f"{rejected} trusted fixes in a row contradict the track"] * (rejected >= _CONTRADICTED)
+    doubts = []
+    if not hypothesis.is_confirmed:
+        doubts.append("too few captures bear out the track, and none has a fix to trust; wait for more captures")
+    if rejected >= _CONTRADICTED:
+        doubts.append(
+            f"{rejected} trusted fixes in a row contradict the track; if the RIS was moved, start a new track"
+        )
+    return doubts
 
 
 def filter_track(

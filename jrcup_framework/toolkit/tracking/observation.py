@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 from ...model.capture import Capture
-from ...model.estimates import Doubt, LinkEstimate
+from ...model.estimates import LinkEstimate
 from ...model.fields import Array, as_tuple
 from ...model.fix import Fix
 from ...model.outliers import without_outliers
 from ...model.parameters import Parameters
+from ...model.reasons import Doubt
 from ...model.scene import Scene
 from ...model.setup import Setup
 from ..chance import MARGIN
@@ -25,20 +26,20 @@ _HARMLESS = ("", Doubt.WEAK_DIRECT, Doubt.WEAK_REFLECTED)
 
 @attrs.frozen(kw_only=True, eq=False)
 class Observation:
-    """One capture after a pipeline."""
+    """What a tracker is given of one capture, after a pipeline has found its paths."""
 
     time: float
-    """In s."""
+    """The capture's time in s."""
     setup: Setup
-    """That of the recording's first capture."""
+    """The set-up of the recording's first capture."""
     told: Parameters
     """This capture's own `setup.parameters`, such as a known height."""
     links: tuple[Evidence, ...] = attrs.field(default=(), converter=as_tuple)
     """The candidates for each link's lines of sight, with their information. A link in doubt is left out."""
     periods: Array | None = None
-    """(links, 14) what their channel parameters are known modulo."""
+    """(links, channel parameters) what each link's channel parameters are known modulo."""
     fix: Fix = Fix.failed("there is no capture at this time")
-    """The pipeline's own, from this capture alone."""
+    """The pipeline's fix from this capture alone."""
 
     def linearised(self, scene: Scene) -> tuple[Array, Array]:
         """The measured less the implied channel parameters (m,), and the derivatives of the latter (m, 4U + 6R).

@@ -68,7 +68,7 @@ class GridSearch(jf.Localizer):
         surface = _Surface(setup, estimates[0].candidates[0])
         found = self._search(surface)
         if found is None:
-            return jf.Fix.failed("no yaw and clock bias in the search range give a possible scene")
+            return jf.Fix.failed("no yaw and clock bias in the search range give a possible scene; widen the ranges")
         yaw, ue_range = found
         ue, ris = surface.positions(np.array([ue_range]))
         scene = np.array([*ue[0], *ris[0], *setup.ris_tilt, yaw, surface.triangle.delay - ue_range / SPEED_OF_LIGHT])
