@@ -104,7 +104,10 @@ def pairs():
         for what, changed in {
             "two scatterers a hop": lambda own: with_echoes(own, 2),
             "an undeclared frequency offset": lambda own: own.replace(effects=[OFFSET]),
-            "exact waves": lambda own: own.replace(effects=[{"name": it, "receiver": "unaware"} for it in EXACT_WAVES]),
+            "declared exact waves": lambda own: own.replace(effects=EXACT_WAVES),
+            "undeclared exact waves": lambda own: own.replace(
+                effects=[{"name": it, "receiver": "unaware"} for it in EXACT_WAVES]
+            ),
         }.items():
             scored(f"{name}, {what}", ((changed(room(rng, name)), rng) for rng in seeds(40)))
 

@@ -32,7 +32,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def load_rays(path: PathLike) -> dict[str, Any]:
-    """Reads a ray list, as the options `ue_to_bs` (by BS, then UE), `ue_to_ris` and `ris_to_bs` of the channel `rays`."""
+    """Reads a ray list as the options of the channel `rays`: `ue_to_bs` (by BS, then UE) and the other two hops."""
     hops: dict[tuple[str, int, int], list[list[float]]] = defaultdict(list)
     with reading(path) as file:
         marks: set[str] = set()

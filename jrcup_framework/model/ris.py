@@ -8,7 +8,7 @@ from .fields import Array, array_field, number_field, std_field
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Ris:
-    """What the receiver knows of one RIS. A `Setup` has the same fields for its first RIS, with `ris_` in their names."""
+    """What the receiver knows of one RIS. A `Setup` has these fields for its first RIS, with `ris_` in each name."""
 
     profiles: Array = array_field(("G", "N_R"), dtype=complex)
     """(G, N_R) each cell's reflection in each transmission, amplification included."""

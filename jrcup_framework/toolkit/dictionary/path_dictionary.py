@@ -242,7 +242,7 @@ class PathDictionary:
         return not self.stands_out(self.strongest(residual, lambda axis, own: axis.best_on_grid(own, 1)), residual)
 
     def estimate(self, atoms: Sequence[Atom]) -> ChannelEstimate:
-        """The atoms as a candidate. Each line of sight is the earliest path within 6 dB of the strongest of its kind."""
+        """The atoms as a candidate. Each line of sight is the earliest within 6 dB of the strongest of its kind."""
         if not atoms:
             raise EstimationError(NO_PATH)
         paths, period = [], self._link.band.delay_period

@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, link: Link, candidates: Sequence[ChannelEstimate], top: float | None = None) -> "Evidence":
-        """The evidence from candidates with information, best first. The penalties count from the log-likelihood `top`."""
+        """The evidence of candidates with information, best first. Penalties count from the log-likelihood `top`."""
         return cls.by_ris(link, candidates, top)[0]
 
     @classmethod

@@ -19,6 +19,7 @@ _ROUGH_PHASE = 0.03
 def following(effects: Mapping[str, Effect], setup: Setup, gains: Array) -> tuple[dict[str, Array], float]:
     """The values with which the effects follow the phases of `gains` (B, U, G), and their RMS miss in rad.
 
+    The values are named as `"label.name"`.
     A phase that a link has in all transmissions is part of the paths' gains. Gains of zero are passed over.
     """
     own = {label: effect for label, effect in effects.items() if "transmissions" in traits_of(effect, setup).changes}

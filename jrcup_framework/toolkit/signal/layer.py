@@ -49,5 +49,9 @@ def undone_changes(
 
 
 def can_fit_jumps(setup: Setup) -> bool:
-    """Whether each chain has its own antenna. Beams share their noise, which any error in a jump would amplify."""
-    return bool((np.count_nonzero(setup.combiners, -2) <= 1).all())
+    """Whether each chain has its own antenna, and no beam sweeps.
+
+    Beams share their noise, which any error in a jump would amplify. Where beams sweep, each packet has another
+    channel, so jumps would stand in for any misfit of the strongest path.
+    """
+    return bool((np.count_nonzero(setup.combiners, -2) <= 1).all()) and not setup.antennas.sweep

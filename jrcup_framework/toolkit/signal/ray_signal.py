@@ -35,14 +35,14 @@ from .recipes import (
 )
 from .samples import WhitenedSamples
 from .terms import NO_ENTRY, Terms
-from .ue_elements import far_entries, from_each_element
+from .ue_elements import far_entries, from_each_element, summed_by_output
 
 _ECHO_SLOPES = Accuracy(0.2, 0.2)
 """Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
 _HOP_SLOPES = 1e-3
 """The relative accuracy of a line of sight's derivatives over the antennas."""
 _UE_STEP = 1e-3
-"""In a roll or a curvature in 1/m. A smaller one would lose the difference of two terms' products to rounding."""
+"""The step of a forward difference in a roll in rad, or in a curvature in 1/m."""
 
 
 class RaySignal:
@@ -152,15 +152,14 @@ class RaySignal:
             for entry in (Ray.ROLL, far_entries(rays, row)[1]) if slopes else ():
                 nudged = self._from_ue_elements(rays, pairs, path, place + _UE_STEP * np.eye(Ray.SIZE)[entry])
                 by = (entry, NO_ENTRY) if is_static else (NO_ENTRY, entry)
-                for own, weight in [(nudged, 1 / _UE_STEP), (value, -1 / _UE_STEP)]:
-                    own = own._replace(space=weight * own.space)
-                    parts.append(own._replace(by_arriving=0 * own.paths + by[0], by_inbound=0 * own.paths + by[1]))
+                slope = value._replace(time=(nudged.time - value.time) / _UE_STEP)
+                parts.append(slope._replace(by_arriving=0 * value.paths + by[0], by_inbound=0 * value.paths + by[1]))
         is_static = pairs.inbound[terms.paths] == NO_RAY
         by_curvature = np.where(is_static, terms.by_arriving == Ray.BS_CURVATURE, terms.by_inbound == Ray.RIS_CURVATURE)
         return Terms.joined([terms.take(~(np.isin(terms.paths, straight) & (terms.is_value | by_curvature))), *parts])
 
     def _from_ue_elements(self, rays: RayTable, pairs: Pairs, path: int, place: Array) -> Terms:
-        """One straight path, with its ray from the UE at this `place`."""
+        """One straight path, with its ray from the UE at this `place`, as one term for each frequency and output."""
         setup, row, count = self.samples.setup, int(pairs.from_ue[path]), len(rays.kinds)
         new = count + np.arange(size := setup.ue_array.size)
         table, apart = rays.take(np.r_[:count, [row] * size]), copy.copy(self)
@@ -169,7 +168,8 @@ class RaySignal:
         table.places[new] = from_each_element(setup, rays, row, place)
         others = np.full(size, pairs.arriving[path] if pairs.inbound[path] != NO_RAY else NO_RAY)
         terms = apart._terms(table, Pairs(new, others) if others[0] == NO_RAY else Pairs(others, new), False, False)
-        return terms._replace(paths=np.full(len(terms.paths), path))
+        # All elements have the path's delay, so their terms of one frequency share a factor over the band.
+        return summed_by_output(terms._replace(band=terms.band[::size], band_rows=terms.band_rows // size), path)
 
     def _terms(self, rays: RayTable, pairs: Pairs, slopes: bool, far_bs: bool) -> Terms:
         kinds, parts = rays.kinds[pairs.arriving], []

@@ -7,6 +7,7 @@ from ...model.geometry import SPEED_OF_LIGHT
 from ...model.setup import Setup
 from ..algebra import unit
 from .rays import NO_RIS, Ray, RayTable
+from .terms import Terms
 
 
 def far_entries(rays: RayTable, row: int) -> tuple[slice, int]:
@@ -27,3 +28,16 @@ def from_each_element(setup: Setup, rays: RayTable, row: int, place: Array) -> A
     places[:, cosines] += far.directions(unit(sources)) - far.directions(centre)
     places[:, curvature] /= np.linalg.norm(sources, axis=1)
     return places
+
+
+def summed_by_output(terms: Terms, path: int) -> Terms:
+    """The sum of these values of one `path`, as one term for each factor over the band and each output.
+
+    A sum over the UE's elements has thousands of terms, and the cost of a fit grows with the square of their number.
+    """
+    bands, outputs = len(terms.band), terms.space.shape[1]
+    by_band = [terms.take(terms.band_rows == row) for row in range(bands)]
+    time = np.vstack([own.space[own.space_rows].T @ own.time[own.time_rows] for own in by_band])
+    rows = np.arange(bands * outputs)
+    paths, by_gain = np.full(len(rows), path), np.full(len(rows), Ray.GAIN)
+    return Terms(time, terms.band, np.eye(outputs), rows, *np.divmod(rows, outputs), paths, by_gain, by_gain)

@@ -53,7 +53,9 @@ def start_of(link: Link, candidate: ChannelEstimate) -> PathModel:
     setup, samples = link.setup, whitened(link)
     declared = (traits_of(own, setup) for own in setup.effects)
     if any(own.owners and "packet_chains" in own.changes for own in declared) and not can_fit_jumps(setup):
-        raise EstimationError("jumps of the chains can be fitted only where each chain has an antenna of its own")
+        raise EstimationError(
+            "jumps of the chains can be fitted only where each chain has an antenna of its own, and no beam sweeps"
+        )
     effects, values = effects_of([candidate], setup)
     ranges = {path.ris_index: path.ue_range for path in candidate.paths if path.ue_range}
     if ranges and not any("wavefront" in traits_of(own, setup).changes for own in effects.values()):
