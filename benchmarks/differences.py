@@ -1,4 +1,4 @@
-"""Tests of why our runs of the paper's method differ from its published values. See docs/paper.md.
+"""Tests of why our runs of the paper's method differ from its published values. See docs/explanations/paper.md.
 
 Each changes one thing that the paper may have done otherwise. None of them is used in the figures.
 """

@@ -126,7 +126,7 @@ def test_dask_without_workers_says_so_has_small_chunks_and_is_cleared_after_ctrl
 def test_the_slurm_recipe_outlasts_the_walltime(tmp_path):
     pytest.importorskip("dask_jobqueue")
     (recipe,) = re.findall(
-        r"```py\n(from dask_jobqueue.*?)```", (ROOT / "docs/comparing.md").read_text("utf-8"), re.DOTALL
+        r"```py\n(from dask_jobqueue.*?)```", (ROOT / "docs/how-to/large-studies.md").read_text("utf-8"), re.DOTALL
     )
     # The stand-in kills each job after 12 s, as SLURM does at the walltime.
     stand_ins = {

@@ -1,45 +1,81 @@
+import ast
+import inspect
 import os
 import re
-import runpy
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
+import nbformat
 import pandas as pd
 import pytest
 
 import jrcup_framework as jf
+import tutorials
 from helpers import ROOT, python
 from jrcup_framework.options import option_keys
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WITH_CODE = [
+    page for page in PAGES if page not in tutorials.TUTORIALS and page.name not in ("index.md", "CONTRIBUTING.md")
+]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_code_on_each_page_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
-    result = python("page.py", cwd=tmp_path)
-    assert (result.returncode, result.stderr) == (0, "")
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def run_commands(page, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("jrcup "):
-            subprocess.run(line, shell=True, check=True, cwd=tmp_path, env=os.environ | {"PATH": path})
+    commands = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("jrcup ")]
+    for line in commands:
+        subprocess.run(line, shell=True, check=True, cwd=folder, env=os.environ | {"PATH": path})
+    return commands
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
+def test_each_page_has_an_example_that_runs(page, tmp_path):
+    if code := blocks(page, "python"):
+        (tmp_path / "page.py").write_text("\n".join(code), "utf-8")
+        result = python("page.py", cwd=tmp_path)
+        assert (result.returncode, result.stderr) == (0, "")
+    assert run_commands(page, tmp_path) or code
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", tutorials.TUTORIALS, ids=name_of)
+def test_each_tutorial_runs_as_a_notebook_and_draws_its_pictures(page, tmp_path):
+    tutorials.run(page, tmp_path)
+    run_commands(page, tmp_path)
+    steps = re.split(r"^## \d", page.read_text("utf-8"), flags=re.MULTILINE)[1:]
+    assert steps and all((tmp_path / tutorials.PICTURE.search(step)[1]).exists() for step in steps)
+
+
+@pytest.mark.parametrize("page", tutorials.TUTORIALS, ids=name_of)
+def test_each_notebook_is_that_of_its_page(page):
+    stored, made = nbformat.read(page.with_suffix(".ipynb"), 4), tutorials.notebook_of(page)
+    assert stored.cells == made.cells, "run python docs/scripts/tutorials.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        other = page.parent / (target or page.name)
+        assert other.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", other.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
 def test_the_components_page_matches_the_registry():
     documented = {}
-    for section in (ROOT / "docs/components.md").read_text("utf-8").split("\n## ")[1:]:
+    for section in (ROOT / "docs/reference/components.md").read_text("utf-8").split("\n## ")[1:]:
         for name, second in re.findall(r"^\| `(.+?)` \|(.*?)\|", section, re.MULTILINE):
             documented[section.lower()[:4], name] = set(re.findall(r"[\w-]+", second))
     registered = {}
@@ -51,13 +87,30 @@ def test_the_components_page_matches_the_registry():
     assert documented == registered
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    script = runpy.run_path(str(ROOT / "docs/scripts/reference.py"))
-    assert script["page"]() == script["PAGE"].read_text("utf-8"), "run python docs/scripts/reference.py"
+def public_members():
+    """Each public name and member, with whether it has a docstring. Older names and tables of indices are left out."""
+    modules = jf, jf.model, jf.toolkit, jf.testing
+    for value in {
+        inspect.unwrap(own) for module in modules for name in module.__all__ if callable(own := getattr(module, name))
+    }:
+        if (inspect.isclass(value) or inspect.isfunction(value)) and ".released." not in value.__module__:
+            node = ast.parse(inspect.getsource(value)).body[0]
+            yield node.name, bool(ast.get_docstring(node))
+            for member, following in pairwise([*node.body, None] if inspect.isclass(value) else []):
+                if isinstance(member, ast.FunctionDef):
+                    yield f"{node.name}.{member.name}", bool(ast.get_docstring(member))
+                elif isinstance(member, ast.AnnAssign) and not member.target.id.isupper():
+                    yield f"{node.name}.{member.target.id}", isinstance(following, ast.Expr)
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    members = dict(public_members())
+    assert {"Scenario.carrier", "Fix.seconds", "compare", "direction_scan"} <= members.keys()
+    assert [name for name, is_described in members.items() if not is_described and "._" not in name] == []
 
 
 def test_every_scenario_key_is_documented():
-    text = (ROOT / "docs/data.md").read_text("utf-8").partition("## Scenario files")[2]
+    text = (ROOT / "docs/reference/files.md").read_text("utf-8").partition("## Scenario files")[2]
     assert [key for key in option_keys(jf.Scenario).values() if f"`{key}`" not in text] == []
 
 

@@ -101,7 +101,7 @@ class League:
         return cdf(trials, summary[summary["quantity"] == "ue_position_m"], ["task"], width)
 
     def to_latex(self) -> str:
-        """The table's main columns, in `tabular`s that need no package."""
+        """The table's main columns, as LaTeX tables that need no package."""
         from ..reports.latex import tabular
 
         header, rows = self.cells()

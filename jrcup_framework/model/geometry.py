@@ -25,7 +25,7 @@ def rotation_matrix(orientation: Any) -> Array:
 
 
 def euler_angles(rotation: Array) -> Array:
-    """Euler angles `[x, y, z]` (..., 3) in rad of rotation matrices (..., 3, 3), with |y| ≤ π/2."""
+    """Euler angles `[x, y, z]` (..., 3) in rad of rotation matrices (..., 3, 3), with `|y| ≤ π/2`."""
     (xx, _, _), (yx, _, _), (zx, zy, zz) = np.moveaxis(rotation, (-2, -1), (0, 1))
     return np.stack([np.arctan2(zy, zz), np.arctan2(-zx, np.hypot(xx, yx)), np.arctan2(yx, xx)], -1)
 
