@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import antennas as rooms
 import both_ends as ends
 import jrcup_framework as jf
 from both_ends import POSES, cylinder, grid, phases, tiles, uneven
 from jrcup_framework.model import LinkMap
+from scenes import EXACT_WAVES, with_echoes
 
 AUTO = jf.pipeline("auto")
 EXACT = [{"name": "spherical-waves", "spreading": True}, "beam-squint"]
@@ -312,3 +314,20 @@ def test_the_refiner_finds_the_directions_that_an_estimator_leaves_out(tmp_path)
 def test_components_say_what_they_cannot_work_with(pipeline):
     with pytest.raises(jf.UnsupportedSetupError, match="has beams that change with each transmission and an array at"):
         jf.pipeline(pipeline).run(jf.Scenario.named("ue-array", subcarriers=4).simulate(seed=0))
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "changed"),
+    [
+        ("a downlink to a 4 x 4 UE", 101, lambda own: with_echoes(own, 2)),
+        ("a downlink to one antenna", 104, lambda own: with_echoes(own, 2)),
+        ("a downlink to a 4 x 4 UE", 101, lambda own: own.replace(effects=EXACT_WAVES)),
+    ],
+    ids=["echoes at an array", "echoes at one antenna", "exact waves at an array"],
+)
+def test_under_swept_beams_the_riss_path_is_not_lost_among_echoes_or_exact_waves(name, seed, changed):
+    rng = np.random.default_rng(seed)
+    scenario = changed(rooms.room(rng, name))
+    fix = jf.pipeline("auto").run(scenario.drawn(rng).simulate(seed=rng))
+    assert fix.status == "ok"
+    assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 4 * fix.ue_position_std[0] < 0.5

@@ -23,14 +23,16 @@ class Run:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--out", type=Path, required=True, help="the folder for the figures")
         parser.add_argument("--quick", action="store_true", help="a smoke run: few trials and coarse maps")
+        parser.add_argument("--trials", type=int, default=500, help="for each point of a curve")
         parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 8))
         flags = parser.parse_args()
         self.out, self.quick, self.workers = flags.out, flags.quick, flags.workers
+        self.trials = 3 if self.quick else flags.trials
         self.out.mkdir(parents=True, exist_ok=True)
 
     def compare(self, name, pipelines, scenario, **options):
-        trials, out = 3 if self.quick else 500, self.out / "studies" / name
-        options |= {"trials": trials, "workers": self.workers, "out": out, "report": False, "progress": True}
+        out = self.out / "studies" / name
+        options |= {"trials": self.trials, "workers": self.workers, "out": out, "report": False, "progress": True}
         with warnings.catch_warnings():
             # The paper holds the SNR across beams and powers, and so must its figures.
             warnings.filterwarnings("ignore", "snr_db scales the noise", jf.JrcupWarning)
