@@ -40,7 +40,10 @@ def interferer(scenario, capture, rng):
     """Another sender, as strong as the UE, in a random quarter of the packets and from one direction."""
     symbols, (*_, packets, _, chains) = noise_like(capture.samples[..., :1], rng), capture.samples.shape
     is_on = rng.permutation(packets) < packets / 4
-    direction = capture.link().bs.response(rng.uniform(-0.7, 0.7, 2))
+    if capture.setup.other_antennas:  # The receiver may be the UE, or sweep its beams.
+        direction = noise_like(np.ones(chains), rng)
+    else:
+        direction = capture.link().bs.response(rng.uniform(-0.7, 0.7, 2))
     return jf.Capture(
         capture.setup,
         capture.samples + symbols * is_on[:, None, None] * direction * (chains / np.sum(abs(direction) ** 2)) ** 0.5,
