@@ -13,7 +13,7 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role = "code"
 add_module_names, toc_object_entries_show_parents = False, "hide"
 autodoc_default_options = {"members": True}
-autodoc_member_order, autodoc_typehints, autodoc_preserve_defaults = "groupwise", "none", True
+autodoc_member_order, autodoc_typehints = "groupwise", "none"
 autodoc_inherit_docstrings = False
 
 
@@ -35,6 +35,19 @@ def keep_older_names_apart(app, parent, name, value, skip, options):
     return None
 
 
+def keep_colons(app, what, name, value, options, lines):
+    """Napoleon takes what stands before a colon in an attribute's first line for a type, so a comment goes first."""
+    if lines and what in ("attribute", "data", "property"):
+        lines[:0] = ["..", ""]
+
+
+def hide_factories(app, what, name, value, options, signature, returns):
+    """A default that attrs computes would be shown as NOTHING."""
+    return (signature.replace("=NOTHING", "=..."), returns) if signature else None
+
+
 def setup(app):
     app.connect("source-read", add_contents)
     app.connect("autodoc-skip-member", keep_older_names_apart)
+    app.connect("autodoc-process-docstring", keep_colons, priority=0)
+    app.connect("autodoc-process-signature", hide_factories)

@@ -29,7 +29,7 @@ class Doubt(enum.StrEnum):
     )
     SHARED_DELAY = (
         "curved waves, mutual coupling or wrong RIS profiles make several RIS paths seem to share one delay and one "
-        "direction at the BS; use the pipeline auto, give ris_scattering, or check the profiles"
+        "direction at the BS; check the profiles, give ris_scattering, or use the pipeline auto if you have not"
     )
     ECHOES = "echoes are left that the model does not fit; raise max_echoes or max_paths, or use more bandwidth"
     EARLIER_PATH = (
@@ -38,7 +38,7 @@ class Doubt(enum.StrEnum):
     )
     OSCILLATORS = (
         "the oscillators, a gain control or wrong pilots make the direct path's gain change between transmissions; "
-        "use the pipeline auto, or check the pilots"
+        "check the pilots, or use the pipeline auto if you have not"
     )
     BS_RESPONSE = (
         "uncalibrated RF chains, undeclared element patterns or a wrong combiner are likely, as the paths do not "
