@@ -202,6 +202,28 @@ def test_outliers_of_each_kind_are_left_out_and_named(array):
     assert fix.estimates[0].candidates[0].outliers == jf.Outliers(packets=[19, 4], subcarriers=[32])
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_bad_packet_is_left_out_where_only_the_phases_drift(seed):
+    array = room(rng := np.random.default_rng(seed), "array")
+
+    def spoilt(samples):
+        samples = samples * np.exp(2j * np.pi * rng.random((32, 1, 1)))
+        samples[9] = samples[9, :, ::-1].copy()
+        return samples
+
+    fix = located(array, spoilt)
+    assert_near_the_bound(fix, array)
+    assert (fix.model, fix.estimates[0].candidates[0].outliers) == (("packet-phases",), jf.Outliers(packets=[9]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gap_is_filled_beside_a_dead_chain(array):
+    samples = (capture := array.simulate(seed=0)).samples.copy()
+    samples[..., 5], samples[0, 0, 20, :, 3] = 0, np.nan
+    error = jf.Capture(capture.setup, samples).samples[0, 0, 20, :, 3] - capture.samples[0, 0, 20, :, 3]
+    assert np.mean(abs(error) ** 2) < 4 * array.noise_power
+
+
 def test_a_chain_that_hears_an_interferer_alone_is_left_out(array):
     def spoilt(samples):
         noise = np.random.default_rng(0).normal(size=(*samples.shape[:2], 2)) @ [1, 1j]

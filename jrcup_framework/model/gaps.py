@@ -20,16 +20,16 @@ def with_gaps_filled(samples: Array, gaps: Array, is_used: Array) -> Array:
     moments = np.zeros((len(patterns), chains, chains), complex)
     np.add.at(moments, groups.ravel(), samples.conj().mT @ samples)
     is_known, covariance = ~patterns[:, None], moments.sum(0) / counts.sum()
-    volume = np.inf
+    # A dead chain would make the covariance singular.
+    ridge = 1e-13 * (covariance.trace().real or 1) * np.eye(chains)
+    covariance, volume = covariance + ridge, np.inf
     for _ in range(_ROUNDS):
-        covariance = covariance + 1e-13 * (covariance.trace().real or 1) * np.eye(chains)
         # Rows of samples times a predictor give the known chains as they are, and the missing ones as expected.
         known = np.where(is_known & is_known.mT, covariance, np.eye(chains))
         predictors = np.linalg.solve(known, covariance * is_known.mT)
         open_parts = covariance - covariance @ predictors
-        covariance = (predictors.conj().mT @ moments @ predictors + counts[:, None, None] * open_parts).sum(
-            0
-        ) / counts.sum()
+        expected = predictors.conj().mT @ moments @ predictors + counts[:, None, None] * open_parts
+        covariance = expected.sum(0) / counts.sum() + ridge
         before, volume = volume, np.linalg.slogdet(covariance)[1]
         if before - volume < _SETTLED:
             break

@@ -120,9 +120,11 @@ def refine_paths(
             return list(candidates)
         # A drift has pulled the fit aside, so the paths are taken from where it is removed.
         candidates = [attrs.evolve(steady.candidates[0] if steady else best, direct_found=True, reflected_found=True)]
-    may_drift = is_fast or (
-        try_effects and not declares_drift(setup) and (candidates[0].moves or phase_reference(even, None))
-    )
+        may_drift = True
+    else:
+        is_open = bool(try_effects) and not declares_drift(setup)
+        steady = phase_reference(even, None) if is_open else None
+        may_drift = bool(steady or (is_open and candidates[0].moves))
 
     @lru_cache(maxsize=1)
     def started(outliers: Outliers) -> ModelFit:
@@ -130,6 +132,13 @@ def refine_paths(
         if may_drift and not measured:
             return start_of(own, candidates[0]).fit(NO_STEP).in_new_noise()
         return min(first_fits(own, candidates[:_MAX_STARTS], measured, try_effects), key=lambda fit: fit.cost)
+
+    def in_step(outliers: Outliers) -> ModelFit:
+        """A first fit that follows any drift. One that does not misses every packet, so that none stands out."""
+        if measured or not steady:
+            return started(outliers)
+        drift = {"transmissions": np.exp(1j * steady.phases)}
+        return first_fits(trimmed(link, outliers), candidates[:1], drift, try_effects)[0]
 
     def fitted(outliers: Outliers) -> ModelFit:
         if has_moves:
@@ -139,7 +148,7 @@ def refine_paths(
 
     if leave_out:
         # Echoes and effects would mimic an outlier, so those that a first fit shows go first.
-        outliers = settled_outliers(link, aligned.outliers if aligned else Outliers(), started)[1]
+        outliers = settled_outliers(link, aligned.outliers if aligned else Outliers(), in_step)[1]
         fit, outliers = settled_outliers(link, outliers, fitted)
     else:
         fit = fitted(outliers := Outliers())
