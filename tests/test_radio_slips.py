@@ -2,10 +2,12 @@
 
 import re
 
+import attrs
 import numpy as np
 import pytest
 
 import jrcup_framework as jf
+import radios
 from helpers import small, ue_error
 from jrcup_framework.io import checking
 from jrcup_framework.toolkit.slips.screening import likely_slip
@@ -129,6 +131,30 @@ def test_the_mirror_image_is_named_and_taken_out(seed, plain):
 
 def test_check_runs_auto_a_few_times_only(monkeypatch):
     names, located = [], checking._located
-    monkeypatch.setattr(checking, "_located", lambda own, name="auto": names.append(name) or located(own, name))
+    monkeypatch.setattr(checking, "_located", lambda own, method=None: names.append(method) or located(own, method))
     assert jf.check_capture(CLEAN["4 × 4"]).equal_readings
-    assert names.count("auto") == 1
+    assert names.count(None) == 1
+
+
+def jittering():
+    """A capture in which each packet has its own timing and phase, with the UE at a measured place."""
+    scenario = radios.room(rng := np.random.default_rng(2), "array", under_db=20)
+    capture = scenario.simulate(seed=0)
+    samples = radios.delayed(capture.samples[0, 0], 3e-8 * rng.normal(size=(32, 1, 1)))
+    setup = attrs.evolve(capture.setup, known_ue_positions=scenario.ue_positions)
+    return scenario, setup, samples * np.exp(2j * np.pi * rng.random((32, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("slip", "name"),
+    [
+        (lambda y: np.fft.ifftshift(y, axes=1), "FFT order"),
+        (lambda y: y[[*range(5), *range(6, 32), 31]], "lost"),
+        (lambda y: y.reshape(32, 64, 4, 4)[:, :, ::-1].reshape(y.shape), "mirrored along y"),
+    ],
+)
+def test_the_check_finds_a_slip_behind_the_packets_jitter(slip, name):
+    scenario, setup, samples = jittering()
+    (found,) = jf.check_capture(jf.Capture(setup, slip(samples))).slips
+    assert name in found.slip
+    assert_right(found.fix, scenario)

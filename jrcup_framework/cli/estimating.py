@@ -157,7 +157,7 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
         if len(fix.alternatives) > _ALTERNATIVES:
             typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
         if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any() or setup.corrections):
-            typer.echo("The tilt is assumed, and the std allows for no error in it; ris_tilt_std_deg would.")
+            typer.echo("The RIS's tilt is taken as exact. Give ris_tilt_std_deg to allow for an error in it.")
     if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all():
         typer.echo("The pilots were taken as ones; if they were not, save them as pilots.")
     if fix.status in (Status.UNRELIABLE, Status.FAILED):

@@ -1,9 +1,8 @@
 """`check_capture`: what was read, and which slip would explain a bad fit."""
 
-import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -15,13 +14,14 @@ from ..model.fields import Array
 from ..model.fix import Fix, Status
 from ..model.reasons import Doubt
 from ..model.setup import Setup
-from ..pipeline import pipeline
+from ..pipeline import Pipeline, PipelineBuilder, pipeline
 from ..toolkit.signal.effect_traits import traits_of
 from ..toolkit.slips.readings import Reading, Slip, known_slips
-from ..toolkit.slips.screening import likely_slip
+from ..toolkit.stages.steadying import steadied
 from .captures import load_capture
 from .description import described
 from .files import PathLike
+from .slip_search import heard_links, hidden_slip, mended_by, shown_slip
 from .truth import load_truth
 
 _MAX_SLIPS = 3
@@ -81,7 +81,11 @@ class Check:
                 + " better."
             )
         if self.equal_readings:
-            lines.append("These readings fit equally well. A known_ue_position_m or true_ue_position_m would tell:")
+            lines.append(
+                "These readings fit equally well. A known_ue_position_m or true_ue_position_m would tell:"
+                if self.error is None
+                else "These readings fit equally well, and the known place does not rule them out:"
+            )
             lines += [f"  if {own.slip}: {_outcome(own.fix, own.error, brief=True)}" for own in self.equal_readings]
             lines.append(
                 "  A device behind an array, which the model excludes, also looks like its mirror image in front."
@@ -94,6 +98,7 @@ def _outcome(fix: Fix, error: float | None, *, brief: bool = False) -> str:
     if fix.solution is not None:
         parts.append(f"UE at {fix.ue_positions[0].round(3).tolist()} m")
         parts += [] if error is None else [f"{error:.3g} m from the known place"]
+        parts += [f"with a std of {std:.2g} m"] if np.isfinite(std := fix.ue_position_std[0]) else []
     return ", ".join(parts) + f" ({fix.reason})" * bool(fix.reason and not brief)
 
 
@@ -109,11 +114,10 @@ def check_capture(capture: Capture | PathLike) -> Check:
     fix = first = _located(current)
     slips, others = [], []
     for _ in range(_MAX_SLIPS):
-        links = (current.link(*pair) for pair in np.ndindex(current.samples.shape[:2]))
-        if (slip := next(filter(None, map(likely_slip, links)), None)) is None:
+        if (slip := _next_slip(current, fix)) is None:
             break
         if slip.read is None:
-            others = [_other_reading(*own, _located, truth) for own in _mended(current, slip.rivals[:_FULL_FITS])]
+            others = [_other_reading(*own, _located, truth) for own in mended_by(current, slip.rivals[:_FULL_FITS])]
             fix = Fix.failed("one capture cannot mend that")
             if not any(_agrees(own.fix, truth, current.setup) for own in others):
                 slips.append(OtherReading(slip.name, slip.remedy, fix))
@@ -125,7 +129,9 @@ def check_capture(capture: Capture | PathLike) -> Check:
         others = list(_equal_readings(current, fix, truth))
     agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
     if truth:
-        slips, others = slips + agreeing[:1], agreeing[1:]
+        # A fix whose std is as large as its error is too coarse to blame on a slip.
+        blamed = 0 if _is_within_its_std(fix, truth) else 1
+        slips, others = slips + agreeing[:blamed], agreeing[blamed:]
     elif fix.status not in _TRUSTED:
         others.sort(key=lambda own: own.fix.status != Status.OK)
     return Check(
@@ -137,6 +143,18 @@ def check_capture(capture: Capture | PathLike) -> Check:
         slips=tuple(slips),
         equal_readings=tuple(others),
     )
+
+
+def _next_slip(capture: Capture, fix: Fix) -> Slip | None:
+    """The one that the samples show. A hidden one counts only if it, and it alone, gives a fix that is trusted."""
+
+    def mends(slip: Slip | None) -> bool:
+        return slip is not None and _located(slip.mended(capture)).status in _TRUSTED
+
+    shown = shown_slip(capture)
+    if fix.status not in _TRUSTED and mends(hidden := hidden_slip(capture)) and not mends(shown):
+        return hidden
+    return shown
 
 
 def _fits_no_model(fix: Fix) -> bool:
@@ -157,9 +175,9 @@ def _unsurveyed(capture: Capture, truth: dict[str, Array]) -> tuple[Capture, dic
     return capture, truth
 
 
-def _located(capture: Capture, name: str = "auto") -> Fix:
+def _located(capture: Capture, method: Pipeline | None = None) -> Fix:
     try:
-        return pipeline(name).run(capture)
+        return (method or pipeline("auto")).run(capture)
     except InputError as error:
         return Fix.failed(str(error))
 
@@ -183,12 +201,19 @@ def _error(fix: Fix, truth: dict[str, Array]) -> float | None:
     return min(map(distance, (fix.solution, *fix.alternatives)))
 
 
+def _largest_std(fix: Fix) -> float:
+    return float(np.nanmax([*fix.ue_position_std, *fix.ris_position_stds]))
+
+
+def _is_within_its_std(fix: Fix, truth: dict[str, Array]) -> bool:
+    return (error := _error(fix, truth)) is not None and error < _AGREES * _largest_std(fix)
+
+
 def _agrees(fix: Fix, truth: dict[str, Array], setup: Setup) -> bool:
     if (error := _error(fix, truth)) is None:
         return False
     reach = np.linalg.norm(fix.ue_positions[0] - setup.bs_positions[0])
-    std = np.nanmax([*fix.ue_position_std, *fix.ris_position_stds])
-    return bool(error < min(_AGREES * std, reach / 4) + _SURVEY_ERROR * reach)
+    return bool(error < min(_AGREES * _largest_std(fix), reach / 4) + _SURVEY_ERROR * reach)
 
 
 def _unit_slips(setup: Setup) -> Iterator[Slip]:
@@ -205,16 +230,13 @@ def _unit_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip("bs_position_m is in millimetres", "give metres", lambda own: scaled(own, bs_positions=1e-3))
 
 
-def _mended(capture: Capture, slips: Sequence[Slip]) -> Iterator[tuple[Slip, Capture]]:
-    for slip in slips:
-        with contextlib.suppress(InputError):
-            yield slip, slip.mended(capture)
-
-
 def _roughly_located(capture: Capture) -> Fix:
-    """Without the unknowns of any declared effect."""
+    """Without the unknowns of any declared effect. Where a radio's faults leave `ml` no answer, its search has one."""
     effects = tuple(own for own in capture.setup.effects if not traits_of(own, capture.setup).unknowns)
-    return _located(attrs.evolve(capture, setup=attrs.evolve(capture.setup, effects=effects)), "ml")
+    capture = attrs.evolve(capture, setup=attrs.evolve(capture.setup, effects=effects))
+    if (fix := _located(capture, pipeline("ml"))).solution is None and any(map(steadied, heard_links(capture))):
+        return _located(capture, PipelineBuilder().estimator("matched-search").localizer("joint").build())
+    return fix
 
 
 def _other_reading(
@@ -230,7 +252,7 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
     """
     known = [] if capture.setup.other_antennas else known_slips(capture.setup)
     slips = [*(own for own in known if not own.shows_in), *_unit_slips(capture.setup)]
-    readings = list(_mended(capture, slips))
+    readings = list(mended_by(capture, slips))
     others = [_other_reading(*own, _roughly_located, truth) for own in readings]
     if truth:
         nearest = np.argsort(np.array([own.error for own in others], float), kind="stable")[:_FULL_FITS]

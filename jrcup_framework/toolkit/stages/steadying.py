@@ -41,6 +41,11 @@ def steadied(link: Link) -> Steadied | None:
     return _KNOWN[link]
 
 
+def evened(link: Link) -> Link:
+    """The steadied link, or the link itself where there is nothing to steady."""
+    return aligned.link if (aligned := steadied(link)) else link
+
+
 def as_declared(link: Link) -> Link:
     """With all that is known of the receiver's timing, gains and distortions undone."""
     setup = link.setup
@@ -65,12 +70,12 @@ def _steadied(given: Link) -> Steadied | None:
         even = undone(trimmed(link, outliers), factors)
         even = attrs.evolve(even, samples=even.samples / np.reshape(measured.get("transmissions", 1), (-1, 1, 1)))
         # A strong RIS's own path can pass for a fault, but taking it out does not make any path follow the profiles.
-        if (before := _ris_odds(link)) < 0 or _ris_odds(even) > before + MARGIN / 2:
+        if (before := ris_odds(link)) < 0 or ris_odds(even) > before + MARGIN / 2:
             return Steadied(even, outliers, measured)
     return None if link is given else Steadied(link, Outliers(), {})
 
 
-def _ris_odds(link: Link) -> float:
+def ris_odds(link: Link) -> float:
     """The nats against chance for the path that best follows a RIS's profiles."""
     search = search_of_samples(PathModel([LinkRays.in_white_noise(whitened(link), RayTable.empty())]))
     return max((path.odds for path in unheard_paths(search, may_curve=True)), default=-np.inf)
