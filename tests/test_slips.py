@@ -172,6 +172,16 @@ def test_check_lists_what_one_link_cannot_show_and_a_survey_picks_among_it(saved
     assert not (right.slips or right.equal_readings or right.warnings)
 
 
+def test_a_fix_that_is_within_its_large_std_is_blamed_on_no_slip(saved):
+    scenario = jf.Scenario.paper(beams="random-unstructured", snr_db=0, transmissions=32, subcarrier_spacing=6e4)
+    fix = jf.pipeline("auto").run(capture := scenario.simulate(seed=3))
+    # Twice the spacing would put the UE here, and so could the noise.
+    halfway = (fix.ue_positions[0] + scenario.bs_positions[0]) / 2
+    check = jf.check_capture(saved(capture, true_ue_position_m=halfway))
+    assert check.error < 2 * fix.ue_position_std[0]
+    assert not check.slips and "one subcarrier in 2" in check.equal_readings[0].slip
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
