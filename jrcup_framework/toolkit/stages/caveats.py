@@ -11,6 +11,7 @@ from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix
 from ...model.motion import leakage_warning
 from ...model.scene import Solution
 from ...model.setup import Setup
+from ..algebra import unit
 from ..inference.verdict import amended
 from ..signal.effect_traits import factors_under, labelled, traits_of
 
@@ -37,6 +38,7 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
         notes += [*_combs(setup), _leakage(fix, setup)]
         if (learnt := setup.corrections) is not None:
             places = (_possible_places(fix.solution) - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
+            places = np.vstack([places, *(_places_of_louder_echoes(fix, setup) if learnt.local else ())])
             if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
                 outside = "the UE is or may be outside the calibrated region; calibrate with places around it"
                 (doubts if learnt.local else notes).append(outside)
@@ -73,6 +75,21 @@ def _possible_places(solution: Solution) -> Array:
             reach = _POSSIBLE * (axes * np.sqrt(abs(variances))).T
             places += [position + reach, position - reach]
     return np.vstack(places)
+
+
+def _places_of_louder_echoes(fix: Fix, setup: Setup) -> Iterator[Array]:
+    """In the RIS's frame, where a UE would be if the RIS's loudest path were its line of sight, and not an echo.
+
+    Outside a calibration's region, the wrong response splits that path into several, and any may be taken for the UE's.
+    """
+    rotation = rotation_matrix(fix.ris_orientation)
+    for link in (own for own in fix.refitted or fix.estimates if own.candidates):
+        paths = [own for own in link.candidates[0].paths if own.ris_cosines is not None and own.ris_index == 0]
+        if paths and not (loudest := max(paths, key=lambda own: abs(own.gain))).line_of_sight:
+            to_bs = unit((setup.bs_positions[link.bs_index] - fix.ris_position) @ rotation)
+            cosines = loudest.ris_cosines - to_bs[1:]
+            reach = np.linalg.norm(fix.ue_positions[link.ue_index] - fix.ris_position)
+            yield reach * unit(np.array([np.sqrt(max(1 - cosines @ cosines, 0)), *cosines]))
 
 
 def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
