@@ -114,7 +114,8 @@ def check_capture(capture: Capture | PathLike) -> Check:
     fix = first = _located(current)
     slips, others = [], []
     for _ in range(_MAX_SLIPS):
-        if (slip := _next_slip(current, fix)) is None:
+        slip, mended_fix = _next_slip(current, fix)
+        if slip is None:
             break
         if slip.read is None:
             others = [_other_reading(*own, _located, truth) for own in mended_by(current, slip.rivals[:_FULL_FITS])]
@@ -122,16 +123,18 @@ def check_capture(capture: Capture | PathLike) -> Check:
             if not any(_agrees(own.fix, truth, current.setup) for own in others):
                 slips.append(OtherReading(slip.name, slip.remedy, fix))
             break
-        slips.append(_other_reading(slip, current := slip.mended(current), _located, truth))
-        fix = slips[-1].fix
+        current = slip.mended(current)
+        fix = mended_fix or _located(current)
+        slips.append(OtherReading(slip.name, slip.remedy, fix, _error(fix, truth)))
 
     if not (_fits_no_model(fix) or _agrees(fix, truth, current.setup)):
         others = list(_equal_readings(current, fix, truth))
     agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
-    if truth:
-        # A fix whose std is as large as its error is too coarse to blame on a slip.
-        blamed = 0 if _is_within_its_std(fix, truth) else 1
-        slips, others = slips + agreeing[:blamed], agreeing[blamed:]
+    if _is_within_its_std(fix, truth):
+        # Noise explains its distance from the known place, so no slip is blamed for that.
+        others = agreeing
+    elif truth:
+        slips, others = slips + agreeing[:1], agreeing[1:]
     elif fix.status not in _TRUSTED:
         others.sort(key=lambda own: own.fix.status != Status.OK)
     return Check(
@@ -145,16 +148,21 @@ def check_capture(capture: Capture | PathLike) -> Check:
     )
 
 
-def _next_slip(capture: Capture, fix: Fix) -> Slip | None:
-    """The one that the samples show. A hidden one counts only if it, and it alone, gives a fix that is trusted."""
+def _next_slip(capture: Capture, fix: Fix) -> tuple[Slip | None, Fix | None]:
+    """The slip that the samples show, and the fix without it if that was needed to choose.
 
-    def mends(slip: Slip | None) -> bool:
-        return slip is not None and _located(slip.mended(capture)).status in _TRUSTED
-
+    A hidden slip takes its place only if mending that one gives a trusted fix, and mending the shown one does not.
+    """
     shown = shown_slip(capture)
-    if fix.status not in _TRUSTED and mends(hidden := hidden_slip(capture)) and not mends(shown):
-        return hidden
-    return shown
+    hidden = None if fix.status in _TRUSTED else hidden_slip(capture)
+    if hidden is None:
+        return shown, None
+    without_shown = None if shown is None else _located(shown.mended(capture))
+    if without_shown is None or without_shown.status not in _TRUSTED:
+        without_hidden = _located(hidden.mended(capture))
+        if without_hidden.status in _TRUSTED:
+            return hidden, without_hidden
+    return shown, without_shown
 
 
 def _fits_no_model(fix: Fix) -> bool:
@@ -250,8 +258,7 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
 
     `auto` is dear to run for each, and the lines of sight alone show where each would put the UE.
     """
-    known = [] if capture.setup.other_antennas else known_slips(capture.setup)
-    slips = [*(own for own in known if not own.shows_in), *_unit_slips(capture.setup)]
+    slips = [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]
     readings = list(mended_by(capture, slips))
     others = [_other_reading(*own, _roughly_located, truth) for own in readings]
     if truth:

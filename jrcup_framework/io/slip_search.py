@@ -11,7 +11,7 @@ from ..model.capture import Capture, Link
 from ..toolkit.chance import SURE_NATS
 from ..toolkit.slips.readings import Axis, Slip, known_slips
 from ..toolkit.slips.screening import likely_slip
-from ..toolkit.stages.steadying import evened, ris_odds
+from ..toolkit.stages.steadying import ris_odds, steadied_link
 
 
 def heard_links(capture: Capture) -> list[Link]:
@@ -23,7 +23,7 @@ def heard_links(capture: Capture) -> list[Link]:
 def shown_slip(capture: Capture) -> Slip | None:
     """The first that a link shows, as it is or with a radio's packets made alike."""
     links = heard_links(capture)
-    views = chain(links, (even for link in links if (even := evened(link)) is not link))
+    views = chain(links, (even for link in links if (even := steadied_link(link)) is not link))
     return next(filter(None, map(likely_slip, views)), None)
 
 
@@ -34,10 +34,9 @@ def hidden_slip(capture: Capture) -> Slip | None:
     """
 
     def odds(reading: Capture) -> float:
-        return max((ris_odds(evened(link)) for link in heard_links(reading)), default=0)
+        return max((ris_odds(steadied_link(link)) for link in heard_links(reading)), default=0)
 
-    known = [] if capture.setup.other_antennas else known_slips(capture.setup)
-    slips = [own for own in known if own.shows_in == {Axis.BAND}]
+    slips = [own for own in known_slips(capture.setup) if own.shows_in == {Axis.BAND}]
     scored = [(odds(reading), slip) for slip, reading in mended_by(capture, slips)]
     best, slip = max(scored, key=lambda own: own[0], default=(0, None))
     return slip if slip and best > max(odds(capture), 0) + SURE_NATS else None

@@ -266,6 +266,8 @@ def _element_slips(setup: Setup) -> Iterator[Slip]:
 
 
 def known_slips(setup: Setup) -> list[Slip]:
-    """Those that could apply to this set-up."""
+    """Those that could apply to this set-up. All are slips of the paper's antennas."""
+    if setup.other_antennas:
+        return []
     kinds = _band_slips, _tap_slips, _sign_slips, _profile_slips, _element_slips
     return [slip for kind in kinds for slip in kind(setup)]

@@ -31,7 +31,7 @@ from ..slips import slip_doubt
 from .candidates import described
 from .refining import without_unheard
 from .starts import search_of_samples
-from .steadying import as_declared, evened, steadied
+from .steadying import as_declared, steadied, steadied_link
 
 _MAX_ARRIVALS, _MAX_CANDIDATES = 6, 32
 """Where a fit costs more than that of two plane paths: the aliases at the BS, and the candidates, that are followed."""
@@ -50,7 +50,7 @@ def find_paths(link: Link, max_candidates: int = 256) -> list[ChannelEstimate]:
     """
     setup = link.setup
     if not shows_two_paths(setup) or has_element_patterns(setup):
-        link = evened(link)
+        link = steadied_link(link)
         steady = phase_reference(link, None)
         try:
             return _one_by_one(whitened(steady.link if steady else link))[:max_candidates]

@@ -41,7 +41,7 @@ def steadied(link: Link) -> Steadied | None:
     return _KNOWN[link]
 
 
-def evened(link: Link) -> Link:
+def steadied_link(link: Link) -> Link:
     """The steadied link, or the link itself where there is nothing to steady."""
     return aligned.link if (aligned := steadied(link)) else link
 
