@@ -98,6 +98,18 @@ def test_the_rows_are_the_same_on_dask(reference, tmp_path):
     pd.testing.assert_frame_equal(numbers(tmp_path / "out"), reference, check_exact=True)
 
 
+@posix
+@pytest.mark.slow
+def test_a_hung_trial_ends_when_only_the_studys_own_process_is_killed(tmp_path):
+    hangs = "lambda capture: print('hung', flush=True) or time.sleep(100)"
+    script = f"import time, jrcup_framework as jf; jf.compare(dict(hangs={hangs}), trials=1, time_limit=100)"
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        assert "hung\n" in process.stderr
+        process.kill()
+        # The trial's process shares this pipe, which therefore stays open for as long as it lives.
+        process.communicate(timeout=60)
+
+
 def test_a_crash_without_a_time_limit_on_two_workers():
     rows = jf.compare({"exits": lambda capture: os._exit(3), "ml": "ml"}, trials=2, workers=2).trials
     assert rows["reason"].tolist() == ["the process died with exit code 3"] * 2 + [""] * 2

@@ -36,7 +36,7 @@ def _(values: list):
 
 def note(name, log):
     with open(log, "a") as file:
-        print(name, os.getppid(), file=file)
+        print(name, os.environ.get("MACHINE", "here"), file=file)
 
 @jf.register("first")
 @attrs.frozen
@@ -142,24 +142,26 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(study, refer
     elsewhere = tmp_path_factory.mktemp("cluster")
     with contextlib.ExitStack() as stack:
 
-        def start(*arguments):
+        def start(machine, *arguments):
+            """A trial inherits the `machine`'s name. Its parent's number would change when that is killed."""
             shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
             command = [sys.executable, "-m", "dask", *arguments, *shared, "--scheduler-file", "scheduler.json"]
-            process = stack.enter_context(subprocess.Popen(command, cwd=elsewhere, stderr=subprocess.DEVNULL))
+            options = {"cwd": elsewhere, "env": os.environ | {"MACHINE": machine}, "stderr": subprocess.DEVNULL}
+            process = stack.enter_context(subprocess.Popen(command, **options))
             stack.callback(process.kill)
             return process
 
-        start("scheduler", "--port", "0")
-        workers = [start("worker", "--no-nanny", "--nthreads", "1") for _ in range(2)]
+        start("head", "scheduler", "--port", "0")
+        workers = {name: start(name, "worker", "--no-nanny", "--nthreads", "1") for name in ("dies", "lives")}
         with distributed.Client(scheduler_file=str(elsewhere / "scheduler.json"), timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
             address = client.scheduler.address
         process = study.start(trials=80, scheduler=address)
         stack.callback(process.kill)
-        wait_for(lambda: sum(line[-1:] == [str(workers[0].pid)] for line in study.log()) > 25)
-        workers[0].kill()
+        wait_for(lambda: sum(line[-1:] == ["dies"] for line in study.log()) > 25)
+        workers["dies"].kill()
         assert process.wait(90) == 0
-    assert {int(pid) for _, pid in study.log()} == {worker.pid for worker in workers}
+    assert {machine for _, machine in study.log()} == set(workers)
     pd.testing.assert_frame_equal(study.numbers("out"), reference, check_exact=True)
 
 
