@@ -331,3 +331,18 @@ def test_under_swept_beams_the_riss_path_is_not_lost_among_echoes_or_exact_waves
     fix = jf.pipeline("auto").run(scenario.drawn(rng).simulate(seed=rng))
     assert fix.status == "ok"
     assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 4 * fix.ue_position_std[0] < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [("a downlink to one antenna", 0), ("a downlink to a 4 x 4 UE", 4), ("an uplink with beams at the UE", 28)],
+    ids=["no RIS is heard at first", "a grating copy lies just past the horizon", "the RIS's geometry is rough"],
+)
+def test_the_real_waves_of_a_strong_direct_path_are_found_as_such_under_swept_beams(name, seed):
+    rng = np.random.default_rng(seed)
+    scenario = rooms.room(rng, name).replace(effects=[{"name": own, "receiver": "unaware"} for own in EXACT_WAVES])
+    drawn = scenario.drawn(rng)
+    fix = AUTO.run(drawn.simulate(seed=rng))
+    assert (fix.status, fix.model) == ("ok", ("spherical-waves", "beam-squint"))
+    assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 3 * drawn.bounds().ue_positions[0]

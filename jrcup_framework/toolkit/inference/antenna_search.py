@@ -13,6 +13,7 @@ import numpy as np
 
 from ...model.atoms import Aperture
 from ...model.fields import Array
+from ...model.geometry import wrap
 from ...model.motion import doppler_phases
 from ...model.waves import centre_phase
 from ..algebra import TINY, energy, newton_steps
@@ -237,6 +238,7 @@ class AntennaSearch(RaySearch):
         """Up to `limit`, best first."""
         matrix, (widths, periods), is_open = self._part(matrix, ris), self._lobes(ris), np.isnan(point)
         points = self._climbed(matrix, ris, self._starts(matrix, ris, point, limit), is_open)
+        points = self._within_horizon(points, is_open)
         signatures = self._whitened(self._signatures(ris, points)).reshape(len(points), -1)
         matched, sizes = signatures.conj() @ self._whitened(matrix).ravel(), energy(signatures) + TINY
         nats = abs(matched) ** 2 / sizes
@@ -251,6 +253,18 @@ class AntennaSearch(RaySearch):
             )
             for own in distinct_peaks(nats, points, SAME_WAY * widths, periods, limit)
         ]
+
+    def _within_horizon(self, points: Array, is_open: Array) -> Array:
+        """With the cosines that were searched for held to the unit circle, beyond which they are no direction.
+
+        A grating copy out there fits a plane wave as well as the real direction does, but not a curved or squinted one.
+        """
+        setup, points = self.samples.setup, points.copy()
+        for array, entries in ((setup.bs_array, _Entry.BS), (setup.ue_array, _Entry.UE)):
+            if array.is_flat and is_open[entries].any():
+                cosines = wrap(points[:, entries], self._lobes(NO_RIS)[1][entries])
+                points[:, entries] = cosines / np.maximum(np.linalg.norm(cosines, axis=1, keepdims=True), 1)
+        return points
 
     def _climbed(self, matrix: Array, ris: int, points: Array, is_open: Array) -> Array:
         """The `points` (n, 7) at their peaks. The steps are in main lobes, and at most a third of one."""

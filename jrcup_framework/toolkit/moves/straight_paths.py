@@ -116,6 +116,9 @@ def unheard_ris(fit: ModelFit) -> Iterator[Move]:
             rays = with_peak(point.rays, path.ris, path.peak).with_newest_at_ue(path.at_ue)
             if signal.needs_geometry(path.ris):
                 rays = curved_starts(signal.samples, signal.factors, rays, path.ris, path.gains)[0]
+                if signal.curved:
+                    # The direct path is fitted already, and far better than the new path's rough geometry gives it.
+                    rays.places[rays.kinds == RayKind.STATIC] = point.rays.places[point.rays.kinds == RayKind.STATIC]
             # It then competes with the echoes that could stand in for it, and so is scored as they are.
             score = path.peak.score / fit.search(index).noise.levels[RayKind.STATIC] if sweep else path.odds
             yield Move(("RIS", index, path.ris, len(rays.kinds)), score, fit.model.with_link(index, rays))

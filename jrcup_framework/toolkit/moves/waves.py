@@ -17,7 +17,7 @@ from ..inference.lines_of_sight import led_by_lines_of_sight
 from ..inference.path_model import LinkRays, ModelFit, PathModel
 from ..inference.prices import ray_prices
 from ..inference.pruning import LinearisedFit
-from ..search.curvature import curved_starts
+from ..search.curvature import curved_starts, direct_starts
 from ..signal.rays import RayKind, RayTable
 from ..signal.terms import Terms
 
@@ -95,6 +95,8 @@ def _curved(fit: ModelFit, link: int, factors: Factors) -> list[RayTable]:
     """One table of the link's rays for each geometry of its last RIS. Any other RIS takes its likeliest one."""
     # The geometry follows from the lines of sight, and an echo may be stronger than those.
     search, tables = fit.search(link), [led_by_lines_of_sight(fit)]
+    if not search.rays.heard_riss and factors.wavefront is not None:
+        return direct_starts(search.samples, tables[0])
     for ris in search.rays.heard_riss:
         tables = curved_starts(search.samples, factors, tables[0], ris, search.straight_gains(ris, tables[0]))
     if not search.signal.curved:

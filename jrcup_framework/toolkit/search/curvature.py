@@ -66,6 +66,21 @@ def curved_starts(
     return starts
 
 
+def direct_starts(samples: WhitenedSamples, rays: RayTable) -> list[RayTable]:
+    """For a link that has no RIS's path yet, and so no geometry: the rays with a usual curvature of the direct path.
+
+    Between two arrays the wave also depends on their roll against each other, so there is a start every quarter turn.
+    """
+    row, antennas, starts = rays.lead(RayKind.STATIC, NO_RIS), samples.setup.antennas, []
+    if row == NO_RAY or rays.places[row, Ray.BS_CURVATURE]:
+        return [rays]
+    for roll in np.arange(4 if antennas.at_ue.any() and antennas.at_bs.any() else 1) * np.pi / 2:
+        places = rays.places.copy()
+        places[row, [Ray.BS_CURVATURE, Ray.ROLL]] = _USUAL, roll
+        starts.append(with_echoes_curved(samples, rays._replace(places=places)))
+    return starts
+
+
 def _other_copies(setup: Setup, options: Array) -> Iterator[Array]:
     """The grating copies of `ϑ` that no option has. Rough measurements may have left the true one without a scene."""
     known, periods = options[:, Channel.RIS_COSINES], setup.ris_array.periods
