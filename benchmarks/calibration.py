@@ -4,11 +4,14 @@ import time
 import warnings
 from collections import Counter
 from functools import partial
+from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import jrcup_framework as jf
+from antennas import SETUPS, turned
+from antennas import room as room_with
 from measure import FIRST_SEED, SHARE, main, peak_bytes
 from scenes import random_room
 
@@ -21,25 +24,32 @@ def with_ue_anywhere(scenario, rng, count):
     while len(found) < count:
         place = rng.uniform([0, 0, 0.5], [12, 12, 3.5])
         try:
-            moved = scenario.replace(ue_positions=place, clock_biases=rng.uniform(-1e-7, 1e-7))
+            changes = turned(rng) if scenario.setup.ue_array.size > 1 else {}
+            moved = scenario.replace(ue_positions=place, clock_biases=rng.uniform(-1e-7, 1e-7), **changes)
         except jf.InputError:
             continue
         apart = min(np.linalg.norm(place - device) for device in (scenario.ris_position, *scenario.bs_positions))
-        if apart > 2 and moved.scene.links(moved.setup).facing.min() > 0.2:
+        if (
+            apart > 2
+            and moved.realization.line_of_sight_gains.all()
+            and moved.scene.links(moved.setup).facing.min() > 0.2
+        ):
             found.append(moved)
     return found
 
 
 def together(scenarios):
     """One scenario with all their UEs, whose bound is the joint one."""
-    places, biases = ([getattr(own, name)[0] for own in scenarios] for name in ("ue_positions", "clock_biases"))
-    return scenarios[0].replace(ue_positions=places, clock_biases=biases)
+    names = ["ue_positions", "clock_biases", *["ue_orientations"] * (scenarios[0].setup.ue_array.size > 1)]
+    return scenarios[0].replace(**{name: [getattr(own, name)[0] for own in scenarios] for name in names})
 
 
-def room(rng):
-    while (scenario := random_room(rng)).scene.links(scenario.setup).facing.min() < 0.3:
-        pass
-    return scenario
+def room(rng, antennas=None):
+    """With the paper's antennas, or with those that `SETUPS` has under this name."""
+    while True:
+        scenario = room_with(rng, antennas) if antennas else random_room(rng)
+        if scenario.scene.links(scenario.setup).facing.min() >= 0.3:
+            return scenario
 
 
 def later_fixes(calibration, scenarios, rng):
@@ -52,9 +62,9 @@ def later_fixes(calibration, scenarios, rng):
     return np.array(errors), {"statuses": [fix.status.value for fix in fixes], "later error over stated std": over_std}
 
 
-def unsurveyed_trial(seed):
+def unsurveyed_trial(seed, antennas=None):
     rng = np.random.default_rng(seed)
-    tilted = (base := room(rng)).replace(
+    tilted = (base := room(rng, antennas)).replace(
         ris_orientation=base.ris_orientation + np.append(rng.uniform(-0.15, 0.15, 2), 0), known_tilt=False
     )
     used, later = with_ue_anywhere(tilted, rng, 30), with_ue_anywhere(tilted, rng, LATER)
@@ -74,14 +84,17 @@ def unsurveyed_trial(seed):
     }
 
 
-def faulty_room(rng):
-    """With fixed errors of 10° on the chains and the elements, of which the receiver is not told."""
-    errors = {"chain-errors": (1, 16), "element-errors": 225}
+def faulty_room(rng, antennas=None):
+    """With fixed errors of 10° on the elements and on any chains of the BS, of which the receiver is not told."""
+    setup = (scenario := room(rng, antennas)).setup
+    errors = {"element-errors": setup.ris_array.size}
+    if setup.chain_count > 1 and not setup.downlink:
+        errors["chain-errors"] = 1, setup.chain_count
     effects = [
         {"name": name, "receiver": "unaware", "values": {"phases_rad": np.radians(10) * rng.standard_normal(shape)}}
         for name, shape in errors.items()
     ]
-    return room(rng).replace(effects=effects)
+    return scenario.replace(effects=[*effects, *scenario.effects])
 
 
 def surveyed_captures(scenario, rng, count):
@@ -91,21 +104,21 @@ def surveyed_captures(scenario, rng, count):
 def phase_error_deg(gains, phases, array):
     """The RMS of what is missed, beyond a common phase and a slope."""
     missed = np.angle((ratio := np.ravel(1 if gains is None else gains) * np.exp(-1j * phases.ravel())) / ratio.mean())
-    plane = np.vstack([np.ones(array.size), array.phase_slopes]).T
+    plane = np.vstack([np.ones(array.size), array.positions.T[1:]]).T
     return np.degrees((missed - plane @ np.linalg.lstsq(plane, missed)[0]).std())
 
 
-def surveyed_trial(seed):
-    scenario = faulty_room(rng := np.random.default_rng(seed))
+def surveyed_trial(seed, antennas=None):
+    scenario = faulty_room(rng := np.random.default_rng(seed), antennas)
     calibration, later = jf.calibrate(surveyed_captures(scenario, rng, 30)), with_ue_anywhere(scenario, rng, LATER)
     errors, row = later_fixes(calibration, later, rng)
-    chains, elements = (effect.values["phases_rad"] for effect in scenario.effects)
-    setup = scenario.setup
-    known = {"effects": (), "known_ris_position": True, "known_yaw": True}
+    faults = [effect for effect in scenario.effects if "phases_rad" in (effect.values or {})]
+    setup, (elements, *chains) = scenario.setup, (effect.values["phases_rad"] for effect in faults)
+    known = {"effects": scenario.effects[len(faults) :], "known_ris_position": True, "known_yaw": True}
     return row | {
         "learnt": [calibration.learnt],
         "left out": [len(calibration.left_out)],
-        "chain phases missed, deg": [phase_error_deg(calibration.chain_gains, chains, setup.bs_array)],
+        "chain phases missed, deg": [phase_error_deg(calibration.chain_gains, own, setup.bs_array) for own in chains],
         "element phases missed, deg": [phase_error_deg(calibration.element_gains, elements, setup.ris_array)],
         "later error over the bound of perfect, surveyed hardware": errors
         / [own.replace(**known).bounds().ue_positions[0] for own in later],
@@ -124,7 +137,8 @@ def show(trial, count):
     rows = Parallel(2)(delayed(_guarded)(trial, FIRST_SEED + seed) for seed in range(max(round(count * SHARE), 2)))
     print(f"{len(rows)} rooms")
     for name in dict.fromkeys(name for row in rows for name in row):
-        values = [value for row in rows for value in row.get(name, ())]
+        if not (values := [value for row in rows for value in row.get(name, ())]):
+            continue
         if isinstance(values[0], float):
             rms, largest = np.sqrt(np.nanmean(np.square(values))), np.nanmax(values)
             print(f"  {name}: RMS {rms:.3g}, median {np.nanmedian(values):.3g}, largest {largest:.3g}")
@@ -140,6 +154,13 @@ def surveyed():
     show(surveyed_trial, 12)
 
 
+def antennas():
+    """Both kinds of calibration, with each kind of antennas beyond the paper's."""
+    for trial, name in product((unsurveyed_trial, surveyed_trial), SETUPS):
+        print(f"{trial.__name__}, {name}:", end=" ")
+        show(partial(trial, antennas=name), 6)
+
+
 def growth():
     """The time is taken while the memory is traced, which slows both runs alike."""
     scenario, costs = faulty_room(rng := np.random.default_rng(FIRST_SEED)), []
@@ -151,4 +172,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    main(__doc__, [unsurveyed, surveyed, growth])
+    main(__doc__, [unsurveyed, surveyed, antennas, growth])

@@ -91,6 +91,8 @@ class CrossValidation:
             return f"the cells have more than {MAX_STATES} states"
         if name == "profiles" and any(difference({"": first}, {"": link.nominal}) for link in self._links):
             return "the captures' ris_profiles differ"
+        if name == "profiles" and any(link.are_swept for link in self._links):
+            return "swept beams hear some profiles only faintly"
         return None
 
     def choose(self, named: Collection[str] | None, *, with_band: bool) -> Response:

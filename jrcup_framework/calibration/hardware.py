@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from ..errors import InputError
+from ..model.atoms import AnyArray
 from ..model.capture import Capture
 from ..model.effect import Effect, Factors
 from ..model.fields import Array, array_field, as_tuple, flag_field
@@ -19,6 +20,11 @@ _SAME_STATE = 1e-4
 def nominal_profiles(setup: Setup) -> Array:
     """(G, N_R) without the amplification, which may differ between captures."""
     return setup.ris_profiles / abs(setup.ris_profiles).max()
+
+
+def phase_slopes(array: AnyArray) -> Array:
+    """(2, size) each element's phase in rad per unit of the y and the z cosine."""
+    return 2 * np.pi * array.positions.T[1:]
 
 
 def distinct_states(profiles: Array) -> Array:

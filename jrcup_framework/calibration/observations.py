@@ -17,30 +17,35 @@ from ..model.parameters import Parameters
 from ..model.setup import SURVEYED, Setup
 from ..registry import create
 from ..toolkit.algebra import regular_inverse
-from ..toolkit.released.link_model import LinkModel
-from ..toolkit.released.noise import Noise
-from ..toolkit.released.paths import Paths
-from ..toolkit.released.scene_model import LinkTerm, SceneFit, SceneModel
+from ..toolkit.inference.free_gains import FreeGainLikelihood
+from ..toolkit.inference.path_model import NO_STEP, LinkRays, ModelFit, PathModel
+from ..toolkit.signal.rays import NO_RAY, NO_RIS, RayKind, RayTable
 from ..toolkit.signal.samples import whitened
+from ..toolkit.stages.starts import in_own_noise
 from .hardware import Hardware, kept_effects
 
 CHAIN_PRIOR = 0.5
 """In rad, and in nepers: wider than the error of any chain that works."""
 DB_PER_NEPER = 20 / np.log(10)
-TOLERANCES = {"chain-errors", "element-errors"}
-_NOISE_ROUNDS, _ITERATIONS, _SAME_NOISE = 4, 5, 0.05
 
 
 class LinkState(NamedTuple):
     bs: int
     ue: int
-    direct: bool
-    reflected: bool
-    echoes: Paths
+    rays: RayTable
+    """The lines of sight that are heard, and the echoes."""
     channel: Array
     """(8,) as it was last measured."""
-    whitening: Array
-    """Of the noise, for samples at the capture's own scale."""
+    free_gains: Sequence[int] = ()
+    """The rows of the echoes by way of the RIS that have a free gain in each transmission."""
+
+    @property
+    def direct(self) -> bool:
+        return self.rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY
+
+    @property
+    def reflected(self) -> bool:
+        return bool(self.rays.heard_riss)
 
 
 @attrs.define(eq=False)
@@ -59,8 +64,12 @@ class Visit:
 
 
 def pinned(setup: Setup, scene: Parameters | dict[str, Array], *, ues: bool = True) -> dict[str, Any]:
-    """The changes to a set-up with which the scene is known exactly; without `ues`, only its poses."""
-    (*tilt, yaw), exact = scene["ris_orientations"][0], dict.fromkeys(SURVEYED, 0.0)
+    """The changes to a set-up with which the scene is known exactly; without `ues`, only its poses.
+
+    A UE's orientation stays as it is told, so that the directions at its array remain free.
+    """
+    *tilt, yaw = scene["ris_orientations"][0]
+    exact = {key: 0.0 for key in SURVEYED if key != "known_ue_orientation_std"}
     poses = {name: scene[name] for name in ("bs_positions", "bs_orientations")}
     poses |= {"known_ris_position": scene["ris_positions"][0], "ris_tilt": np.array(tilt), "known_ris_yaw": yaw}
     if not ues:
@@ -70,62 +79,66 @@ def pinned(setup: Setup, scene: Parameters | dict[str, Array], *, ues: bool = Tr
     return exact | poses | {"known_ue_positions": scene["ue_positions"], "known_clock_biases": scene["clock_biases"]}
 
 
-def observe(visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool = False) -> SceneFit:
+def has_bs_chains(setup: Setup) -> bool:
+    """Whether several RF chains receive at the BS. In the downlink they are a UE's, and the next UE has others."""
+    return setup.chain_count > 1 and not setup.downlink
+
+
+def without_tolerances(setup: Setup) -> tuple[Effect, ...]:
+    """The declared effects, but for the errors that a calibration is to learn."""
+    return kept_effects(setup, {"element-errors"} | (set() if setup.downlink else {"chain-errors"}))
+
+
+def unknown_chains() -> Effect:
+    return create(Effect, "chain-errors", phase_std=CHAIN_PRIOR, gain_std_db=CHAIN_PRIOR * DB_PER_NEPER)
+
+
+def with_misfit(setup: Setup, misfit: float, scatter: Array | float = 0.0) -> Corrections:
+    """Corrections that only allow for errors: in the RIS's response, and in the channel parameters."""
+    none = np.zeros((setup.bs_count, Channel.TWO_PATHS.stop))
+    return Corrections(offsets=none, offset_stds=none, scatter=none[0] + scatter, misfit=misfit)
+
+
+def observe(visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool = False) -> ModelFit:
     """Each channel parameter may be a main lobe off the scene's.
 
     With `own_chains` the chains' gains are parameters too. Once `hardware` has them, they are not moved from there.
     """
     plain = visit.capture.setup
-    none = np.zeros((plain.bs_count, 8))
-    free = Corrections(offsets=none, offset_stds=none, scatter=plain.main_lobes[0], misfit=misfit)
-    effects = kept_effects(plain, TOLERANCES)
-    capture = hardware.corrected(visit.capture, effects, **pinned(plain, visit.scene), corrections=free)
+    free = with_misfit(plain, misfit, plain.main_lobes[0])
+    capture = hardware.corrected(
+        visit.capture, without_tolerances(plain), **pinned(plain, visit.scene), corrections=free
+    )
     setup = capture.setup
-    labelled = {str(index): effect for index, effect in enumerate(setup.effects)}
-    chains = {"chains": create(Effect, "chain-errors", phase_std=CHAIN_PRIOR, gain_std_db=CHAIN_PRIOR * DB_PER_NEPER)}
-    labelled |= chains if own_chains and hardware.chain_gains is None else {}
+    effects = {str(index): effect for index, effect in enumerate(setup.effects)}
+    with_chains = effects | {"chains": unknown_chains()} if own_chains else effects
     implied = LinkMap(setup, visit.pairs).geometry(setup.parameters).parameters[:, Channel.TWO_PATHS]
-    terms, values = [], {"channel_scatter": np.zeros((setup.bs_count, setup.ue_count, 8))}
+    links, scatter = [], np.zeros((setup.bs_count, setup.ue_count, Channel.TWO_PATHS.stop))
     for link, own in zip(visit.links, implied, strict=True):
-        samples = whitened(capture.link(link.bs, link.ue))
-        model = LinkModel(samples, Noise(link.whitening * samples.scale))
-        terms.append(LinkTerm(model, link.direct, (link.reflected,), link.echoes))
-        values["channel_scatter"][link.bs, link.ue] = wrap(link.channel - own, setup.periods[link.ue])
-    for _ in range(_NOISE_ROUNDS):
-        found = SceneModel(setup, terms, labelled).fit(values, tolerance=0.1, max_iterations=_ITERATIONS)
-        renewed = [
-            term.model.with_noise_of(link, found.detail.factors)
-            for term, link in zip(terms, found.detail.links, strict=True)
-        ]
-        if all(term.model.noise.is_near(new.noise, _SAME_NOISE) for term, new in zip(terms, renewed, strict=True)):
-            break
-        terms, values = [term._replace(model=new) for term, new in zip(terms, renewed, strict=True)], found.values
-    if own_chains and hardware.chain_gains is not None:
-        return SceneModel(setup, terms, labelled | chains).fit(found.values, max_iterations=0)
-    return found
+        weighting = LinkRays.in_white_noise(whitened(capture.link(link.bs, link.ue)), link.rays).likelihood.weighting
+        links.append(LinkRays(FreeGainLikelihood(weighting, np.array(link.free_gains, int)), link.rays))
+        scatter[link.bs, link.ue] = wrap(link.channel - own, setup.periods[link.ue])
+    scene = setup.parameters.replace(visit.scene | {"channel_scatter": scatter})
+    if hardware.chain_gains is None:
+        return in_own_noise(PathModel(links, with_chains, scene=scene))
+    found = in_own_noise(PathModel(links, effects, scene=scene))
+    return found.model.with_effects(with_chains, {}).fit(NO_STEP) if own_chains else found
 
 
-def remember(visit: Visit, found: SceneFit) -> None:
+def remember(visit: Visit, found: ModelFit) -> None:
     """So that the next fit starts where this one ended."""
     visit.links = [
-        link._replace(
-            echoes=link.echoes._replace(places=found.values[term.name]),
-            channel=channels[0, Channel.TWO_PATHS].copy(),
-            whitening=term.model.noise.whitening / term.model.samples.scale,
-        )
-        for link, term, channels in zip(visit.links, found.model.links, found.detail.channels, strict=True)
+        link._replace(rays=point.rays, channel=channel[Channel.TWO_PATHS].copy())
+        for link, point, channel in zip(visit.links, found.points, found.detail.channels, strict=True)
     ]
 
 
-def in_noise_of(found: SceneFit, others: Sequence[SceneFit]) -> list[float]:
-    """The residual energy of each of the `others`, in the noise that `found` leaves."""
+def in_noise_of(found: ModelFit, others: Sequence[ModelFit]) -> list[float]:
+    """The cost in nats of each of the `others`, in the noise that `found` leaves."""
     costs = []
     for other in others:
-        cost = 0.0
-        for reference, term, link in zip(found.model.links, other.model.links, other.detail.links, strict=True):
-            white = reference.model.noise.whiten(link.residual(term.model.samples))
-            cost += np.vdot(white, white).real
-        costs.append(cost)
+        links = found.model.with_rays([point.rays for point in other.points]).links
+        costs.append(attrs.evolve(other.model, links=links).fit(NO_STEP).cost)
     return costs
 
 
@@ -136,7 +149,7 @@ class ChainErrors(NamedTuple):
     information: Array
 
 
-def chain_errors(found: SceneFit) -> ChainErrors:
+def chain_errors(found: ModelFit) -> ChainErrors:
     """About zero, from a fit with `own_chains`."""
     parameters = found.fit.parameters
     phases, gains = (parameters.index(f"chains.{name}").ravel() for name in ("phases_rad", "gains_db"))

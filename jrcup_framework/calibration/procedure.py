@@ -17,13 +17,15 @@ from ..model.fields import Array
 from ..model.geometry import rotation_matrix, wrap
 from ..model.layout import Channel
 from ..model.parameters import Parameters
+from ..model.setup import Setup
 from ..pipeline import pipeline
 from ..toolkit.chance import AMBIGUITY_MARGIN
+from .first_paths import Rough, is_cluttered, rough_chains, rough_paths, spread
 from .hardware import Hardware
 from .observations import Visit
 from .record import Calibration, HeldOut, difference, identity
 from .rounds import Rounds, Steps
-from .starts import Rough, is_cluttered, rough_chains, rough_paths, rough_poses, same_pose, spread, visit_of
+from .starts import rough_poses, same_pose, visit_of
 
 PARTS = ("pose", "delay", "chains", "states", "elements", "profiles", "band", "clutter")
 _LEAST_CAPTURES = 3
@@ -51,6 +53,7 @@ def calibrate(
     left_out: dict[str, str] = {}
     with _steps(progress) as steps:
         loaded = _loaded(captures)
+        _check_parts(named or set(), next(iter(loaded.values())).setup)
         chains = rough_chains(list(loaded.values())) if named is None or "chains" in named else None
         hardware, roughs = Hardware(chain_gains=chains), []
         if is_cluttered(list(loaded.values()), hardware) if named is None else "clutter" in named:
@@ -116,6 +119,13 @@ def _fixed(capture: Capture) -> dict[str, Array]:
     return identity(setup, with_profiles=False, with_band=False) | {
         key: setup.parameters.part(name, told) for key, name in pose.items()
     }
+
+
+def _check_parts(named: set[str], setup: Setup) -> None:
+    if "chains" in named and setup.downlink:
+        raise InputError("chains cannot be learnt: in the downlink they are a UE's; declare chain-errors instead")
+    if "clutter" in named and setup.antennas.sweep:
+        raise InputError("clutter cannot be learnt: under swept beams no echo is the same in every transmission")
 
 
 def _require_enough(count: int, left_out: dict[str, str]) -> None:

@@ -7,18 +7,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..errors import InputError, UnsupportedSetupError
+from ..errors import InputError
 from ..io.files import PathLike
-from ..model.atoms import PlanarArray
+from ..model.arrays import ElementArray
+from ..model.atoms import AnyArray, PlanarArray
 from ..model.capture import Capture
 from ..model.corrections import Corrections
 from ..model.effect import Effect
 from ..model.fields import Array, array_field, as_tuple, number_field
-from ..model.geometry import wrap
+from ..model.geometry import SPEED_OF_LIGHT, wrap
 from ..model.layout import Channel
 from ..model.setup import Setup
 from ..registry import create
-from ..toolkit.objections import has_element_patterns
 from . import files
 from .hardware import Hardware, kept_effects, nominal_profiles
 from .observations import DB_PER_NEPER
@@ -30,17 +30,15 @@ _AGREES = 5.0
 
 def identity(setup: Setup, *, with_profiles: bool, with_band: bool) -> dict[str, Array]:
     """What a calibration holds for, by the keys in files."""
-    if setup.other_antennas or has_element_patterns(setup):
-        beyond = setup.other_antennas or "patterns that differ between its elements"
-        raise UnsupportedSetupError(
-            f"a calibration takes the paper's antennas, but the capture has {beyond}; "
-            "jf.track with the smoother learns a RIS's pose with any antennas"
-        )
-    keys: dict[str, Any] = {"carrier_hz": setup.carrier}
+    keys: dict[str, Any] = {"downlink": setup.downlink, "carrier_hz": setup.carrier}
     for side, array in (("bs", setup.bs_array), ("ris", setup.ris_array)):
-        keys |= {f"{side}_shape": array.shape, f"{side}_spacing_wavelengths": array.spacings * (array.size > 1)}
+        if isinstance(array, PlanarArray):
+            keys |= {f"{side}_shape": array.shape, f"{side}_spacing_wavelengths": array.spacings * (array.size > 1)}
+        else:
+            keys[f"{side}_element_positions_m"] = array.positions * SPEED_OF_LIGHT / setup.carrier
     keys |= {"bs_position_m": setup.bs_positions, "bs_orientation_deg": np.degrees(setup.bs_orientations)}
-    keys["the number of RF chains"] = setup.chain_count
+    if not setup.downlink:
+        keys["the number of RF chains"] = setup.chain_count
     if with_profiles:
         keys["ris_profiles"] = nominal_profiles(setup)
     if with_band:
@@ -48,10 +46,19 @@ def identity(setup: Setup, *, with_profiles: bool, with_band: bool) -> dict[str,
     return {key: np.array(value) for key, value in keys.items()}
 
 
+def array_of(keys: Mapping[str, Array], side: str) -> AnyArray:
+    """The array of the "bs" or the "ris" in an `identity`."""
+    if (positions := keys.get(f"{side}_element_positions_m")) is not None:
+        return ElementArray(positions * keys["carrier_hz"] / SPEED_OF_LIGHT)
+    return PlanarArray(tuple(keys[f"{side}_shape"]), keys[f"{side}_spacing_wavelengths"])
+
+
 def difference(own: Mapping[str, Array], other: Mapping[str, Array]) -> str | None:
     """The first key that differs by more than the rounding of single precision, with its two values."""
     for key, value in own.items():
-        if value.shape != other[key].shape or abs(value - other[key]).max() > 1e-6 * abs(value).max() + 1e-9:
+        if key not in other:
+            return f"{key} is missing"
+        if value.shape != other[key].shape or abs(1.0 * value - other[key]).max() > 1e-6 * abs(value).max() + 1e-9:
             return f"{key} differs" if value.size > 9 else f"{key} is {other[key].tolist()}, not {value.tolist()}"
     return None
 
@@ -128,8 +135,7 @@ class Calibration:
         """Their phase slope is kept as an offset of the directions, where it is correlated with the poses."""
         if gains is None or not cosines.any():
             return gains
-        shape, spacing = (self.belongs_to[f"{side}_{key}"] for key in ("shape", "spacing_wavelengths"))
-        return gains * PlanarArray(tuple(shape), spacing).steering(cosines)
+        return gains * array_of(self.belongs_to, side).steering(cosines)
 
     def apply(self, capture: Capture) -> Capture:
         """A corrected copy of a capture, whose set-up holds what was learnt with its uncertainty. Run `auto` on it."""
@@ -163,7 +169,12 @@ class Calibration:
         if setup.corrections is not None:
             raise InputError("a calibration was already applied to this capture; use the original")
         own = identity(setup, with_profiles=True, with_band=True)
-        reason = f"it has {setup.ris_count} RISs" if setup.other_riss else difference(self.belongs_to, own)
+        # Calibrations of earlier releases are of the uplink, and do not say so.
+        reason = difference({"downlink": np.array(False)} | self.belongs_to, own)
+        if setup.other_riss:
+            reason = f"it has {setup.ris_count} RISs"
+        elif self.hardware.without_static and setup.antennas.sweep:
+            reason = "the capture's beams sweep, so its clutter cannot be taken out"
         # A capture's tilt is 0 by default, so the calibration overrules it.
         told = setup.parameters
         for key, name, values, stds in [

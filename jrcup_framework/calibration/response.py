@@ -101,7 +101,7 @@ def _states(links: Sequence[RisGains], hardware: Hardware, _: int) -> _Regressio
     cells = [np.eye(len(states))[state_indices(link.nominal, states)] for link in links]
     features = _padded(
         [
-            link.centred(np.einsum("qn,gns->sqg", link.ways(0)[:, 0], own))
+            link.as_measured(np.einsum("qn,gns->sqg", link.ways(0)[:, 0], own))
             for link, own in zip(links, cells, strict=True)
         ]
     )
@@ -121,12 +121,12 @@ def _elements(links: Sequence[RisGains], hardware: Hardware, _: int) -> _Regress
     """The Gram matrix is `(ΓᴴΓ) ∘ (AᴴA)` for each set of profiles."""
     ways, sets = _padded([link.ways(0)[:, 0] for link in links]), dict[bytes, list[int]]()
     for index, link in enumerate(links):
-        sets.setdefault(digest(link.nominal, link.shares), []).append(index)
+        sets.setdefault(digest(link.nominal, link.shares, link.beam_gains), []).append(index)
     first = [links[members[0]] for members in sets.values()]
     groups = list(
         zip(
             sets.values(),
-            _padded([link.centred(hardware.reflections(link.nominal)[0].T) for link in first]),
+            _padded([link.as_measured(hardware.reflections(link.nominal)[0].T) for link in first]),
             strict=True,
         )
     )

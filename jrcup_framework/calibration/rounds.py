@@ -14,13 +14,14 @@ from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.parameters import Parameters
 from ..registry import REGISTRY
+from ..toolkit.inference.lines_of_sight import measured_among_echoes
 from .chains import pool_chains
 from .choice import CrossValidation, Response
-from .hardware import Hardware, declared_waves
-from .observations import Visit, chain_errors, in_noise_of, observe, remember
+from .first_paths import FIRST_MISFIT, spread
+from .hardware import Hardware, declared_waves, phase_slopes
+from .observations import Visit, chain_errors, has_bs_chains, in_noise_of, observe, remember
 from .poses import SharedFit, Sighting, fit_shared, shared_parameters
 from .ris_gains import RisGains
-from .starts import spread
 
 Steps = Callable[[Sequence[Any], str], Iterable[Any]]
 """Passes the items through, and may show the progress under a title."""
@@ -29,8 +30,6 @@ _MAX_ROUNDS, _SETTLED = 8, 0.97
 """The rounds go on while one of them cuts the held-out residual to less than this share."""
 _SAME_CHAINS = 0.5
 """Of their remaining error: the chains have settled once they move by less."""
-_FIRST_MISFIT = 0.1
-"""What nominal cell states miss of a real RIS's path, roughly. Only the very first fit assumes it."""
 _FOLDS, _FEW_FOLDS, _MANY_CAPTURES = 10, 4, 100
 _WAVES = {"wavefront": "spherical-waves", "frequencies": "beam-squint"}
 _WAVE_JUDGES, _WAVE_NATS = 6, 4.0
@@ -65,7 +64,9 @@ class Rounds:
         self.delays: list[int] = []
         self._values = dict(visits[0].scene)
         self._coupled = self.setup.ris_scattering is not None and bool(self.setup.ris_scattering.any())
-        self._digital = all(np.array_equal(own, np.eye(len(own))) for own in self.setup.combiners)
+        is_digital = all(np.array_equal(own, np.eye(len(own))) for own in self.setup.combiners)
+        self._slope_turns = is_digital and self.setup.bs_array.is_flat
+        """Whether a phase slope over the chains only turns the directions, as it does at a flat, digital BS."""
         self._declared = {REGISTRY.name_of(effect) for effect in self.setup.effects}
 
     def begin(self, other: "Rounds | None" = None) -> None:
@@ -77,7 +78,7 @@ class Rounds:
             self.hardware, self.misfit, self.chain_std = other.hardware, other.misfit, other.chain_std
             self._links = self.measure()
             return
-        self.misfit = _FIRST_MISFIT
+        self.misfit = FIRST_MISFIT
         self._choose_waves()
         self._learn_chains()
         validation = self._validation(self.measure(move=False))
@@ -121,7 +122,7 @@ class Rounds:
         """By the likelihood, with each capture's chains free while they are not yet learnt."""
         names = [name for factor, name in _WAVES.items() if factor not in declared_waves(self.setup)]
         options = list(dict.fromkeys([tuple(names), *((name,) for name in names), ()]))
-        costs, free = np.zeros(len(options)), self.setup.chain_count > 1 and self.hardware.chain_gains is None
+        costs, free = np.zeros(len(options)), has_bs_chains(self.setup) and self.hardware.chain_gains is None
         used = np.flatnonzero(~self.excluded)
         for index in self._steps(used[spread(len(used), _WAVE_JUDGES)].tolist(), "Waves"):
             own = self.hardware_of(self.folds[index])
@@ -136,13 +137,13 @@ class Rounds:
 
     def _learn_chains(self) -> bool:
         """Returns whether they moved by more than is left of their errors."""
-        if self.setup.chain_count == 1 or not self._wanted("chains"):
+        if not (has_bs_chains(self.setup) and self._wanted("chains")):
             return False
         parabolas = []
         for index in self._steps(np.flatnonzero(~self.excluded).tolist(), "Chains"):
             found = observe(self.visits[index], self.hardware_of(self.folds[index]), self.misfit, own_chains=True)
             parabolas.append(chain_errors(found))
-        slopes = np.kron(np.eye(self.setup.bs_count), self.setup.bs_array.phase_slopes) if self._digital else None
+        slopes = np.kron(np.eye(self.setup.bs_count), phase_slopes(self.setup.bs_array)) if self._slope_turns else None
         pooled, before = pool_chains(parabolas, slopes), self.hardware.chain_gains
         if before is None and not (pooled.worthwhile or self._named is not None or "chain-errors" in self._declared):
             return False
@@ -159,7 +160,7 @@ class Rounds:
         for index in self._steps(range(len(self.visits)), "Captures"):
             visit, hardware = self.visits[index], self.hardware_of(self.folds[index])
             remember(visit, found := observe(visit, hardware, self.misfit + self.element_variance))
-            self._sightings.append(Sighting(visit, found.measured()))
+            self._sightings.append(Sighting(visit, measured_among_echoes(found)))
             links += [
                 (index, n, RisGains(visit, found, n, hardware)) for n, link in enumerate(visit.links) if link.reflected
             ]
@@ -185,17 +186,17 @@ class Rounds:
         stds, hardware, setup = np.zeros(8), self.hardware, self.setup
         stds[list(delays)] = _DELAY_STD
         slopes = [(hardware.element_gains, setup.ris_array, [Channel.RIS_COSINES])]
-        if hardware.chain_gains is not None and self._digital:
+        if hardware.chain_gains is not None and self._slope_turns:
             slopes.append((hardware.chain_gains, setup.bs_array, [Channel.DIRECT_COSINES, Channel.REFLECTED_COSINES]))
         elif hardware.chain_gains is not None:
-            # Behind a combiner it is what remains of their errors, which turns the RIS's direction in every capture.
-            lever = setup.bs_array.phase_slopes.std(1) * np.sqrt(setup.chain_count)
+            # Otherwise it is what remains of their errors, which turns the RIS's direction in every capture.
+            lever = phase_slopes(setup.bs_array).std(1) * np.sqrt(setup.chain_count)
             stds[Channel.REFLECTED_COSINES] = self.chain_std / np.where(lever > 0, lever, np.inf)
         for gains, array, entries in slopes:
             if gains is None:
                 continue
             for own in entries:
-                lever = array.phase_slopes.std(1) * np.sqrt(array.size)
+                lever = phase_slopes(array).std(1) * np.sqrt(array.size)
                 stds[own] = np.angle(gains / np.mean(gains)).std() / np.where(lever > 0, lever, np.inf)
         return stds
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..calibration.record import Calibration, HeldOut
+from ..calibration.record import Calibration, HeldOut, array_of
 from ..io.files import PathLike
 from ..model.atoms import PlanarArray
 from ..model.fields import Array
@@ -84,17 +84,22 @@ def _states(panel: Any, own: Calibration) -> None:
 
 def _elements(panel: Any, own: Calibration) -> None:
     assert own.element_gains is not None
-    phases = np.angle(own.element_gains / own.element_gains.mean(), deg=True).reshape(own.belongs_to["ris_shape"])
-    image = panel.imshow(phases.T, origin="lower", cmap="RdBu_r", vmin=-abs(phases).max(), vmax=abs(phases).max())
+    phases = np.angle(own.element_gains / own.element_gains.mean(), deg=True)
+    array = array_of(own.belongs_to, "ris")
+    colours = {"cmap": "RdBu_r", "vmin": -abs(phases).max(), "vmax": abs(phases).max()}
+    if isinstance(array, PlanarArray):
+        image, unit = panel.imshow(phases.reshape(array.shape).T, origin="lower", **colours), "cells"
+    else:
+        image, unit = panel.scatter(*array.positions.T[1:], c=phases, marker="s", **colours), "wavelengths"
     panel.figure.colorbar(image, label="phase error (deg)")
-    panel.set(title="RIS elements", xlabel="along y", ylabel="along z")
+    panel.set(title="RIS elements", xlabel=f"along y ({unit})", ylabel=f"along z ({unit})")
     panel.grid(False)
 
 
 def _patterns(panel: Any, own: Calibration, *, real: bool) -> None:
     """Over the calibrated places' cosines along y, at their median along z."""
     told = own.belongs_to
-    array, profiles = PlanarArray(tuple(told["ris_shape"]), told["ris_spacing_wavelengths"]), told["ris_profiles"]
+    array, profiles = array_of(told, "ris"), told["ris_profiles"]
     profiles = own.hardware.reflections(profiles)[0] if real else profiles
     to_bs = (own.bs_poses[0, 0] - own.ris_position) @ rotation_matrix(own.ris_orientation)
     seen, departure = (_cosines(place) for place in (own.corrections.places, to_bs))

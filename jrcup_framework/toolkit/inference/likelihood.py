@@ -144,6 +144,10 @@ class Likelihood:
         energies = [self.energy, min(self._varying_energy, self.energy) if varying > NOISE_FLOOR else self.energy]
         self.accuracy = Accuracy(*np.sqrt(_NEGLIGIBLE / np.maximum(energies, TINY)).clip(1e-9, 1e-2).tolist())
 
+    def under(self, weighting: Weighting) -> "Likelihood":
+        """The same likelihood in another noise."""
+        return Likelihood(weighting)
+
     def signal(self, factors: Factors) -> RaySignal:
         return RaySignal(self._latest.samples, factors, self.accuracy)
 

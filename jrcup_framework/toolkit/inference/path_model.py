@@ -231,9 +231,9 @@ class ModelFit:
     def in_new_noise(self, effort: Effort = NO_STEP, *, profiled: bool = False) -> "ModelFit":
         """Fitted again, in the noise and the diffuse power that this fit leaves."""
         fitted, links = self._levelled(), []
-        for point, residual in zip(fitted.points, fitted.residuals, strict=True):
+        for link, point, residual in zip(fitted.model.links, fitted.points, fitted.residuals, strict=True):
             noise = LinkNoise(residual, _fitted(point), profiled=profiled)
-            links.append(LinkRays(Likelihood(noise.weighting), point.rays, noise))
+            links.append(LinkRays(link.likelihood.under(noise.weighting), point.rays, noise))
         renewed = attrs.evolve(fitted.model, links=links).fit(effort)
         # The places have not moved and the gains hardly, so the residuals serve again. Waves may now be more exact.
         is_same = all(
@@ -253,7 +253,7 @@ class ModelFit:
             return self
         for link, point in zip(self.model.links, self.points, strict=True):
             weighting = Weighting(point.signal.samples.levelled(gains), link.likelihood.weighting.parts)
-            links.append(link._replace(likelihood=Likelihood(weighting)))
+            links.append(link._replace(likelihood=link.likelihood.under(weighting)))
         return attrs.evolve(self.model, links=links).fit(NO_STEP)
 
     @cached_property

@@ -14,12 +14,12 @@ from ...model.parameters import Parameter, Parameters
 from ...model.waves import Surface, centre_phase
 from ..algebra import TINY, energy, regular_inverse
 from ..fitting import Fit, Linearisation, fit
+from ..inference.free_gains import FreeGainLikelihood
 from ..inference.likelihood import Evaluation, Likelihood, Nudge
 from ..inference.weighting import Weighting
 from ..search.two_paths import FITTED_ALONG
 from ..signal.rays import NO_RAY, NO_RIS, Pairs, Ray, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
-from .free_gain_likelihood import FreeGainLikelihood
 from .noise import Noise
 from .paths import LinkFit, PathKind, Paths
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...model.fields import Array
 from ..algebra import TINY, regular_inverse
-from ..inference.likelihood import Evaluation, Likelihood
-from ..inference.weighting import Weighting
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import Pairs, RayTable
 from ..signal.terms import Terms
+from .likelihood import Evaluation, Likelihood
+from .weighting import Weighting
 
 
 class _Patterned(RaySignal):
@@ -33,6 +33,9 @@ class FreeGainLikelihood(Likelihood):
     def __init__(self, weighting: Weighting, rows: Array) -> None:
         super().__init__(weighting)
         self.rows = rows
+
+    def under(self, weighting: Weighting) -> "FreeGainLikelihood":
+        return FreeGainLikelihood(weighting, self.rows)
 
     def at(
         self, signal: RaySignal, rays: RayTable, live: Array, pairs: Any = None, *more: Any, **options: Any
