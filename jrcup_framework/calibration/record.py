@@ -57,7 +57,7 @@ def difference(own: Mapping[str, Array], other: Mapping[str, Array]) -> str | No
     """The first key that differs by more than the rounding of single precision, with its two values."""
     for key, value in own.items():
         if key not in other:
-            return f"{key} is missing"
+            return f"it has no {key}"
         if value.shape != other[key].shape or abs(1.0 * value - other[key]).max() > 1e-6 * abs(value).max() + 1e-9:
             return f"{key} differs" if value.size > 9 else f"{key} is {other[key].tolist()}, not {value.tolist()}"
     return None
