@@ -10,6 +10,11 @@ import both_ends as ends
 import jrcup_framework as jf
 from both_ends import POSES, cylinder, grid, phases, tiles, uneven
 from jrcup_framework.model import LinkMap
+from jrcup_framework.model.waves import Accuracy
+from jrcup_framework.toolkit.signal.effect_traits import factors_under
+from jrcup_framework.toolkit.signal.ray_signal import RaySignal
+from jrcup_framework.toolkit.signal.rays import NO_RIS, RayTable
+from jrcup_framework.toolkit.signal.samples import whitened
 from scenes import EXACT_WAVES, with_echoes
 
 AUTO = jf.pipeline("auto")
@@ -346,3 +351,21 @@ def test_the_real_waves_of_a_strong_direct_path_are_found_as_such_under_swept_be
     fix = AUTO.run(drawn.simulate(seed=rng))
     assert (fix.status, fix.model) == ("ok", ("spherical-waves", "beam-squint"))
     assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 3 * drawn.bounds().ue_positions[0]
+
+
+def test_the_slope_by_a_cells_error_has_few_terms_and_is_that_of_the_exact_waves():
+    scenario = jf.Scenario.named("ue-array", effects=EXACT_WAVES, transmissions=8, subcarriers=8)
+    samples, setup = whitened(scenario.simulate(seed=0).link()), scenario.setup
+    channels = LinkMap(setup, [(0, 0)]).geometry(scenario.scene.parameters(setup), curved=True).parameters
+    rays = RayTable.empty().with_path(NO_RIS, np.zeros(3)).with_path(0, np.zeros(5)).at_channels(channels)
+    factors = factors_under(dict(zip("ab", setup.effects, strict=True)), {}, setup)
+    nudged = factors._replace(elements=1 + 1e-6j * np.random.default_rng(0).standard_normal(setup.ris_array.size))
+    before, after = (RaySignal(samples, own, Accuracy(1e-6, 1e-6)) for own in (factors, nudged))
+
+    def total(terms):
+        return terms.signal(np.ones(len(terms.paths)))
+
+    ((change,),) = before.changes(rays, rays.pairs(), [nudged])
+    exact = total(after.terms(rays, rays.pairs(), slopes=False)) - total(before.terms(rays, rays.pairs(), slopes=False))
+    assert np.linalg.norm(total(change) - exact) < 0.03 * np.linalg.norm(exact)
+    assert len(change.paths) <= 12

@@ -32,8 +32,6 @@ from .weighting import Part, Weighting
 
 _ROUNDING = 1e-14
 """Of the samples' energy: costs that differ by less are equal."""
-_LARGEST_ERROR = 0.3
-"""Of an element's gain, as a tolerance. A way through the RIS is dropped if such errors on it would not be seen."""
 _SAME_GAIN = 0.03
 """Packets whose noise differs by less than this in amplitude lose a thousandth by being weighted alike."""
 
@@ -166,13 +164,14 @@ class PathModel:
         slopes = {label: ElementModes.slopes(effect, self.setup) for label, effect in self.effects.items()}
         if all(own is None for own in slopes.values()) or (factors := self.factors).scattering is not None:
             return {}
-        seen = []
+        # The strongest way through the cells counts, and any other on which their errors would show.
+        seen, error = [], np.sqrt(sum(energy(own.T) for own in slopes.values() if own is not None)).max()
         for link in self.links:
             signal = link.likelihood.signal(factors)
             for ris in link.rays.heard_riss:
                 _, sizes, rows = np.linalg.svd(signal.ways(link.rays, ris), full_matrices=False)
                 kept, profiles = (
-                    rows[sizes > signal.accuracy.reflected / _LARGEST_ERROR * sizes[0]],
+                    rows[sizes >= min(signal.accuracy.reflected / error, 1) * sizes[0]],
                     signal.surfaces[ris].profiles,
                 )
                 seen.append(np.zeros((len(kept) * len(profiles), len(factors.elements)), complex))

@@ -7,8 +7,9 @@ antennas. `Ends` gives the factors of the arrays and their beams.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ from .ue_elements import far_entries, from_each_element, summed_by_output
 
 _ECHO_SLOPES = Accuracy(0.2, 0.2)
 """Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
+_CELL_SLOPES = Accuracy(0.01, 0.01)
+"""Of the derivatives by the errors of the RIS's cells. There are hundreds, and each term more is a term for each."""
 _HOP_SLOPES = 1e-3
 """The relative accuracy of a line of sight's derivatives over the antennas."""
 _UE_STEP = 1e-3
@@ -54,6 +57,8 @@ class RaySignal:
         self._patterns: dict[int, Array] = {}
         self._ue_view: tuple[Array, Array] | None = None
         """The rays' places as the UE sees them, and its elements that each ray starts from, if not all."""
+        self._sums_over_ue = True
+        """Whether each of the UE's elements is a source of its own for a curved line of sight."""
         self._set(factors)
 
     def _set(self, factors: Factors) -> None:
@@ -70,12 +75,23 @@ class RaySignal:
 
     def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[list[Terms]]:
         """How the paths' terms change under each of some slightly other factors, as parts that add up."""
+        of_cells = [not self.waves.plain and own.changed_from(self.factors) == {"elements"} for own in nudged]
+        exact = self._changes(rays, pairs, [own for own, is_cell in zip(nudged, of_cells, strict=True) if not is_cell])
+        if not any(of_cells):
+            return list(exact)
+        coarse = RaySignal(self.samples, self.factors, _CELL_SLOPES)
+        coarse._sums_over_ue = False
+        # This fills its store of hops, which the nudged signals then share.
+        coarse.terms(rays, pairs, slopes=False)
+        by_cells = coarse._changes(rays, pairs, list(compress(nudged, of_cells)))
+        return [next(by_cells if is_cell else exact) for is_cell in of_cells]
+
+    def _changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> Iterator[list[Terms]]:
         # What multiplies all paths alike acts on the finished terms, so those need not be formed again.
         bare, samples = self._bare(self.factors).terms(rays, pairs, slopes=False), self.samples
         base = bare._replace(
             time=bare.time * self.drift, band=bare.band * self.response, space=bare.space @ self.outputs
         )
-        found = []
         for factors in nudged:
             changed, own, new = factors.changed_from(self.factors), bare, {}
             of_chains = changed & {"chains", "crosstalk"}
@@ -87,12 +103,12 @@ class RaySignal:
                 new["band"] = own.band * factors.subcarriers[samples.bs_index, samples.ue_index]
             if in_paths or of_chains:
                 new["space"] = own.space @ Ends(samples, factors).outputs
-            found.append(base.changes_to(new))
+            parts = base.changes_to(new)
             for time, band, chains in undone_changes(samples, self.factors, factors, changed):
                 space = samples.of_chains(samples.at_chains(base.space) * chains) if np.ndim(chains) else base.space
                 time, band = (old * by if np.ndim(by) else old for old, by in ((base.time, time), (base.band, band)))
-                found[-1].append(base._replace(time=time, band=band, space=space))
-        return [parts or [base.take(base.paths[:0])] for parts in found]
+                parts.append(base._replace(time=time, band=band, space=space))
+            yield parts or [base.take(base.paths[:0])]
 
     def _bare(self, factors: Factors) -> "RaySignal":
         """At the antennas and without the drift or the response, with terms that match this signal's one by one."""
@@ -141,7 +157,7 @@ class RaySignal:
     def terms(self, rays: RayTable, pairs: Pairs, *, slopes: bool = True, far_bs: bool = False) -> Terms:
         """Of these paths and, with `slopes`, of their derivatives. `far_bs` takes the BS as a point."""
         terms = self._terms(rays, pairs, slopes, far_bs)
-        if far_bs or not (self.curved and self.samples.setup.antennas.at_ue.any()):
+        if far_bs or not (self.curved and self._sums_over_ue and self.samples.setup.antennas.at_ue.any()):
             return terms
         # Each of the UE's elements sees the far array from its own place. Only the lines of sight are so exact.
         straight, parts = np.flatnonzero(rays.is_straight(pairs)), []

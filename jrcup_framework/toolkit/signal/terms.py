@@ -14,6 +14,8 @@ from ...model.fields import Array
 from .rays import Ray
 
 NO_ENTRY = -1
+_LABELS = ("time_rows", "band_rows", "space_rows", "paths", "by_arriving", "by_inbound")
+"""The fields of `Terms` that have an entry for each term."""
 
 
 class Terms(NamedTuple):
@@ -72,13 +74,20 @@ class Terms(NamedTuple):
 
     def repeated(self, count: int) -> "Terms":
         """With `count` copies of each term in a row."""
-        labels = (name for name in self._fields if name not in ("time", "band", "space"))
-        return self._replace(**{name: getattr(self, name).repeat(count) for name in labels})
+        return self._replace(**{name: getattr(self, name).repeat(count) for name in _LABELS})
 
     def changes_to(self, factors: Mapping[str, Array]) -> list["Terms"]:
         """To first order, the parts of the difference to the same terms with slightly other `factors`, by name."""
-        differences = {name: own - getattr(self, name) for name, own in factors.items()}
-        return [self._replace(**{name: own}) for name, own in differences.items() if own.any()]
+        parts = []
+        for name, factor in factors.items():
+            difference = factor - getattr(self, name)
+            if (has_changed := difference.any(1)).any():
+                # The other two factors stay whole, so that `joined` sees them as shared.
+                chosen = has_changed[getattr(self, f"{name}_rows")]
+                labels = {label: getattr(self, label)[chosen] for label in _LABELS}
+                labels[f"{name}_rows"] = np.cumsum(has_changed)[labels[f"{name}_rows"]] - 1
+                parts.append(self._replace(**labels, **{name: difference[has_changed]}))
+        return parts
 
     def delayed(self, phases: Array) -> "Terms":
         """For paths that share their one factor over the band: a copy of all for each of the `phases` (n, K)."""
