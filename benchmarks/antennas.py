@@ -10,6 +10,7 @@ from scenes import EXACT_WAVES, random_room, with_echoes
 
 AUTO = jf.pipeline("auto")
 WAVELENGTH = jf.model.SPEED_OF_LIGHT / 28e9
+UNDECLARED_WAVES = [{"name": name, "receiver": "unaware"} for name in EXACT_WAVES]
 OFFSET = {"name": "frequency-offset", "std_deg": 30, "receiver": "unaware"}
 
 
@@ -105,9 +106,8 @@ def pairs():
             "two scatterers a hop": lambda own: with_echoes(own, 2),
             "an undeclared frequency offset": lambda own: own.replace(effects=[OFFSET]),
             "declared exact waves": lambda own: own.replace(effects=EXACT_WAVES),
-            "undeclared exact waves": lambda own: own.replace(
-                effects=[{"name": it, "receiver": "unaware"} for it in EXACT_WAVES]
-            ),
+            "undeclared exact waves": lambda own: own.replace(effects=UNDECLARED_WAVES),
+            "those waves and scatterers": lambda own: with_echoes(own.replace(effects=UNDECLARED_WAVES), 2),
         }.items():
             scored(f"{name}, {what}", ((changed(room(rng, name)), rng) for rng in seeds(40)))
 

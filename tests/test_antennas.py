@@ -340,16 +340,21 @@ def test_under_swept_beams_the_riss_path_is_not_lost_among_echoes_or_exact_waves
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "seed"),
-    [("a downlink to one antenna", 0), ("a downlink to a 4 x 4 UE", 4), ("an uplink with beams at the UE", 28)],
-    ids=["no RIS is heard at first", "a grating copy lies just past the horizon", "the RIS's geometry is rough"],
+    ("name", "seed", "scatterers"),
+    [
+        pytest.param("a downlink to one antenna", 0, 0, id="no RIS is heard at first"),
+        pytest.param("a downlink to a 4 x 4 UE", 4, 0, id="a grating copy lies just past the horizon"),
+        pytest.param("an uplink with beams at the UE", 28, 0, id="the RIS's geometry is rough"),
+        pytest.param("a downlink to one antenna", 5, 2, id="close echoes could mimic them"),
+    ],
 )
-def test_the_real_waves_of_a_strong_direct_path_are_found_as_such_under_swept_beams(name, seed):
+def test_the_real_waves_of_a_strong_direct_path_are_found_as_such_under_swept_beams(name, seed, scatterers):
     rng = np.random.default_rng(seed)
-    scenario = rooms.room(rng, name).replace(effects=[{"name": own, "receiver": "unaware"} for own in EXACT_WAVES])
+    scenario = rooms.room(rng, name).replace(effects=rooms.UNDECLARED_WAVES)
+    scenario = with_echoes(scenario, scatterers) if scatterers else scenario
     drawn = scenario.drawn(rng)
     fix = AUTO.run(drawn.simulate(seed=rng))
-    assert (fix.status, fix.model) == ("ok", ("spherical-waves", "beam-squint"))
+    assert (fix.status, fix.model) == ("ok", ("spherical-waves", "beam-squint", *["echoes"] * bool(scatterers)))
     assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 3 * drawn.bounds().ue_positions[0]
 
 

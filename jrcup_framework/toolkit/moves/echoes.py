@@ -116,5 +116,6 @@ class CloseEcho:
                 rays, nats = CloseEchoes(link.likelihood, point, linear, path).likeliest()
                 ris, model = int(rays.riss[-1]), fit.model.with_link(index, rays)
                 if len(rays.on_hop(RayKind.STATIC if ris == NO_RIS else RayKind.INBOUND, ris)) <= self.max_rays:
-                    score = nats / _ON_THE_GRID - price(model) + price(fit.model)
+                    # It is tried if it might pay. But it ranks by the nats that it shows, as an effect does.
+                    score = nats - _ON_THE_GRID * (price(model) - price(fit.model))
                     yield Move(("close echo", index, ris, len(rays.kinds)), score, model, _BESIDE)
