@@ -4,7 +4,6 @@ import time
 import warnings
 from collections import Counter
 from functools import partial
-from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -29,11 +28,9 @@ def with_ue_anywhere(scenario, rng, count):
         except jf.InputError:
             continue
         apart = min(np.linalg.norm(place - device) for device in (scenario.ris_position, *scenario.bs_positions))
-        if (
-            apart > 2
-            and moved.realization.line_of_sight_gains.all()
-            and moved.scene.links(moved.setup).facing.min() > 0.2
-        ):
+        # A UE's array may have turned its back on the RIS.
+        is_heard = not changes or moved.realization.line_of_sight_gains.all()
+        if apart > 2 and is_heard and moved.scene.links(moved.setup).facing.min() > 0.2:
             found.append(moved)
     return found
 
@@ -62,12 +59,12 @@ def later_fixes(calibration, scenarios, rng):
     return np.array(errors), {"statuses": [fix.status.value for fix in fixes], "later error over stated std": over_std}
 
 
-def unsurveyed_trial(seed, antennas=None):
+def unsurveyed_trial(seed, antennas=None, captures=30):
     rng = np.random.default_rng(seed)
     tilted = (base := room(rng, antennas)).replace(
         ris_orientation=base.ris_orientation + np.append(rng.uniform(-0.15, 0.15, 2), 0), known_tilt=False
     )
-    used, later = with_ue_anywhere(tilted, rng, 30), with_ue_anywhere(tilted, rng, LATER)
+    used, later = with_ue_anywhere(tilted, rng, captures), with_ue_anywhere(tilted, rng, LATER)
     calibration, bounds = jf.calibrate(own.simulate(seed=rng) for own in used), together(used).bounds()
     errors, row = later_fixes(calibration, later, rng)
     turned = jf.model.rotation_matrix(calibration.ris_orientation).T @ jf.model.rotation_matrix(tilted.ris_orientation)
@@ -108,9 +105,12 @@ def phase_error_deg(gains, phases, array):
     return np.degrees((missed - plane @ np.linalg.lstsq(plane, missed)[0]).std())
 
 
-def surveyed_trial(seed, antennas=None):
+def surveyed_trial(seed, antennas=None, captures=30):
     scenario = faulty_room(rng := np.random.default_rng(seed), antennas)
-    calibration, later = jf.calibrate(surveyed_captures(scenario, rng, 30)), with_ue_anywhere(scenario, rng, LATER)
+    calibration, later = (
+        jf.calibrate(surveyed_captures(scenario, rng, captures)),
+        with_ue_anywhere(scenario, rng, LATER),
+    )
     errors, row = later_fixes(calibration, later, rng)
     faults = [effect for effect in scenario.effects if "phases_rad" in (effect.values or {})]
     setup, (elements, *chains) = scenario.setup, (effect.values["phases_rad"] for effect in faults)
@@ -154,11 +154,14 @@ def surveyed():
     show(surveyed_trial, 12)
 
 
+def _with_other_antennas(trial, seed):
+    return trial(seed, list(SETUPS)[seed % len(SETUPS)], captures=10)
+
+
 def antennas():
-    """Both kinds of calibration, with each kind of antennas beyond the paper's."""
-    for trial, name in product((unsurveyed_trial, surveyed_trial), SETUPS):
-        print(f"{trial.__name__}, {name}:", end=" ")
-        show(partial(trial, antennas=name), 6)
+    """Both kinds of calibration from 10 captures, with each kind of antennas beyond the paper's in turn."""
+    show(partial(_with_other_antennas, unsurveyed_trial), 8 * len(SETUPS))
+    show(partial(_with_other_antennas, surveyed_trial), 2 * len(SETUPS))
 
 
 def growth():
