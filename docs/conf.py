@@ -1,6 +1,5 @@
 """Builds the manual as a site: sphinx-build -W docs site"""
 
-import inspect
 import re
 from pathlib import PurePosixPath
 
@@ -28,13 +27,6 @@ def add_contents(app, page, source):
             source[0] += f"\n```{{toctree}}\n:hidden:\n{caption}\n{pages}\n```\n"
 
 
-def keep_older_names_apart(app, parent, name, value, skip, options):
-    if parent == "module" and not skip:
-        is_older = getattr(value, "__module__", "").startswith("jrcup_framework.toolkit.released")
-        return inspect.ismodule(value) or is_older != (app.env.docname == "reference/api/older")
-    return None
-
-
 def keep_colons(app, what, name, value, options, lines):
     """Napoleon takes what stands before a colon in an attribute's first line for a type, so a comment goes first."""
     if lines and what in ("attribute", "data", "property"):
@@ -48,6 +40,5 @@ def hide_factories(app, what, name, value, options, signature, returns):
 
 def setup(app):
     app.connect("source-read", add_contents)
-    app.connect("autodoc-skip-member", keep_older_names_apart)
     app.connect("autodoc-process-docstring", keep_colons, priority=0)
     app.connect("autodoc-process-signature", hide_factories)

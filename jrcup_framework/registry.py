@@ -5,29 +5,19 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from importlib import metadata
-from itertools import product
 from typing import Any, TypeVar
 
 import attrs
 import pluggy
 
+from .component import Component
 from .errors import InputError, JrcupWarning, unknown_name
-from .interfaces import KINDS, Component
+from .interfaces import KINDS
 from .model.fields import converted_field
 from .options import option_keys, python_options
 
 T = TypeVar("T")
 PIPELINE = "pipeline"
-_NEWER_NAMES = {
-    ("refiner", "model-choice"),
-    ("localizer", "joint-fit"),
-    *product(("estimator", PIPELINE), ("fft", "omp", "nomp", "sage", "music")),
-    *product(["effect"], ("packet-timing", "clock-drift", "packet-gains", "band-response", "chain-delays")),
-    *product(["effect"], ("chain-jumps", "crosstalk", "iq-imbalance", "clipping", "quantisation")),
-    *product(["effect"], ("element-pattern", "pattern-table")),
-    ("beams", "aimed"),
-}
-"""Built-ins that a user may have named first. The user's component keeps such a name."""
 
 hookimpl = pluggy.HookimplMarker("jrcup")
 _hookspec = pluggy.HookspecMarker("jrcup")
@@ -88,10 +78,6 @@ def _clash(first: Entry, second: Entry) -> str:
     return f"the {first.kind} name {first.name!r} is claimed by both {first.origin} and {second.origin}; rename one"
 
 
-def _gives_way(entry: Entry) -> bool:
-    return (entry.kind, entry.name) in _NEWER_NAMES and entry.is_built_in
-
-
 class Registry:
     """Names are unique within a kind. Installed plugins are loaded on first use."""
 
@@ -129,9 +115,7 @@ class Registry:
                 continue
             for entry in found:
                 held = self._entries.setdefault((entry.kind, entry.name), entry)
-                if _gives_way(held) and held.factory is not entry.factory:
-                    self._take_over(entry)
-                elif held.factory is not entry.factory:
+                if held.factory is not entry.factory:
                     self._clashes[entry.kind, entry.name] = _clash(held, entry)
                     self.problems.append(_clash(held, entry))
         for problem in self.problems:
@@ -141,16 +125,9 @@ class Registry:
         held = self.entries().get((entry.kind, entry.name))
         # Running a notebook's cell again defines the same class again; that is no clash.
         redefined = held is not None and held.origin == entry.origin and "<locals>" not in entry.origin
-        if held is not None and held.factory is not entry.factory and _gives_way(held):
-            self._take_over(entry)
-        elif held is not None and held.factory is not entry.factory and not redefined:
+        if held is not None and held.factory is not entry.factory and not redefined:
             raise InputError(_clash(held, entry))
         self._entries[entry.kind, entry.name] = entry
-
-    def _take_over(self, entry: Entry) -> None:
-        self._entries[entry.kind, entry.name] = entry
-        message = f"the {entry.kind} name {entry.name!r} is now also a built-in's; it means {entry.origin} here"
-        warnings.warn(message, JrcupWarning, stacklevel=4)
 
     def find(self, kind: str, name: str) -> Entry:
         entries = self.entries()

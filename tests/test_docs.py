@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_CODE = [
     page for page in PAGES if page not in tutorials.TUTORIALS and page.name not in ("index.md", "CONTRIBUTING.md")
 ]
+RELEASED = sorted((ROOT / "tests/stored").glob("manual_*/*.md"))
 
 
 def blocks(page, language):
@@ -30,22 +31,41 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
+def commands_of(page):
+    return [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("jrcup ")]
+
+
 def run_commands(page, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    commands = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("jrcup ")]
-    for line in commands:
+    for line in (commands := commands_of(page)):
         subprocess.run(line, shell=True, check=True, cwd=folder, env=os.environ | {"PATH": path})
     return commands
+
+
+def program_of(page):
+    return blocks(page, "python"), commands_of(page)
+
+
+def run_page(page, folder):
+    if code := blocks(page, "python"):
+        (folder / "page.py").write_text("\n".join(code), "utf-8")
+        result = python("page.py", cwd=folder)
+        assert (result.returncode, result.stderr) == (0, "")
+    assert run_commands(page, folder) or code
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
 def test_each_page_has_an_example_that_runs(page, tmp_path):
-    if code := blocks(page, "python"):
-        (tmp_path / "page.py").write_text("\n".join(code), "utf-8")
-        result = python("page.py", cwd=tmp_path)
-        assert (result.returncode, result.stderr) == (0, "")
-    assert run_commands(page, tmp_path) or code
+    run_page(page, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", RELEASED, ids=name_of)
+def test_each_program_of_the_released_manual_runs(page, tmp_path):
+    """One that today's manual still shows is run there."""
+    if program_of(page) not in map(program_of, [*WITH_CODE, *tutorials.TUTORIALS]):
+        run_page(page, tmp_path)
 
 
 @pytest.mark.slow

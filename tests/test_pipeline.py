@@ -14,7 +14,7 @@ from scenes import with_bss
         itertools.product(
             ["tensor-esprit", "somp", "matched-search", "best-of"],
             ["trust-region-ls", "maximum-likelihood", "multipath", "model-choice"],
-            ["grid-search", "closed-form", "joint", "joint-fit", "scene-fit", "model-choice"],
+            ["grid-search", "closed-form", "joint", "joint-fit"],
         )
     ),
 )

@@ -93,12 +93,10 @@ def test_a_mistake_in_a_plugin_is_reported(tmp_path, source, target, message):
     assert result.returncode == 0 and message in result.stderr
 
 
-def test_a_users_name_wins_over_a_newer_built_in():
+def test_a_built_ins_name_is_taken():
     class Mine(jf.Localizer):
         def localize(self, capture, estimates):
             return jf.Fix.failed("mine")
 
-    with pytest.warns(jf.JrcupWarning, match="joint-fit"):
+    with pytest.raises(jf.InputError, match="rename one"):
         jf.register("joint-fit")(Mine)
-    assert type(jf.create("localizer", "joint-fit")) is Mine
-    assert jf.pipeline("auto").run(jf.Scenario.paper().simulate(30, seed=0)).status == "ok"

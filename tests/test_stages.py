@@ -108,10 +108,17 @@ def test_with_one_antenna_a_junk_estimator_does_not_get_autos_fix():
     assert attrs.evolve(auto, estimator=Junk()).run(capture).status != "ok"
 
 
-@pytest.mark.parametrize("estimator", ["matched-search", "two-paths"])
+@pytest.mark.parametrize("estimator", ["matched-search", "nomp"])
 def test_echoes_are_fitted_behind_either_search(estimator):
     scenario = small(snr_db=30, channel={"name": "scatterers", "points": [[1, -3, 2], [-2, 3, 0.5]]})
-    fix = jf.PipelineBuilder().estimator(estimator).localizer("model-choice").build().run(scenario.simulate(seed=0))
+    fix = (
+        jf.PipelineBuilder()
+        .estimator(estimator)
+        .refiner("model-choice")
+        .localizer("joint-fit")
+        .build()
+        .run(scenario.simulate(seed=0))
+    )
     assert (fix.status, fix.model) == ("ok", ("echoes",))
     assert ue_error(fix, scenario) < 4 * fix.ue_position_std[0]
 

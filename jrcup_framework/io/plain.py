@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..interfaces import Component
+from ..component import Component
 from ..model.propagation import Rays
 from ..options import option_keys, option_values
 from ..pipeline import Pipeline

@@ -12,7 +12,6 @@ from .effect import Effect
 from .fields import Array, array_field, as_tuple, checked_array, converted_field, flag_field, number_field
 from .layout import Channel
 from .outliers import Outliers
-from .reasons import Doubt as Doubt  # Released from this module.
 
 
 class _Information(np.ndarray):

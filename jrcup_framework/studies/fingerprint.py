@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..interfaces import Component
+from ..component import Component
 from .origins import installation_digest, is_users, library_versions, package_digest
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ..component import Component
 from ..errors import EstimationError, InputError
-from ..interfaces import KINDS, Component, PipelineComponent
+from ..interfaces import KINDS, PipelineComponent
 from ..model.beams import Beams
 from ..model.bounds import Bounds
 from ..model.capture import Capture
@@ -29,9 +30,10 @@ from ..pipeline import as_candidates, pipeline, refusal
 from ..simulation.beams import designed_beams
 from ..simulation.scenario import Scenario
 from ..simulation.true_paths import true_paths
+from ..studies.fingerprint import fingerprint
 from ..toolkit.stages.refining import refine_paths
 from ..toolkit.stages.succession import has_stale_information
-from .shared import check_matrix, fingerprint, require, typed, well_behaved
+from .shared import check_matrix, require, typed, well_behaved
 from .trackers import check_tracker
 
 __all__ = ["check_component"]

@@ -1,7 +1,5 @@
 """The building blocks of the built-in components, for those who write their own. See the manual's page on them."""
 
-import sys
-
 from .algebra import energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
 from .chance import MARGIN, noise_ceiling
@@ -154,12 +152,3 @@ __all__ = [
     "whitening",
     "without_nuisance",
 ]
-
-# Pickles and imports may name the module in which a release kept one of these.
-_RELEASED_MODULES = """
-    delays diagnosis diffuse directions echoes effect_traits evidence first_arrival free_gains geometry_fit hop_rays
-    hypotheses link_model noise observability path_signals paths peaks phase_reference ray_model ray_products ris_scans
-    rough_paths samples scene_model scene_search split_samples status triangle two_path_products two_path_search
-    two_paths
-"""
-sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _RELEASED_MODULES.split()})

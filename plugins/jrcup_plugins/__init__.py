@@ -57,15 +57,13 @@ from .estimators.omp import Omp
 from .estimators.sage import Sage
 from .estimators.somp import Somp
 from .estimators.tensor_esprit import TensorEsprit
-from .estimators.two_paths import TwoPaths
 from .localizers.closed_form import ClosedForm
 from .localizers.grid_search import GridSearch
 from .localizers.joint import Joint
 from .localizers.joint_fit import JointFit
-from .localizers.joint_fit.released import ModelChoice, SceneFit
 from .refiners.coupled import Coupled
 from .refiners.maximum_likelihood import MaximumLikelihood
-from .refiners.model_choice import ModelChoice as ModelChoiceRefiner
+from .refiners.model_choice import ModelChoice
 from .refiners.multipath import Multipath
 from .refiners.trust_region_ls import TrustRegionLs
 from .trackers.filter import Filter
@@ -78,7 +76,6 @@ def jrcup_components() -> dict[str, type]:
         "tensor-esprit": TensorEsprit,
         "somp": Somp,
         "matched-search": MatchedSearch,
-        "two-paths": TwoPaths,
         "best-of": BestOf,
         "fft": Fft,
         "omp": Omp,
@@ -88,13 +85,12 @@ def jrcup_components() -> dict[str, type]:
         "trust-region-ls": TrustRegionLs,
         "maximum-likelihood": MaximumLikelihood,
         "multipath": Multipath,
+        "model-choice": ModelChoice,
         "coupled": Coupled,
         "grid-search": GridSearch,
         "closed-form": ClosedForm,
         "joint": Joint,
         "joint-fit": JointFit,
-        "scene-fit": SceneFit,
-        "model-choice": ModelChoice,
         "crlb": Crlb,
         "echo-crlb": EchoCrlb,
         "mcrb": Mcrb,
@@ -118,9 +114,8 @@ def jrcup_components() -> dict[str, type]:
 
 @jf.hookimpl(specname="jrcup_components")
 def jrcup_more_components() -> dict[str, type]:
-    """A table of their own, as a channel has the name mutual-coupling too, and a localizer model-choice."""
+    """A table of their own, as a channel has the name mutual-coupling too."""
     return {
-        "model-choice": ModelChoiceRefiner,
         "spherical-waves": SphericalWaves,
         "beam-squint": BeamSquint,
         "frequency-offset": FrequencyOffset,

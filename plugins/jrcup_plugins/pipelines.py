@@ -2,19 +2,10 @@
 
 import jrcup_framework as jf
 
-from .estimators.fft import Fft
-from .estimators.music import Music
-from .estimators.nomp import Nomp
-from .estimators.omp import Omp
-from .estimators.sage import Sage
-from .localizers.joint_fit import JointFit
-from .refiners.model_choice import ModelChoice
-
 
 def auto() -> jf.Pipeline:
     """Uses what the capture declares, tries richer models where the residual asks for them, and keeps the simplest."""
-    # By their classes, as a user may have taken these names first.
-    return jf.PipelineBuilder().estimator("matched-search").refiner(ModelChoice).localizer(JointFit).build()
+    return jf.PipelineBuilder().estimator("matched-search").refiner("model-choice").localizer("joint-fit").build()
 
 
 def paper() -> jf.Pipeline:
@@ -43,31 +34,31 @@ def coupling_aware() -> jf.Pipeline:
     return jf.PipelineBuilder().estimator("matched-search").refiner("coupled").localizer("joint").build()
 
 
-def _baseline(estimator: type[jf.ChannelEstimator]) -> jf.Pipeline:
+def _baseline(estimator: str) -> jf.Pipeline:
     """No refiner follows, so the result is the estimator's own."""
     return jf.PipelineBuilder().estimator(estimator).localizer("joint").build()
 
 
 def fft() -> jf.Pipeline:
     """A baseline: zero-padded FFTs, then the joint localizer."""
-    return _baseline(Fft)
+    return _baseline("fft")
 
 
 def omp() -> jf.Pipeline:
     """A baseline: orthogonal matching pursuit, then the joint localizer."""
-    return _baseline(Omp)
+    return _baseline("omp")
 
 
 def nomp() -> jf.Pipeline:
     """A baseline: Newtonized OMP, then the joint localizer."""
-    return _baseline(Nomp)
+    return _baseline("nomp")
 
 
 def sage() -> jf.Pipeline:
     """A baseline: SAGE, then the joint localizer."""
-    return _baseline(Sage)
+    return _baseline("sage")
 
 
 def music() -> jf.Pipeline:
     """A baseline: MUSIC, then the joint localizer."""
-    return _baseline(Music)
+    return _baseline("music")

@@ -10,7 +10,7 @@ import jrcup_framework as jf
 from jrcup_framework.model import number_field
 from jrcup_framework.toolkit import changed_factors, locate, no_paths, too_many_lobes, unobservable
 
-from ...tried_effects import Families, try_effects_field
+from ..tried_effects import Families, try_effects_field
 
 
 @attrs.frozen

@@ -1,1 +1,0 @@
-"""Released import paths of names that now live in `reports`."""

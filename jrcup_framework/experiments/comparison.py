@@ -1,1 +1,0 @@
-from ..reports.comparison import compare  # noqa: F401

@@ -1,1 +1,0 @@
-from ..reports.cost_plot import cost_surface  # noqa: F401

@@ -1,1 +1,0 @@
-from ..reports.maps import FloorMap, floor_map  # noqa: F401

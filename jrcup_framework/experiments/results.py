@@ -1,1 +1,0 @@
-from ..reports.results import Results, load_results  # noqa: F401

@@ -1,1 +1,0 @@
-from ..reports.scene_plot import plot_fix  # noqa: F401
