@@ -14,6 +14,12 @@ from measure import FIRST_SEED, SHARE, main
 from scenes import ONE_ANTENNA, SURVEYED, random_room, random_scenario, with_echoes
 
 
+def slip_doubt(capture):
+    """The slip that the samples show and its remedy, or nothing."""
+    slip = jf.create("check", "slips").shown(capture)
+    return f"the samples fit far better if {slip.name}; {slip.remedy}" if slip else ""
+
+
 def changed(capture, samples=None, **fields):
     return jf.Capture(attrs.evolve(capture.setup, **fields), capture.samples if samples is None else samples)
 
@@ -213,7 +219,7 @@ def radios():
             capture = (with_echoes(scenario, int(rng.integers(1, 4))) if echoes else scenario).simulate(seed=rng)
             for name, count in counts.items():
                 faulty, pattern = RADIO_FAULTS[name](capture, rng)
-                doubt = jf.toolkit.slip_doubt(faulty.link())
+                doubt = slip_doubt(faulty)
                 count["right" if re.search(pattern or "^$", doubt) else "wrong" if doubt else "silent"] += 1
         shown = (f"{name} {own['right']}/{own['silent']}/{own['wrong']}" for name, own in counts.items())
         print(f"{radio}{', with echoes' * echoes}: {'; '.join(shown)}", flush=True)

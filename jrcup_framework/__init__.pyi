@@ -14,8 +14,10 @@ from .interfaces import BeamDesign as BeamDesign
 from .interfaces import BoundCalculator as BoundCalculator
 from .interfaces import ChannelEstimator as ChannelEstimator
 from .interfaces import ChannelModel as ChannelModel
+from .interfaces import Check as Check
 from .interfaces import Localizer as Localizer
 from .interfaces import Refiner as Refiner
+from .interfaces import SlipFinder as SlipFinder
 from .interfaces import Tracker as Tracker
 from .io.captures import load_capture as load_capture
 from .io.captures import save_capture as save_capture
@@ -36,12 +38,12 @@ from .model.effect import Effect as Effect
 from .model.effect import Factors as Factors
 from .model.estimates import ChannelEstimate as ChannelEstimate
 from .model.estimates import LinkEstimate as LinkEstimate
-from .model.estimates import Path as Path
 from .model.fix import Fix as Fix
 from .model.fix import Status as Status
 from .model.outliers import Outliers as Outliers
 from .model.parameters import Parameter as Parameter
 from .model.parameters import Parameters as Parameters
+from .model.path import Path as Path
 from .model.propagation import Propagation as Propagation
 from .model.propagation import Rays as Rays
 from .model.reasons import Doubt as Doubt

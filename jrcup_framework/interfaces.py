@@ -1,4 +1,4 @@
-"""The eight kinds of component. Each has one required method.
+"""The nine kinds of component. Each has one required method.
 
 Options are attrs fields, and a component keeps no state between calls.
 """
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .model.fix import Fix
     from .model.propagation import Propagation
     from .model.setup import Setup
+    from .model.slips import Slip
     from .simulation.scenario import Scenario
     from .toolkit.tracking.observation import Observation
 
@@ -75,6 +76,32 @@ class Localizer(PipelineComponent, ABC):
     @abstractmethod
     def localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
         """The fix, from one `LinkEstimate` for each link. With `needs_candidates`, at least one has a candidate."""
+
+
+class Check(Component, ABC):
+    """Looks at a finished fix for reasons not to trust it."""
+
+    kind = "check"
+
+    @abstractmethod
+    def doubts(self, capture: Capture, fix: Fix) -> Iterable[str]:
+        """A sentence for each, with the likeliest cause and then what to do. With any, the fix is not `ok`."""
+
+
+class SlipFinder(Check, ABC):
+    """A check that can also say how to mend a capture. `check_capture` asks the one that is registered as "slips"."""
+
+    @abstractmethod
+    def shown(self, capture: Capture) -> Slip | None:
+        """The slip that the samples show, if any."""
+
+    @abstractmethod
+    def hidden(self, capture: Capture) -> Slip | None:
+        """One that keeps a radio's packets from being aligned, and so hides itself. This is dearer to look for."""
+
+    @abstractmethod
+    def unseen(self, setup: Setup) -> Sequence[Slip]:
+        """Those that would fit the samples of one link as well as the right reading does."""
 
 
 class BoundCalculator(Component, ABC):
@@ -138,5 +165,15 @@ class Tracker(Component, ABC):
 
 KINDS: dict[str, type[Component]] = {
     base.kind: base
-    for base in (ChannelEstimator, Refiner, Localizer, BoundCalculator, ChannelModel, BeamDesign, Effect, Tracker)
+    for base in (
+        ChannelEstimator,
+        Refiner,
+        Localizer,
+        Check,
+        BoundCalculator,
+        ChannelModel,
+        BeamDesign,
+        Effect,
+        Tracker,
+    )
 }

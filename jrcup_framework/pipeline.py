@@ -9,7 +9,7 @@ from typing import Any, Self
 import attrs
 
 from .errors import EstimationError, InputError, JrcupWarning, UnsupportedSetupError
-from .interfaces import ChannelEstimator, Localizer, PipelineComponent, Refiner
+from .interfaces import ChannelEstimator, Check, Localizer, PipelineComponent, Refiner
 from .model.capture import Capture, Link
 from .model.estimates import ChannelEstimate, LinkEstimate
 from .model.fix import Fix, Stage
@@ -19,13 +19,13 @@ from .model.setup import Setup
 from .options import changed, option_keys
 from .registry import PIPELINE, REGISTRY, component_field, create
 from .toolkit.deadline import checked_time_limit, is_out_of_time, limited_to
-from .toolkit.inference.allowance import new_allowance
-from .toolkit.inference.verdict import amended
-from .toolkit.stages.caveats import with_caveats
-from .toolkit.stages.succession import has_stale_information, replaces
+from .toolkit.scene.caveats import with_caveats
+from .toolkit.scene.succession import has_stale_information, replaces
+from .toolkit.scene.verdict import amended
 
 _COPIES = 4
 """Of the samples: as given, whitened, weighted and as a residual. Any built-in pipeline holds at least so many."""
+_USUAL_CHECKS = ("slips",)
 _LESS_DATA = "use fewer transmissions, subcarriers or RF chains, or a machine with more memory"
 
 
@@ -35,6 +35,10 @@ def _estimator(given: Any) -> ChannelEstimator | None:
 
 def _refiners(given: Any) -> tuple[Refiner, ...]:
     return tuple(create(Refiner, own) for own in (given if isinstance(given, list | tuple) else [given]))
+
+
+def _checks(given: Any) -> tuple[Check, ...]:
+    return tuple(create(Check, check) for check in (given if isinstance(given, list | tuple) else [given]))
 
 
 @attrs.frozen
@@ -51,6 +55,8 @@ class Pipeline:
     """The stages that improve those paths, in their order."""
     localizer: Localizer = component_field(Localizer)
     """The stage that turns the paths of all links into a fix."""
+    checks: tuple[Check, ...] = attrs.field(default=_USUAL_CHECKS, converter=_checks)
+    """What then looks for reasons to doubt the fix."""
 
     def __attrs_post_init__(self) -> None:
         if self.estimator is None and (self.refiners or self.localizer.needs_candidates):
@@ -79,7 +85,7 @@ class Pipeline:
             for index in self.places_of(key):
                 components[index] = changed(components[index], {key.partition(".")[2]: value})
         *earlier, localizer = components
-        return type(self)(earlier[0] if earlier else None, earlier[1:], localizer)  # type: ignore[arg-type]
+        return type(self)(earlier[0] if earlier else None, earlier[1:], localizer, self.checks)  # type: ignore[arg-type]
 
     def places_of(self, key: str) -> list[int]:
         """The places among `components` of the stages that a key of `with_options` names."""
@@ -116,7 +122,7 @@ class Pipeline:
         if reason := self.objection(capture.setup):
             raise UnsupportedSetupError(reason)
         check_memory(_COPIES * capture.samples.nbytes, "a fix from this capture", _LESS_DATA)
-        with limited_to(limit := checked_time_limit(time_limit)), new_allowance():
+        with limited_to(limit := checked_time_limit(time_limit)):
             try:
                 fix = self._run(capture)
             except MemoryError as error:
@@ -140,7 +146,11 @@ class Pipeline:
         fix = self._localize(capture, estimates)
         seconds, replaced = time.perf_counter() - start, bool(stages) and _replaced(setup, estimates, fix.refitted)
         stages.append(Stage(self.stage_names[-1], seconds, replaced=replaced))
-        return with_caveats(attrs.evolve(fix, stages=stages), capture)
+        fix = attrs.evolve(fix, stages=stages)
+        doubts = [doubt for check in self.checks for doubt in check.doubts(capture, fix)]
+        # The checks count in the localizer's time.
+        stages[-1] = attrs.evolve(stages[-1], seconds=time.perf_counter() - start)
+        return with_caveats(amended(attrs.evolve(fix, stages=stages), doubts), capture)
 
     def _localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
         if self.localizer.needs_candidates and not any(estimate.candidates for estimate in estimates):
@@ -211,6 +221,7 @@ class PipelineBuilder:
     _estimator: ChannelEstimator | None = attrs.field(default=None, init=False)
     _refiners: list[Refiner] = attrs.field(factory=list, init=False)
     _localizer: Localizer | None = attrs.field(default=None, init=False)
+    _checks: list[Any] = attrs.field(factory=lambda: list(_USUAL_CHECKS), init=False)
 
     def estimator(self, component: Any, /, **options: Any) -> Self:
         """Sets the stage that finds each link's paths, and returns the builder."""
@@ -227,11 +238,16 @@ class PipelineBuilder:
         self._localizer = create(Localizer, component, **options)
         return self
 
+    def check(self, component: Any, /, **options: Any) -> Self:
+        """Adds a check of the finished fix, after the usual one for slips, and returns the builder."""
+        self._checks.append(create(Check, component, **options))
+        return self
+
     def build(self) -> Pipeline:
         """The pipeline of the stages that were given."""
         if self._localizer is None:
             raise InputError("the pipeline has no localizer; call .localizer(...) before .build()")
-        return Pipeline(self._estimator, tuple(self._refiners), self._localizer)
+        return Pipeline(self._estimator, tuple(self._refiners), self._localizer, self._checks)
 
 
 def pipeline(name: str) -> Pipeline:

@@ -10,10 +10,11 @@ import both_ends as ends
 import jrcup_framework as jf
 from both_ends import POSES, cylinder, grid, phases, tiles, uneven
 from jrcup_framework.model import LinkMap
+from jrcup_framework.model.path import NO_RIS
 from jrcup_framework.model.waves import Accuracy
 from jrcup_framework.toolkit.signal.effect_traits import factors_under
 from jrcup_framework.toolkit.signal.ray_signal import RaySignal
-from jrcup_framework.toolkit.signal.rays import NO_RIS, RayTable
+from jrcup_framework.toolkit.signal.rays import RayTable
 from jrcup_framework.toolkit.signal.samples import whitened
 from scenes import EXACT_WAVES, with_echoes
 
@@ -315,7 +316,7 @@ def test_the_refiner_finds_the_directions_that_an_estimator_leaves_out(tmp_path)
     assert fix.status == "ok" and is_right(fix) and np.isfinite(fix.ue_orientations).all()
 
 
-@pytest.mark.parametrize("pipeline", ["paper", "somp", "fft", "music", "coupling-aware"])
+@pytest.mark.parametrize("pipeline", ["paper", "somp", "coupling-aware"])
 def test_components_say_what_they_cannot_work_with(pipeline):
     with pytest.raises(jf.UnsupportedSetupError, match="has beams that change with each transmission and an array at"):
         jf.pipeline(pipeline).run(jf.Scenario.named("ue-array", subcarriers=4).simulate(seed=0))

@@ -47,8 +47,3 @@ def test_help_loads_no_numeric_library():
     assert "estimate" in loaded.stdout
     assert "typer" in loaded.stderr
     assert "numpy" not in loaded.stderr
-
-
-def test_the_plugins_have_a_folder_for_each_kind_and_no_other():
-    folders = {file.parent.name for file in (ROOT / "plugins/jrcup_plugins").glob("*/__init__.py")}
-    assert folders == {"estimators", "refiners", "localizers", "bounds", "channels", "beams", "effects", "trackers"}

@@ -16,7 +16,7 @@ import jrcup_framework as jf
 from helpers import ROOT, jrcup, one_antenna, python, small
 from jrcup_framework.model import memory
 from jrcup_framework.studies import cluster
-from jrcup_framework.toolkit.inference.likelihood import Likelihood
+from jrcup_framework.toolkit.likelihood.likelihood import Likelihood
 from misfits import misfit
 from test_execution import wait_for
 

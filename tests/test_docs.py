@@ -108,12 +108,12 @@ def test_the_components_page_matches_the_registry():
 
 
 def public_members():
-    """Each public name and member, with whether it has a docstring. Older names and tables of indices are left out."""
+    """Each public name and member, with whether it has a docstring. Tables of indices are left out."""
     modules = jf, jf.model, jf.toolkit, jf.testing
     for value in {
         inspect.unwrap(own) for module in modules for name in module.__all__ if callable(own := getattr(module, name))
     }:
-        if (inspect.isclass(value) or inspect.isfunction(value)) and ".released." not in value.__module__:
+        if inspect.isclass(value) or inspect.isfunction(value):
             node = ast.parse(inspect.getsource(value)).body[0]
             yield node.name, bool(ast.get_docstring(node))
             for member, following in pairwise([*node.body, None] if inspect.isclass(value) else []):

@@ -29,8 +29,7 @@ def test_a_task_never_changes_within_its_version_and_has_rivals(task):
     numbers, suited = first_trial(task)
     assert numbers[:-2] == pytest.approx(STORED[f"{task.name} {task.version}"][:-2], rel=1e-9)
     assert numbers[-2:] == pytest.approx(STORED[f"{task.name} {task.version}"][-2:], rel=0.01)
-    # The baselines take only the paper's antennas, and say so.
-    assert suited == ["auto"] if task.name in ("swept-downlink", "ue-array") else len(suited) >= 6
+    assert {"auto", "nomp", "omp", "sage", "fft"} <= set(suited)
 
 
 def test_the_table_is_that_of_the_rows_and_shows_who_did_not_run():

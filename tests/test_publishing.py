@@ -146,9 +146,10 @@ def test_recorded_rows_follow_their_files_and_need_only_the_ues_truth(tmp_path):
 
 
 def test_the_latex_table_keeps_text_as_text(tmp_path):
-    names = [r"a_b & 50% \input{x} #1 $^~", "[<*>] --|"]
+    names = [r"a_b & 50% \input{x} #1 $^~", "[<*>] --|", "α ≤ 1"]
     text = jf.compare(dict.fromkeys(names, "ml"), trials=2).to_latex()
-    assert r"{a\_b \& 50\%}\\{$\backslash$input\{x\} \#1}\\{\$\^{}\~{}}" in text and text.isascii()
+    assert r"{a\_b \& 50\%}\\{{\textbackslash}input\{x\} \#1}\\{\${\textasciicircum}{\textasciitilde}}" in text
+    assert r"\ensuremath{\alpha} \ensuremath{\leq} 1" in text and text.isascii()
     if shutil.which("pdflatex"):
         (tmp_path / "a.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}")
         subprocess.run(["pdflatex", "-halt-on-error", "-interaction=batchmode", "a.tex"], cwd=tmp_path, check=True)

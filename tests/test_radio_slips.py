@@ -10,9 +10,9 @@ import jrcup_framework as jf
 import radios
 from helpers import small, ue_error
 from jrcup_framework.io import checking
-from jrcup_framework.toolkit.slips.screening import likely_slip
+from jrcup_plugins.slips.screening import likely_slip
 from scenes import random_room, with_echoes
-from slips import RADIO_FAULTS, RADIOS, changed, with_image, with_rows
+from slips import RADIO_FAULTS, RADIOS, changed, slip_doubt, with_image, with_rows
 
 AUTO = jf.pipeline("auto")
 ROOMS = {name: random_room(np.random.default_rng(2), **keys) for name, keys in RADIOS.items()}
@@ -20,7 +20,7 @@ CLEAN = {name: scenario.simulate(seed=0) for name, scenario in ROOMS.items()}
 
 
 def doubt(capture):
-    return jf.toolkit.slip_doubt(capture.link())
+    return slip_doubt(capture)
 
 
 def assert_right(fix, scenario):

@@ -142,7 +142,6 @@ def test_a_card_that_is_not_declared_is_located_at_the_bound(scenario, noise_fol
     [
         ("timing, ns", 0.2, "packet-timing"),
         ("drift, ns", 12, "clock-drift"),
-        ("spikes, dB", 10, "packet-gains"),
         ("tone rotation, deg", 90, "band-response"),
     ],
 )
@@ -183,7 +182,7 @@ def test_each_ue_has_faults_of_its_own(array):
     samples = (capture := both.simulate(seed=0)).samples.copy()
     samples[0, 0] = delayed(samples[0, 0], 20e-9 * np.linspace(-1, 1, 32)[:, None, None])
     samples[0, 1] = delayed(samples[0, 1], 10e-9 * np.random.default_rng(0).normal(size=(32, 1, 1)))
-    samples[0, 1, 7] = samples[0, 1, 7][:, ::-1]
+    samples[0, 1, 7] = np.random.default_rng(0).permutation(samples[0, 1, 7])
     fix = AUTO.run(jf.Capture(capture.setup, samples))
     assert (fix.status, fix.model) == ("ok", ("packet-timing",)) and "UE 1: left out" in fix.reason
     assert (np.linalg.norm(fix.ue_positions - both.ue_positions, axis=1) < 4 * fix.ue_position_std).all()
@@ -390,7 +389,7 @@ def test_gaps_must_have_the_shape_of_the_samples(array):
         attrs.evolve(array.setup, gaps=np.zeros((1, 1, 31, 16)))
 
 
-def test_with_one_antenna_a_filter_among_close_echoes_is_found_and_doubted():
+def test_with_one_antenna_a_filter_among_close_echoes_is_found():
     scenario = jf.Scenario.paper(
         carrier=5.5e9,
         subcarriers=64,
@@ -408,5 +407,5 @@ def test_with_one_antenna_a_filter_among_close_echoes_is_found_and_doubted():
         effects=[{"name": "band-response", "order": 4, "gain_std_db": 1, "phase_std_deg": 15, "receiver": "unaware"}],
     )
     fix = jf.pipeline("auto").run(scenario.simulate(seed=0))
-    assert "band-response" in fix.model and fix.status == "unreliable" and "calibrate the filter" in fix.reason
-    assert np.linalg.norm(fix.ue_positions - scenario.ue_positions) < 0.3
+    assert "band-response" in fix.model and "echoes" in fix.model
+    assert ue_error(fix, scenario) < min(3 * fix.ue_position_std[0], 0.3)

@@ -6,27 +6,28 @@ import scipy.linalg
 
 import jrcup_framework as jf
 from helpers import small
+from jrcup_framework.model import Ray
 from jrcup_framework.toolkit import (
     DiffusePower,
-    HopRays,
-    RayModel,
-    SplitSamples,
+    Likelihood,
+    RayTable,
     Weighting,
     WhitenedSamples,
     line_of_sight_costs,
 )
+from jrcup_framework.toolkit.likelihood.weighting import Part
 from scenes import with_bss
 
 KINDS = np.array([0, 0, 1, 1, 2, 2, 2])
 
 
 def plain_signal(samples, places, gains):
-    """(K, G, r) with the gains at the first subcarrier and element."""
+    """(K, G, r) with the gains at the first subcarrier and element. The last ray leads the inbound hop."""
     signal = 0
     for arriving in np.flatnonzero(KINDS < 2):
         for inbound in np.flatnonzero(KINDS == 2) if KINDS[arriving] else [-1]:
             place = places[arriving] + places[inbound]
-            time = samples.ris.response(place[3:]) if KINDS[arriving] else np.ones(len(samples.ris.weights))
+            time = samples.ris.response(place[3:5]) if KINDS[arriving] else np.ones(len(samples.ris.weights))
             factors = samples.band.response(place[2]), time, samples.bs.response(place[:2])
             signal = signal + gains[arriving] * gains[inbound] * np.einsum("k,g,r->kgr", *factors)
     return signal * np.sqrt(samples.pilots.power.T)[..., None]
@@ -38,48 +39,50 @@ def test_the_cost_and_its_derivatives_are_those_of_the_plain_sum(case):
     sizes = rng.uniform(0.5, 1.5, (12, 16)) * (rng.random((12, 16)) < 0.8)
     scenario = small(pilots=sizes if case == "scattered pilots" else np.outer(1 + sizes[:, 0], sizes[0]))
     samples = WhitenedSamples(scenario.simulate(10, seed=0).link())
-    rays = HopRays(rng.uniform(-0.5, 0.5, (7, 5)) * [1, 1, 1e-7, 1, 1], KINDS, np.array([0, 0, 0, 0, 0.3, 0.2j, 1]))
-    rays = rays._replace(places=rays.places * rays.live)
-    whitening, diffuse = rng.standard_normal((12, 24)).view(complex), None
-    made = plain_signal(samples, rays.places, np.array([1, 0.5j, 2, -1, 0.3, 0.2j, 1]))
-    made += 0.01 * rng.standard_normal((16, 12, 24)).view(complex)
-    amplitudes = np.sqrt(samples.pilots.power.T)[..., None]
-    samples.values, samples.matched = made, made * amplitudes
-    samples.covariance = made.reshape(-1, 12).T @ made.reshape(-1, 12).conj()
-    data, over_band = SplitSamples(samples), np.eye(16)
+    true_gains, leads = np.array([1, 0.5j, 2, -1, 0.3, 0.2j, 1]), np.array([1, 0, 1, 0, 0, 0, 1], bool)
+    places = np.pad(rng.uniform(-0.5, 0.5, (7, 5)) * [1, 1, 1e-7, 1, 1], [(0, 0), (0, Ray.SIZE - 5)])
+    rays = RayTable(places, KINDS, np.where(KINDS > 0, 0, -1), true_gains, leads)
+    whitening, modes, over_band = rng.standard_normal((12, 24)).view(complex), None, np.eye(16)
     if case == "diffuse":
         diffuse = DiffusePower.estimate(samples.band, 2e-8, 5 * rng.standard_normal((3, 32)).view(complex), 3)
         diffuse = diffuse._replace(powers=rng.uniform(0, 30, len(diffuse.powers)))
         covariance = np.eye(16) + diffuse.responses.T * diffuse.powers @ diffuse.responses.conj()
-        over_band = np.linalg.inv(scipy.linalg.sqrtm(covariance))
-    model = RayModel(data, [Weighting(whitening, 0.3, 1.0, diffuse)])
-    fit = model.linearise(rays)
-    for _ in range(3):
-        fit = model.linearise(fit.rays)
+        modes, over_band = diffuse.modes, np.linalg.inv(scipy.linalg.sqrtm(covariance))
+    weighting = Weighting(samples, [Part(whitening @ whitening.conj().T, on_mean=0.3, modes=modes)])
+    signal = Likelihood(weighting).signal(jf.Factors.of(samples.setup))
+    live = signal.live(rays)
+    places *= live
+    samples.values = made = plain_signal(samples, places, true_gains)
+    made += 0.01 * rng.standard_normal((16, 12, 24)).view(complex)
+    for _ in range(20):
+        point = Likelihood(weighting).at(signal, rays, live, ridge=0)
+        rays = point.rays
+    amplitudes, totals = np.sqrt(samples.pilots.power.T)[..., None], samples.pilots.power.sum(0)
 
     def weighted(values):
-        mean = amplitudes * (amplitudes * values).sum(1, keepdims=True) / np.maximum(data.totals, 1e-99)[:, None, None]
+        mean = amplitudes * (amplitudes * values).sum(1, keepdims=True) / np.maximum(totals, 1e-99)[:, None, None]
         return (np.tensordot(over_band, values - (1 - 0.3**0.5) * mean, 1) @ whitening).ravel().view(float)
 
-    live, gains = rays.live, fit.rays.gains * data.phases(rays.places)
-    count, scale = live.sum(), np.broadcast_to(data.widths, live.shape)[live]
+    count, scale = live.sum(), rays.widths(samples)[live]
 
-    def signal(step):
-        places = rays.places.copy()
-        places[live] += step[:count] * scale
-        return weighted(plain_signal(samples, places, gains + np.append(step[count:].view(complex), 0)))
+    def plain(step):
+        moved = places.copy()
+        moved[live] += step[:count] * scale
+        return weighted(plain_signal(samples, moved, true_gains + np.append(step[count:].view(complex), 0)))
 
-    steps = 1e-6 * np.eye(count + 12)
-    jacobian = np.array([signal(step) - signal(-step) for step in steps]).T / 2e-6
-    residual, of_gains = weighted(made) - signal(0 * steps[0]), np.linalg.qr(jacobian[:, count:])[0]
+    def slopes_at(best):
+        return np.array([plain(best + step) - plain(best - step) for step in 1e-6 * np.eye(count + 12)]).T / 2e-6
+
+    best = np.zeros(count + 12)
+    for _ in range(4):
+        best[count:] += np.linalg.lstsq(slopes_at(best)[:, count:], weighted(made) - plain(best))[0]
+    jacobian, residual = slopes_at(best), weighted(made) - plain(best)
+    of_gains = np.linalg.qr(jacobian[:, count:])[0]
     slopes = jacobian[:, :count] - of_gains @ (of_gains.T @ jacobian[:, :count])
-    expected = 2 * slopes.T @ slopes
-    assert fit.information * np.outer(scale, scale) == pytest.approx(expected, abs=1e-7 * expected.max())
-    assert fit.ascent * scale == pytest.approx(
-        2 * residual @ slopes, rel=1e-5, abs=1e-8 * abs(fit.ascent * scale).max()
-    )
-    explained = model.static_energy + model.varying_energy - fit.cost
-    assert explained == pytest.approx(weighted(made) @ weighted(made) - residual @ residual, rel=1e-9)
+    expected, ascent = 2 * slopes.T @ slopes, 2 * residual @ slopes
+    assert point.information * np.outer(scale, scale) == pytest.approx(expected, abs=1e-7 * expected.max())
+    assert point.ascent * scale == pytest.approx(ascent, rel=1e-5, abs=1e-8 * abs(ascent).max())
+    assert point.cost == pytest.approx(residual @ residual, abs=1e-9 * weighted(made) @ weighted(made))
 
 
 def test_a_diffuse_profile_is_recovered():

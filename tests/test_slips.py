@@ -9,7 +9,7 @@ import scipy.io
 
 import jrcup_framework as jf
 from helpers import jrcup, json_lines, small, ue_error
-from slips import VISIBLE, changed, room
+from slips import VISIBLE, changed, room, slip_doubt
 
 AUTO = jf.pipeline("auto")
 SCENARIO = small(
@@ -153,7 +153,7 @@ def test_echoes_that_copy_the_lines_of_sight_are_not_trusted():
 def test_clean_captures_are_not_blamed(echoes):
     for seed in range(15):
         scenario = room(rng := np.random.default_rng(seed), echoes)
-        assert jf.toolkit.slip_doubt(scenario.simulate(seed=rng).link()) == ""
+        assert slip_doubt(scenario.simulate(seed=rng)) == ""
 
 
 def test_check_lists_what_one_link_cannot_show_and_a_survey_picks_among_it(saved):

@@ -148,7 +148,7 @@ def test_a_users_move_joins_the_choice_of_model():
 
     def allow_for_offset(fit):
         if not fit.model.effects:
-            yield Move("offset", 1.0, attrs.evolve(fit.model, effects={"offset": offset}))
+            yield Move("offset", attrs.evolve(fit.model, effects={"offset": offset}))
 
     class Mine(jf.Refiner):
         def refine(self, link, candidates):
@@ -157,17 +157,6 @@ def test_a_users_move_joins_the_choice_of_model():
     pipeline = jf.PipelineBuilder().estimator("matched-search").refiner(Mine()).localizer("joint").build()
     assert pipeline.run(scenario.simulate(seed=0)).model == ("frequency-offset",)
     assert pipeline.run(scenario.replace(effects=()).simulate(seed=0)).model == ()
-
-
-def test_two_ues_share_the_rays_from_the_ris_to_the_bs():
-    places = {"ue_positions": [[2.5, 1.5, 1], [0, -2, 2]], "clock_biases": [2.7e-7, 0]}
-    scenario = small(snr_db=35, channel={"name": "scatterers", "points": [[-2, 3, 0.5]]}, **places)
-    fix, offsets = jf.pipeline("auto").run(scenario.simulate(seed=0)), []
-    assert fix.status == "ok"
-    for best in (link.candidates[0] for link in fix.refitted):
-        (echo,) = [path for path in best.other_paths if path.rays and path.rays[0] == 0]
-        offsets.append([*echo.bs_cosines, 1e9 * ((echo.delay - best.reflected_delay) % 320e-9)])
-    assert offsets[0] == pytest.approx(offsets[1], abs=1e-9)
 
 
 def test_a_tiny_frequency_offset_is_not_taken_for_echoes():

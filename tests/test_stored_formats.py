@@ -53,7 +53,10 @@ def test_results_format_2():
     results = jf.load_results(STORED / "results_2.parquet")
     first = results.summary().iloc[0]
     assert (first["bound_ideal"], first["bound_ignoring"]) == pytest.approx((0.00933, 0.010133), rel=1e-3)
-    assert results.replay(2).fix.model == ("frequency-offset",)
+    # Its pipeline names an estimator that is gone.
+    with pytest.raises(jf.InputError, match="pass it as replay"):
+        results.replay(2)
+    assert results.replay(2, jf.pipeline("auto")).fix.model == ("frequency-offset",)
 
 
 def test_scenario_and_ray_format_1():

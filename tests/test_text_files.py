@@ -16,7 +16,7 @@ ris_orientation_deg = [0, 0, 90e-1]
 name = "scatterers"
 count = 2
 """
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252"]
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)

@@ -1,34 +1,28 @@
 """Where the captures' paths roughly are, before anything is calibrated."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from ..errors import EstimationError
+from ..interfaces import ChannelEstimator, Refiner
 from ..model.capture import Capture
-from ..model.effect import Effect, Factors
 from ..model.fields import Array
 from ..model.layout import Channel
 from ..model.links import LinkMap
+from ..model.path import NO_RIS
 from ..model.setup import Setup
 from ..registry import create
 from ..toolkit.algebra import energy, unit
-from ..toolkit.geometry.evidence import Evidence
-from ..toolkit.geometry.observability import unobservable
-from ..toolkit.objections import has_element_patterns, too_few_measurements
-from ..toolkit.released.free_gains import free_gain_paths
-from ..toolkit.released.paths import PathKind
-from ..toolkit.released.rough_paths import link_paths
-from ..toolkit.search.delays import delay_spectrum
-from ..toolkit.search.phase_reference import phase_reference
-from ..toolkit.search.two_path_search import global_maxima
+from ..toolkit.objections import has_element_patterns
+from ..toolkit.scene.evidence import Evidence
+from ..toolkit.scene.observability import unobservable
+from ..toolkit.select.candidates import rays_of
+from ..toolkit.signal.delays import delay_spectrum
 from ..toolkit.signal.effect_traits import factors_under, labelled
-from ..toolkit.signal.rays import NO_RIS, RayTable
-from ..toolkit.stages.candidates import rays_of
-from ..toolkit.stages.finding import find_paths
-from ..toolkit.stages.refining import refine_paths
 from .hardware import Hardware
 from .observations import LinkState, has_bs_chains, pinned, unknown_chains, with_misfit, without_tolerances
 
@@ -70,7 +64,7 @@ def rough_chains(captures: Sequence[Capture]) -> Array | None:
     """(B, N) the chains' gains from surveyed direct paths, if without them no direction would be found."""
     setup = captures[0].setup
     placed = [own for own in captures if are_told(own.setup, "ue_positions")]
-    if not (placed and has_bs_chains(setup) and _shows_free_gains(setup)):
+    if not (placed and has_bs_chains(setup) and _has_static_part(setup)):
         return None
     gains = np.ones(setup.combiners.shape[::2], complex)
     for bs in range(setup.bs_count):
@@ -92,7 +86,7 @@ def rough_chains(captures: Sequence[Capture]) -> Array | None:
 def is_cluttered(captures: Sequence[Capture], hardware: Hardware) -> bool:
     """Whether most have several static paths, while the RIS's path alone could place a UE."""
     setup = captures[0].setup
-    if not _shows_free_gains(setup):
+    if not _has_static_part(setup):
         return False
     # Only a RIS that cannot show the height is taken to be told it.
     heights = None if min(setup.ris_array.shape) > 1 else np.tile([np.nan, np.nan, 0], (setup.ue_count, 1))
@@ -105,21 +99,19 @@ def is_cluttered(captures: Sequence[Capture], hardware: Hardware) -> bool:
         return False
     votes = []
     for index in spread(len(captures), JUDGES):
-        try:
-            best = free_gain_paths(hardware.corrected(captures[index]).link(), None, _MAX_ECHOES).fits[0]
-        except EstimationError:
-            continue
-        static = np.sort(best.strengths[best.paths.kinds == PathKind.STATIC])
-        votes.append(static[:-1].sum() > _CLUTTER * static[-1])
+        link = hardware.corrected(captures[index]).link()
+        with suppress(EstimationError):
+            found = create(ChannelEstimator, "omp", max_paths=_MAX_ECHOES).estimate(link)
+            static = np.sort([abs(path.gain) ** 2 for path in found.paths if path.ris == NO_RIS] or [0])
+            votes.append(static[:-1].sum() > _CLUTTER * static[-1])
     return 2 * sum(votes) > len(votes)
 
 
 def rough_paths(name: str, capture: Capture, hardware: Hardware) -> Rough:
     """Raises `EstimationError` if no link hears the RIS."""
     setup, samples, links, evidence = capture.setup, capture.samples.copy(), [], []
-    search = _with_free_gains if _shows_free_gains(setup) else _with_nominal_response
     for pair in np.ndindex(setup.bs_count, setup.ue_count):
-        if samples[pair].any() and (found := search(capture, pair, hardware)):
+        if samples[pair].any() and (found := _first_link(capture, pair, hardware)):
             samples[pair] *= np.exp(-1j * found.phases)[:, None, None]
             links.append(found.link)
             evidence.append(found.evidence)
@@ -128,40 +120,21 @@ def rough_paths(name: str, capture: Capture, hardware: Hardware) -> Rough:
     return Rough(name, capture if (samples == capture.samples).all() else Capture(setup, samples), links, evidence)
 
 
-def _shows_free_gains(setup: Setup) -> bool:
-    """Whether the search that needs no model of the RIS takes these antennas. Under swept beams no search could."""
+def _has_static_part(setup: Setup) -> bool:
+    """Whether the antennas are the paper's, with which a path that avoids the RIS is the same in all transmissions."""
     return not (setup.other_antennas or has_element_patterns(setup))
 
 
-def _with_free_gains(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> _Found | None:
-    """Finds the RIS's path whatever its response is. In a surveyed scene it is taken to be there."""
-    link, placed = hardware.corrected(capture).link(*pair), is_placed(capture.setup)
-    best = None if hardware.without_static or too_few_measurements(link.setup) else global_maxima(link)[0]
-    phases = np.zeros(len(link.samples))
-    if not hardware.without_static and (reference := phase_reference(link, best)):
-        link, best, phases = reference.link, next(iter(reference.candidates), None), reference.phases
-    echoes = 0 if hardware.without_static or (best and not best.doubt) else _MAX_ECHOES
-    free = free_gain_paths(link, None if best is None else best.vector, echoes)
-    term, (evidence,), _ = link_paths(link, [], free, Factors.of(link.setup), not placed, not hardware.without_static)
-    if not (term.heard.any() or placed):
-        return None
-    channel, rays = evidence.vectors[0, Channel.TWO_PATHS], RayTable.empty()
-    rays = rays.with_path(NO_RIS, channel[Channel.DIRECT]) if term.direct else rays
-    rays = rays.with_path(0, channel[Channel.REFLECTED]) if term.reflected[0] or placed else rays
-    free_gains = len(rays.kinds) + np.flatnonzero(term.echoes.kinds == PathKind.FREE_GAINS)
-    for place in term.echoes.places:
-        rays = rays.with_path(NO_RIS, place)
-        rays.leads[-1] = False
-    return _Found(LinkState(*pair, rays, channel, free_gains.tolist()), evidence, phases)
-
-
-def _with_nominal_response(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> _Found | None:
+def _first_link(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> _Found | None:
     """By the stages of `auto`, with the chains unknown and with what the nominal response misses taken as noise."""
     setup = capture.setup
     effects = without_tolerances(setup) + (unknown_chains(),) * has_bs_chains(setup)
     link = hardware.corrected(capture, effects, corrections=with_misfit(setup, FIRST_MISFIT)).link(*pair)
-    families = [[create(Effect, own)] for own in _FIRST_EFFECTS]
-    candidates = refine_paths(link, find_paths(link), try_effects=families, max_echoes=_MAX_ECHOES)
+    refiner = create(Refiner, "model-choice", try_effects=_FIRST_EFFECTS, max_echoes=_MAX_ECHOES, leave_out=False)
+    try:
+        candidates = refiner.refine(link, create(ChannelEstimator, "matched-search").estimate(link))
+    except EstimationError:
+        return None
     if not len((rays := rays_of(best := candidates[0])).kinds):
         return None
     drift = factors_under(labelled(best.effects, ()), {}, link.setup).transmissions[pair]

@@ -14,14 +14,14 @@ from ..model.geometry import wrap
 from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.parameters import Parameters
+from ..model.path import NO_RIS
 from ..model.setup import SURVEYED, Setup
 from ..registry import create
 from ..toolkit.algebra import regular_inverse
-from ..toolkit.inference.free_gains import FreeGainLikelihood
-from ..toolkit.inference.path_model import NO_STEP, LinkRays, ModelFit, PathModel
-from ..toolkit.signal.rays import NO_RAY, NO_RIS, RayKind, RayTable
+from ..toolkit.likelihood.path_model import NO_STEP, LinkRays, ModelFit, PathModel
+from ..toolkit.select.starts import in_own_noise
+from ..toolkit.signal.rays import NO_RAY, RayKind, RayTable
 from ..toolkit.signal.samples import whitened
-from ..toolkit.stages.starts import in_own_noise
 from .hardware import Hardware, kept_effects
 
 CHAIN_PRIOR = 0.5
@@ -36,8 +36,6 @@ class LinkState(NamedTuple):
     """The lines of sight that are heard, and the echoes."""
     channel: Array
     """(8,) as it was last measured."""
-    free_gains: Sequence[int] = ()
-    """The rows of the echoes by way of the RIS that have a free gain in each transmission."""
 
     @property
     def direct(self) -> bool:
@@ -115,8 +113,7 @@ def observe(visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool
     implied = LinkMap(setup, visit.pairs).geometry(setup.parameters).parameters[:, Channel.TWO_PATHS]
     links, scatter = [], np.zeros((setup.bs_count, setup.ue_count, Channel.TWO_PATHS.stop))
     for link, own in zip(visit.links, implied, strict=True):
-        weighting = LinkRays.in_white_noise(whitened(capture.link(link.bs, link.ue)), link.rays).likelihood.weighting
-        links.append(LinkRays(FreeGainLikelihood(weighting, np.array(link.free_gains, int)), link.rays))
+        links.append(LinkRays.in_white_noise(whitened(capture.link(link.bs, link.ue)), link.rays))
         scatter[link.bs, link.ue] = wrap(link.channel - own, setup.periods[link.ue])
     scene = setup.parameters.replace(visit.scene | {"channel_scatter": scatter})
     if hardware.chain_gains is None:
@@ -137,8 +134,7 @@ def in_noise_of(found: ModelFit, others: Sequence[ModelFit]) -> list[float]:
     """The cost in nats of each of the `others`, in the noise that `found` leaves."""
     costs = []
     for other in others:
-        links = found.model.with_rays([point.rays for point in other.points]).links
-        costs.append(attrs.evolve(other.model, links=links).fit(NO_STEP).cost)
+        costs.append(other.model.in_noise_of(found.model).fit(NO_STEP).cost)
     return costs
 
 

@@ -13,8 +13,9 @@ from ..model.parameters import Parameters
 from ..model.setup import Setup
 from ..toolkit.algebra import newton_steps
 from ..toolkit.fitting import Fit, Linearisation, fit
-from ..toolkit.geometry.evidence import Evidence
-from ..toolkit.geometry.geometry_fit import GeometryFit, Measured
+from ..toolkit.information import Measured
+from ..toolkit.scene.evidence import Evidence
+from ..toolkit.scene.geometry_fit import GeometryFit
 from .observations import Visit
 from .statistics import excess_variance
 

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from ..model.fields import Array
-from ..model.layout import Channel
+from ..model.layout import Channel, Ray
 from ..model.waves import Accuracy, Waves, band_polynomials
 from ..toolkit.algebra import TINY, energy, unit
-from ..toolkit.inference.path_model import ModelFit
-from ..toolkit.signal.rays import NO_RAY, Ray, RayKind
+from ..toolkit.likelihood.path_model import ModelFit
+from ..toolkit.signal.rays import NO_RAY, RayKind
 from .hardware import Hardware, nominal_profiles, transmission_shares
 from .observations import Visit
 

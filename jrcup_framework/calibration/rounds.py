@@ -14,7 +14,7 @@ from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.parameters import Parameters
 from ..registry import REGISTRY
-from ..toolkit.inference.lines_of_sight import measured_among_echoes
+from ..toolkit.select.lines_of_sight import measured_among_echoes
 from .chains import pool_chains
 from .choice import CrossValidation, Response
 from .first_paths import FIRST_MISFIT, spread

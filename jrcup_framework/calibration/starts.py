@@ -11,16 +11,16 @@ from ..errors import EstimationError, InputError
 from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.fields import Array
 from ..model.geometry import SPEED_OF_LIGHT, rotation_matrix
+from ..model.headings import Sighting, with_headings
 from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.setup import Setup
 from ..toolkit.chance import AMBIGUITY_MARGIN, SURE_NATS
-from ..toolkit.geometry.evidence import Evidence
-from ..toolkit.geometry.geometry_fit import GeometryFit
-from ..toolkit.geometry.headings import Sighting, with_headings
-from ..toolkit.geometry.hypotheses import Hypothesis
-from ..toolkit.geometry.observability import unobservable
-from ..toolkit.geometry.scene_search import scene_hypotheses
+from ..toolkit.scene.evidence import Evidence
+from ..toolkit.scene.geometry_fit import GeometryFit
+from ..toolkit.scene.hypotheses import Hypothesis
+from ..toolkit.scene.observability import unobservable
+from ..toolkit.scene.scene_search import scene_hypotheses
 from .first_paths import JUDGES, Rough, are_told, is_placed, spread
 from .observations import Visit, pinned
 

@@ -2,10 +2,9 @@
 
 import importlib.util
 import inspect
+import os
 import sys
 from typing import Any
-
-import joblib
 
 from ..errors import InputError, unknown_name
 from ..io.files import reading
@@ -13,7 +12,7 @@ from ..registry import registered
 
 
 def worker_count(given: int | None) -> int:
-    return given or min(joblib.cpu_count(), 4)
+    return given or min(os.cpu_count() or 1, 4)
 
 
 def trackers(names: list[str]) -> dict[str, Any]:

@@ -9,19 +9,20 @@ import attrs
 import numpy as np
 
 from ..errors import InputError, JrcupWarning
+from ..interfaces import Check
 from ..model.capture import Capture
 from ..model.fields import Array
 from ..model.fix import Fix, Status
 from ..model.reasons import Doubt
 from ..model.setup import Setup
+from ..model.slips import Reading, Slip, heard_links, mended_by
 from ..pipeline import Pipeline, PipelineBuilder, pipeline
+from ..registry import create
+from ..toolkit.search.first_paths import aligned_link
 from ..toolkit.signal.effect_traits import traits_of
-from ..toolkit.slips.readings import Reading, Slip, known_slips
-from ..toolkit.stages.steadying import steadied
 from .captures import load_capture
 from .description import described
 from .files import PathLike
-from .slip_search import heard_links, hidden_slip, mended_by, shown_slip
 from .truth import load_truth
 
 _MAX_SLIPS = 3
@@ -54,7 +55,7 @@ class OtherReading:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Check:
+class CaptureCheck:
     """What `check_capture` found. `print` shows it."""
 
     file: str
@@ -102,7 +103,7 @@ def _outcome(fix: Fix, error: float | None, *, brief: bool = False) -> str:
     return ", ".join(parts) + f" ({fix.reason})" * bool(fix.reason and not brief)
 
 
-def check_capture(capture: Capture | PathLike) -> Check:
+def check_capture(capture: Capture | PathLike) -> CaptureCheck:
     """Tries the known slips on a capture or its file, and returns what it read and found. It changes neither."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JrcupWarning)
@@ -137,7 +138,7 @@ def check_capture(capture: Capture | PathLike) -> Check:
         slips, others = slips + agreeing[:1], agreeing[1:]
     elif fix.status not in _TRUSTED:
         others.sort(key=lambda own: own.fix.status != Status.OK)
-    return Check(
+    return CaptureCheck(
         file=name,
         read=tuple(described(given)),
         warnings=tuple(notes),
@@ -153,8 +154,9 @@ def _next_slip(capture: Capture, fix: Fix) -> tuple[Slip | None, Fix | None]:
 
     A hidden slip takes its place only if mending that one gives a trusted fix, and mending the shown one does not.
     """
-    shown = shown_slip(capture)
-    hidden = None if fix.status in _TRUSTED else hidden_slip(capture)
+    finder = create(Check, "slips")
+    shown = finder.shown(capture)
+    hidden = None if fix.status in _TRUSTED else finder.hidden(capture)
     if hidden is None:
         return shown, None
     without_shown = None if shown is None else _located(shown.mended(capture))
@@ -169,7 +171,7 @@ def _fits_no_model(fix: Fix) -> bool:
     """Then the readings that fit equally well fit as badly, and are not worth a fix each."""
     best = [link.candidates[0] for link in fix.estimates if link.candidates]
     is_blamed = any(doubt in fix.reason for doubt in _MISFITS)
-    return is_blamed or not any(own.reflected_found or own.other_riss for own in best)
+    return is_blamed or not any(path.ris_cosines is not None for candidate in best for path in candidate.paths)
 
 
 def _unsurveyed(capture: Capture, truth: dict[str, Array]) -> tuple[Capture, dict[str, Array]]:
@@ -242,7 +244,9 @@ def _roughly_located(capture: Capture) -> Fix:
     """Without the unknowns of any declared effect. Where a radio's faults leave `ml` no answer, its search has one."""
     effects = tuple(own for own in capture.setup.effects if not traits_of(own, capture.setup).unknowns)
     capture = attrs.evolve(capture, setup=attrs.evolve(capture.setup, effects=effects))
-    if (fix := _located(capture, pipeline("ml"))).solution is None and any(map(steadied, heard_links(capture))):
+    if (fix := _located(capture, pipeline("ml"))).solution is None and any(
+        aligned_link(link).measured for link in heard_links(capture)
+    ):
         return _located(capture, PipelineBuilder().estimator("matched-search").localizer("joint").build())
     return fix
 
@@ -258,7 +262,7 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
 
     `auto` is dear to run for each, and the lines of sight alone show where each would put the UE.
     """
-    slips = [*(own for own in known_slips(capture.setup) if not own.shows_in), *_unit_slips(capture.setup)]
+    slips = [*create(Check, "slips").unseen(capture.setup), *_unit_slips(capture.setup)]
     readings = list(mended_by(capture, slips))
     others = [_other_reading(*own, _roughly_located, truth) for own in readings]
     if truth:

@@ -1,6 +1,5 @@
 """What every reader and writer needs: plain errors, decoding, size limits and atomic writes."""
 
-import codecs
 import math
 import os
 import uuid
@@ -9,18 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import webencodings
+
 from ..errors import InputError
 from ..model.fields import MAX_VALUES, checked_array
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_TEXT_BYTES = 2**28
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def local_path(path: PathLike) -> Path:
@@ -44,17 +38,13 @@ def reading(path: PathLike) -> Iterator[Path]:
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, or in UTF-16 or UTF-32, with any line ends as `\\n`."""
+    """The text of a file in UTF-8, or in UTF-16 with its byte-order mark, with any line ends as `\\n`."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"the file is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; split it")
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:64].count(0) > len(raw[:64]) / 3:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
     # Keys and numbers are ASCII, so a legacy code page can only affect comments and titles.
-    text = raw.decode(encoding, errors="replace")
+    text, _ = webencodings.decode(path.read_bytes(), "utf-8")
     if "\0" in text:
-        raise InputError("this is not a text file; save it as UTF-8 text")
+        raise InputError("this is not UTF-8 text, nor UTF-16 with a byte-order mark; save it as UTF-8 text")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

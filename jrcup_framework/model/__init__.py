@@ -16,16 +16,23 @@ from .geometry import (
     wrap,
 )
 from .kinematics import process_noise_field, white_acceleration
-from .layout import Channel, Facing, LinkScene, Place
+from .layout import Channel, Facing, LinkScene, Ray
 from .links import LinkMap
-from .motion import doppler_shifts
+from .motion import doppler_phases, doppler_shifts
+from .outliers import without_outliers
+from .path import NO_RIS
 from .patterns import PatternTable
 from .propagation import amplification, free_space_gain
-from .receiver import Distortion
+from .receiver import OF_BSS, RECEIVER_GAINS, Distortion, has_chain_factors
+from .slips import Reading, Slip, heard_links, mended_by
 from .spherical_waves import SphericalWaves
+from .triangle import Triangle, closed_form_scenes
 from .waves import Accuracy, Waves
 
 __all__ = [
+    "NO_RIS",
+    "OF_BSS",
+    "RECEIVER_GAINS",
     "SPEED_OF_LIGHT",
     "Accuracy",
     "AnyArray",
@@ -40,26 +47,35 @@ __all__ = [
     "LinkMap",
     "LinkScene",
     "PatternTable",
-    "Place",
     "PlanarArray",
+    "Ray",
+    "Reading",
+    "Slip",
     "SphericalWaves",
+    "Triangle",
     "Waves",
     "amplification",
     "array_field",
     "azimuth_elevation",
     "box_field",
+    "closed_form_scenes",
     "counts_field",
+    "doppler_phases",
     "doppler_shifts",
     "euler_angles",
     "euler_axes",
     "flag_field",
     "free_space_gain",
+    "has_chain_factors",
+    "heard_links",
     "link_geometry",
+    "mended_by",
     "nearest_phases",
     "number_field",
     "process_noise_field",
     "rotation_matrix",
     "unit_vector",
     "white_acceleration",
+    "without_outliers",
     "wrap",
 ]

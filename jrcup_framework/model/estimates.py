@@ -1,7 +1,7 @@
 """What the estimators and refiners say about one link."""
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cached_property
 from typing import Any, Self
 
 import attrs
@@ -9,196 +9,92 @@ import numpy as np
 
 from ..errors import InputError
 from .effect import Effect
-from .fields import Array, array_field, as_tuple, checked_array, converted_field, flag_field, number_field
+from .fields import Array, array_field, as_tuple, checked_array, number_field
 from .layout import Channel
 from .outliers import Outliers
+from .path import NO_RIS, Path
+
+_VIEWS = {
+    "direct_cosines": (NO_RIS, "bs_cosines"),
+    "direct_delay": (NO_RIS, "delay"),
+    "direct_gain": (NO_RIS, "gain"),
+    "direct_doppler": (NO_RIS, "doppler"),
+    "direct_ue_cosines": (NO_RIS, "ue_cosines"),
+    "reflected_cosines": (0, "bs_cosines"),
+    "reflected_delay": (0, "delay"),
+    "reflected_gain": (0, "gain"),
+    "reflected_doppler": (0, "doppler"),
+    "reflected_ue_cosines": (0, "ue_cosines"),
+    "ris_cosines": (0, "ris_cosines"),
+    "arrival_cosines": (0, "arrival_cosines"),
+    "ue_range": (0, "ue_range"),
+}
+"""The paper's names for what the direct path and the first RIS's straight path hold: the RIS, and the field."""
+_ABSENT = Path(delay=0, bs_cosines=(0, 0), ris_cosines=(0, 0))
+"""What a view shows of a path that was not found."""
 
 
-class _Information(np.ndarray):
-    """An information matrix that remembers which `vector` it was first stated for."""
+def _view(name: str) -> Any:
+    ris, field = _VIEWS[name]
 
-    stated_for: Array | None = None
+    def value(estimate: "ChannelEstimate") -> Any:
+        given = getattr(estimate.straight_paths.get(ris, _ABSENT), field)
+        return getattr(_ABSENT, field) if given is None else given
 
-    def __array_wrap__(self, result: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return np.asarray(result)[()] if return_scalar else np.asarray(result)
-
-
-def _information(value: Any, name: str) -> Array:
-    is_stated = getattr(value, "stated_for", None) is not None
-    return value if is_stated else checked_array(value, name, ("n", "n")).view(_Information)
+    path = "the direct path" if ris == NO_RIS else "the first RIS's straight path"
+    return property(value, doc=f"`Path.{field}` of {path}.")
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Path:
-    """One path of a link: its delay, and whatever else the link can measure of it."""
-
-    bs_cosines: Array | None = array_field((2,), None)
-    """Its direction at the BS, or None where that was not measured, as with one antenna.
-
-    For an array that is not flat, this and `ue_cosines` hold the azimuth and the elevation in rad.
-    """
-    delay: float = number_field()
-    """The path's delay in s, clock bias included."""
-    ris_cosines: Array | None = array_field((2,), None)
-    """(2,) `ϑ`, the sum of the path's two directions at a RIS; None for a path that touches none."""
-    gain: complex = attrs.field(default=0j, converter=complex)
-    """The path's complex amplitude, in the scale of the samples."""
-    ris_index: int = number_field(0, whole=True, at_least=0)
-    """The RIS that the path touches, counted from 0."""
-    ue_range: float | None = number_field(None, above=0)
-    """The UE's distance from the RIS in m, where the wave is curved enough to show it."""
-    arrival_cosines: Array | None = array_field((2,), None)
-    """(2,) the UE's direction at the RIS, where mutual coupling tells it apart from the sum `ϑ`."""
-    line_of_sight: bool = flag_field(False)
-    """Marks the direct path, or a RIS's straight one. Where none is marked, the earliest is taken."""
-    rays: tuple[int, int] | None = None
-    """For an echo by way of a RIS: numbers for its ray from the UE and its ray to the BS, with 0 for a line of sight.
-
-    Paths with the same number share that ray.
-    """
-    curvatures: Array | None = array_field((3,), None)
-    """For an echo of curved waves, in 1/m: at the BS, as it leaves the RIS, and as it reaches the RIS."""
-    doppler: float | None = number_field(None)
-    """Its shift in Hz, or in turns a transmission where the set-up gives no times. None for a path that stands still.
-
-    The oscillator's offset adds to all paths alike, so only the differences within a link tell of motion.
-    """
-    ue_cosines: Array | None = array_field((2,), None)
-    """(2,) the path's direction at a UE that has an array: towards the BS, the RIS or the echo's scatterer."""
-
-    def __attrs_post_init__(self) -> None:
-        if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):
-            raise InputError("ris_index, ue_range and arrival_cosines are for a RIS's path; give ris_cosines too")
-
-
-@attrs.frozen(kw_only=True, eq=False)
+@attrs.frozen(kw_only=True, eq=False, init=False)
 class ChannelEstimate:
-    """One candidate for a link's paths. `from_paths` makes one in any deployment, and `paths` lists them.
+    """One candidate for a link's paths. `from_paths` makes one in any deployment.
 
-    The first five fields are the paper's eight numbers: the direct path, and the one straight by way of the first RIS.
-    Cosines are the local y and z components of the unit vector towards the source. Delays (s) include the clock bias.
+    The paper's eight numbers are a view of its lines of sight: `direct_cosines`, `direct_delay`, `reflected_cosines`,
+    `reflected_delay` and `ris_cosines`. They may be given in place of `paths`, or beside them to change a path.
     """
 
-    direct_cosines: Array = array_field((2,))
-    """(2,) the direct path's direction at the BS."""
-    direct_delay: float = number_field()
-    """The direct path's delay in s."""
-    reflected_cosines: Array = array_field((2,))
-    """(2,) the RIS's direction at the BS."""
-    reflected_delay: float = number_field()
-    """The delay in s of the path by way of the RIS."""
-    ris_cosines: Array = array_field((2,))
-    """(2,) `ϑ`: the sum of the cosines of the UE and the BS, seen from the RIS."""
-    arrival_cosines: Array | None = array_field((2,), None)
-    """(2,) the UE's direction at the RIS, where mutual coupling tells it apart from the sum `ϑ`."""
-    information: Array | None = converted_field(_information, None)
+    paths: tuple[Path, ...] = ()
+    """All paths that were found: the direct path, each RIS's straight path, and then the echoes."""
+    information: Array | None = array_field(("n", "n"), None)
     """The inverse covariance of `vector`. Whoever moves a candidate must state it anew, or set it to None."""
     log_likelihood: float = number_field(0.0)
     """How well the candidate fits, in nats, up to a constant shared by the candidates of one link."""
-    direct_found: bool = True
-    """False where the direct path is absent or lost in the noise, so that its parameters mean nothing."""
-    reflected_found: bool = True
-    """False where the RIS's path is absent or lost in the noise, so that its parameters mean nothing."""
     doubt: str = ""
     """Why `information` cannot be trusted, as a `Doubt` or in any other words. Empty when it can."""
-    other_paths: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
-    """The echoes, each as a `Path`."""
-    other_riss: tuple[Path, ...] = attrs.field(default=(), converter=as_tuple)
-    """The straight path by way of each further RIS that is heard."""
-    ue_range: float | None = number_field(None, above=0)
-    """The UE's distance from the first RIS in m, where the wave is curved enough to show it."""
-    has_directions: bool = True
-    """False where the directions at the BS were not measured, so that their cosines mean nothing."""
-    direct_gain: complex = 0j
-    """The direct path's complex amplitude, in the scale of the samples."""
-    reflected_gain: complex = 0j
-    """The complex amplitude of the RIS's path, in the scale of the samples."""
-    direct_doppler: float | None = number_field(None)
-    """The direct path's shift, in the unit of `Path.doppler`. None if it stands still."""
-    reflected_doppler: float | None = number_field(None)
-    """The shift of the RIS's path, in the unit of `Path.doppler`. None if it stands still."""
-    direct_ue_cosines: Array | None = array_field((2,), None)
-    """(2,) the BS's direction at a UE that has an array."""
-    reflected_ue_cosines: Array | None = array_field((2,), None)
-    """(2,) the RIS's direction at a UE that has an array."""
     effects: tuple[Effect, ...] = attrs.field(default=(), converter=as_tuple)
     """The effects that the paths were fitted under, with their fitted `values`. The declared ones come first."""
     outliers: Outliers = attrs.field(default=Outliers(), validator=attrs.validators.instance_of(Outliers))
     """What was left out of the link's samples. The built-in localizers leave it out too, and name it."""
+    stated: tuple[Array, Array] | None = attrs.field(default=None, repr=False)
+    """`information`, and the `vector` that it was first stated for. It is set for you."""
+
+    direct_cosines = _view("direct_cosines")
+    direct_delay = _view("direct_delay")
+    direct_gain = _view("direct_gain")
+    direct_doppler = _view("direct_doppler")
+    direct_ue_cosines = _view("direct_ue_cosines")
+    reflected_cosines = _view("reflected_cosines")
+    reflected_delay = _view("reflected_delay")
+    reflected_gain = _view("reflected_gain")
+    reflected_doppler = _view("reflected_doppler")
+    reflected_ue_cosines = _view("reflected_ue_cosines")
+    ris_cosines = _view("ris_cosines")
+    arrival_cosines = _view("arrival_cosines")
+    ue_range = _view("ue_range")
+
+    def __init__(self, *, paths: Iterable[Path] = (), **fields: Any) -> None:
+        views = {name: fields.pop(name) for name in _VIEWS.keys() & fields.keys()}
+        self.__attrs_init__(paths=_in_order(_with_views(list(paths), views, "stated" in fields)), **fields)  # type: ignore[attr-defined]
 
     def __attrs_post_init__(self) -> None:
         if self.information is None:
+            object.__setattr__(self, "stated", None)
             return
-        if self.information.shape != (size := len(vector := self.vector), size):
+        size = len(self.vector)
+        if self.information.shape != (size, size):
             raise InputError(f"information must have shape ({size}, {size}), not {self.information.shape}")
-        if self.information_at is None:
-            self.information.stated_for = vector  # type: ignore[attr-defined]
-
-    @property
-    def information_at(self) -> Array | None:
-        """The `vector` that `information` was first stated for."""
-        return getattr(self.information, "stated_for", None)
-
-    @property
-    def vector(self) -> Array:
-        """(8,) the first five fields in their order.
-
-        Then follow, where they are given, `arrival_cosines`, `1 / ue_range` and `reflected_ue_cosines`; for each of
-        `other_riss` its cosines at the BS, its delay, `ϑ`, and those three again; and `direct_ue_cosines`.
-        """
-        direct, reflected = self.direct_cosines.tolist(), self.reflected_cosines.tolist()
-        values = [
-            *direct,
-            self.direct_delay,
-            *reflected,
-            self.reflected_delay,
-            *self.ris_cosines.tolist(),
-            *_close_up(self, self.reflected_ue_cosines),
-        ]
-        for path in self.other_riss:
-            values += [*_direction(path), path.delay, *np.asarray(path.ris_cosines), *_close_up(path, path.ue_cosines)]
-        return np.array(values + _listed(self.direct_ue_cosines))
-
-    @property
-    def entries(self) -> tuple[Array, Array]:
-        """For each entry of `vector`: the RIS that it belongs to, and which entry of `jf.model.Channel` it is."""
-        paths: list[tuple[int, Any, Any]] = [(0, self, self.reflected_ue_cosines)]
-        paths += [(path.ris_index, path, path.ue_cosines) for path in self.other_riss]
-        given = (
-            (ris, own.arrival_cosines is not None, bool(own.ue_range), at_ue is not None) for ris, own, at_ue in paths
-        )
-        return _entries(tuple(given), self.direct_ue_cosines is not None)
-
-    @property
-    def paths(self) -> tuple[Path, ...]:
-        """All paths that were found: the direct path, each RIS's straight path, and then the echoes."""
-        at_bs = (self.direct_cosines, self.reflected_cosines) if self.has_directions else (None, None)
-        direct = Path(
-            bs_cosines=at_bs[0],
-            delay=self.direct_delay,
-            gain=self.direct_gain,
-            doppler=self.direct_doppler,
-            ue_cosines=self.direct_ue_cosines,
-            line_of_sight=True,
-        )
-        reflected = Path(
-            bs_cosines=at_bs[1],
-            delay=self.reflected_delay,
-            ris_cosines=self.ris_cosines,
-            gain=self.reflected_gain,
-            doppler=self.reflected_doppler,
-            ue_cosines=self.reflected_ue_cosines,
-            ue_range=self.ue_range,
-            arrival_cosines=self.arrival_cosines,
-            line_of_sight=True,
-        )
-        return *[direct] * self.direct_found, *[reflected] * self.reflected_found, *self.other_riss, *self.other_paths
-
-    @property
-    def moves(self) -> bool:
-        """Whether any of its paths has a Doppler shift."""
-        others = (path.doppler for path in (*self.other_riss, *self.other_paths))
-        return any(own is not None for own in (self.direct_doppler, self.reflected_doppler, *others))
+        if self.stated is None or not np.array_equal(self.stated[0], self.information):
+            object.__setattr__(self, "stated", (self.information, self.vector))
 
     @classmethod
     def from_paths(cls, paths: Iterable[Path], **fields: Any) -> Self:
@@ -210,74 +106,128 @@ class ChannelEstimate:
         paths = list(paths)
         if not paths or not all(isinstance(path, Path) for path in paths):
             raise InputError("from_paths needs a list of jf.Path; where there is none, raise jf.EstimationError")
-        straight: dict[int | None, Path] = {}
+        straight: dict[int, Path] = {}
         for path in sorted(paths, key=lambda path: (not path.line_of_sight, path.delay)):
-            straight.setdefault(None if path.ris_cosines is None else path.ris_index, path)
-        echoes = [path for path in paths if not any(path is own for own in straight.values())]
-        absent = Path(delay=0, ris_cosines=np.zeros(2))
-        direct, reflected = straight.get(None, absent), straight.get(0, absent)
-        own: dict[str, Any] = {
-            "direct_cosines": _direction(direct),
-            "direct_delay": direct.delay,
-            "direct_gain": direct.gain,
-            "direct_doppler": direct.doppler,
-            "direct_ue_cosines": direct.ue_cosines,
-            "direct_found": direct is not absent,
-            "reflected_cosines": _direction(reflected),
-            "reflected_delay": reflected.delay,
-            "reflected_gain": reflected.gain,
-            "reflected_doppler": reflected.doppler,
-            "reflected_ue_cosines": reflected.ue_cosines,
-            "reflected_found": reflected is not absent,
-            "ris_cosines": reflected.ris_cosines,
-            "arrival_cosines": reflected.arrival_cosines,
-            "ue_range": reflected.ue_range,
-            "other_riss": [attrs.evolve(straight[ris], line_of_sight=True) for ris in sorted(filter(None, straight))],
-            "other_paths": echoes,
-            "has_directions": all(path.bs_cosines is not None for path in straight.values()),
-        }
-        return cls(**(own | fields))
+            straight.setdefault(path.ris, path)
+        return cls(paths=[_marked(path, path is straight[path.ris]) for path in paths], **fields)
 
     @classmethod
     def from_vector(cls, vector: Any, **fields: Any) -> Self:
         """The candidate whose `vector` this is; `fields` sets the optional fields."""
         if len(vector) not in (8, 10):
             raise InputError(f"a vector of channel parameters has 8 or 10 entries, not {len(vector)}")
-        return cls(
-            direct_cosines=vector[Channel.DIRECT_COSINES],
-            direct_delay=vector[Channel.DIRECT_DELAY],
-            reflected_cosines=vector[Channel.REFLECTED_COSINES],
-            reflected_delay=vector[Channel.REFLECTED_DELAY],
-            ris_cosines=vector[Channel.RIS_COSINES],
-            arrival_cosines=vector[Channel.ARRIVAL_COSINES] if len(vector) == 10 else None,
-            **fields,
-        )
+        return cls(paths=two_paths(vector), **fields)
+
+    @cached_property
+    def straight_paths(self) -> dict[int, Path]:
+        """The lines of sight that were found, by the RIS that they touch. The direct path is under −1."""
+        return {path.ris: path for path in self.paths if path.line_of_sight}
+
+    @property
+    def other_paths(self) -> tuple[Path, ...]:
+        """The echoes."""
+        return self.paths[len(self.straight_paths) :]
+
+    @property
+    def direct_found(self) -> bool:
+        """False where the direct path is absent or lost in the noise. Its numbers are then 0."""
+        return NO_RIS in self.straight_paths
+
+    @property
+    def reflected_found(self) -> bool:
+        """False where the first RIS's path is absent or lost in the noise. Its numbers are then 0."""
+        return 0 in self.straight_paths
+
+    @property
+    def has_directions(self) -> bool:
+        """False where the directions at the BS were not measured. Their cosines are then 0."""
+        return all(path.bs_cosines is not None for path in self.straight_paths.values())
+
+    @property
+    def moves(self) -> bool:
+        """Whether any of its paths has a Doppler shift."""
+        return any(path.doppler is not None for path in self.paths)
+
+    @property
+    def vector(self) -> Array:
+        """(8,) the paper's eight numbers, in the order of `jf.model.Channel`.
+
+        Then follow, where they are given, `arrival_cosines`, `1 / ue_range` and `reflected_ue_cosines`; for each
+        further RIS's straight path its cosines at the BS, its delay, `ϑ`, and those three again; and
+        `direct_ue_cosines`.
+        """
+        return self._numbers[0]
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        """For each entry of `vector`: the RIS that it belongs to, and which entry of `jf.model.Channel` it is."""
+        return self._numbers[1:]
+
+    @cached_property
+    def _numbers(self) -> tuple[Array, Array, Array]:
+        direct = self.straight_paths.get(NO_RIS, _ABSENT)
+        groups = [(0, Channel.DIRECT.start, _at_bs(direct))]
+        for ris in sorted({0, *self.straight_paths} - {NO_RIS}):
+            path = self.straight_paths.get(ris, _ABSENT)
+            groups += [
+                (ris, Channel.REFLECTED.start, _at_bs(path) + _listed(path.ris_cosines)),
+                (ris, Channel.ARRIVAL_COSINES.start, _listed(path.arrival_cosines)),
+                (ris, Channel.INCOMING_CURVATURE, [1 / path.ue_range] if path.ue_range else []),
+                (ris, Channel.REFLECTED_UE_COSINES.start, _listed(path.ue_cosines)),
+            ]
+        groups.append((0, Channel.DIRECT_UE_COSINES.start, _listed(direct.ue_cosines)))
+        rows = [(value, ris, entry) for ris, first, values in groups for entry, value in enumerate(values, first)]
+        values, riss, entries = map(np.array, zip(*rows, strict=True))
+        return checked_array(values, "vector", None), riss, entries
 
 
-@cache
-def _entries(riss: tuple[tuple[int, bool, bool, bool], ...], direct_at_ue: bool) -> tuple[Array, Array]:
-    entries = [(0, entry) for entry in np.r_[Channel.DIRECT]]
-    for ris, has_arrival, has_range, at_ue in riss:
-        own = np.r_[Channel.REFLECTED.start : (Channel.ARRIVAL_COSINES if has_arrival else Channel.REFLECTED).stop]
-        entries += [(ris, entry) for entry in [*own, *[Channel.INCOMING_CURVATURE] * has_range]]
-        entries += [(ris, entry) for entry in np.r_[Channel.REFLECTED_UE_COSINES]] * at_ue
-    entries += [(0, entry) for entry in np.r_[Channel.DIRECT_UE_COSINES]] * direct_at_ue
-    table = np.transpose(entries)
-    table.flags.writeable = False
-    return table[0], table[1]
-
-
-def _direction(path: Path) -> Array:
-    return np.zeros(2) if path.bs_cosines is None else path.bs_cosines
+def two_paths(vector: Any) -> tuple[Path, Path]:
+    """The direct path and the first RIS's, from 8 or 10 channel parameters."""
+    direct = Path(bs_cosines=vector[Channel.DIRECT_COSINES], delay=vector[Channel.DIRECT_DELAY], line_of_sight=True)
+    reflected = Path(
+        bs_cosines=vector[Channel.REFLECTED_COSINES],
+        delay=vector[Channel.REFLECTED_DELAY],
+        ris_cosines=vector[Channel.RIS_COSINES],
+        arrival_cosines=vector[Channel.ARRIVAL_COSINES] if len(vector) == 10 else None,
+        line_of_sight=True,
+    )
+    return direct, reflected
 
 
 def _listed(cosines: Array | None) -> list[float]:
     return [] if cosines is None else cosines.tolist()
 
 
-def _close_up(path: Path | ChannelEstimate, at_ue: Array | None) -> list[float]:
-    """What coupling, curved waves and an array at the UE add to a RIS's path."""
-    return _listed(path.arrival_cosines) + ([1 / path.ue_range] if path.ue_range else []) + _listed(at_ue)
+def _at_bs(path: Path) -> list[float]:
+    return [*(_listed(path.bs_cosines) or (0.0, 0.0)), path.delay]
+
+
+def _marked(path: Path, line_of_sight: bool) -> Path:
+    return path if path.line_of_sight == line_of_sight else attrs.evolve(path, line_of_sight=line_of_sight)
+
+
+def _with_views(paths: list[Path], views: dict[str, Any], is_a_change: bool) -> list[Path]:
+    """The paths, with the lines of sight made or changed as the paper's names say."""
+    for ris in {_VIEWS[name][0] for name in views}:
+        fields = {_VIEWS[name][1]: value for name, value in views.items() if _VIEWS[name][0] == ris}
+        held = next((path for path in paths if path.line_of_sight and path.ris == ris), None)
+        if held is None and ("delay" not in fields or (ris != NO_RIS and "ris_cosines" not in fields)):
+            if is_a_change and "delay" not in fields:
+                # `attrs.evolve` may name a path that was not found.
+                continue
+            raise InputError("a direct path needs direct_delay, and a RIS's path reflected_delay and ris_cosines")
+        changed = Path(line_of_sight=True, **fields) if held is None else attrs.evolve(held, **fields)
+        paths = [changed, *(path for path in paths if path is not held)]
+    return paths
+
+
+def _in_order(paths: list[Path]) -> tuple[Path, ...]:
+    if not all(isinstance(path, Path) for path in paths):
+        raise InputError("paths must be a list of jf.Path")
+    straight = sorted((path for path in paths if path.line_of_sight), key=lambda path: path.ris)
+    if len({path.ris for path in straight}) < len(straight):
+        raise InputError("paths marks two lines of sight for one RIS, or two direct paths; mark one")
+    return *straight, *(path for path in paths if not path.line_of_sight)
 
 
 @attrs.frozen(eq=False)

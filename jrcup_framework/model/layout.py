@@ -19,7 +19,7 @@ class Channel:
     RIS_COSINES: Final = slice(6, 8)
     ARRIVAL_COSINES: Final = slice(8, 10)
     DIRECT_CURVATURE, OUTGOING_CURVATURE, INCOMING_CURVATURE, ROLL = range(10, 14)
-    """What curved waves add: the inverse lengths from UE to BS, RIS to BS and UE to RIS, and `Place.ROLL`."""
+    """What curved waves add: the inverse lengths from UE to BS, RIS to BS and UE to RIS, and `Ray.ROLL`."""
     CURVED_SIZE: Final = 14
     DIRECT_UE_COSINES: Final = slice(14, 16)
     REFLECTED_UE_COSINES: Final = slice(16, 18)
@@ -47,27 +47,34 @@ CURVED_PERIODS: Final = np.where(IS_ROLL, math.tau, 1e6)
 """What each channel parameter is known modulo, unless the set-up says otherwise. No curvature in 1/m comes near it."""
 
 
-class Place:
-    """Entries of one path's row in `Paths.places`."""
+class Ray:
+    """Entries of a *place*: one ray's row in `RayTable.places`. A path's place is the sum over its rays."""
 
     BS_COSINES: Final = slice(0, 2)
     DELAY: Final = 2
     RIS_COSINES: Final = slice(3, 5)
-    ARRIVAL_COSINES: Final = slice(5, 7)
-    BS_CURVATURE: Final = 7
-    """The inverse distance, in 1/m, from which the wave reaches the BS."""
-    RIS_CURVATURE: Final = 8
-    """The inverse distance, in 1/m, from which the wave reaches the RIS."""
-    ROLL: Final = 9
-    """How far the RIS is turned against the BS, about the line between them, in rad."""
-    RIS_INDEX: Final = 10
-    """Which RIS the path goes by. It is never fitted."""
+    """The ray's own direction at the RIS. A path's `ϑ` is the sum over its two rays."""
+    BS_CURVATURE: Final = 5
+    RIS_CURVATURE: Final = 6
+    """The inverse distance, in 1/m, to where the wave seems to start or end, from the BS and from the RIS."""
+    ROLL: Final = 7
+    """How far the RIS is turned against the BS, about the straight ray between them, in rad.
+
+    For a straight ray from a UE's array, it is that array's turn against the far one.
+    """
+    DOPPLER: Final = 8
+    """The ray's shift, as `Path.doppler`. With exactly 0 the ray stands still, and its shift is no unknown."""
+    UE_COSINES: Final = slice(9, 11)
+    """The direction of a static or an inbound ray at the UE's array."""
     SIZE: Final = 11
+    GAIN: Final = 11
+    """The log of the ray's gain, where it follows the place as one more unknown."""
 
     AT_BS: Final = slice(0, 3)
     PLANE: Final = slice(0, 5)
-    """All that plane waves on an uncoupled RIS show."""
-    DIRECTIONS: Final = slice(0, 7)
+    """All that plane waves show."""
+    CURVED: Final = slice(5, 8)
+    """What curved waves add."""
 
 
 class LinkScene:

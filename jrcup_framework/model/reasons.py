@@ -52,8 +52,9 @@ class Doubt(enum.StrEnum):
         "a wrong order or spacing of the subcarriers, wrong pilots or an uncalibrated filter are likely, as several "
         "echoes come the very same way as a line of sight; run jrcup check"
     )
-    FILTER_AMONG_ECHOES = (
-        "with one antenna, the filter that was found could hide a direct path just before an echo; calibrate the filter"
+    RIVAL_MODELS = (
+        "two causes, such as a filter and echoes, explain the samples equally well but put the paths elsewhere; "
+        "declare or calibrate the radio's faults"
     )
     UNEXPLAINED = (
         "wrong RIS profiles or a wrong combiner are likely, as no model that was tried explains the samples; "

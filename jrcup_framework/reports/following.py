@@ -19,7 +19,7 @@ from ..pipeline import Pipeline
 from ..registry import create
 from ..studies.running import progress_bar
 from ..studies.sources import capture_files
-from ..toolkit.inference.verdict import amended
+from ..toolkit.scene.verdict import amended
 from ..toolkit.tracking.observation import Observation
 from ..tracking import Observer, tracked
 from .track import Track

@@ -4,18 +4,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from pylatexenc.latexencode import unicode_to_latex
+
 from .lettering import TITLES, axis_title
 from .tables import Table, bound_titles, label, number, share
 
 if TYPE_CHECKING:
     from .results import Results
 
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {"\\": r"$\backslash$", "~": r"\~{}", "^": r"\^{}", "<": "$<$", ">": "$>$", "|": "$|$", "…": r"\dots{}"}
-    | {'"': "''", "`": r"\`{}", "λ": r"$\lambda$", "ϑ": r"$\vartheta$", "°": r"$^\circ$", "−": "$-$"}
-    | {"²": "$^2$", "Ω": r"$\Omega$", "×": r"$\times$"}
-)
 _HEADING_LETTERS, _CELL_LETTERS = 7, 12
 """Longer text is set in several lines."""
 _MAX_ROWS, _MAX_COLUMNS = 36, 7
@@ -45,11 +41,17 @@ def _line(cells: Sequence[str], letters: int, text_columns: int) -> str:
 def _cell(text: str, letters: int, side: str) -> str:
     # The braces keep a `[` or a `*` from being read as an argument of the line break before it.
     lines = [
-        "{" + line.translate(_LATEX).replace("--", "-{}-").replace("–", "--") + "}"
+        "{" + _escaped(line) + "}"
         for line in textwrap.wrap(" ".join(text.split()), letters, break_long_words=False) or [""]
     ]
     stacked = r"\\".join(lines)
     return lines[0] if len(lines) == 1 else rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
+
+
+def _escaped(text: str) -> str:
+    # LaTeX's default fonts set `|` as a dash, and join two hyphens into one.
+    latex = unicode_to_latex(text, unknown_char_warning=False)
+    return str(latex).replace("|", "$|$").replace("--", "-{}-")
 
 
 def summary_table(results: "Results", quantity: str) -> str:

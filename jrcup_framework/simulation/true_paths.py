@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..model.estimates import Path
 from ..model.layout import Channel
 from ..model.links import LinkMap
+from ..model.path import Path
 from .knowledge import true_factors
 from .scenario import Scenario
 

@@ -1,7 +1,7 @@
 """Labelled captures, for those who train an estimator."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..simulation.scenario import Scenario
@@ -16,11 +16,22 @@ _BATCH = 8
 class _Drawer(NamedTuple):
     source: Simulated
 
-    def run(self, seeds: Sequence[int]) -> list[Example]:
-        with on_one_thread():
-            return [
-                Example(draw.capture, draw.truth.scene) for draw in (self.source.draw(None, seed) for seed in seeds)
-            ]
+    def rows(self, seeds: Sequence[int], started: Any) -> Iterator[Example | InputError]:
+        """As a worker asks for them. An error is handed to the reader's process."""
+        for seed in seeds:
+            try:
+                with on_one_thread():
+                    draw = self.source.draw(None, seed)
+            except InputError as error:
+                yield error
+            else:
+                yield Example(draw.capture, draw.truth.scene)
+
+
+def _checked(row: Any) -> Example:
+    if not isinstance(row, Example):
+        raise row if isinstance(row, InputError) else InputError("a worker died while it drew a capture")
+    return row
 
 
 def dataset(
@@ -40,6 +51,4 @@ def dataset(
     check_against(redraw := checked(redraw), scenario, [])
     seeds = range(first_seed(seed), first_seed(seed) + count)
     batches = (seeds[start : start + _BATCH] for start in range(0, count, _BATCH))
-    return (
-        example for batch in in_order(_Drawer(Simulated(scenario, {}, redraw)), batches, workers) for example in batch
-    )
+    return map(_checked, in_order(_Drawer(Simulated(scenario, {}, redraw)), batches, workers))

@@ -1,19 +1,16 @@
 """Runs chunks in this process, on local workers or on a Dask cluster, yielding each as it finishes."""
 
 import numbers
-import os
-import threading
-import time
-import warnings
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import cache
-from itertools import islice
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain, islice
 from typing import Any, TypeAlias
 
-from ..errors import InputError, JrcupWarning
+from ..errors import InputError
 from .cluster import on_dask
-from .payload import Payload, pack, unpack
+from .payload import pack
 from .supervisor import Job, Supervisor
 from .trials import Chunk, PointRunner, Rows
 
@@ -25,19 +22,18 @@ def check_workers(workers: Any) -> None:
         raise InputError(f"workers must be a whole number from 1, not {workers!r}")
 
 
-def in_order(runner: Any, tasks: Iterable[Any], workers: int) -> Iterator[Any]:
-    """`runner.run(task)` for each. Workers get a few at a time, so that they cannot outrun a slow reader."""
-    if workers == 1:
-        yield from map(runner.run, tasks)
-        return
-    from joblib import Parallel, delayed, parallel_config
+def in_order(runner: Any, batches: Iterable[Sequence[Any]], workers: int) -> Iterator[Any]:
+    """All that `runner.rows(batch, None)` yields.
 
-    payload, pending = pack(runner), iter(tasks)
-    with parallel_config("loky", inner_max_num_threads=1):
-        parallel = Parallel(workers, batch_size=1)
-    with parallel:
+    Workers get a few at a time, so that they cannot outrun the reader.
+    """
+    if workers == 1:
+        yield from chain.from_iterable(runner.rows(batch, None) for batch in batches)
+        return
+    job, pending = Job(pack(runner), {}, None), iter(batches)
+    with _local_workers(workers) as (supervisor, threads):
         while some := list(islice(pending, 2 * workers)):
-            yield from parallel(delayed(_run)(payload, task, os.getpid()) for task in some)
+            yield from chain.from_iterable(threads.map(partial(supervisor.rows, job), some))
 
 
 def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: int, client: Any) -> Finished:
@@ -54,32 +50,17 @@ def _job(runner: PointRunner) -> Job:
 
 
 def _on_local_workers(jobs: dict[int, Job], chunks: Sequence[Chunk], workers: int) -> Finished:
-    supervisor, threads = Supervisor(), ThreadPoolExecutor(workers)
-    try:
+    with _local_workers(workers) as (supervisor, threads):
         for future in as_completed(threads.submit(supervisor.run, jobs[chunk.point], chunk) for chunk in chunks):
             yield future.result()
+
+
+@contextmanager
+def _local_workers(count: int) -> Iterator[tuple[Supervisor, ThreadPoolExecutor]]:
+    """Each of the threads waits for a process of the supervisor's."""
+    supervisor, threads = Supervisor(), ThreadPoolExecutor(count)
+    try:
+        yield supervisor, threads
     finally:
         supervisor.stop()
         threads.shutdown(cancel_futures=True)
-
-
-def _run(payload: Payload, task: Any, parent: int) -> Any:
-    if parent != os.getpid():
-        _leave_with_parent()
-    with warnings.catch_warnings():
-        # The main process has built each scenario, and has given its warnings.
-        warnings.simplefilter("ignore", JrcupWarning)
-        return unpack(payload).run(task)
-
-
-@cache
-def _leave_with_parent() -> None:
-    """A killed run would otherwise leave its idle workers behind for minutes."""
-    parent = os.getppid()
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

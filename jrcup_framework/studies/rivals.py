@@ -15,7 +15,7 @@ from ..model.fields import checked_array
 from ..model.fix import Fix
 from ..model.scene import Solution
 from ..pipeline import Pipeline, pipeline
-from ..toolkit.inference.verdict import verdict
+from ..toolkit.scene.verdict import verdict
 
 Rival: TypeAlias = Pipeline | Localizer | str | Callable[[Capture], Any]
 Rivals: TypeAlias = Mapping[str, Rival] | Sequence[Rival]

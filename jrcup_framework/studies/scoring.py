@@ -14,7 +14,7 @@ from ..model.geometry import angle_between, azimuth_elevation, rotation_matrix, 
 from ..model.layout import Channel
 from ..model.scene import Scene, Solution
 from ..model.setup import Setup
-from ..toolkit.stages.succession import lobes_between
+from ..toolkit.scene.succession import lobes_between
 
 _FIX_COLUMNS = (
     "ue_orientation_std_deg",

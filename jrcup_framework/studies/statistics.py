@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from scipy.special import betaincinv
 
 from ..model.fields import Array
 
@@ -53,8 +52,10 @@ def interval(resampled: Array) -> tuple[float, float]:
 
 def share_interval(count: int, total: int) -> tuple[float, float]:
     """The exact 95% interval of a probability (Clopper and Pearson), which also holds where the count is 0."""
-    low = betaincinv(count, total - count + 1, _LEVELS[0]) if count else 0.0
-    return float(low), float(betaincinv(count + 1, total - count, _LEVELS[1]) if count < total else 1.0)
+    from scipy.stats import binomtest
+
+    low, high = binomtest(int(count), int(total)).proportion_ci() if total else (0, 1)
+    return float(low), float(high)
 
 
 def percentile(errors: Array, fraction: float) -> float:

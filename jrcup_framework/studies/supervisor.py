@@ -133,7 +133,12 @@ class Supervisor:
         self._busy, self._is_stopped = set[Worker](), False
 
     def run(self, job: Job, chunk: Chunk) -> tuple[Chunk, Rows]:
-        trials, rows = [(seed, name) for seed in chunk.seeds for name in chunk.pipelines], list[Row]()
+        trials = [(seed, name) for seed in chunk.seeds for name in chunk.pipelines]
+        return chunk, by_column(chunk, self.rows(job, trials), job.columns.__getitem__)
+
+    def rows(self, job: Job, trials: Sequence[Any]) -> list[Row]:
+        """What the job's runner gives for each trial, or a failed row where its process died."""
+        rows = list[Row]()
         while len(rows) < len(trials):
             self._busy.add(worker := _take())
             try:
@@ -147,7 +152,7 @@ class Supervisor:
                 self._busy.discard(worker)
             if worker.is_alive:
                 _give_back(worker)
-        return chunk, by_column(chunk, rows, job.columns.__getitem__)
+        return rows
 
     def stop(self) -> None:
         """Ends the running trials at once, as after Ctrl-C."""

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -17,11 +17,12 @@ from ..model.beams import Beams
 from ..model.bounds import Bounds
 from ..model.capture import Capture
 from ..model.effect import Effect, Factors, applied, declared_parameters
-from ..model.estimates import ChannelEstimate, LinkEstimate, Path
+from ..model.estimates import ChannelEstimate, LinkEstimate
 from ..model.fix import Fix
 from ..model.geometry import SPEED_OF_LIGHT, angle_between, rotation_matrix, wrap
 from ..model.layout import Channel
 from ..model.parameters import Parameters
+from ..model.path import Path
 from ..model.propagation import Propagation
 from ..model.scene import Solution, for_all_riss
 from ..model.setup import Setup
@@ -31,8 +32,8 @@ from ..simulation.beams import designed_beams
 from ..simulation.scenario import Scenario
 from ..simulation.true_paths import true_paths
 from ..studies.fingerprint import fingerprint
-from ..toolkit.stages.refining import refine_paths
-from ..toolkit.stages.succession import has_stale_information
+from ..toolkit.scene.succession import has_stale_information
+from ..toolkit.select.refining import refine_paths
 from .shared import check_matrix, require, typed, well_behaved
 from .trackers import check_tracker
 
@@ -248,6 +249,21 @@ def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
     _check_exact(pipeline("auto").run(scenario.simulate(math.inf, seed=0)), scenario, tolerance, "auto with it")
 
 
+def _check_check(component: Any, scenario: Scenario, _: float) -> None:
+    fix = pipeline("ml").run(capture := _noisy(scenario))
+    doubts = well_behaved(_Listing(component), "doubts", lambda: (capture, fix))
+    require(all(isinstance(doubt, str) and doubt for doubt in doubts), "each doubt must be a sentence")
+
+
+class _Listing(NamedTuple):
+    """A check may yield its doubts, and only a list of them can be compared."""
+
+    check: Any
+
+    def doubts(self, capture: Capture, fix: Fix) -> list[str]:
+        return list(self.check.doubts(capture, fix))
+
+
 def _check_bound(component: Any, scenario: Scenario, _: float) -> None:
     clear = scenario.replace(snr_db=50)
     bounds = typed(well_behaved(component, "bounds", lambda: (clear,)), Bounds)
@@ -302,5 +318,6 @@ _CHECKS: dict[str, tuple[Callable[[Any, Scenario, float], None], float]] = {
     "channel": (_check_channel, 0.0),
     "beams": (_check_beams, 0.0),
     "effect": (_check_effect, 0.01),
+    "check": (_check_check, 0.0),
     "tracker": (check_tracker, 0.01),
 }

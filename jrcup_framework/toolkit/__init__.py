@@ -1,146 +1,225 @@
 """The building blocks of the built-in components, for those who write their own. See the manual's page on them."""
 
-from .algebra import energy, unit
+from .algebra import TINY, energy, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
-from .chance import MARGIN, noise_ceiling
-from .dictionary.axes import Axis
-from .dictionary.path_dictionary import Atom, PathDictionary
+from .chance import (
+    FALSE_ALARM,
+    FEW,
+    LENIENT_ALARM,
+    MARGIN,
+    MEDIAN_DEVIATION,
+    SURE_NATS,
+    UNEVEN,
+    best_of_places,
+    few_standing_out,
+    noise_ceiling,
+)
+from .deadline import is_out_of_time
 from .fitting import Fit, Linearisation, fit
-from .geometry.evidence import Evidence, usable_links
-from .geometry.geometry_fit import GeometryFit
-from .geometry.hypotheses import Hypothesis, inconsistent, ranked, weigh
-from .geometry.observability import unobservable
-from .geometry.scene_search import scene_hypotheses
-from .geometry.triangle import Triangle, closed_form_scenes, triangles
-from .inference.choice import Move
-from .inference.diffuse import DiffusePower
-from .inference.first_arrival import line_of_sight_costs, surely_there, unresolved_factor
-from .inference.verdict import verdict
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
-from .objections import no_paths, too_few_measurements, too_many_lobes, unknown_tilt
-from .packets.alignment import align_packets
-from .released.echoes import Residual
-from .released.free_gains import FreeGains, free_gain_paths
-from .released.hop_rays import HopRays
-from .released.link_model import LinkModel
-from .released.noise import Noise
-from .released.path_signals import PathSignals
-from .released.paths import LinkFit, PathKind, Paths, lobes_apart
-from .released.ray_model import RayFit, RayModel, Weighting
-from .released.ris_scans import RisScan
-from .released.rough_paths import LinkPaths, link_paths
-from .released.scene_model import LinkTerm, SceneFit, SceneModel
-from .released.split_samples import SplitSamples
-from .search.delays import delay_peaks, delay_spectrum
-from .search.diagnosis import detection_threshold, presence
-from .search.directions import DirectionScan, direction_scan
-from .search.following import following
-from .search.peaks import Peak
-from .search.phase_reference import phase_reference, phase_reference_among, phases_among_echoes
-from .search.two_path_products import two_path_least_squares
-from .search.two_path_search import global_maxima, search_two_paths
-from .search.two_paths import maximise_two_paths
-from .signal.effect_traits import changed_factors, labelled, prior_of
-from .signal.rays import Pairs, RayKind
+from .likelihood.close_echoes import CloseEchoes
+from .likelihood.diffuse import DiffusePower
+from .likelihood.following import following
+from .likelihood.likelihood import Evaluation, Likelihood
+from .likelihood.measured_gains import MEASURED, MeasuredGains
+from .likelihood.path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, ModelFit, PathModel
+from .likelihood.pruning import LINEAR
+from .likelihood.velocity import measured_shifts, ue_velocities
+from .likelihood.weighting import Weighting
+from .objections import (
+    has_element_patterns,
+    no_paths,
+    shows_two_paths,
+    too_few_measurements,
+    too_many_lobes,
+    unknown_tilt,
+)
+from .scene.checking import gather_evidence
+from .scene.conclusion import assess_scene, conclude
+from .scene.evidence import Evidence, usable_links
+from .scene.geometry_fit import GeometryFit
+from .scene.hypotheses import Hypothesis, distinct, inconsistent, ranked, weigh
+from .scene.localizing import locate
+from .scene.observability import unobservable
+from .scene.placing import Placement, heard_paths
+from .scene.scene_search import scene_hypotheses
+from .scene.verdict import verdict
+from .search.axes import Axis, DopplerAxis
+from .search.curvature import curved_starts, direct_starts, with_echoes_curved
+from .search.dictionary import Atom, PathDictionary
+from .search.directions import direction_scan
+from .search.first_paths import AlignedLink, aligned_link, as_declared, trimmed, undone, unheard_paths
+from .search.path_search import FoundPath, PathSearch, centre_phases, leaves_much
+from .search.surfaces import can_defocus
+from .select.candidates import echoes_of, paths_of, periods_and_lobes, rays_of
+from .select.doubts import link_doubt
+from .select.effects import effects_of, fitted_effects
+from .select.finding import OF_THE_RIS, find_paths, with_first_path
+from .select.first_arrival import line_of_sight_costs, surely_there, unresolved_factor
+from .select.lines_of_sight import led_by_lines_of_sight, measured_among_echoes
+from .select.penalty import PENALTY_OF_A_SHIFT, ray_penalties
+from .select.refining import candidates_of, first_fit, in_diffuse_power, is_two_plane_paths, refine_paths
+from .select.score import Move, Moves, leaves_only_noise, signal_of
+from .select.select import Selection, select
+from .select.starts import Families, in_own_noise, start_of
+from .signal.alignment import Packets, align_packets
+from .signal.delays import delay_peaks, delay_spectrum
+from .signal.effect_traits import changed_factors, factors_under, labelled, prior_of, traits_of
+from .signal.layer import OF_PACKETS, can_fit_jumps
+from .signal.peaks import Peak
+from .signal.ray_signal import RaySignal
+from .signal.rays import AT_THE_PATH, NO_RAY, RAY_KINDS, SAME_ARRIVAL, SAME_WAY, Pairs, RayKind, RayTable
 from .signal.samples import WhitenedSamples, whitened, whitening
-from .slips.screening import implausible_echoes, slip_doubt
-from .stages.checking import gather_evidence
-from .stages.conclusion import assess_scene, conclude
-from .stages.finding import find_paths
-from .stages.localizing import locate
-from .stages.refining import refine_paths
+from .signal.terms import Terms
 from .tracking.filtering import filter_track
 from .tracking.smoothing import smooth_track
+from .two_paths.diagnosis import detection_threshold, presence
+from .two_paths.fit import maximise_two_paths
+from .two_paths.products import two_path_least_squares
+from .two_paths.search import follows_profiles, global_maxima, search_two_paths
 
 __all__ = [
+    "AT_THE_PATH",
     "CHANNEL_UNITS",
+    "FALSE_ALARM",
+    "FEW",
+    "FINE",
+    "LENIENT_ALARM",
+    "LINEAR",
     "MARGIN",
+    "MEASURED",
+    "MEDIAN_DEVIATION",
+    "NO_RAY",
+    "NO_STEP",
+    "OF_PACKETS",
+    "OF_THE_RIS",
+    "PENALTY_OF_A_SHIFT",
+    "RAY_KINDS",
+    "ROUGH",
+    "SAME_ARRIVAL",
+    "SAME_WAY",
+    "SURE_NATS",
+    "TINY",
+    "UNEVEN",
+    "AlignedLink",
     "Atom",
     "Axis",
+    "CloseEchoes",
     "DiffusePower",
-    "DirectionScan",
+    "DopplerAxis",
+    "Effort",
+    "Evaluation",
     "Evidence",
+    "Families",
     "Fit",
-    "FreeGains",
+    "FoundPath",
     "GeometryFit",
-    "HopRays",
     "Hypothesis",
+    "Likelihood",
     "Linearisation",
-    "LinkFit",
-    "LinkModel",
-    "LinkPaths",
-    "LinkTerm",
+    "LinkRays",
+    "MeasuredGains",
+    "ModelFit",
     "Move",
-    "Noise",
+    "Moves",
+    "Packets",
     "Pairs",
     "PathDictionary",
-    "PathKind",
-    "PathSignals",
-    "Paths",
+    "PathModel",
+    "PathSearch",
     "Peak",
-    "RayFit",
+    "Placement",
     "RayKind",
-    "RayModel",
-    "Residual",
-    "RisScan",
-    "SceneFit",
-    "SceneModel",
-    "SplitSamples",
-    "Triangle",
+    "RaySignal",
+    "RayTable",
+    "Selection",
+    "Terms",
     "Weighting",
     "WhitenedSamples",
     "align_packets",
+    "aligned_link",
+    "as_declared",
     "assess_scene",
+    "best_of_places",
     "bounds_from",
+    "can_defocus",
+    "can_fit_jumps",
+    "candidates_of",
+    "centre_phases",
     "changed_factors",
-    "closed_form_scenes",
     "conclude",
     "covariance_from_root",
+    "curved_starts",
     "delay_peaks",
     "delay_spectrum",
     "detection_threshold",
+    "direct_starts",
     "direction_scan",
+    "distinct",
+    "echoes_of",
+    "effects_of",
     "energy",
+    "factors_under",
+    "few_standing_out",
     "filter_track",
     "find_paths",
+    "first_fit",
     "fit",
+    "fitted_effects",
     "following",
-    "free_gain_paths",
+    "follows_profiles",
     "gather_evidence",
     "global_maxima",
-    "implausible_echoes",
+    "has_element_patterns",
+    "heard_paths",
+    "in_diffuse_power",
+    "in_own_noise",
     "inconsistent",
+    "is_out_of_time",
+    "is_two_plane_paths",
     "kronecker_beams",
     "labelled",
+    "leaves_much",
+    "leaves_only_noise",
+    "led_by_lines_of_sight",
     "line_of_sight_costs",
-    "link_paths",
-    "lobes_apart",
+    "link_doubt",
     "locate",
     "maximise_two_paths",
+    "measured_among_echoes",
+    "measured_shifts",
     "no_paths",
     "noise_ceiling",
     "noise_scale",
     "noiseless_links",
-    "phase_reference",
-    "phase_reference_among",
-    "phases_among_echoes",
+    "paths_of",
+    "periods_and_lobes",
     "presence",
     "prior_of",
     "profile_shape",
     "ranked",
+    "ray_penalties",
+    "rays_of",
     "refine_paths",
     "scene_hypotheses",
     "search_two_paths",
-    "slip_doubt",
+    "select",
+    "shows_two_paths",
+    "signal_of",
     "smooth_track",
     "square_root",
+    "start_of",
     "surely_there",
     "too_few_measurements",
     "too_many_lobes",
-    "triangles",
+    "traits_of",
+    "trimmed",
     "turns_freely",
     "two_path_least_squares",
+    "ue_velocities",
+    "undone",
+    "unheard_paths",
     "unit",
     "unknown_tilt",
     "unobservable",
@@ -150,5 +229,7 @@ __all__ = [
     "weigh",
     "whitened",
     "whitening",
+    "with_echoes_curved",
+    "with_first_path",
     "without_nuisance",
 ]

@@ -1,4 +1,4 @@
-"""What the bounds share: the true signal as a scene model, and the step from a covariance to `Bounds`."""
+"""What the bounds share: the true signal as a model of rays, and the step from a covariance to `Bounds`."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from ..model.bounds import Bounds
 from ..model.capture import Capture
 from ..model.fields import Array
 from ..model.geometry import euler_axes, unit_vector
-from ..model.layout import Channel
+from ..model.layout import Channel, Ray
+from ..model.links import LinkMap
 from ..model.parameters import Parameters
 from .information import trace_of
-from .released.link_model import LinkModel
-from .released.noise import Noise
-from .released.scene_model import LinkTerm
+from .likelihood.likelihood import Likelihood
+from .likelihood.path_model import LinkRays
+from .likelihood.weighting import Weighting
+from .signal.rays import RayKind, RayTable
 from .signal.samples import WhitenedSamples
 
 if TYPE_CHECKING:
@@ -32,20 +34,31 @@ def noise_scale(scenario: Scenario) -> float:
     return scenario.realization.noise_scale(scenario.snr_db)
 
 
-def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[LinkTerm]:
-    """The links that hear a line of sight, with `signal` (B, U, G, K, N) as their samples and the scenario's noise."""
+def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[LinkRays]:
+    """The links that hear a line of sight, with `signal` (B, U, G, K, N) as their samples and the scenario's noise.
+
+    Their rays are the true lines of sight.
+    """
     realization, capture, links = scenario.realization, Capture(setup, signal), []
-    gains, shifts = realization.line_of_sight_gains, realization.line_of_sight_dopplers
+    scene, shifts = scenario.scene.parameters(setup), realization.line_of_sight_dopplers
     for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
-        if (heard := gains[bs, ue] != 0).any():
-            samples = WhitenedSamples(capture.link(bs, ue)).levelled(realization.packet_gains)
-            transform = samples.whitened_beams(np.eye(setup.chain_count)[None])
-            covariance = realization.noise_covariance(bs, transform, ue) * (noise_scale(scenario) / samples.scale**2)
-            model, dopplers = (
-                LinkModel(samples, Noise.from_covariance(covariance)),
-                None if shifts is None else shifts[bs, ue],
-            )
-            links.append(LinkTerm(model, bool(heard[0]), tuple(heard[1:].tolist()), dopplers=dopplers))
+        if not (is_heard := realization.line_of_sight_gains[bs, ue] != 0).any():
+            continue
+        samples = WhitenedSamples(capture.link(bs, ue)).levelled(realization.packet_gains)
+        transform = samples.whitened_beams(np.eye(setup.chain_count)[None])
+        covariance = realization.noise_covariance(bs, transform, ue) * (noise_scale(scenario) / samples.scale**2)
+        levels, axes = np.linalg.eigh(covariance)
+        whitening = axes.conj() / np.sqrt(np.maximum(levels, 1e-14 * levels[:, -1:]))[:, None]
+        rays = RayTable.empty()
+        for ris in np.flatnonzero(is_heard) - 1:
+            rays = rays.with_path(int(ris), ())
+        by_ris = LinkMap(setup, [(bs, ue, ris) for ris in range(setup.ris_count)])
+        rays = rays.at_channels(by_ris.geometry(scene, curved=True).parameters)
+        if shifts is not None:
+            from_ue = rays.kinds != RayKind.OUTBOUND
+            rays.places[from_ue, Ray.DOPPLER] = shifts[bs, ue, is_heard]
+            rays = rays.moving(from_ue, samples)
+        links.append(LinkRays(Likelihood(Weighting.of_whitening(samples, whitening)), rays))
     return links
 
 

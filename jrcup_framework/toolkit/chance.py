@@ -3,7 +3,11 @@
 import math
 from functools import lru_cache
 
-from scipy.special import gammainccinv
+import numpy as np
+from scipy.special import gammainccinv, gammaincinv
+
+from ..model.fields import Array
+from .algebra import TINY
 
 FALSE_ALARM = 1e-5
 """How often each test may doubt a model that is right."""
@@ -21,8 +25,10 @@ MEDIAN_DEVIATION = 0.6745
 """Of a Gaussian, in standard deviations."""
 UNEVEN = 4.0
 """A packet or subcarrier that leaves less than so many times the usual energy is cheaper to count as noise."""
-STEADY = 0.1
-"""The relative variance of its amplitude up to which a path can be the direct one. A RIS path's is 0.27."""
+FEW = 0.25
+"""Where more than this share of the packets or subcarriers stands out, it is a trait of the radio and no accident."""
+_LEAST_DIMENSIONS = 0.5
+"""One real number for each item, such as a packet's phase, scatters most."""
 _DETECTION_ALARM = 1e-3
 """How often noise alone may pass for a line of sight. One that passes narrowly is still doubted."""
 
@@ -36,3 +42,17 @@ def noise_ceiling(dimensions: float, tries: int, false_alarm: float = FALSE_ALAR
 def best_of_places(places: float, false_alarm: float = _DETECTION_ALARM) -> float:
     """The nats that one path explains in noise at the best of so many independent `places`, but for a false alarm."""
     return math.log(BETWEEN_PLACES * places / false_alarm)
+
+
+def few_standing_out(energies: Array, counted: Array) -> Array:
+    """Marks the `energies` (n,) that lie beyond what chance gives, by the scatter of those that are `counted` (n,).
+
+    They are taken to follow a gamma law, whose log has a variance of about one over its complex dimensions. Only half
+    as many are counted, as the scatter is itself measured on few items. If more than a `FEW` stand out, none is marked.
+    """
+    logs = np.log(energies[counted] + TINY)
+    middle = np.median(logs)
+    dimensions = max((MEDIAN_DEVIATION / (np.median(abs(logs - middle)) + 1e-3)) ** 2 / 2, _LEAST_DIMENSIONS)
+    ratio = noise_ceiling(dimensions, len(logs)) / gammaincinv(dimensions, 0.5)
+    marks = counted & (energies > np.exp(middle) * max(ratio, UNEVEN))
+    return marks if marks.sum() <= FEW * counted.sum() else np.zeros(len(marks), bool)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.fields import Array
 from ..model.parameters import Parameters
-from .algebra import newton_steps
+from .algebra import energy, newton_steps
 from .deadline import is_out_of_time
 from .information import covariance_from_root, square_root
 
@@ -60,6 +60,8 @@ class Fit(NamedTuple):
     """False if the fit ran out of iterations, or gave up."""
     promised: float = 0.0
     """The nats that one more step would gain, if it has converged."""
+    unfinished: float = 0.0
+    """The nats that the next step promised, if it was stopped before."""
 
     @property
     def covariance(self) -> Array:
@@ -104,11 +106,12 @@ def fit(
 
     def newton(point: Fit, damping: float) -> tuple[Array, float]:
         """The step, and the nats that it promises."""
-        matrix = point.information if widths is None else point.information + np.diag(stiffness / widths**2)
+        held = stiffness + brake * (damping > _LEAST_DAMPING)
+        matrix = point.information if widths is None else point.information + np.diag(held / widths**2)
         step = newton_steps(matrix, point.ascent, damping)
         return step, float(step @ point.ascent) / 2
 
-    (point, surrogate), damping = evaluated(start), _LEAST_DAMPING
+    (point, surrogate), damping, brake = evaluated(start), _LEAST_DAMPING, 0.0
     for iteration in range(max_iterations + 1):
         if not len(point.ascent):
             return point._replace(converged=True)
@@ -118,7 +121,7 @@ def fit(
             return point._replace(converged=undamped < max(tolerance, _WITHIN_ONE_STD), promised=promised)
         # Away from the peak a step may gain more than it promised, though hardly three times as much.
         if iteration == max_iterations or point.cost - 3 * promised > give_up or is_out_of_time():
-            break
+            return point._replace(unfinished=promised)
         stride = 0.0 if widths is None else float(abs(step / widths).max()) / MAX_STRIDE
         if surrogate is not None and stride <= 1 and damping <= _FIRST_DAMPING:
             options: dict[str, Any] = {
@@ -137,6 +140,12 @@ def fit(
             trial, its_surrogate = evaluated(moved.moved(newton(trial, max(damping, _FIRST_DAMPING))[0]))
         if trial.cost < point.cost:
             point, surrogate, damping = trial, its_surrogate, max(damping / 10, _LEAST_DAMPING)
+            brake /= 4
+        elif (
+            widths is not None and surrogate is None and (length := float(energy(step / widths)) / max(stride, 1) ** 2)
+        ):
+            # The curvature that the failed step has met beyond the information, in nats for a step of one width.
+            brake, damping = 2 * brake + 2 * (trial.cost - point.cost + promised) / length, max(damping * 30, 1e-7)
         else:
             # Without a valley to follow, a failed step needs real damping before it is worth another look.
             damping = max(damping * 30, _FIRST_DAMPING / 100 if curved_valley else 1e-4)

@@ -1,5 +1,7 @@
 """Information matrices: their roots, and their inverses where they may be singular."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..model.fields import Array
@@ -9,6 +11,16 @@ CHANNEL_UNITS = np.array([1, 1, 1 / SPEED_OF_LIGHT] * 2 + [1] * 4)
 """Delays as distances: in these units the channel parameters are of comparable size."""
 _ROUNDING = 1e-11
 """The share of a unit diagonal under which an eigenvalue of the information is only rounding."""
+
+
+class Measured(NamedTuple):
+    """The channel parameters (L, m) of all links, and how well they are known."""
+
+    vectors: Array
+    roots: Array
+    """Square roots of the information: (L, m, m), or (1, L m, L m) where the links' errors are not independent."""
+    offset: Array | float = 0.0
+    """The residual, in standard deviations, of a scene that gives exactly `vectors`."""
 
 
 def without_nuisance(gram: Array, count: int) -> Array:

@@ -9,6 +9,13 @@ import jrcup_framework as jf
 from jrcup_framework.model import PatternTable, SphericalWaves
 
 from . import pipelines
+from .auto.coupled import Coupled
+from .auto.joint import Joint
+from .auto.joint_fit import JointFit
+from .auto.matched_search import MatchedSearch
+from .auto.maximum_likelihood import MaximumLikelihood
+from .auto.model_choice import ModelChoice
+from .auto.multipath import Multipath
 from .beams.aimed import Aimed
 from .beams.dft import Dft
 from .beams.fixed import Fixed
@@ -50,7 +57,6 @@ from .effects.quantisation import Quantisation
 from .effects.tolerances import ChainErrors, ElementErrors
 from .estimators.best_of import BestOf
 from .estimators.fft import Fft
-from .estimators.matched_search import MatchedSearch
 from .estimators.music import Music
 from .estimators.nomp import Nomp
 from .estimators.omp import Omp
@@ -59,13 +65,8 @@ from .estimators.somp import Somp
 from .estimators.tensor_esprit import TensorEsprit
 from .localizers.closed_form import ClosedForm
 from .localizers.grid_search import GridSearch
-from .localizers.joint import Joint
-from .localizers.joint_fit import JointFit
-from .refiners.coupled import Coupled
-from .refiners.maximum_likelihood import MaximumLikelihood
-from .refiners.model_choice import ModelChoice
-from .refiners.multipath import Multipath
 from .refiners.trust_region_ls import TrustRegionLs
+from .slips import Slips
 from .trackers.filter import Filter
 from .trackers.smoother import Smoother
 
@@ -91,6 +92,7 @@ def jrcup_components() -> dict[str, type]:
         "closed-form": ClosedForm,
         "joint": Joint,
         "joint-fit": JointFit,
+        "slips": Slips,
         "crlb": Crlb,
         "echo-crlb": EchoCrlb,
         "mcrb": Mcrb,

@@ -1,1 +1,1 @@
-"""The search of the samples for paths."""
+"""The one search for a path, over the axes of its signal."""

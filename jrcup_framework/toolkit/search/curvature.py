@@ -11,15 +11,16 @@ import numpy as np
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix, unit_vector, wrap
-from ...model.layout import OF_DIRECT_PATH, Channel, Facing, LinkScene
+from ...model.headings import Sighting, with_headings
+from ...model.layout import OF_DIRECT_PATH, Channel, Facing, LinkScene, Ray
 from ...model.links import LinkMap
 from ...model.motion import doppler_phases
+from ...model.path import NO_RIS
 from ...model.setup import Setup
+from ...model.triangle import JUST_BEHIND, closed_form_scenes, grating_copies
 from ...model.waves import Accuracy, Surface, Waves
 from ..algebra import unit
-from ..geometry.headings import Sighting, with_headings
-from ..geometry.triangle import JUST_BEHIND, closed_form_scenes, grating_copies
-from ..signal.rays import NO_RAY, NO_RIS, Ray, RayKind, RayTable
+from ..signal.rays import NO_RAY, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 
 _CURVATURES = np.geomspace(0.02, 2, 64)
@@ -67,12 +68,12 @@ def curved_starts(
 
 
 def direct_starts(samples: WhitenedSamples, rays: RayTable) -> list[RayTable]:
-    """For a link that has no RIS's path yet, and so no geometry: the rays with a usual curvature of the direct path.
+    """For a link without a geometry: the rays with a usual curvature of the direct path.
 
     Between two arrays the wave also depends on their roll against each other, so there is a start every quarter turn.
     """
     row, antennas, starts = rays.lead(RayKind.STATIC, NO_RIS), samples.setup.antennas, []
-    if row == NO_RAY or rays.places[row, Ray.BS_CURVATURE]:
+    if row == NO_RAY:
         return [rays]
     for roll in np.arange(4 if antennas.at_ue.any() and antennas.at_bs.any() else 1) * np.pi / 2:
         places = rays.places.copy()

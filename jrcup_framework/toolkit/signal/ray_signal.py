@@ -17,12 +17,13 @@ import numpy as np
 from ...model.atoms import AnyArray
 from ...model.effect import Factors
 from ...model.fields import Array
+from ...model.layout import Ray
 from ...model.motion import doppler_phases
 from ...model.waves import Accuracy, Hop, Surface, Waves, centre_phase
 from ..algebra import TINY, as_rows, energy, times_matrix
 from .ends import Ends
 from .layer import OUTSIDE_PATHS, undone_changes
-from .rays import NO_RAY, Pairs, Ray, RayKind, RayTable
+from .rays import NO_RAY, Pairs, RayKind, RayTable
 from .recipes import (
     BY_EACH,
     BY_PLACE_AT_BS,
@@ -256,7 +257,9 @@ class RaySignal:
         if not rays.moves.any():
             return time, recipe
         times = self.samples.setup.burst_times
-        time = time * doppler_phases(rays.path_shifts(pairs), times).reshape(-1, *[1] * (time.ndim - 3), len(times))
+        time = time * doppler_phases(rays.path_places(pairs)[:, Ray.DOPPLER], times).reshape(
+            -1, *[1] * (time.ndim - 3), len(times)
+        )
         if len(recipe) == 1:
             return time, recipe
         by_shift = Recipe(time.shape[2], 0, 0, Ray.DOPPLER, Ray.DOPPLER)

@@ -1,14 +1,13 @@
 """The rays of one link as a table. Each path by way of a RIS is a pair of them: an inbound and an outbound one."""
 
-import enum
 from collections.abc import Sequence
 from typing import Any, Final, NamedTuple
 
 import numpy as np
 
 from ...model.fields import Array
-from ...model.geometry import SPEED_OF_LIGHT, wrap
-from ...model.layout import Channel
+from ...model.layout import Channel, Ray
+from ...model.path import NO_RIS
 from ...model.setup import Setup
 from .samples import WhitenedSamples
 
@@ -22,45 +21,18 @@ _HARDLY_MOVING = 1e-12
 """In main lobes."""
 
 
-class RayKind(enum.IntEnum):
+class RayKind:
     """Which of the three hops a ray belongs to."""
 
-    STATIC = 0
+    STATIC: Final = 0
     """From the UE to the BS."""
-    OUTBOUND = 1
+    OUTBOUND: Final = 1
     """From the RIS to the BS."""
-    INBOUND = 2
+    INBOUND: Final = 2
     """From the UE to the RIS."""
 
 
-class Ray:
-    """Entries of one ray's row in `RayTable.places`."""
-
-    BS_COSINES: Final = slice(0, 2)
-    DELAY: Final = 2
-    RIS_COSINES: Final = slice(3, 5)
-    """The ray's own direction at the RIS. A path's `ϑ` is the sum over its two rays."""
-    BS_CURVATURE: Final = 5
-    RIS_CURVATURE: Final = 6
-    """The inverse distance, in 1/m, to where the wave seems to start or end, from the BS and from the RIS."""
-    ROLL: Final = 7
-    """How far the RIS is turned against the BS, about the straight ray between them, in rad.
-
-    For a straight ray from a UE's array, it is that array's turn against the far one.
-    """
-    DOPPLER: Final = 8
-    """The ray's shift, as `Path.doppler`. With exactly 0 the ray stands still, and its shift is no unknown."""
-    UE_COSINES: Final = slice(9, 11)
-    """The direction of a static or an inbound ray at the UE's array."""
-    SIZE: Final = 11
-    GAIN: Final = 11
-    """The log of the ray's gain, where it follows the place as one more unknown."""
-
-    AT_BS: Final = slice(0, 3)
-    PLANE: Final = slice(0, 5)
-    """All that plane waves show."""
-    CURVED: Final = slice(5, 8)
-    """What curved waves add."""
+RAY_KINDS = RayKind.STATIC, RayKind.OUTBOUND, RayKind.INBOUND
 
 
 class Pairs(NamedTuple):
@@ -76,17 +48,22 @@ class Pairs(NamedTuple):
         """(P,) the ray by which each path leaves the UE."""
         return np.where(self.inbound == NO_RAY, self.arriving, self.inbound)
 
-    def take(self, chosen: Array) -> "Pairs":
+    def take(self, chosen: Array | Sequence[int]) -> "Pairs":
         """The paths that a mask or a list of indices has `chosen`."""
         return Pairs(self.arriving[chosen], self.inbound[chosen])
 
 
-NO_RAY = NO_RIS = -1
+NO_RAY = -1
+_HELD_BY = np.zeros((len(RAY_KINDS), Ray.SIZE), bool)
+"""The entries of a path's place that a ray of each kind holds, or adds to."""
+_HELD_BY[RayKind.STATIC, np.r_[Ray.AT_BS, Ray.DOPPLER, Ray.UE_COSINES]] = True
+_HELD_BY[RayKind.OUTBOUND, np.r_[Ray.PLANE, Ray.DOPPLER]] = True
+_HELD_BY[RayKind.INBOUND, np.r_[Ray.DELAY, Ray.RIS_COSINES, Ray.DOPPLER, Ray.UE_COSINES]] = True
 
 
 def _by_channels() -> Array:
     """(kinds, 2, 11, 20) how an echo's place, and a leading ray's, follows its RIS's channel parameters."""
-    table, unit = np.zeros((len(RayKind), 2, Ray.SIZE, Channel.WITH_UE_SIZE)), np.eye(Channel.WITH_UE_SIZE)
+    table, unit = np.zeros((len(RAY_KINDS), 2, Ray.SIZE, Channel.WITH_UE_SIZE)), np.eye(Channel.WITH_UE_SIZE)
     (_, direct), outbound, inbound = table
     direct[Ray.AT_BS], direct[Ray.BS_CURVATURE] = unit[Channel.DIRECT], unit[Channel.DIRECT_CURVATURE]
     inbound[:, Ray.RIS_COSINES], inbound[1, Ray.RIS_CURVATURE] = (
@@ -102,7 +79,17 @@ def _by_channels() -> Array:
     return table
 
 
+def _to_channels() -> Array:
+    """(kinds, 20, 11) what a leading ray's place adds to its RIS's channel parameters."""
+    table, unit = _BY_CHANNELS[:, 1].mT.copy(), np.eye(Ray.SIZE)
+    table[RayKind.OUTBOUND, Channel.ARRIVAL_COSINES] = 0
+    table[RayKind.INBOUND, Channel.REFLECTED_DELAY] = unit[Ray.DELAY]
+    table[RayKind.INBOUND, Channel.RIS_COSINES] = unit[Ray.RIS_COSINES]
+    return table
+
+
 _BY_CHANNELS = _by_channels()
+_TO_CHANNELS = _to_channels()
 
 
 class RayTable(NamedTuple):
@@ -124,6 +111,7 @@ class RayTable(NamedTuple):
 
     @classmethod
     def empty(cls) -> "RayTable":
+        """A table without any ray."""
         return cls(np.zeros((0, Ray.SIZE)), *(np.zeros(0, kind) for kind in (int, int, complex, bool)))
 
     def with_ray(self, kind: int, ris: int, place: Any, gain: complex = 0) -> "RayTable":
@@ -133,30 +121,30 @@ class RayTable(NamedTuple):
         new: tuple[Any, ...] = [row], [kind], [ris], [gain], [not len(self.on_hop(kind, ris))]
         return RayTable(*map(np.concatenate, zip(self, new, strict=True)))
 
-    def with_path(self, ris: int, place: Any, gain: complex = 0) -> "RayTable":
-        """With an arriving ray whose path has this place: its cosines at the BS, its delay, and `ϑ` if it has one."""
+    def with_path(self, ris: int, place: Any, gain: complex = 0, kind: int = RayKind.OUTBOUND) -> "RayTable":
+        """With one more ray, whose path with the other hop's leading ray has this `place` and `gain`.
+
+        By way of a RIS, the ray is of this `kind`. A RIS's first path brings a ray for each hop.
+        """
+        place = np.pad(place, (0, Ray.SIZE - len(place)))
         if ris == NO_RIS:
-            return self.with_ray(RayKind.STATIC, ris, place[Ray.AT_BS], gain)
-        table = self if self.lead(RayKind.INBOUND, ris) != NO_RAY else self.with_ray(RayKind.INBOUND, ris, (), 1)
-        outbound = np.array(place[Ray.PLANE])
-        outbound[Ray.RIS_COSINES] -= table.places[table.lead(RayKind.INBOUND, ris), Ray.RIS_COSINES]
-        return table.with_ray(RayKind.OUTBOUND, ris, outbound, gain)
+            return self.with_ray(RayKind.STATIC, ris, place * _HELD_BY[RayKind.STATIC], gain)
+        table = self
+        if self.lead(RayKind.INBOUND, ris) == NO_RAY:
+            from_ue = place * _HELD_BY[RayKind.INBOUND]
+            from_ue[Ray.PLANE] = 0
+            table = self.with_ray(RayKind.INBOUND, ris, from_ue, 1)
+        partner = table.lead(RayKind.INBOUND if kind == RayKind.OUTBOUND else RayKind.OUTBOUND, ris)
+        return table.with_ray(
+            kind, ris, (place - table.places[partner]) * _HELD_BY[kind], gain / (table.gains[partner] or 1)
+        )
 
-    def with_newest_shift(self, doppler: float) -> "RayTable":
-        """With this shift for the newest ray's main path. That of a RIS's straight path goes to its inbound ray."""
-        if not (doppler or self.moves.any()):
-            return self
-        pair, places = self.main_pairs().take(np.array([-1])), self.places.copy()
-        row = pair.inbound[0] if self.leads[-1] and self.kinds[-1] == RayKind.OUTBOUND else -1
-        places[row, Ray.DOPPLER] += doppler - self.path_shifts(pair)[0]
-        return self._replace(places=places)
-
-    def with_newest_at_ue(self, direction: Any) -> "RayTable":
-        """With this direction (2,) at the UE for the newest ray's main path, unless it shares that with older paths."""
-        if not np.any(direction) or (self.kinds[-1] == RayKind.OUTBOUND and not self.leads[-1]):
-            return self
+    def with_arrival(self, ris: int, cosines: Array) -> "RayTable":
+        """The same paths, with the UE at these cosines as the RIS sees it. Plane waves show only the sum `ϑ`."""
         places = self.places.copy()
-        places[self.main_pairs().from_ue[-1], Ray.UE_COSINES] = direction
+        shift = cosines - places[self.lead(RayKind.INBOUND, ris), Ray.RIS_COSINES]
+        places[self.on_hop(RayKind.INBOUND, ris), Ray.RIS_COSINES] += shift
+        places[self.on_hop(RayKind.OUTBOUND, ris), Ray.RIS_COSINES] -= shift
         return self._replace(places=places)
 
     def moving(self, chosen: Array, samples: WhitenedSamples) -> "RayTable":
@@ -166,6 +154,7 @@ class RayTable(NamedTuple):
         return self._replace(places=places)
 
     def take(self, chosen: Array | Sequence[int]) -> "RayTable":
+        """The rays that a mask or a list of rows has `chosen`."""
         return RayTable(*(column[chosen] for column in self))
 
     def on_hop(self, kind: int, ris: int) -> Array:
@@ -195,10 +184,12 @@ class RayTable(NamedTuple):
 
     @property
     def has_echoes(self) -> bool:
+        """Whether any ray does not lead its hop."""
         return not self.leads.all()
 
     @property
     def heard_riss(self) -> list[int]:
+        """The RISs that have a path."""
         return sorted(self.riss[self.is_reference].tolist())
 
     def pairs(self) -> Pairs:
@@ -213,20 +204,11 @@ class RayTable(NamedTuple):
         return self.leads[pairs.arriving] & (self.leads[pairs.inbound] | (pairs.inbound == NO_RAY))
 
     def path_places(self, pairs: Pairs) -> Array:
-        """(P, 5) each path's cosines at the BS, delay and `ϑ`."""
-        inbound = self.places[pairs.inbound, Ray.PLANE] * (pairs.inbound != NO_RAY)[:, None]
-        return self.places[pairs.arriving, Ray.PLANE] + inbound
-
-    def directions_at_ue(self, pairs: Pairs) -> Array:
-        """(P, 2)"""
-        return self.places[pairs.from_ue, Ray.UE_COSINES]
-
-    def path_shifts(self, pairs: Pairs) -> Array:
-        """(P,) each path's Doppler shift."""
-        shifts = np.append(self.places[:, Ray.DOPPLER], 0)
-        return shifts[pairs.arriving] + shifts[pairs.inbound]
+        """(P, 11) the paths' places. Their curvatures and rolls mean nothing."""
+        return self.places[pairs.arriving] + self.places[pairs.inbound] * (pairs.inbound != NO_RAY)[:, None]
 
     def path_gains(self, pairs: Pairs) -> Array:
+        """(P,) the paths' complex amplitudes."""
         return self.gains[pairs.arriving] * np.where(pairs.inbound == NO_RAY, 1, self.gains[pairs.inbound])
 
     def main_pairs(self) -> Pairs:
@@ -251,16 +233,12 @@ class RayTable(NamedTuple):
             gains[row] = 1
         return self._replace(places=places, gains=gains, leads=leads)
 
-    def with_path_at(self, arriving: int, inbound: int, place: Array) -> "RayTable":
-        """With one path moved to another place (5,). The paths that share only its arriving ray keep their `ϑ`.
-
-        Its direction at the UE may follow in the place, as two more numbers.
-        """
-        places = self.places.copy()
-        if len(at_ue := place[Ray.PLANE.stop :]):
-            places[arriving if inbound == NO_RAY else inbound, Ray.UE_COSINES] = at_ue
-        shift = place[Ray.PLANE] - self.path_places(Pairs(np.array([arriving]), np.array([inbound])))[0]
-        places[arriving, Ray.PLANE] += shift
+    def with_path_at(self, pair: Pairs, place: Array) -> "RayTable":
+        """With one path moved to another place (11,). The paths that share only its arriving ray keep their `ϑ`."""
+        places, (arriving,), (inbound,) = self.places.copy(), *pair
+        shift = place - self.path_places(pair)[0]
+        places[arriving, Ray.PLANE] += shift[Ray.PLANE]
+        places[pair.from_ue[0], Ray.DOPPLER :] += shift[Ray.DOPPLER :]
         if inbound != NO_RAY:
             others = self.on_hop(RayKind.INBOUND, self.riss[inbound])
             places[others[others != inbound], Ray.RIS_COSINES] -= shift[Ray.RIS_COSINES]
@@ -281,11 +259,18 @@ class RayTable(NamedTuple):
         return self._channels(setup.ris_count, setup.channel_size)
 
     def _channels(self, ris_count: int, size: int) -> Array:
-        slopes = self.by_channels(ris_count, size)[self.leads].reshape(-1, ris_count * size)
-        places, used = self.places[self.leads].ravel(), slopes.any(0)
-        channels = np.zeros(slopes.shape[1])
-        channels[used] = np.linalg.solve(slopes[np.ix_(slopes.any(1), used)], places[slopes.any(1)])
-        return channels.reshape(ris_count, -1)
+        channels, leads = np.zeros((ris_count, size)), self.leads
+        shares = (_TO_CHANNELS[self.kinds[leads], :size] @ self.places[leads, :, None])[..., 0]
+        np.add.at(channels, self.riss[leads].clip(0), shares)
+        return channels
+
+    def channel_weights(self, pair: Pairs) -> Array:
+        """(20, n, 11) the channel parameters of one path as a line of sight, as sums over the rays' places."""
+        weights = np.zeros((Channel.WITH_UE_SIZE, *self.places.shape))
+        for row in np.ravel(pair):
+            if row != NO_RAY:
+                weights[:, row] = _TO_CHANNELS[self.kinds[row]]
+        return weights
 
     def at_channels(self, channels: Array) -> "RayTable":
         """With the leading rays moved to these channel parameters (R, 14 or 20)."""
@@ -293,25 +278,5 @@ class RayTable(NamedTuple):
         return self._replace(places=self.places + shift)
 
     def widths(self, samples: WhitenedSamples) -> Array:
-        """(n, 11) the main lobe's width in each entry. A curvature of 1/m or a roll of a radian is as large as any."""
-        setup, widths = samples.setup, np.ones(self.places.shape)
-        widths[:, Ray.AT_BS], widths[:, Ray.DOPPLER] = samples.widths[Channel.DIRECT], setup.doppler_resolution
-        widths[:, Ray.UE_COSINES] = setup.ue_array.beamwidths
-        for ris, own in enumerate(setup.by_ris):
-            focus = 1 / max(own.ris_array.radius**2 * SPEED_OF_LIGHT / setup.carrier, 1)
-            widths[self.riss == ris, Ray.RIS_COSINES] = own.ris_array.beamwidths
-            widths[self.riss == ris, Ray.BS_CURVATURE : Ray.ROLL] = focus
-        return widths
-
-
-def lobes_apart(samples: WhitenedSamples, ris: int, first: Array, second: Array) -> Array:
-    """(..., 5) how far two places of paths by way of this RIS are apart, in main lobes; 0 in what is not measured."""
-    own, ue, entries = samples.setup.by_ris[max(ris, 0)], samples.ue_index, Channel.REFLECTED
-    offsets = wrap(first[..., Ray.PLANE] - second[..., Ray.PLANE], own.periods[ue, entries])
-    return abs(offsets) * (own.measurable[entries] / own.main_lobes[ue, entries])
-
-
-def lobes_at_ue(samples: WhitenedSamples, first: Array, second: Array) -> Array:
-    """(...) how far two directions (..., 2) at the UE are apart, in main lobes."""
-    setup = samples.setup
-    return (abs(wrap(first - second, setup.antennas.ue_periods)) / setup.ue_array.beamwidths).max(-1)
+        """(n, 11) the main lobe's width in each entry."""
+        return samples.lobes.widths[self.riss]

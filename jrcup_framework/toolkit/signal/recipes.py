@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.fields import Array
-from .rays import Ray
+from ...model.layout import Ray
 from .terms import NO_ENTRY
 
 _BS_Y, _BS_Z = range(Ray.SIZE)[Ray.BS_COSINES]

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+import attrs
 import numpy as np
 
 from ...errors import EstimationError
@@ -15,8 +16,9 @@ from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.gaps import with_gaps_filled
 from ...model.geometry import wrap
-from ...model.layout import Channel, Place
+from ...model.layout import Channel
 from ...model.receiver import RECEIVER_GAINS, receiver_gains, undistorted
+from .lobes import Lobes
 
 NOISE_FLOOR = 1e-12
 """Noise is taken to be at least this fraction of the data's power, below which rounding decides."""
@@ -264,11 +266,9 @@ class WhitenedSamples:
         return _weighted_profiles(self.ris, self.band)
 
     @cached_property
-    def place_widths(self) -> Array:
-        """(11,) the `widths` for a path's `Place`. A curvature of 1/m or a roll of a radian is as large as any."""
-        widths = np.ones(Place.SIZE)
-        widths[Place.PLANE], widths[Place.ARRIVAL_COSINES] = self.widths[Channel.REFLECTED], self.ris.array.beamwidths
-        return widths
+    def lobes(self) -> Lobes:
+        """How finely this link tells places apart."""
+        return Lobes.of(self.setup, self.ue_index)
 
     def principal(self, parameters: Array) -> Array:
         """(8,) with the cosines nearest to broadside, and the delays within one period from zero."""
@@ -285,3 +285,10 @@ def whitened(link: Link) -> WhitenedSamples:
     if link not in _WHITENED:
         _WHITENED[link] = WhitenedSamples(link)
     return _WHITENED[link]
+
+
+def twin_of(link: Link) -> Link:
+    """A copy that shares the link's whitened samples, and does not keep it alive."""
+    twin = attrs.evolve(link)
+    _WHITENED[twin] = whitened(link)
+    return twin

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.fields import Array
-from .rays import Ray
+from ...model.layout import Ray
 
 NO_ENTRY = -1
 _LABELS = ("time_rows", "band_rows", "space_rows", "paths", "by_arriving", "by_inbound")

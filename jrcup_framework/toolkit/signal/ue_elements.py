@@ -4,9 +4,11 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT
+from ...model.layout import Ray
+from ...model.path import NO_RIS
 from ...model.setup import Setup
 from ..algebra import unit
-from .rays import NO_RIS, Ray, RayTable
+from .rays import RayTable
 from .terms import Terms
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, wrap
+from ...model.headings import Sighting, with_headings
 from ...model.layout import Channel
 from ...model.scene import Solution
 from ..algebra import energy
 from ..chance import MARGIN, noise_ceiling
-from ..geometry.headings import Sighting, with_headings
 from .chain import Chain
 from .observation import Observation
 from .state import Reading, StateSpace

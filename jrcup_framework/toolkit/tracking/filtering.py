@@ -10,7 +10,7 @@ from ...model.fields import Array
 from ...model.fix import Fix
 from ...model.scene import Solution
 from ..chance import AMBIGUITY_MARGIN, MARGIN
-from ..inference.verdict import verdict
+from ..scene.verdict import verdict
 from .hypothesis import Hypothesis
 from .observation import Observation
 from .process_noise import ProcessNoise

@@ -15,9 +15,9 @@ from ...model.reasons import Doubt
 from ...model.scene import Scene
 from ...model.setup import Setup
 from ..chance import MARGIN
-from ..geometry.evidence import Evidence
-from ..geometry.geometry_fit import GeometryFit, link_periods
-from ..stages.checking import link_evidence
+from ..scene.checking import link_evidence
+from ..scene.evidence import Evidence
+from ..scene.geometry_fit import GeometryFit, link_periods
 
 _MAX_CANDIDATES = 32
 _HARMLESS = ("", Doubt.WEAK_DIRECT, Doubt.WEAK_REFLECTED)

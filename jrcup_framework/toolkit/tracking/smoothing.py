@@ -10,7 +10,7 @@ from ...model.fields import Array
 from ...model.fix import Fix, Status
 from ..algebra import energy
 from ..chance import AMBIGUITY_MARGIN
-from ..inference.verdict import verdict
+from ..scene.verdict import verdict
 from .filtering import NO_TRACK, Filter, doubts_about, track_point
 from .hypothesis import Hypothesis, with_last_poses
 from .observation import Observation

@@ -8,14 +8,14 @@ import numpy as np
 
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, LinkGeometry, wrap
+from ...model.headings import heading_fields
 from ...model.kinematics import white_acceleration
 from ...model.layout import CURVED_PERIODS, Channel
 from ...model.links import LinkMap
 from ...model.parameters import Parameters
 from ...model.scene import Solution
 from ...model.setup import Setup
-from ..geometry.headings import heading_fields
-from ..geometry.hypotheses import in_usual_ranges
+from ..scene.hypotheses import in_usual_ranges
 from .chain import belief_from
 
 _OWN = ("ue_positions", "clock_biases", "ue_orientations")

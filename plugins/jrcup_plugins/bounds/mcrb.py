@@ -5,7 +5,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, Channel, LinkMap, euler_axes, wrap
-from jrcup_framework.toolkit import SceneFit, SceneModel, bounds_from, noiseless_links, square_root, turns_freely
+from jrcup_framework.toolkit import Effort, ModelFit, PathModel, bounds_from, noiseless_links, square_root, turns_freely
 
 _MAX_ITERATIONS = 200
 _STEPS, _AGREEMENT = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6), 1e-3
@@ -32,14 +32,14 @@ class Mcrb(jf.BoundCalculator):
             return scenario.bounds()
         effects = {str(index): effect for index, effect in enumerate(setup.effects)}
         # An effect that the receiver is aware of starts at its true values, as the scene does.
-        start = dict(truth) | {
+        start = {
             f"{label}.{name}": value
             for label, told in effects.items()
             for effect in realization.effects
             if type(effect) is type(told)
             for name, value in (effect.values or {}).items()
         }
-        found = SceneModel(setup, links, effects).fit(start, tolerance=1e-9, max_iterations=_MAX_ITERATIONS)
+        found = PathModel(links, effects, start, setup.parameters.replace(truth)).fit(Effort(1e-9, _MAX_ITERATIONS))
         if not found.fit.converged:
             drift = np.linalg.norm(found.fit.parameters["ue_positions"] - scenario.ue_positions, axis=1).max()
             raise _no_bound(scenario, f"its fit from the truth had moved the UE by {drift:.2g} m and had not settled")
@@ -80,7 +80,7 @@ def _no_bound(scenario: jf.Scenario, symptom: str) -> jf.InputError:
     )
 
 
-def _sandwich(found: SceneFit) -> Array:
+def _sandwich(found: ModelFit) -> Array:
     """`A⁻¹ B A⁻¹` over all entries of the parameters, with `A` by central differences of the gradient."""
     parameters, covariance = found.fit.parameters, found.fit.covariance
     if np.isinf(covariance).any():
@@ -90,7 +90,7 @@ def _sandwich(found: SceneFit) -> Array:
 
     def differenced(step: float) -> Array:
         before, after = (
-            [found.model(parameters.moved(sign * step * own)).ascent for own in axes.T] for sign in (-1, 1)
+            [found.unknowns(parameters.moved(sign * step * own)).ascent for own in axes.T] for sign in (-1, 1)
         )
         return (np.subtract(before, after) / (2 * step) + axes.T @ priors) @ axes
 

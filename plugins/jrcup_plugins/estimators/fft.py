@@ -1,6 +1,7 @@
-"""The periodogram: zero-padded FFTs, with parabolic interpolation between their bins."""
+"""The periodogram: zero-padded transforms, with parabolic interpolation between their bins."""
 
 from itertools import product
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -12,12 +13,15 @@ from jrcup_framework.toolkit import Atom, Axis, PathDictionary
 
 @attrs.frozen
 class Fft(jf.ChannelEstimator):
-    """The highest peak of zero-padded FFTs over the subcarriers, the BS's elements and each RIS's elements.
+    """The highest peak of zero-padded transforms over the subcarriers and over the elements of each array.
 
     It finds one plane wave by way of each RIS, and the direct path. The search is the coarse one of Rife and Boorstyn
     (IEEE Trans. Inf. Theory, 1974), as Keykhosravi, Keskin, Seco-Granados and Wymeersch (IEEE ICC, 2021) apply it to a
-    RIS. Each FFT has at least `padding` bins in a main lobe, and a parabola through the nearest bins places the peak.
+    RIS. There are `padding` bins in a main lobe, of which only those near a peak are worked out. A parabola through
+    the nearest bins places the peak.
     """
+
+    handles_any_antennas: ClassVar[bool] = True
 
     padding: int = number_field(16, whole=True, at_least=2, at_most=64)
 
@@ -25,10 +29,9 @@ class Fft(jf.ChannelEstimator):
         return PathDictionary.objection(setup)
 
     def estimate(self, link: jf.Link) -> jf.ChannelEstimate:
-        varying = PathDictionary(link, "varying", polar=False)
-        reflected = self._one_path_each(varying)
-        direct = self._one_path_each(PathDictionary(link, "static", reflected, polar=False))
-        return varying.estimate([*direct, *reflected])
+        return PathDictionary(link, polar=False).estimate(
+            PathDictionary.pursued(link, self._one_path_each, polar=False)
+        )
 
     def _one_path_each(self, part: PathDictionary) -> list[Atom]:
         """The strongest first, and each is subtracted before the next is sought."""
@@ -41,20 +44,15 @@ class Fft(jf.ChannelEstimator):
         return atoms
 
     def _peak(self, axis: Axis, columns: Array) -> Array:
-        spectrum = axis.spectrum(columns, self.padding)
-        bins, is_measured = spectrum.maxima(), axis.lobes > 0
-        offsets = np.array(list(product(*[(-1, 0, 1) if measured else (0,) for measured in is_measured])))
-        around = np.sqrt(spectrum.power[tuple(((bins[:, None] + offsets) % spectrum.power.shape).T)])
-        peaks = bins.astype(float)
-        peaks[:, is_measured] += _vertices(offsets[:, is_measured], around)
-        points = spectrum.points(peaks)
-        return points[axis.power(points, columns).argmax()]
+        peak, bins = axis.best_on_grid(columns, self.padding), np.diag(axis.lobes / self.padding)[axis.lobes > 0]
+        offsets = np.array(list(product((-1, 0, 1), repeat=len(bins))))
+        return peak + _vertex(offsets, np.sqrt(axis.power(peak + offsets @ bins, columns))) @ bins
 
 
-def _vertices(offsets: Array, heights: Array) -> Array:
-    """(n, d) the maxima of the paraboloids `c + g·x + x·H·x / 2` through `heights` (m, n) at the `offsets` (m, d)."""
+def _vertex(offsets: Array, heights: Array) -> Array:
+    """(d,) the maximum of the paraboloid `c + g·x + x·H·x / 2` through `heights` (m,) at the `offsets` (m, d)."""
     count, size = offsets.shape
     squares = (offsets[:, :, None] * offsets[:, None]).reshape(count, -1) / 2
-    terms = np.linalg.lstsq(np.column_stack([np.ones(count), offsets, squares]), heights)[0].T
-    _, gradients, hessians = np.split(terms, [1, 1 + size], axis=1)
-    return -(np.linalg.pinv(hessians.reshape(-1, size, size)) @ gradients[..., None])[..., 0].clip(-1, 1)
+    terms = np.linalg.lstsq(np.column_stack([np.ones(count), offsets, squares]), heights)[0]
+    _, gradient, hessian = np.split(terms, [1, 1 + size])
+    return -(np.linalg.pinv(hessian.reshape(size, size)) @ gradient).clip(-1, 1)

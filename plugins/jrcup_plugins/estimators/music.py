@@ -1,16 +1,20 @@
 """Multiple signal classification."""
 
 import math
+from functools import partial
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, number_field
-from jrcup_framework.toolkit import Atom, Axis, PathDictionary, energy
+from jrcup_framework.model import Array, Band, number_field
+from jrcup_framework.toolkit import TINY, Atom, Axis, PathDictionary, delay_peaks, delay_spectrum, energy
 
 _NOISE_EDGE = 1.5
 """A signal's eigenvalue passes the edge of the noise's (Marchenko and Pastur) by this factor, to allow for chance."""
+_PADDING, _MOST_VALUES = 16, 2**20
+"""The points of the spectrum in each main lobe, and the most numbers that the sub-bands hold together."""
 
 
 @attrs.frozen
@@ -18,13 +22,17 @@ class Music(jf.ChannelEstimator):
     """Finds the responses that lie closest to the signal's subspace: over delay, and then for each path's directions.
 
     After Schmidt (IEEE Trans. Antennas Propag., 1986). The transmissions and RF chains are the snapshots for the
-    delays. Where they are few, shifted sub-bands add more (Shan, Wax and Kailath, IEEE Trans. ASSP, 1985). The samples
-    at each delay then have a subspace of one dimension at the BS and at the RIS. The options are those of `omp`.
+    delays. Echoes are coherent, so shifted sub-bands (Shan, Wax and Kailath, IEEE Trans. ASSP, 1985) and their mirror
+    images (Pillai and Kwon, IEEE Trans. ASSP, 1989) add more. They are shorter than the band by the share `smoothing`.
+    The samples at each delay then have a subspace of one dimension at each array. The other options are those of `omp`.
     """
 
+    handles_any_antennas: ClassVar[bool] = True
+
     oversampling: int = number_field(1024, whole=True, at_least=4)
-    max_paths: int = number_field(4, whole=True, at_least=1)
-    dynamic_range_db: float = number_field(30.0, above=0)
+    max_paths: int = number_field(24, whole=True, at_least=1)
+    dynamic_range_db: float = number_field(120.0, above=0)
+    smoothing: float = number_field(0.25, at_least=0, at_most=0.75)
 
     def objection(self, setup: jf.Setup) -> str | None:
         if any(np.ptp(abs(band.pilots[:, band.used])) > 1e-6 * abs(band.pilots).max() for band in setup.bands):
@@ -32,17 +40,17 @@ class Music(jf.ChannelEstimator):
         return PathDictionary.objection(setup)
 
     def estimate(self, link: jf.Link) -> jf.ChannelEstimate:
-        reflected = self._paths(varying := PathDictionary(link, "varying"), link.band.used)
-        return varying.estimate([*self._paths(PathDictionary(link, "static", reflected), link.band.used), *reflected])
+        return PathDictionary(link).estimate(PathDictionary.pursued(link, partial(self._paths, link.band)))
 
-    def _paths(self, part: PathDictionary, used: Array) -> list[Atom]:
-        snapshots = part.values.reshape(len(part.values), -1)
-        subspace = self._signal_subspace(snapshots, used, self.max_paths * len(part.ris_axes))
+    def _paths(self, band: Band, part: PathDictionary) -> list[Atom]:
+        snapshots, used = part.values.reshape(len(part.values), -1), band.used
+        subspace = self._signal_subspace(snapshots, used, part.room(self.max_paths))
         # The least `‖E_nᴴ a‖` over the noise's subspace is the greatest `‖E_sᴴ a‖` over the signal's.
-        spectrum = part.delay_axis.spectrum(subspace, padding=16)
-        starts = spectrum.points(spectrum.maxima(subspace.shape[1]))
-        delays, _ = part.delay_axis.zoomed(starts, spectrum.steps, subspace, self.oversampling)
-        responses = part.delay_axis.response(delays)[:, used].T
+        axis = part.delay_axis
+        spectrum = energy(delay_spectrum(band, subspace, _PADDING)) + TINY
+        peaks = delay_peaks(band, spectrum, spectrum.max(), subspace.shape[1])
+        delays, _ = axis.zoomed(np.array([peak.place for peak in peaks]), subspace, self.oversampling)
+        responses = axis.response(delays)[:, used].T
         amplitudes = np.linalg.lstsq(responses, snapshots[used])[0]
         atoms: list[Atom] = []
         for index in np.argsort(-energy(amplitudes)):
@@ -61,15 +69,19 @@ class Music(jf.ChannelEstimator):
 
     def _signal_subspace(self, snapshots: Array, used: Array, most: int) -> Array:
         """(K, n) for up to `most` paths, with zeros on the subcarriers that it leaves out."""
-        count = math.ceil((2 * most + 1) / snapshots.shape[1])
-        shifts = np.arange(count) * max(len(used) // (3 * count), 1) * np.gcd.reduce(np.diff(used))
+        stride, reach = np.gcd.reduce(np.diff(used)), int(self.smoothing * len(used))
+        count = min(reach + 1, max(_MOST_VALUES // snapshots.size, 1))
+        shifts = np.unique(np.linspace(0, reach, count).round().astype(int)) * stride
         rows = used[np.isin(used[:, None] + shifts, used).all(1)]
-        if len(rows) <= 2 * most:
+        if 2 * len(rows) < len(used):
+            # Gaps in the band leave too little that all sub-bands share.
             rows, shifts = used, shifts[:1]
         matrix = np.hstack([snapshots[rows + shift] for shift in shifts])
-        vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+        if self.smoothing and np.ptp(rows + rows[::-1]) == 0:
+            matrix = np.hstack([matrix, matrix[::-1].conj()])
+        vectors, values, _ = np.linalg.svd(np.linalg.qr(matrix.T, "r").T, full_matrices=False)
         noise_edge = np.median(values) * (1 + math.sqrt(min(matrix.shape) / max(matrix.shape)))
-        order = np.clip((values**2 > _NOISE_EDGE * noise_edge**2).sum(), 1, most)
+        order = np.clip((values**2 > _NOISE_EDGE * noise_edge**2).sum(), 1, min(most, max(len(rows) // 2, 1)))
         order = min(order, (values > 1e-6 * values[0]).sum() or 1)
         subspace = np.zeros((len(snapshots), order), complex)
         subspace[rows] = vectors[:, :order]

@@ -12,6 +12,7 @@ from jrcup_framework.model import (
     Array,
     Channel,
     LinkScene,
+    Triangle,
     array_field,
     number_field,
     rotation_matrix,
@@ -20,7 +21,6 @@ from jrcup_framework.model import (
 )
 from jrcup_framework.toolkit import (
     GeometryFit,
-    Triangle,
     assess_scene,
     gather_evidence,
     too_few_measurements,

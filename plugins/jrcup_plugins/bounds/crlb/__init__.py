@@ -9,13 +9,15 @@ import jrcup_framework as jf
 from jrcup_framework.model import Array, Channel, Facing, LinkMap, euler_axes, number_field
 from jrcup_framework.toolkit import (
     CHANNEL_UNITS,
-    SceneFit,
-    SceneModel,
+    Effort,
+    ModelFit,
+    PathModel,
     bounds_from,
     covariance_from_root,
     noise_scale,
     noiseless_links,
     turns_freely,
+    ue_velocities,
 )
 
 from .counting import count_solutions
@@ -105,7 +107,7 @@ def _is_plain(scenario: jf.Scenario) -> bool:
     return is_ideal and realization.surface is None and len(scenario.by_ris) == 1 and is_still
 
 
-def _general_root(scenario: jf.Scenario) -> tuple[Array, SceneFit | None]:
+def _general_root(scenario: jf.Scenario) -> tuple[Array, ModelFit | None]:
     """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together, and its source."""
     realization = scenario.realization
     setup, links = realization.truth, noiseless_links(scenario, realization.truth, realization.line_of_sight_signal())
@@ -113,7 +115,7 @@ def _general_root(scenario: jf.Scenario) -> tuple[Array, SceneFit | None]:
     every = np.arange(np.prod(shape)).reshape(shape)
     root, fit = np.zeros((every.size, every.size)), None
     if links:
-        values = dict(scenario.scene.parameters(setup))
+        values = dict[str, Array]()
         for label, effect in enumerate(realization.effects):
             values |= {f"{label}.{name}": value for name, value in (effect.values or {}).items()}
         effects = {
@@ -121,13 +123,13 @@ def _general_root(scenario: jf.Scenario) -> tuple[Array, SceneFit | None]:
             for label, effect in enumerate(realization.effects)
         }
         heard = np.concatenate([every[link.pair] for link in links])
-        fit = SceneModel(setup, links, effects).fit(values, max_iterations=0)
+        fit = PathModel(links, effects, values, scenario.scene.parameters(setup)).fit(Effort(0, 0))
         root[np.ix_(heard, heard)] = fit.measured().roots[0]
     return root[None, None], fit
 
 
 def _bounds(
-    scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Array, fit: SceneFit | None = None
+    scenario: jf.Scenario, scene: jf.Parameters, roots: Array, heard: Array, fit: ModelFit | None = None
 ) -> list[jf.Bounds]:
     """For P scenes. `roots` is (P, L, 8, 8) for each link on its own, or (P, 1, 14 L, 14 L) for all together."""
     setup, count = scenario.realization.truth, len(roots)
@@ -161,7 +163,7 @@ def _bounds(
     counts = count_solutions(setup, channels[:, :, 0], heard[:, :, 0], shows_arrival=shows_arrival)
     velocities = None
     if fit is not None and scenario.realization.line_of_sight_dopplers is not None:
-        velocities = np.sqrt(np.trace(fit.velocity_covariances(covariance[0]), axis1=1, axis2=2))
+        velocities = np.sqrt(np.trace(ue_velocities(fit, covariance[0])[1], axis1=1, axis2=2))
     return [
         attrs.evolve(bounds, solutions=all_, solutions_in_room=some, information=own, ue_velocities=velocities)
         for bounds, (all_, some), own in zip(found, counts, information, strict=True)

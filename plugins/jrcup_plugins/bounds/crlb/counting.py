@@ -3,8 +3,8 @@
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel, Facing, LinkMap, LinkScene, wrap
-from jrcup_framework.toolkit import CHANNEL_UNITS, closed_form_scenes
+from jrcup_framework.model import Array, Channel, Facing, LinkMap, LinkScene, closed_form_scenes, wrap
+from jrcup_framework.toolkit import CHANNEL_UNITS
 
 _EQUAL = 1e-6
 """In m, rad or a cosine."""

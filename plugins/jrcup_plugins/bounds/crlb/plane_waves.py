@@ -6,7 +6,7 @@ It is the general fit's, in closed form. A test holds the two equal.
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import Array, Channel, Facing, LinkMap, Place
+from jrcup_framework.model import Array, Channel, Facing, LinkMap, Ray
 from jrcup_framework.toolkit import energy, square_root, whitening, without_nuisance
 
 # The rows of the three factors in ten columns: the derivatives by the eight parameters, then the two paths.
@@ -63,8 +63,8 @@ class PlaneWaves:
         for bs, ue in np.ndindex(self.gains.shape[1:3]):
             aperture, band, paths = self._setup.bs_apertures[bs], self._setup.bands[ue], self._paths[:, bs, ue]
             time, ris_noise = self._time[:, bs, ue, :2] * self.gains[:, bs, ue, :, None], self._ris_noise[:, bs, ue]
-            space = aperture.response(paths[..., Place.BS_COSINES])
-            power, phases = abs(band.pilots) ** 2, band.response(paths[..., Place.DELAY])
+            space = aperture.response(paths[..., Ray.BS_COSINES])
+            power, phases = abs(band.pilots) ** 2, band.response(paths[..., Ray.DELAY])
             signal += _coloured_gram(power, time, phases, np.arange(2), space, 0 * ris_noise).sum((1, 2)).real
             noise += power.size * np.vdot(aperture.weights, aperture.weights).real
             noise += power.shape[1] * ris_noise.sum(1) * energy(space[:, -1])
@@ -77,11 +77,11 @@ class PlaneWaves:
 
     def _information(self, bs: int, ue: int) -> Array:
         band, paths, count = self._setup.bands[ue], self._paths[:, bs, ue], len(self.gains)
-        space = whitening(self._setup.bs_apertures[bs]).aperture.derivatives(paths[..., Place.BS_COSINES])
+        space = whitening(self._setup.bs_apertures[bs]).aperture.derivatives(paths[..., Ray.BS_COSINES])
         gram = _coloured_gram(
             abs(band.pilots) ** 2,
             self._time[:, bs, ue, _TIME_ROWS],
-            band.derivatives(paths[..., Place.DELAY]).reshape(count, 4, -1),
+            band.derivatives(paths[..., Ray.DELAY]).reshape(count, 4, -1),
             _BAND_ROWS,
             space.reshape(count, 6, -1)[:, _SPACE_ROWS],
             self._ris_noise[:, bs, ue],

@@ -1,1 +1,0 @@
-"""Dictionaries of paths, from which the field's usual estimators are built."""

@@ -1,1 +1,0 @@
-"""The noise, the likelihood, the choice of model and the verdict."""

@@ -1,0 +1,1 @@
+"""The noise, the likelihood of any rays under any effects, and its fit."""

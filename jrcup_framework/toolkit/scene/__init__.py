@@ -1,0 +1,1 @@
+"""From paths to scenes, and the verdict on them."""

@@ -1,1 +1,0 @@
-"""What the built-in estimators, refiners and localizers do with the other folders."""
