@@ -20,6 +20,7 @@ from .interfaces import Refiner as Refiner
 from .interfaces import SlipFinder as SlipFinder
 from .interfaces import Tracker as Tracker
 from .io.captures import load_capture as load_capture
+from .io.captures import path_list as path_list
 from .io.captures import save_capture as save_capture
 from .io.checking import check_capture as check_capture
 from .io.factory import load_factory as load_factory
@@ -38,6 +39,8 @@ from .model.effect import Effect as Effect
 from .model.effect import Factors as Factors
 from .model.estimates import ChannelEstimate as ChannelEstimate
 from .model.estimates import LinkEstimate as LinkEstimate
+from .model.features import Scatterer as Scatterer
+from .model.features import Wall as Wall
 from .model.fix import Fix as Fix
 from .model.fix import Status as Status
 from .model.outliers import Outliers as Outliers
@@ -77,6 +80,7 @@ from .simulation.recording import record as record
 from .simulation.scenario import Scenario as Scenario
 from .simulation.trajectory import Trajectory as Trajectory
 from .studies.datasets import dataset as dataset
+from .toolkit.scene.factors import SceneFactor as SceneFactor
 from .toolkit.tracking.observation import Observation as Observation
 from .tracking import LiveTrack as LiveTrack
 

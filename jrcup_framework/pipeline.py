@@ -106,7 +106,10 @@ class Pipeline:
                 f"{self.stage_names[-1]} handles one link, but the set-up has {setup.bs_count} BSs and "
                 f"{setup.ue_count} UEs; use a localizer for several links, such as joint"
             )
-        for name, component in zip(self.stage_names, self.components, strict=True):
+        if setup.paths_only and not self.localizer.needs_candidates:
+            return f"{self.stage_names[-1]} works from the samples, but the capture holds only paths; use joint"
+        stages = list(zip(self.stage_names, self.components, strict=True))
+        for name, component in stages[-1:] if setup.paths_only else stages:
             if reason := refusal(component, setup):
                 return f"{name} {reason}"
         return None
@@ -138,6 +141,10 @@ class Pipeline:
         reason = "the pipeline has no estimator" if self.estimator is None else "every sample is zero"
         estimates = tuple(LinkEstimate(link.bs_index, link.ue_index, (), reason) for link in links)
         for name, component in zip(self.stage_names, self.components[:-1], strict=False):
+            if capture.paths is not None:
+                # A list of paths stands in for every stage before the localizer.
+                stages.append(Stage(name, 0.0, estimates := capture.paths))
+                continue
             start, given = time.perf_counter(), estimates
             estimates = tuple(_after(name, component, *pair) for pair in zip(links, given, strict=True))
             seconds = time.perf_counter() - start
@@ -147,7 +154,7 @@ class Pipeline:
         seconds, replaced = time.perf_counter() - start, bool(stages) and _replaced(setup, estimates, fix.refitted)
         stages.append(Stage(self.stage_names[-1], seconds, replaced=replaced))
         fix = attrs.evolve(fix, stages=stages)
-        doubts = [doubt for check in self.checks for doubt in check.doubts(capture, fix)]
+        doubts = [doubt for check in self.checks if capture.paths is None for doubt in check.doubts(capture, fix)]
         # The checks count in the localizer's time.
         stages[-1] = attrs.evolve(stages[-1], seconds=time.perf_counter() - start)
         return with_caveats(amended(attrs.evolve(fix, stages=stages), doubts), capture)
@@ -163,16 +170,20 @@ class Pipeline:
             raise TypeError(f"{self.stage_names[-1]} must return a Fix, not {fix!r:.60}")
         if fix.solution is not None and len(fix.ue_positions) != capture.setup.ue_count:
             raise TypeError(f"{self.stage_names[-1]} must return a position for each of {capture.setup.ue_count} UEs")
-        if fix.solution is None or len(fix.ris_positions) == capture.setup.ris_count:
+        if fix.solution is None or len(fix.ris_positions) == capture.setup.pose_count:
             return fix
-        solution, *others = (for_all_riss(own, capture.setup.ris_count) for own in (fix.solution, *fix.alternatives))
+        solution, *others = (for_all_riss(own, capture.setup.pose_count) for own in (fix.solution, *fix.alternatives))
         return attrs.evolve(fix, solution=solution, alternatives=others)
 
 
 def refusal(component: PipelineComponent, setup: Setup) -> str | None:
     """Why a stage is not run on a set-up, in words that follow its name; or None."""
-    if setup.other_riss and not component.handles_several_riss:
-        return f"handles one RIS, but the set-up has {setup.ris_count}; use auto"
+    if setup.face_count > 1 and not component.handles_several_riss:
+        return (
+            f"handles one RIS, but the set-up has {setup.face_count}, with the back of one that transmits; use auto"
+            if setup.face_count > setup.pose_count
+            else f"handles one RIS, but the set-up has {setup.ris_count}; use auto"
+        )
     if setup.other_antennas and not component.handles_any_antennas:
         return f"takes the paper's antennas, but the set-up has {setup.other_antennas}; use auto or ml"
     return f"cannot work with this set-up: {reason}" if (reason := component.objection(setup)) else None
@@ -209,7 +220,7 @@ def _attempt(name: str, link: Link, call: Callable[[], object]) -> LinkEstimate:
         message = f"{name} moved a candidate but kept its information, which is dropped; state it anew, or give None"
         warnings.warn(message, JrcupWarning, stacklevel=3)
         candidates = tuple(
-            attrs.evolve(own, information=None) if old else own for own, old in zip(candidates, stale, strict=True)
+            own.replace(information=None) if old else own for own, old in zip(candidates, stale, strict=True)
         )
     return LinkEstimate(link.bs_index, link.ue_index, candidates, "" if candidates else f"{name} found no candidate")
 

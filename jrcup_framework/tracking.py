@@ -21,6 +21,8 @@ from .toolkit.tracking.observation import Observation, observation_of
 
 _SAME = 1e-6
 """In m and rad: what the captures of one recording know exactly may differ by the rounding in a file."""
+_LATEST = 1e11
+"""In s: three thousand years."""
 _STANDING = ("bs_positions", "bs_orientations", "ris_positions", "ris_orientations")
 
 
@@ -39,6 +41,8 @@ class Observer:
             raise InputError(f"a track needs Captures, from load_capture or record, not a {type(capture).__name__}")
         if capture.time is None:
             raise InputError("the capture has no time; give time_s in its file, or Capture(..., time=...)")
+        if abs(capture.time) > _LATEST:
+            raise InputError(f"time_s is {capture.time:.3g}, which looks like ms, µs or ns since 1970; give it in s")
         _check_same(first := self.first or capture.setup, capture.setup)
         fix, self.first = self.pipeline.run(capture, time_limit=self._time_limit), first
         return observation_of(capture, fix, first)
@@ -77,7 +81,7 @@ def tracked(tracker: Tracker, observations: Iterable[Observation]) -> Iterator[F
             raise TypeError(f"{name} must give a Fix for each observation, not {fix!r:.60}")
         if fix.solution is not None and len(fix.ue_positions) != setup.ue_count:
             raise TypeError(f"{name} must give a position for each of {setup.ue_count} UEs")
-        solution = fix.solution and for_all_riss(fix.solution, setup.ris_count)
+        solution = fix.solution and for_all_riss(fix.solution, setup.pose_count)
         yield attrs.evolve(fix, solution=solution, stages=observation.fix.stages, model=observation.fix.model)
     if waiting or next(unread, None) is not None:
         raise TypeError(f"{name} gives fewer fixes than there are observations")

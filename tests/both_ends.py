@@ -103,6 +103,7 @@ def capture_keys(
         "bs_orientation_deg": poses["bs"][1],
         "room_m": [[-6, -6, 0], [6, 6, 4]],
         "downlink": downlink,
+        "ris_tilt_deg": poses["ris"][1][:2],
         "bs_element_positions_m": bs,
     }
     keys |= {"ris_shape": (8, 6), "ris_spacing_wavelengths": 0.25} if ris is None else {"ris_element_positions_m": ris}

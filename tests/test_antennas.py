@@ -263,7 +263,7 @@ def test_a_line_at_the_ue_leaves_its_orientation_open_unless_it_is_told_the_tilt
 @pytest.mark.parametrize(
     ("changes", "model"),
     [
-        ({"channel": {"name": "scatterers", "count": 1}}, "echoes"),
+        ({"channel": {"name": "scatterers", "count": 1}, "known_line_of_sight": True}, "echoes"),
         ({"effects": [{"name": "frequency-offset", "std_deg": 60, "receiver": "unaware"}]}, "frequency-offset"),
     ],
 )

@@ -94,7 +94,7 @@ def test_optional_keys_may_be_left_out(tmp_path):
         (lambda v: v | {"known_clock_bias_s": 100}, "looks like ns"),
         (lambda v: v | {"carrier_hz": 28}, "carrier_hz is 28, which looks like GHz"),
         (lambda v: v | {"bs_shape": [5.5, 4]}, "bs_shape must be two positive whole"),
-        (lambda v: v | {"format_version": 4}, "upgrade"),
+        (lambda v: v | {"format_version": 5}, "upgrade"),
         (lambda v: v | {"room_m": np.array([{}], object)}, "never unpickled"),
         (lambda v: {name.replace("carrier_hz", "carier_hz"): v[name] for name in v}, "did you mean 'carrier_hz'"),
     ],

@@ -59,7 +59,7 @@ def test_the_shift_has_sionnas_sign_and_size():
         {"ue_velocities": [0.05, 0, 0]},
         {"bs_shape": (1, 1), "known_ris_position": True, "known_yaw": True, "effects": [OFFSET]},
         {"transmission_interval": None, "transmission_times": np.cumsum(np.arange(32) % 3 + 1) * 1e-4},
-        {"channel": {"name": "scatterers", "count": 2, "seed": 1}},
+        {"channel": {"name": "scatterers", "count": 2, "seed": 1}, "known_line_of_sight": True},
         {"effects": ["spherical-waves", "beam-squint"]},
     ],
     ids=["plain", "offset", "slow", "one antenna", "uneven times", "echoes", "exact waves"],

@@ -15,7 +15,7 @@ MULTIPATH = jf.pipeline("multipath")
 
 def with_echoes(gain, hop):
     """The scenario with one more ray on a hop, `gain` times as strong as its line of sight."""
-    scenario = small(subcarriers=64, pilots=None, snr_db=30)
+    scenario = small(subcarriers=64, pilots=None, snr_db=30, known_line_of_sight=True)
     drawn = scenario.realization.propagation
     hops = {"ue_to_bs": drawn.ue_to_bs[0][0], "ue_to_ris": drawn.ue_to_ris[0], "ris_to_bs": drawn.ris_to_bs[0]}
     rays = hops[hop]
@@ -98,7 +98,7 @@ def test_the_factory(outside_data, power):
 
 def test_a_concrete_room_is_resolved_to_its_bound_and_not_taken_for_an_effect():
     scenario = concrete_room(np.random.default_rng(3), channel={"name": "room", "bounces": 1})
-    fix, bound = jf.pipeline("auto").run(scenario.simulate(seed=0)), scenario.bounds(calculator="echo-crlb")
+    fix, bound = jf.pipeline("auto").run(scenario.simulate(seed=0)), scenario.bounds(calculator="map-crlb")
     assert (fix.status, list(fix.model)) == ("ok", ["echoes"])
     assert fix.ue_position_std == pytest.approx(bound.ue_positions, rel=0.2)
     assert ue_error(fix, scenario) < 3 * bound.ue_positions[0]
@@ -195,7 +195,7 @@ def test_a_swapped_shape_is_named_and_not_fitted_as_echoes(side):
 
 
 def test_every_exact_alias_is_declared_among_echoes():
-    scenario = random_echoes(np.random.default_rng(125))
+    scenario = random_echoes(np.random.default_rng(125)).replace(known_line_of_sight=True)
     fix = MULTIPATH.run(scenario.simulate(seed=125))
     assert fix.status == "ambiguous"
     assert min(ue_error(solution, scenario) for solution in (fix.solution, *fix.alternatives)) < 0.5

@@ -256,7 +256,9 @@ def test_bad_i_and_q(load, key, change, message):
 @pytest.mark.parametrize("version", [{}, {"format_version": 3}])
 def test_profile_indices_give_each_packet_its_row(load, tmp_path, saver, version):
     a, b, c, _ = rows = whole_numbers(4, 6)
-    capture = load(keys() | version | {"ris_profiles": rows, "profile_indices": [2.0, 2, 0, 1, 0]}, saver)
+    capture = load(
+        keys() | version | {"ris_tilt_deg": [0, 0], "ris_profiles": rows, "profile_indices": [2.0, 2, 0, 1, 0]}, saver
+    )
     assert_holds(capture, keys() | {"ris_profiles": [c, c, a, b, a]})
     jf.save_capture(capture, tmp_path / "again.npz")
     assert np.load(tmp_path / "again.npz")["format_version"] == 1

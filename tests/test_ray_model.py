@@ -7,14 +7,7 @@ import scipy.linalg
 import jrcup_framework as jf
 from helpers import small
 from jrcup_framework.model import Ray
-from jrcup_framework.toolkit import (
-    DiffusePower,
-    Likelihood,
-    RayTable,
-    Weighting,
-    WhitenedSamples,
-    line_of_sight_costs,
-)
+from jrcup_framework.toolkit import DiffusePower, Likelihood, RayTable, Weighting, WhitenedSamples
 from jrcup_framework.toolkit.likelihood.weighting import Part
 from scenes import with_bss
 
@@ -94,16 +87,6 @@ def test_a_diffuse_profile_is_recovered():
     assert found.floor * found.powers.sum() / 64 == pytest.approx(100, rel=0.1)
     # The first six lags reach to 1.85 cells.
     assert found.powers[:6].sum() / found.powers.sum() == pytest.approx(1 - np.exp(-1.85 / 2), abs=0.06)
-
-
-def test_the_odds_of_a_line_of_sight_follow_the_stated_model():
-    exact, powers = np.diag([1e-12, 1e-12]), np.array([[1.0, 10.0]])
-    # The later ray is 10 dB stronger. Taken as the line of sight, it makes the other 0.99 periods late.
-    expected = [(10 + 40 * 0.01) ** 2 / 50, (-10 + 40 * 0.99) ** 2 / 50]
-    assert line_of_sight_costs(np.array([0.995, 0.005]), exact, powers) == pytest.approx(expected)
-    assert line_of_sight_costs(np.array([0.995, 0.005]), exact, powers, np.array([1.0, 1.0])) == pytest.approx(
-        [expected[0], 1]
-    )
 
 
 def test_without_echoes_the_two_bounds_agree():

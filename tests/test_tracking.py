@@ -141,7 +141,7 @@ def test_a_walk_of_uncertain_size_is_not_drawn_towards_the_bs():
     # The paths stay exact, but are said to be poor in delay, which alone gives the scene's size.
     weights = np.array([1e-2, 1e-2, 1e-5] * 2 + [1e-2] * 2)
     vague = [
-        attrs.evolve(own, links=[link._replace(roots=link.roots * weights) for link in own.links])
+        attrs.evolve(own, links=[attrs.evolve(link, roots=link.roots * weights) for link in own.links])
         for own in observations
     ]
     _, errors, stds = run("smoother", vague, moments)
@@ -157,8 +157,9 @@ def test_it_coasts_through_lost_captures_and_rejects_outliers(name):
         spoilt[index] = attrs.evolve(observations[source], time=observations[index].time)
     fixes, errors, stds = run(name, spoilt, moments)
     assert (np.diff(stds[19:23, 0]) > 0).all() and "predicted" in fixes[22].reason and "blocked" in fixes[22].reason
-    assert all("does not fit the track" in fixes[index].reason for index in (12, 31))
-    assert (errors < 4 * stds)[6:].all() and all(fix.status == "ok" for fix in fixes[8:])
+    is_ok = np.array([fix.status == "ok" for fix in fixes])
+    assert all("contradicts the track" in fixes[index].reason for index in (12, 31))
+    assert (errors < 4 * stds)[is_ok][1:].all() and np.flatnonzero(~is_ok[8:]).tolist() == [12 - 8, 31 - 8]
 
 
 @BOTH
@@ -287,8 +288,8 @@ def test_the_filter_keeps_no_more_than_its_window():
     endless = (attrs.evolve(own, time=0.1 * index) for index, own in enumerate(itertools.cycle(observations)))
     fixes = jf.create("tracker", "filter").track(endless)
     last = next(itertools.islice(fixes, 300, None))
-    (hypothesis,) = fixes.gi_frame.f_locals["running"].hypotheses
-    assert len(hypothesis.steps) <= 64 and hypothesis.past is None and last.status == "ok"
+    (branch,) = fixes.gi_frame.f_locals["running"].branches
+    assert len(branch.steps) <= 64 and branch.past is None and last.status == "ok"
 
 
 @pytest.mark.parametrize("bits", [None, 2])

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io.files import PathLike, check_version, reading, writing
 from ..io.variables import read_variables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _REST = "calibration_json"
 T = TypeVar("T")
 

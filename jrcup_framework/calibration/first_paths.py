@@ -18,7 +18,7 @@ from ..model.setup import Setup
 from ..registry import create
 from ..toolkit.algebra import energy, unit
 from ..toolkit.objections import has_element_patterns
-from ..toolkit.scene.evidence import Evidence
+from ..toolkit.scene.evidence import Evidence, evidence_of
 from ..toolkit.scene.observability import unobservable
 from ..toolkit.select.candidates import rays_of
 from ..toolkit.signal.delays import delay_spectrum
@@ -139,7 +139,8 @@ def _first_link(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> 
         return None
     drift = factors_under(labelled(best.effects, ()), {}, link.setup).transmissions[pair]
     state = LinkState(*pair, rays, rays.channels(setup)[0, Channel.TWO_PATHS])
-    return _Found(state, Evidence.of(link, candidates), np.angle(drift))
+    evidence = evidence_of(setup, pair, candidates)
+    return None if evidence is None else _Found(state, evidence.first_arrivals, np.angle(drift))
 
 
 def are_told(setup: Setup, *names: str) -> bool:

@@ -1,6 +1,7 @@
 """The poses and offsets that all captures share, by the one fit. Each capture's own unknowns are eliminated in turn."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
@@ -8,14 +9,17 @@ import numpy as np
 
 from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.fields import Array
-from ..model.layout import Channel
-from ..model.parameters import Parameters
+from ..model.layout import OF_DIRECT_PATH, SEEN_OF_CHANNEL, Channel
+from ..model.parameters import Correlation, Parameters
+from ..model.path import NO_RIS
+from ..model.routes import SCATTERERS, WALLS
 from ..model.setup import Setup
 from ..toolkit.algebra import newton_steps
-from ..toolkit.fitting import Fit, Linearisation, fit
 from ..toolkit.information import Measured
-from ..toolkit.scene.evidence import Evidence
-from ..toolkit.scene.geometry_fit import GeometryFit
+from ..toolkit.scene.evidence import channel_evidence
+from ..toolkit.scene.factors import Rows, SceneFactor
+from ..toolkit.scene.problem import SceneProblem
+from ..toolkit.scene.solving import Eliminated, SceneFit, solve
 from .observations import Visit
 from .statistics import excess_variance
 
@@ -33,58 +37,54 @@ class Term(NamedTuple):
     """(rows, 8) by an error that its links' channel parameters have in common."""
 
 
-class Sighting:
-    """One capture's measured channel parameters, against the geometry."""
+class Sighting(SceneFactor):
+    """One capture's measured channel parameters, as a factor on what all captures share."""
 
     def __init__(self, visit: Visit, measured: Measured) -> None:
-        setup, self.visit, self._measured = visit.capture.setup, visit, measured
-        wide = np.ones((setup.bs_count, 8))
-        unknown: dict[str, Any] = {"known_ris_position": None, "known_ris_yaw": None, "ris_tilt": np.full(2, np.nan)}
-        unknown |= dict.fromkeys(("known_ris_position_std", "known_ris_yaw_std", "ris_tilt_std"), 0.0)
-        unknown |= {"bs_position_std": 1.0, "bs_orientation_std": 1.0}
-        setup = attrs.evolve(
-            setup,
-            **unknown,
-            corrections=Corrections(offsets=0 * wide, offset_stds=wide),
+        self.visit, self.setup = visit, with_free_poses(visit.capture.setup)
+        self._evidence = channel_evidence(self.setup, [(*pair, 0) for pair in visit.pairs], measured)
+        self._problem = SceneProblem(self.setup, [self._evidence])
+        self._eliminated = Eliminated(
+            self._problem.factors, self._problem.start.replace(visit.scene), shared_parameters(self.setup, 0, {})
         )
-        links = [
-            Evidence(link.bs, link.ue, vector[None], np.zeros(0), np.zeros(1), link.direct, link.reflected, "")
-            for link, vector in zip(visit.links, measured.vectors, strict=True)
-        ]
-        self.setup, self._problem = setup, GeometryFit(setup, links)
-        self.scene = setup.parameters.replace(visit.scene)
-        self._shared = np.concatenate([self.scene.index(name) for name in SHARED_NAMES], axis=None)
-        self._own = self._problem.start.free.copy()
-        self._own[self._shared] = False
+        is_direct = np.array([route.ris == NO_RIS for route in self._evidence.routes])[self._evidence.paths]
+        entries = np.r_[Channel.TWO_PATHS]
+        self._is_channel = (self._evidence.entries[:, None] == SEEN_OF_CHANNEL[entries]) & (
+            is_direct[:, None] == OF_DIRECT_PATH[entries]
+        )
+        """(m, 8) marks the measured values that each channel parameter stands for."""
+        self.scatter, self.weight = np.zeros(len(entries)), 1.0
+
+    @property
+    def scene(self) -> Parameters:
+        return self._eliminated.scene
 
     def term(self, shared: Parameters, scatter: Array) -> Term:
-        vectors, roots, offset = self._measured
-        by_channel = roots[0].reshape(len(roots[0]), *vectors.shape)[..., Channel.TWO_PATHS]
-        added = (by_channel * scatter).reshape(len(by_channel), -1)
-        # `(I + added addedᵀ)^(−1/2)`, in a form that holds where the scatter is far above the noise.
-        axes, sizes, _ = np.linalg.svd(added)
-        softening = axes.T / np.hypot(1, np.pad(sizes, (0, len(axes) - len(sizes))))[:, None]
-        measured = Measured(vectors, (softening @ roots[0])[None], softening @ offset)
-        whole = self.scene.replace(shared)
-        own = self._problem.descend(self._problem.at(whole.holding(~self._own), measured), measured).scene
-        self.scene = whole.at(own.vector)
-        point, slots = self._problem.at(self.scene, measured), np.cumsum(whole.free) - 1
-        # Of the priors' rows, only those of the capture's own unknowns count here.
-        rows = np.append(np.ones(vectors.size, bool), whole.prior_root[:, self._own[whole.free]].any(1))
-        residual, jacobian = point.residual[rows], point.jacobian[rows]
-        by_channel = np.pad(softening @ by_channel.sum(1), [(0, len(residual) - len(by_channel)), (0, 0)])
-        parts = np.column_stack([residual, jacobian[:, slots[self._shared]], by_channel])
-        if self._own.any():
-            by_own = jacobian[:, slots[self._own]] * whole.scale[self._own]
-            before = np.linalg.norm(parts, axis=0)
-            parts -= by_own @ np.linalg.lstsq(by_own, parts, rcond=1e-11)[0]
-            parts *= np.linalg.norm(parts, axis=0) > 1e-9 * before
-        first, by_shared, by_channel = np.split(parts, [1, 1 + len(self._shared)], 1)
-        return Term(first[:, 0], by_shared, by_channel)
+        evidence = self._evidence
+        if scatter.any():
+            evidence = evidence.widened(np.diag(self._is_channel @ scatter**2))
+        self._eliminated.factors = self._problem.with_links([evidence]).factors
+        residual, _, _, (projected, by_shared) = self._eliminated.linearise(shared)
+        return Term(residual, by_shared, projected(evidence.roots[0] @ self._is_channel))
+
+    def linearise(self, scene: Parameters) -> Rows:
+        term = self.term(scene, self.scatter)
+        return Rows(term.residual * self.weight**0.5, term.by_shared[:, scene.free] * self.weight**0.5)
 
 
-class SharedFit(NamedTuple):
-    fit: Fit
+def with_free_poses(setup: Setup) -> Setup:
+    """A set-up in which the poses and the offsets are parameters, for those of a calibration to take their place."""
+    wide = np.ones((setup.bs_count, Channel.TWO_PATHS.stop))
+    unknown: dict[str, Any] = {"known_ris_position": None, "known_ris_yaw": None, "ris_tilt": np.full(2, np.nan)}
+    unknown |= dict.fromkeys(("known_ris_position_std", "known_ris_yaw_std", "ris_tilt_std"), 0.0)
+    corrections = Corrections(offsets=0 * wide, offset_stds=wide)
+    rough = np.ones((setup.bs_count, 3))
+    return attrs.evolve(setup, **unknown, bs_position_std=rough, bs_orientation_std=rough, corrections=corrections)
+
+
+@attrs.frozen(eq=False, slots=False)
+class SharedFit:
+    fit: SceneFit
     terms: list[Term]
     scatter: Array
     """(8,) the stds of the channel parameters' errors beyond the noise."""
@@ -92,10 +92,13 @@ class SharedFit(NamedTuple):
     """Of each capture from the rest, in standard deviations."""
     weights: Array
 
+    @cached_property
+    def _parabola(self) -> tuple[Array, Array]:
+        return self.fit.jacobian.T @ self.fit.jacobian, self.fit.residual @ self.fit.jacobian
+
     def without(self, left_out: Array, held: Array | None = None) -> Parameters:
         """To first order, the fit without some captures, and with the `held` entries at their priors' means."""
-        parameters = self.fit.parameters
-        information, ascent = self.fit.information.copy(), self.fit.ascent.copy()
+        parameters, (information, ascent) = self.fit.scene, (part.copy() for part in self._parabola)
         for index in left_out:
             slopes = self.terms[index].by_shared[:, parameters.free]
             information -= self.weights[index] * slopes.T @ slopes
@@ -109,35 +112,34 @@ class SharedFit(NamedTuple):
         """The nats of each capture under the fit to the others, summed."""
         cost = 0.0
         for index, term in enumerate(self.terms):
-            step = self.without(np.array([index]), held).vector - self.fit.parameters.vector
+            step = self.without(np.array([index]), held).vector - self.fit.scene.vector
             cost += self.weights[index] * np.sum((term.residual - term.by_shared @ step) ** 2) / 2
         return cost
 
 
-def shared_parameters(setup: Setup, offset_stds: Array, values: Mapping[str, Array]) -> Parameters:
+def shared_parameters(setup: Setup, offset_stds: Array | float, values: Mapping[str, Array]) -> Parameters:
     """The poses as the captures tell them, and offsets with priors. A phase slope turns both paths alike."""
-    correlation, none = np.eye(6 + 14 * setup.bs_count), np.zeros((setup.bs_count, 8))
+    correlation, none = np.eye(6 * setup.pose_count + 14 * setup.bs_count), np.zeros((setup.bs_count, 8))
     offsets = np.arange(len(correlation))[-none.size :].reshape(none.shape)
     direct, reflected = offsets[:, Channel.DIRECT_COSINES], offsets[:, Channel.REFLECTED_COSINES]
     correlation[direct, reflected] = correlation[reflected, direct] = 1 - 1e-8
     corrections = Corrections(offsets=none, offset_stds=none + offset_stds, correlation=correlation)
     whole = attrs.evolve(setup, corrections=corrections).parameters
-    return Parameters({name: whole.declared[name] for name in SHARED_NAMES}, whole.correlation).replace(values)
+    return Parameters(
+        {name: whole.declared[name] for name in (*SHARED_NAMES, WALLS, SCATTERERS)},
+        Correlation(SHARED_NAMES, correlation),
+    ).replace(values)
 
 
 def fit_shared(sightings: Sequence[Sighting], start: Parameters, excluded: Array, *, robust: bool) -> SharedFit:
     """Alternates between the fit and the scatter. Unless `robust`, that is an RMS over all but the `excluded`."""
     scatter, weights = np.zeros(8), 1.0 * ~excluded
 
-    def model(shared: Parameters) -> Linearisation:
-        terms = [sighting.term(shared, scatter) for sighting in sightings]
-        residual = np.concatenate([term.residual * weight**0.5 for term, weight in zip(terms, weights, strict=True)])
-        jacobian = np.vstack([term.by_shared * weight**0.5 for term, weight in zip(terms, weights, strict=True)])
-        return Linearisation.of_residual(residual, jacobian[:, shared.free], terms)
-
     for remaining in reversed(range(_ROUNDS)):
-        found = fit(model, start, tolerance=0.01, max_iterations=30, curved_valley=True)
-        start, terms = found.parameters, found.detail
+        for sighting, weight in zip(sightings, weights, strict=True):
+            sighting.scatter, sighting.weight = scatter, weight
+        found = solve(sightings, start, tolerance=0.01, max_iterations=30)
+        start, terms = found.scene, [sighting.term(found.scene, scatter) for sighting in sightings]
         bare = [sighting.term(start, np.zeros(8)) for sighting in sightings] if scatter.any() else terms
         new_scatter, deviations = _scatter(bare, ~excluded, robust=robust)
         new_weights = ~excluded * (np.minimum(_DOWNWEIGHTED / np.maximum(deviations, 1), 1) ** 4 if robust else 1.0)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import attrs
@@ -12,9 +13,8 @@ from ..errors import EstimationError, InputError, unknown_name
 from ..io.captures import load_capture
 from ..io.files import PathLike
 from ..model.capture import Capture
-from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.fields import Array
-from ..model.geometry import rotation_matrix, wrap
+from ..model.geometry import rotation_matrix
 from ..model.layout import Channel
 from ..model.parameters import Parameters
 from ..model.setup import Setup
@@ -22,18 +22,18 @@ from ..pipeline import pipeline
 from ..toolkit.chance import AMBIGUITY_MARGIN
 from .first_paths import Rough, is_cluttered, rough_chains, rough_paths, spread
 from .hardware import Hardware
+from .maps import with_learnt_map
 from .observations import Visit
-from .record import Calibration, HeldOut, difference, identity
+from .poses import shared_parameters
+from .record import Calibration, HeldOut, blank_calibration, difference, identity
 from .rounds import Rounds, Steps
 from .starts import rough_poses, same_pose, visit_of
 
-PARTS = ("pose", "delay", "chains", "states", "elements", "profiles", "band", "clutter")
+PARTS = ("pose", "delay", "chains", "states", "elements", "profiles", "band", "clutter", "map")
 _LEAST_CAPTURES = 3
 _MAX_CHECKED, _SAME_HEIGHT = 100, 0.01
 _LOST_DIRECT = 0.25
 """In main lobes: a path that scatters by more is often another one."""
-_BLIND_ANGLE, _BLIND_SHARE = 0.2, 0.2
-"""In rad, and as a share of the RIS's range: a std above this says that the captures do not show that entry."""
 
 
 def calibrate(
@@ -43,8 +43,8 @@ def calibrate(
 
     Args:
         captures: Or their files.
-        learn: Some of "delay", "chains", "states", "elements", "profiles", "band" and "clutter". By default each is
-            learnt if it helps at captures that were left out. A "pose" that is not exact is always learnt.
+        learn: Some of "delay", "chains", "states", "elements", "profiles", "band", "clutter" and "map". By default each
+            is learnt if it helps at captures that were left out. A "pose" that is not exact is always learnt.
         progress: Shows a bar.
     """
     named = None if learn is None else {learn} if isinstance(learn, str) else set(learn)
@@ -54,6 +54,8 @@ def calibrate(
     with _steps(progress) as steps:
         loaded = _loaded(captures)
         _check_parts(named or set(), next(iter(loaded.values())).setup)
+        if (first := next(iter(loaded.values())).setup).paths_only or not first.ris_count:
+            return _map_alone(list(loaded.values()), named, steps)
         chains = rough_chains(list(loaded.values())) if named is None or "chains" in named else None
         hardware, roughs = Hardware(chain_gains=chains), []
         if is_cluttered(list(loaded.values()), hardware) if named is None else "clutter" in named:
@@ -68,8 +70,26 @@ def calibrate(
         for index in np.flatnonzero(rounds.excluded).tolist():
             left_out[rounds.visits[index].name] = _disagreement(rounds, index)
         _require_enough(int((~rounds.excluded).sum()), left_out)
-        whole = _calibration(rounds, rounds.hardware, rounds.shared.fit.parameters, left_out)
+        whole = _calibration(rounds, rounds.hardware, rounds.shared.fit.scene, left_out)
+        has_echoes = sum(any(link.rays.has_echoes for link in visit.links) for visit in rounds.visits) > 1
+        if (named is None or "map" in named) and has_echoes and not rounds.hardware.without_static:
+            used = [loaded[visit.name] for visit in compress(rounds.visits, ~rounds.excluded)]
+            whole = with_learnt_map(whole, used, rounds.shared.fit.scene, steps)
         return attrs.evolve(whole, held_out=_held_out(rounds, steps))
+
+
+def _map_alone(captures: Sequence[Capture], named: set[str] | None, steps: Steps) -> Calibration:
+    """For captures without a RIS, or without samples."""
+    if others := (named or set()) - {"map", "pose"}:
+        raise InputError(f"{', '.join(sorted(others))} cannot be learnt without samples of a RIS; only the map can")
+    setup = captures[0].setup
+    shared = shared_parameters(setup, 0, {})
+    told = blank_calibration(setup, Hardware(), len(captures)).with_shared(shared, np.diag(shared.std**2))
+    if "map" not in (found := with_learnt_map(told, captures, shared, steps)).learnt:
+        raise InputError(
+            "no two captures agree on a wall or a scatterer, and there is no RIS to learn of; add captures"
+        )
+    return found
 
 
 @contextmanager
@@ -103,7 +123,7 @@ def _loaded(captures: Iterable[Capture | PathLike]) -> dict[str, Capture]:
         if name in loaded:
             raise InputError(f"{name} is given twice, which would overstate what is known")
         loaded[name] = capture = given if isinstance(given, Capture) else load_capture(given)
-        if capture.setup.other_riss or capture.setup.corrections:
+        if capture.setup.face_count > 1 or capture.setup.corrections:
             raise InputError(f"{name}: calibrate takes captures of one RIS, to which no calibration was applied")
         first = next(iter(loaded))
         if reason := difference(_fixed(loaded[first]), _fixed(capture)):
@@ -155,9 +175,9 @@ def _from_best_pose(
             options[index] for index in np.argsort(costs) if costs[index] < min(costs) + AMBIGUITY_MARGIN
         ]
         for other, _ in others:
-            if not same_pose(*(dict(own.shared.fit.parameters) for own in (best, other))):
+            if not same_pose(*(dict(own.shared.fit.scene) for own in (best, other))):
                 places = " and ".join(
-                    str(own.shared.fit.parameters["ris_positions"][0].round(2).tolist()) for own in (best, other)
+                    str(own.shared.fit.scene["ris_positions"][0].round(2).tolist()) for own in (best, other)
                 )
                 raise InputError(
                     f"two poses fit, with the RIS at {places} m; move the UE about, survey a place, or give room_m"
@@ -179,60 +199,34 @@ def _disagreement(rounds: Rounds, index: int) -> str:
 
 
 def _calibration(rounds: Rounds, hardware: Hardware, shared: Parameters, left_out: dict[str, str]) -> Calibration:
-    covariance, setup = rounds.shared.fit.covariance, rounds.setup
-    stds, limits = np.sqrt(covariance.diagonal()), np.full(len(covariance), np.inf)
-    limits[shared.index("ris_positions")] = _BLIND_SHARE * np.linalg.norm(
-        shared["ris_positions"] - shared["bs_positions"][0]
-    )
-    limits[shared.index("ris_orientations")] = _BLIND_ANGLE
-    blind = (stds > limits) & np.isinf(shared.std)
-    varying = (stds > 0) & ~blind
-    correlation = np.eye(len(stds))
-    own = np.ix_(varying, varying)
-    # Short of 1 by a little more than rounding, so that the matrix keeps its Cholesky factor.
-    correlation[own] += (covariance[own] / np.outer(stds[varying], stds[varying]) - correlation[own]) * (1 - 1e-12)
-    values, errors = (shared.at(np.where(blind, np.nan, flat)) for flat in (shared.vector, stds))
     used = [visit for visit, excluded in zip(rounds.visits, rounds.excluded, strict=True) if not excluded]
     places = np.concatenate([visit.scene["ue_positions"] for visit in used]) - shared["ris_positions"]
     parts = [part.name for part in rounds.response.parts] if rounds.response else []
     terms = hardware.profile_terms
+    posed = blank_calibration(rounds.setup, hardware, len(used)).with_shared(shared, rounds.shared.fit.covariance())
     learnt = {
-        "pose": any(np.nan_to_num(errors[name]).any() for name in SHARED_NAMES[:-1]),
+        "pose": np.nan_to_num(posed.ris_pose_stds).any() or np.nan_to_num(posed.bs_pose_stds).any(),
         "delay": bool(rounds.delays),
         "chains": hardware.chain_gains is not None,
         **dict.fromkeys(parts, True),
         "band": terms is not None and len(terms) > 1,
         "clutter": hardware.without_static,
     }
-    return Calibration(
+    region = {"places": places @ rotation_matrix(shared["ris_orientations"][0]), "local": terms is not None}
+    return attrs.evolve(
+        posed,
         learnt=[name for name in PARTS if learnt.get(name)],
-        ris_position=values["ris_positions"][0],
-        ris_orientation=wrap(values["ris_orientations"][0], 2 * np.pi),
-        ris_pose_stds=np.array([errors[name][0] for name in ("ris_positions", "ris_orientations")]),
-        bs_poses=np.array([values[name] for name in ("bs_positions", "bs_orientations")]),
-        bs_pose_stds=np.array([errors[name] for name in ("bs_positions", "bs_orientations")]),
-        hardware=hardware,
-        corrections=Corrections(
-            offsets=values["channel_offsets"],
-            offset_stds=errors["channel_offsets"],
-            correlation=correlation,
-            scatter=rounds.shared.scatter,
-            misfit=rounds.misfit,
-            places=places @ rotation_matrix(shared["ris_orientations"][0]),
-            local=terms is not None,
-        ),
+        corrections=attrs.evolve(posed.corrections, scatter=rounds.shared.scatter, misfit=rounds.misfit, **region),
         chain_std=rounds.chain_std,
         element_std=np.sqrt(rounds.element_variance / 2),
-        captures=len(used),
         left_out=left_out,
-        notes=list(_notes(rounds, values, used)),
-        belongs_to=identity(setup, with_profiles=terms is not None, with_band=learnt["band"]),
+        notes=list(_notes(rounds, posed, used)),
     )
 
 
-def _notes(rounds: Rounds, values: Parameters, used: Sequence[Visit]) -> Iterator[str]:
+def _notes(rounds: Rounds, posed: Calibration, used: Sequence[Visit]) -> Iterator[str]:
     entries = ["x", "y", "z", "angle about x", "angle about y", "yaw"]
-    pose = np.concatenate([values["ris_positions"], values["ris_orientations"]], axis=None)
+    pose = np.append(posed.ris_position, posed.ris_orientation)
     if blind := [entry for entry, value in zip(entries, pose, strict=True) if np.isnan(value)]:
         yield f"the RIS's {', '.join(blind)}; move the UE over more of the room, or survey some places"
     if _loses_direct_path(rounds):

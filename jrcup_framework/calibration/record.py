@@ -11,19 +11,26 @@ from ..errors import InputError
 from ..io.files import PathLike
 from ..model.arrays import ElementArray
 from ..model.atoms import AnyArray, PlanarArray
+from ..model.bare import bare_setup
 from ..model.capture import Capture
-from ..model.corrections import Corrections
+from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.effect import Effect
+from ..model.features import Scatterer, Wall
 from ..model.fields import Array, array_field, as_tuple, number_field
 from ..model.geometry import SPEED_OF_LIGHT, wrap
 from ..model.layout import Channel
+from ..model.parameters import Parameters
+from ..model.routes import SCATTERERS, WALLS
 from ..model.setup import Setup
 from ..registry import create
+from ..toolkit.scene.solutions import stated_features
 from . import files
 from .hardware import Hardware, kept_effects, nominal_profiles
 from .observations import DB_PER_NEPER
 from .summary import summary
 
+_BLIND_ANGLE, _BLIND_SHARE = 0.2, 0.2
+"""In rad, and as a share of the RIS's range: a std above this says that the captures do not show that entry."""
 _AGREES = 5.0
 """In standard deviations: a capture that tells a pose further from the calibrated one is of another RIS."""
 
@@ -31,7 +38,7 @@ _AGREES = 5.0
 def identity(setup: Setup, *, with_profiles: bool, with_band: bool) -> dict[str, Array]:
     """What a calibration holds for, by the keys in files."""
     keys: dict[str, Any] = {"downlink": setup.downlink, "carrier_hz": setup.carrier}
-    for side, array in (("bs", setup.bs_array), ("ris", setup.ris_array)):
+    for side, array in (("bs", setup.bs_array), ("ris", setup.ris_array))[: 1 + bool(setup.ris_count)]:
         if isinstance(array, PlanarArray):
             keys |= {f"{side}_shape": array.shape, f"{side}_spacing_wavelengths": array.spacings * (array.size > 1)}
         else:
@@ -39,7 +46,7 @@ def identity(setup: Setup, *, with_profiles: bool, with_band: bool) -> dict[str,
     keys |= {"bs_position_m": setup.bs_positions, "bs_orientation_deg": np.degrees(setup.bs_orientations)}
     if not setup.downlink:
         keys["the number of RF chains"] = setup.chain_count
-    if with_profiles:
+    if with_profiles and setup.ris_count:
         keys["ris_profiles"] = nominal_profiles(setup)
     if with_band:
         keys["the band's edges in Hz"] = setup.carrier + setup.subcarrier_offsets[[0, -1]]
@@ -93,9 +100,9 @@ class Calibration:
     """(3,) the RIS's Euler angles in rad."""
     ris_pose_stds: Array = array_field((2, 3), finite=False)
     """(2, 3) the std of each entry of the RIS's position in m, and of its orientation in rad."""
-    bs_poses: Array = array_field((2, "B", 3))
+    bs_poses: Array = array_field((2, "B", 3), finite=False)
     """(2, B, 3) the BSs' positions in m, and their Euler angles in rad."""
-    bs_pose_stds: Array = array_field((2, "B", 3))
+    bs_pose_stds: Array = array_field((2, "B", 3), finite=False)
     """(2, B, 3) the std of each entry of `bs_poses`."""
     hardware: Hardware
     """The learnt response of the RF chains and of the RIS's cells."""
@@ -137,6 +144,71 @@ class Calibration:
             return gains
         return gains * array_of(self.belongs_to, side).steering(cosines)
 
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        """Those of the map."""
+        return tuple(self._map[WALLS])
+
+    @property
+    def scatterers(self) -> tuple[Scatterer, ...]:
+        """Those of the map."""
+        return tuple(self._map[SCATTERERS])
+
+    @property
+    def _map(self) -> dict[str, Any]:
+        setup = bare_setup(
+            len(self.bs_poses[0]), bs_positions=np.nan_to_num(self.bs_poses[0]), corrections=self.corrections
+        )
+        scene = setup.parameters.replace({"ue_positions": setup.bs_positions[:1]})
+        return stated_features(
+            scene, self.covariance_in(scene), *(range(len(scene[kind])) for kind in (WALLS, SCATTERERS))
+        )
+
+    def covariance_in(self, scene: Parameters) -> Array:
+        """That of all that was learnt, in the layout of a scene's parameters. It is infinite for what was not."""
+        learnt, names = self.corrections, (*SHARED_NAMES, WALLS, SCATTERERS)
+        parts = *self.ris_pose_stds, *self.bs_pose_stds, learnt.offset_stds, learnt.wall_stds, learnt.scatterer_stds
+        stds = np.concatenate([part for part in parts if part is not None], axis=None)
+        entries, covariance = (
+            np.concatenate([scene.index(name).ravel() for name in names]),
+            np.zeros((len(scene.free),) * 2),
+        )
+        correlation = np.eye(len(stds)) if learnt.correlation is None else learnt.correlation
+        covariance[np.ix_(entries, entries)] = correlation * np.outer(*[np.nan_to_num(stds)] * 2)
+        covariance[entries[np.isnan(stds)], entries[np.isnan(stds)]] = np.inf
+        return covariance
+
+    def with_shared(self, shared: Parameters, covariance: Array) -> "Calibration":
+        """With the poses, the offsets and the map of a fit, and NaN for what it leaves open."""
+        stds, limits = np.sqrt(covariance.diagonal()), np.full(len(covariance), 1e300)
+        limits[shared.index("ris_positions")] = _BLIND_SHARE * np.linalg.norm(
+            shared["ris_positions"] - shared["bs_positions"][0]
+        )
+        limits[shared.index("ris_orientations")] = _BLIND_ANGLE
+        blind = (stds > limits) & np.isinf(shared.std)
+        varying, correlation = np.ix_(*[(stds > 0) & ~blind] * 2), np.eye(len(stds))
+        # Short of 1 by a little more than rounding, so that the matrix keeps its Cholesky factor.
+        correlation[varying] += (covariance[varying] / stds[varying[0]] / stds[varying[1]] - correlation[varying]) * (
+            1 - 1e-12
+        )
+        values, errors = (shared.at(np.where(blind, np.nan, flat)) for flat in (shared.vector, stds))
+        features: dict[str, Any] = {}
+        for kind in (WALLS, SCATTERERS):
+            features |= {
+                name: own[kind] if len(own[kind]) else None
+                for name, own in ((kind, values), (f"{kind[:-1]}_stds", errors))
+            }
+        features |= {"offsets": values["channel_offsets"], "offset_stds": errors["channel_offsets"]}
+        return attrs.evolve(
+            self,
+            ris_position=values["ris_positions"][0],
+            ris_orientation=wrap(values["ris_orientations"][0], 2 * np.pi),
+            ris_pose_stds=np.array([errors[name][0] for name in ("ris_positions", "ris_orientations")]),
+            bs_poses=np.array([values[name] for name in ("bs_positions", "bs_orientations")]),
+            bs_pose_stds=np.array([errors[name] for name in ("bs_positions", "bs_orientations")]),
+            corrections=attrs.evolve(self.corrections, correlation=correlation, **features),
+        )
+
     def apply(self, capture: Capture) -> Capture:
         """A corrected copy of a capture, whose set-up holds what was learnt with its uncertainty. Run `auto` on it."""
         if not isinstance(capture, Capture):
@@ -151,19 +223,18 @@ class Calibration:
             if std
         )
         (*tilt, yaw), (position_std, (*tilt_std, yaw_std)) = self.ris_orientation, np.nan_to_num(self.ris_pose_stds)
-        return self.hardware.corrected(
-            capture,
-            effects,
-            corrections=self.corrections,
-            known_ris_position=self.ris_position,
-            known_ris_position_std=position_std,
-            ris_tilt=tilt,
-            ris_tilt_std=tilt_std,
-            known_ris_yaw=None if math.isnan(yaw) else yaw,
-            known_ris_yaw_std=yaw_std,
-            **dict(zip(("bs_positions", "bs_orientations"), self.bs_poses, strict=True)),
-            **dict(zip(("bs_position_std", "bs_orientation_std"), self.bs_pose_stds, strict=True)),
-        )
+        told: dict[str, Any] = {"corrections": self.corrections}
+        told |= zip(("bs_position_std", "bs_orientation_std"), np.nan_to_num(self.bs_pose_stds), strict=True)
+        told |= zip(("bs_positions", "bs_orientations"), self.bs_poses, strict=True)
+        if setup.monostatic:
+            del told["bs_positions"]
+        if setup.ris_count:
+            told |= {"known_ris_position": self.ris_position, "known_ris_position_std": position_std}
+            told |= {"ris_tilt": tilt, "ris_tilt_std": tilt_std}
+            told |= {"known_ris_yaw": None if math.isnan(yaw) else yaw, "known_ris_yaw_std": yaw_std}
+        if setup.paths_only or not setup.ris_count:
+            return attrs.evolve(capture, setup=attrs.evolve(setup, **told))
+        return self.hardware.corrected(capture, effects, **told)
 
     def _check(self, setup: Setup) -> None:
         if setup.corrections is not None:
@@ -171,7 +242,7 @@ class Calibration:
         own = identity(setup, with_profiles=True, with_band=True)
         # Calibrations of earlier releases are of the uplink, and do not say so.
         reason = difference({"downlink": np.array(False)} | self.belongs_to, own)
-        if setup.other_riss:
+        if setup.other_riss or bool(setup.ris_count) != any(key.startswith("ris_") for key in self.belongs_to):
             reason = f"it has {setup.ris_count} RISs"
         elif self.hardware.without_static and setup.antennas.sweep:
             reason = "the capture's beams sweep, so its clutter cannot be taken out"
@@ -201,6 +272,24 @@ class Calibration:
 
     def __repr__(self) -> str:
         return f"Calibration({', '.join(self.learnt) or 'nothing'}, from {self.captures} captures)"
+
+
+def blank_calibration(setup: Setup, hardware: Hardware, captures: int) -> Calibration:
+    """One that has learnt only the `hardware`."""
+    terms, unknown, none = hardware.profile_terms, np.full((2, 3), np.nan), np.zeros((setup.bs_count, 8))
+    poses = np.array([setup.bs_positions, setup.bs_orientations])
+    return Calibration(
+        learnt=(),
+        ris_position=unknown[0],
+        ris_orientation=unknown[1],
+        ris_pose_stds=unknown,
+        bs_poses=poses,
+        bs_pose_stds=0 * poses,
+        hardware=hardware,
+        corrections=Corrections(offsets=none, offset_stds=none),
+        captures=captures,
+        belongs_to=identity(setup, with_profiles=terms is not None, with_band=terms is not None and len(terms) > 1),
+    )
 
 
 def load_calibration(path: PathLike) -> Calibration:

@@ -14,7 +14,7 @@ from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.parameters import Parameters
 from ..registry import REGISTRY
-from ..toolkit.select.lines_of_sight import measured_among_echoes
+from ..toolkit.select.path_errors import measured_among_echoes
 from .chains import pool_chains
 from .choice import CrossValidation, Response
 from .first_paths import FIRST_MISFIT, spread
@@ -104,7 +104,7 @@ class Rounds:
     def first_cost(self) -> float:
         """The nats of the captures' disagreement after a first fit, with any outliers counted as such."""
         squares = np.array(
-            [np.sum(own.term(self.shared.fit.parameters, np.zeros(8)).residual ** 2) for own in self._sightings]
+            [np.sum(own.term(self.shared.fit.scene, np.zeros(8)).residual ** 2) for own in self._sightings]
         )
         return float(_TRUSTED * np.log1p(squares / _TRUSTED).sum() / 2)
 
@@ -214,7 +214,7 @@ class Rounds:
             self.delays = [delay for delay in possible if self._named is not None or _is_worthwhile(found, delay)]
             found = found if self.delays == possible else None
         found = found or fitted(self.delays)
-        self._values = dict(found.fit.parameters)
+        self._values = dict(found.fit.scene)
         return found
 
     def _validation(self, links: Sequence[tuple[int, int, RisGains]]) -> CrossValidation:
@@ -245,7 +245,7 @@ class Rounds:
 
 
 def _is_worthwhile(found: SharedFit, delay: int) -> bool:
-    parameters: Parameters = found.fit.parameters
+    parameters: Parameters = found.fit.scene
     held = np.zeros(len(parameters.vector), bool)
     with_it = found.held_out_cost(held)
     held[parameters.index("channel_offsets")[:, delay]] = True

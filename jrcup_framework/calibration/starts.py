@@ -11,15 +11,15 @@ from ..errors import EstimationError, InputError
 from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.fields import Array
 from ..model.geometry import SPEED_OF_LIGHT, rotation_matrix
-from ..model.headings import Sighting, with_headings
+from ..model.headings import turned
 from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.setup import Setup
 from ..toolkit.chance import AMBIGUITY_MARGIN, SURE_NATS
-from ..toolkit.scene.evidence import Evidence
-from ..toolkit.scene.geometry_fit import GeometryFit
+from ..toolkit.scene.evidence import Evidence, heard_paths
 from ..toolkit.scene.hypotheses import Hypothesis
 from ..toolkit.scene.observability import unobservable
+from ..toolkit.scene.problem import SceneProblem
 from ..toolkit.scene.scene_search import scene_hypotheses
 from .first_paths import JUDGES, Rough, are_told, is_placed, spread
 from .observations import Visit, pinned
@@ -46,15 +46,17 @@ def _with_delay(setup: Setup, mean: float, std: float, **changes: object) -> Set
 
 
 def _hypotheses(setup: Setup, evidence: Sequence[Evidence]) -> list[Hypothesis]:
-    links = [link for link in evidence if link.measurements]
-    return sorted(scene_hypotheses(GeometryFit(setup, links)), key=lambda option: option.cost) if links else []
+    return sorted(scene_hypotheses(SceneProblem(setup, evidence)), key=lambda option: option.cost)
 
 
 def _merged(group: Sequence[Rough]) -> tuple[Setup, list[Evidence]]:
     """As if the UEs of all had sent in one capture."""
     setups, evidence, count = [rough.capture.setup for rough in group], [], 0
     for rough, setup in zip(group, setups, strict=True):
-        evidence += [link._replace(ue=count + link.ue) for link in rough.evidence]
+        evidence += [
+            attrs.evolve(link, routes=tuple(route._replace(ue=count + route.ue) for route in link.routes))
+            for link in rough.evidence
+        ]
         count += setup.ue_count
     first, each = setups[0], [0] * count
     told: dict[str, Any] = {"pilots": first.pilots[each], "known_ue_orientations": None, "known_ue_orientation_std": 0}
@@ -84,13 +86,10 @@ def rough_poses(roughs: Sequence[Rough], *, with_delay: bool) -> list[dict[str, 
     reason = None
     for group, std in product(groups, [0, _LIKELY_DELAY][: 1 + with_delay]):
         merged, evidence = _merged(group)
-        heard = np.zeros((merged.bs_count, merged.ue_count, 2), bool)
-        for link in evidence:
-            heard[link.bs, link.ue] = link.direct_found, link.reflected_found
-        if reason := unobservable(merged, heard):
+        if reason := unobservable(merged, heard_paths(merged, evidence)):
             continue
         found = _hypotheses(_with_delay(merged, 0, std), evidence)
-        scenes = [option.point.scene for option in found if option.cost < found[0].cost + AMBIGUITY_MARGIN]
+        scenes = [option.scene for option in found if option.cost < found[0].cost + AMBIGUITY_MARGIN]
         poses += [{name: scene[name] for name in SHARED_NAMES} for scene in scenes[:_MAX_POSES]]
     if not poses:
         if reason:
@@ -138,14 +137,15 @@ def visit_of(rough: Rough, pose: dict[str, Array]) -> Visit:
         for link, own in zip(links, implied, strict=True):
             delay = Channel.DIRECT_DELAY if link.direct else Channel.REFLECTED_DELAY
             biases[link.ue], own[Channel.DELAYS] = link.channel[delay] - own[delay], link.channel[Channel.DELAYS]
-        seen = (Sighting(own.bs, own.ue, 0, own.rays.channels(setup)[0], own.direct, own.reflected) for own in links)
-        values, channels = dict(with_headings(setup, scene.replace({"clock_biases": biases}), seen)), list(implied)
+        scene, channels = scene.replace({"clock_biases": biases}), list(implied)
+        routes, seen = (
+            [route for link in rough.evidence for route in link.routes],
+            [link.by_path() for link in rough.evidence],
+        )
+        values = dict(turned(setup, scene, routes, np.concatenate(seen), np.isinf(scene.std)))
     elif (best := _placed(rough, pose)[1]) is not None:
-        chosen = iter(best.measured.vectors[:, Channel.TWO_PATHS])
-        values = dict(best.point.scene)
-        channels = [
-            next(chosen) if own.measurements else link.channel for link, own in zip(links, rough.evidence, strict=True)
-        ]
+        chosen = zip(best.problem.links, best.fit.detail[1], strict=True)
+        values, channels = dict(best.scene), [link.channel(choice)[Channel.TWO_PATHS] for link, choice in chosen]
     else:
         raise EstimationError("no place of the UE fits it")
     values = {name: values[name] for name in _OF_UES if name in values} | pose

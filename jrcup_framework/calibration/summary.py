@@ -46,8 +46,9 @@ def summary(calibration: Calibration) -> str:
 def _learnt(own: Calibration) -> Iterator[str]:
     hardware, corrections = own.hardware, own.corrections
     yield f"Learnt from {own.captures} captures: {', '.join(own.learnt) or 'nothing beyond what they tell'}"
-    yield f"RIS position (m): {_values(own.ris_position, own.ris_pose_stds[0])}"
-    yield f"RIS tilt and yaw (deg): {_values(np.degrees(own.ris_orientation), np.degrees(own.ris_pose_stds[1]))}"
+    if any(key.startswith("ris_") for key in own.belongs_to):
+        yield f"RIS position (m): {_values(own.ris_position, own.ris_pose_stds[0])}"
+        yield f"RIS tilt and yaw (deg): {_values(np.degrees(own.ris_orientation), np.degrees(own.ris_pose_stds[1]))}"
     for name, values, stds, unit in zip(
         ("position (m)", "orientation (deg)"), own.bs_poses, own.bs_pose_stds, (1, 180 / np.pi), strict=True
     ):
@@ -70,6 +71,8 @@ def _learnt(own: Calibration) -> Iterator[str]:
     if hardware.profile_terms is not None:
         order, count, _ = hardware.profile_terms.shape
         yield f"Profiles: a response to each of {count}" + f", of order {order - 1} over the band" * (order > 1)
+    if own.walls or own.scatterers:
+        yield f"Map: {len(own.walls)} walls and {len(own.scatterers)} scatterers"
     if hardware.waves:
         yield f"Waves: {', '.join(hardware.waves)}"
     if hardware.without_static:

@@ -40,12 +40,6 @@ def read_array(fields: Fields, device: str) -> AnyArray:
     return planar_array(fields, shape, spacing)
 
 
-def is_downlink(fields: Fields) -> bool:
-    if (value := fields.number("downlink") if "downlink" in fields else 0) not in (0, 1):
-        raise InputError(f"downlink must be true or false, not {value:g}")
-    return bool(value)
-
-
 def read_precoders(fields: Fields, transmitters: int, transmissions: int, elements: int) -> Array | None:
     """(1 or transmitters, G, N_T), or None if the file has none."""
     layouts = ({"T": count, "G": transmissions, "N_T": elements} for count in (1, transmitters))

@@ -1,7 +1,7 @@
 """Restores the shapes of arrays whose singleton axes were dropped or added when they were saved."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import permutations
 from typing import Any
 
@@ -81,6 +81,15 @@ class Fields:
 
     def __contains__(self, name: str) -> bool:
         return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def flag(self, name: str) -> bool:
+        """False if it is absent."""
+        if (value := self.number(name) if name in self else 0) not in (0, 1):
+            raise InputError(f"{name} must be true or false, not {value:g}")
+        return bool(value)
 
     def with_defaults(self, **values: Any) -> "Fields":
         return Fields(values | self._values)

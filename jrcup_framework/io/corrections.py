@@ -15,8 +15,13 @@ _LAYOUTS: dict[str, Layout] = {
     "misfit": {},
     "places": {"P": None, "xyz": 3},
     "local": {},
+    "walls": {"W": None, "plane": 4},
+    "wall_stds": {"W": None, "plane": 4},
+    "scatterers": {"S": None, "xyz": 3},
+    "scatterer_stds": {"S": None, "xyz": 3},
 }
 KEYS = {name: f"calibration_{name}" for name in _LAYOUTS}
+MAP_KEYS = [key for name, key in KEYS.items() if name.startswith(("wall", "scatterer"))]
 
 
 def read(fields: Fields) -> Corrections | None:

@@ -18,6 +18,10 @@ from ..registry import REGISTRY
 def described(capture: Capture) -> Iterator[str]:
     setup, wavelength = capture.setup, SPEED_OF_LIGHT / capture.setup.carrier
     bss, ues, transmissions, subcarriers, chains = capture.samples.shape
+    if capture.paths is not None:
+        count = sum(len(candidate.paths) for link in capture.paths for candidate in link.candidates)
+        yield f"{bss} BS, {ues} UE, {setup.ris_count} RIS, a list of {count} paths{' in a plane' * setup.planar}"
+        return
     yield f"{bss} BS, {ues} UE, {transmissions} transmissions, {subcarriers} subcarriers, {chains} RF chains"
     low, high = (setup.carrier + setup.subcarrier_offsets[[0, -1]]) / 1e9
     yield f"Band: {low:.6g} to {high:.6g} GHz, rising in steps of {setup.subcarrier_spacing / 1e3:g} kHz"
@@ -49,7 +53,7 @@ def described(capture: Capture) -> Iterator[str]:
         )
     if setup.ue_array.size > 1:
         yield f"UE: {array(setup.ue_array)}, {_beams(setup.antennas.ues[0], transmits=not setup.downlink)}"
-    for ris in setup.riss:
+    for ris in setup.riss[: setup.ris_count]:
         place = "at an unknown place" if ris.known_position is None else f"at {ris.known_position.tolist()} m"
         yaw = "unknown" if ris.known_yaw is None else f"{math.degrees(ris.known_yaw):g}°"
         tilt = "unknown" if np.isnan(ris.tilt).all() else f"{np.degrees(ris.tilt).round(4).tolist()}°"

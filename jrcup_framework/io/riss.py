@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,21 +23,21 @@ _TOLD: dict[str, tuple[str, Layout]] = {
 }
 """Each one's key, and the axes of its value."""
 _STDS = {"tilt": "ris_tilt_std_deg", "known_yaw": "known_ris_yaw_std_deg", "known_position": "known_ris_position_std_m"}
+THROUGH = "ris_transmission_profiles"
 _POSITIONS = "ris_element_positions_m"
 
 
 def read_riss(fields: Fields) -> list[Ris]:
+    """None at all if the file has no key on a RIS."""
+    if not any(key.startswith(("ris_", "known_ris_")) for key in fields):
+        return []
     lengths = [length for length in fields.shape("ris_profiles") if length != 1]
     # A last axis of 2 more likely holds I and Q than the elements of a RIS.
     if "ris_profiles" in fields and iq.may_be_pairs(fields.saved("ris_profiles")):
         lengths.pop()
     count = lengths[0] if len(lengths) == 3 else 1
 
-    def each(key: str, layout: Layout, *, finite: bool = True) -> Array:
-        """A value for each RIS, or one for all."""
-        values = fields.array(key, {"R": count, **layout}, {"R": 1, **layout}, finite=finite)
-        return np.broadcast_to(to_si(key, values), (count, *values.shape[1:]))
-
+    each = partial(_each, fields, count)
     by_axis = math.prod(fields.shape("ris_spacing_wavelengths")) not in (1, count)
     arrays: list[AnyArray]
     try:
@@ -61,8 +62,24 @@ def read_riss(fields: Fields) -> list[Ris]:
         matrices = fields.array("ris_scattering", {"R": count, "rows": size, "columns": size}, dtype=complex)
         for ris, array, matrix in zip(riss, arrays, matrices, strict=True):
             ris["scattering"] = matrix[: array.size, : array.size]
+    if THROUGH in fields:
+        through = fields.array(THROUGH, {"R": count, "G": None, "N_R": size}, dtype=complex)
+        for ris, array, own in zip(riss, arrays, packets.by_packet(fields, through), strict=True):
+            ris["transmission_profiles"] = own[:, : array.size] if own.any() else None
+    return [Ris(**ris, **pose) for ris, pose in zip(riss, read_poses(fields, count), strict=True)]
+
+
+def _each(fields: Fields, count: int, key: str, layout: Layout, *, finite: bool = True) -> Array:
+    """A value for each RIS, or one for all."""
+    values = fields.array(key, {"R": count, **layout}, {"R": 1, **layout}, finite=finite)
+    return np.broadcast_to(to_si(key, values), (count, *values.shape[1:]))
+
+
+def read_poses(fields: Fields, count: int) -> list[dict[str, Any]]:
+    """The fields of each `Ris` that tell its pose."""
+    riss: list[dict[str, Any]] = [{} for _ in range(count)]
     for name, (key, layout) in _TOLD.items():
-        values: Any = each(key, layout, finite=False) if key in fields else [None] * count
+        values: Any = _each(fields, count, key, layout, finite=False) if key in fields else [None] * count
         for ris, value in zip(riss, values, strict=True):
             if value is not None and (name == "tilt" or not np.isnan(value).all()):
                 ris[name] = value
@@ -73,7 +90,7 @@ def read_riss(fields: Fields) -> list[Ris]:
                 # A std beside a value of NaN has nothing to apply to, but one without any value is a slip.
                 if name in ris or key not in fields:
                     ris[f"{name}_std"] = stds[index] if stds.ndim > len(layout) or (by_ris and stds.ndim) else stds
-    return [Ris(**ris) for ris in riss]
+    return riss
 
 
 def ris_variables(riss: Sequence[Ris], carrier: float) -> dict[str, Any]:
@@ -91,10 +108,18 @@ def ris_variables(riss: Sequence[Ris], carrier: float) -> dict[str, Any]:
     if any(ris.scattering is not None for ris in riss):
         matrices = (np.zeros((1, 1)) if ris.scattering is None else ris.scattering for ris in riss)
         variables["ris_scattering"] = [np.pad(matrix, (0, size - len(matrix))) for matrix in matrices]
+    if any(ris.transmission_profiles is not None for ris in riss):
+        through = (0 * ris.profiles if ris.transmission_profiles is None else ris.transmission_profiles for ris in riss)
+        variables[THROUGH] = [np.pad(own, [(0, 0), (0, size - own.shape[1])]) for own in through]
+    return {key: np.array(value) for key, value in (variables | pose_variables(riss)).items()}
+
+
+def pose_variables(riss: Sequence[Ris]) -> dict[str, Any]:
+    variables = {}
     for name, (key, layout) in _TOLD.items():
         shape: Any = tuple(layout.values())
         for field, own_key in ((name, key), (f"{name}_std", _STDS[name])):
             values = np.array([np.broadcast_to(np.array(getattr(ris, field), float), shape) for ris in riss])
             if field == "tilt" or (values.any() if field.endswith("_std") else not np.isnan(values).all()):
                 variables[own_key] = from_si(own_key, values)
-    return {key: np.array(value) for key, value in variables.items()}
+    return variables

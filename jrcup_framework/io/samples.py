@@ -14,7 +14,7 @@ _REAL = (
 )
 
 
-def read_combiners(fields: Fields, receivers: int | None, elements: int, transmissions: int) -> Array | None:
+def read_combiners(fields: Fields, receivers: int | None, elements: int, transmissions: int | None) -> Array | None:
     """(1 or receivers, elements, N), with an axis G before the elements if they sweep; None if the file has none."""
     if SWEPT in fields:
         if "combiner" in fields:
@@ -31,7 +31,7 @@ def read_combiners(fields: Fields, receivers: int | None, elements: int, transmi
     return restored(value, "combiner", *layouts, dtype=complex)
 
 
-def read_samples(fields: Fields, bs_count: int, transmissions: int, chains: int) -> Array:
+def read_samples(fields: Fields, bs_count: int, transmissions: int | None, chains: int) -> Array:
     """(B, U, G, K, N), complex, with NaN where the file has it."""
     axes: Layout = {"B": bs_count, "U": None, "G": transmissions, "K": None, "N": chains}
     saved = value = fields.saved("y")
@@ -46,7 +46,7 @@ def read_samples(fields: Fields, bs_count: int, transmissions: int, chains: int)
         hints = [f"saved as {saved.shape}, with I and Q last"] if paired else []
         if "combiner" not in fields and SWEPT not in fields:
             hints.append("without combiner, N is the number of elements")
-        if (lengths := fitted(value.shape, {**axes, "G": None})) and lengths[2] != transmissions:
+        if (lengths := fitted(value.shape, {**axes, "G": None})) and transmissions not in (None, lengths[2]):
             hints.append(packets.count_hint(fields, lengths[2], transmissions))
         raise InputError(" ".join([str(error), *(f"({hint})" for hint in hints)])) from None
     # Two real subcarriers would pass for a single one of I and Q.

@@ -67,6 +67,7 @@ def _from_toml(path: Path) -> Scenario:
             raise unknown_name("key", key, [*keys.values(), "base", "format_version"])
         _check_component_keys(value)
     required = [keys[field.name] for field in attrs.fields(Scenario) if field.default is attrs.NOTHING]
+    required = ["bs_position_m"] * (not table.get("monostatic")) + ["bs_orientation_deg", *required]
     if base is None and (missing := [key for key in required if key not in table]):
         raise InputError(f'{", ".join(missing)} must be given, or start from the paper\'s with base = "paper"')
     try:

@@ -10,22 +10,24 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError
+from ..model.features import Scatterer, Wall
 from ..model.fields import Array
 from ..model.fix import Fix, Stage
 from ..model.scene import Scene, Solution
 from .files import PathLike, check_version, reading, writing
 from .truth import PartlyKnown
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NUMBERS = pa.list_(pa.float64())
 _SHAPES = {"ue_velocities": (-1, 3), "ue_velocity_covariances": (-1, 3, 3)}
 _SHAPES |= {"ue_orientations": (-1, 3), "ue_orientation_covariances": (-1, 3, 3)}
-_OF_TRUTH = ("ue_velocities", "ue_orientations")
+_SHAPES |= {"bs_positions": (-1, 3), "bs_orientations": (-1, 3), "bs_position_covariances": (-1, 3, 3)}
+_OF_TRUTH = ("bs_positions", "bs_orientations", "ue_velocities", "ue_orientations")
 _SCHEMA = pa.schema(
     {"capture": pa.int64(), "time": pa.float64(), "status": pa.string(), "reason": pa.string()}
-    | dict.fromkeys(["model", "stage_names"], pa.list_(pa.string()))
+    | dict.fromkeys(["model", "stage_names", "blocked"], pa.list_(pa.string()))
     | dict.fromkeys(["stage_seconds", "process_noise", "true_vector", *(f"true_{own}" for own in _OF_TRUTH)], _NUMBERS)
-    | dict.fromkeys(["vector", "covariance", *_SHAPES], _NUMBERS)
+    | dict.fromkeys(["vector", "covariance", *_SHAPES, "walls", "scatterers"], _NUMBERS)
 )
 Stored = tuple[Array, tuple[Fix, ...], tuple[Scene | None, ...], dict[str, Any]]
 
@@ -48,6 +50,10 @@ def _rows(index: int, time: float, fix: Fix, truth: Scene | None) -> Iterator[di
     arrays["process_noise"] = fix.process_noise
     for solution in (fix.solution, *fix.alternatives):
         arrays |= {name: getattr(solution, name, None) for name in ("vector", "covariance", *_SHAPES)}
+        if solution is not None:
+            arrays["walls"] = [[*wall.plane, wall.std] for wall in solution.walls]
+            arrays["scatterers"] = [[*point.position, point.std] for point in solution.scatterers]
+            shared["blocked"] = solution.blocked
         yield shared | {name: np.ravel(value).tolist() for name, value in arrays.items() if value is not None}
 
 
@@ -63,7 +69,7 @@ def read_track(path: PathLike) -> Stored:
             raise InputError("this is not a whole track; it must come from Track.save or jrcup track --out") from None
         check_version(description.pop("format_version", None), FORMAT_VERSION)
         captures = [list(own) for _, own in groupby(rows, lambda row: row["capture"])]
-        fixes, truths = zip(*(_capture(own, description["ris_count"]) for own in captures), strict=True)
+        fixes, truths = zip(*(_capture(own, max(description["ris_count"], 1)) for own in captures), strict=True)
     return np.array([own[0]["time"] for own in captures]), fixes, truths, description
 
 
@@ -73,7 +79,10 @@ def _capture(rows: Sequence[Mapping[str, Any]], ris_count: int) -> tuple[Fix, Sc
 
     def solution(row: Mapping[str, Any]) -> Solution:
         shapes = _SHAPES | {"covariance": (len(row["vector"]), -1)}
-        fields = {name: array(row, name, shape) for name, shape in shapes.items()}
+        fields: dict[str, Any] = {name: array(row, name, shape) for name, shape in shapes.items()}
+        fields["walls"] = [Wall(own[:3], *own[3:]) for own in np.reshape(row.get("walls") or [], (-1, 5))]
+        fields["scatterers"] = [Scatterer(own[:3], own[3]) for own in np.reshape(row.get("scatterers") or [], (-1, 4))]
+        fields["blocked"] = row.get("blocked") or ()
         return Solution.from_vector(np.array(row["vector"]), ris_count=ris_count, **fields)
 
     first, truth = rows[0], None

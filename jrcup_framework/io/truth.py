@@ -21,12 +21,11 @@ _KEYS = {
     "clock_biases": "true_clock_bias_s",
 }
 _OPTIONAL = {"ue_velocities": "true_ue_velocity_m_s", "ue_orientations": "true_ue_orientation_deg"}
+_OPTIONAL |= {"bs_positions": "true_bs_position_m", "bs_orientations": "true_bs_orientation_deg"}
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class PartlyKnown(Scene):
-    ris_position: Array = array_field((3,), finite=False)
-    ris_orientation: Array = array_field((3,), finite=False)
     clock_biases: Array = array_field(("U",), finite=False)
 
 
@@ -44,18 +43,19 @@ def load_truth(path: PathLike, setup: Setup) -> Scene | None:
             parts.append(np.broadcast_to(given, shape))
         if not np.isfinite(parts[0]).all():
             raise InputError("true_ue_position_m holds NaN or infinity; give every UE's position")
-        layout = {"U": setup.ue_count, "xyz": 3}
+        layouts_of = {"ue": {"U": setup.ue_count, "xyz": 3}, "bs": {"B": setup.bs_count, "xyz": 3}}
         optional = {
-            name: to_si(key, fields.array(key, layout, finite=False))
+            name: to_si(key, fields.array(key, layouts_of[name[:2]], finite=False))
             for name, key in _OPTIONAL.items()
             if key in fields
         }
         vector = np.concatenate(parts, axis=None)
-        return PartlyKnown.from_vector(vector, ris_count=setup.ris_count, **optional)
+        return PartlyKnown.from_vector(vector, ris_count=setup.pose_count, **optional)
 
 
 def variables(truth: Scene, setup: Setup) -> dict[str, Any]:
     if not isinstance(truth, Scene) or len(truth.vector) != len(setup.priors):
         raise InputError("truth must be a Scene with this capture's UEs and RISs, such as scenario.scene")
     values = {key: from_si(key, getattr(truth, name)) for name, key in (_KEYS | _OPTIONAL).items()}
+    values = {key: value for key, value in values.items() if setup.ris_count or "ris" not in key}
     return {key: value[0] if len(value) == 1 else value for key, value in values.items() if value is not None}

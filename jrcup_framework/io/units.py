@@ -52,11 +52,16 @@ def suspect_units(setup: Setup, angles: Mapping[str, Any] | None = None) -> Iter
         )
         if sizes.max() < 7 and (quarters | rounded | exact).any():
             yield Suspicion(f"{key} looks like radians; give degrees", grave=bool(exact.any()))
+    if setup.paths_only:
+        yield from _lengths(setup)
+        return
     if setup.subcarrier_spacing < 15e3 and setup.carrier > 6e9:
         yield Suspicion(f"subcarrier_spacing_hz is {setup.subcarrier_spacing:g}, which looks like kHz; give it in Hz")
     yield from _lengths(setup)
     for own in setup.by_ris:
         yield from _spacings(own)
+        if not setup.ris_count:
+            continue
         sizes = abs(own.ris_profiles.real)
         if not own.ris_profiles.imag.any() and (
             np.ptp(sizes[sizes > 0]) > 0.3 * sizes.max() or sizes.max() in (90, 180)
@@ -74,7 +79,7 @@ def _lengths(setup: Setup) -> Iterator[Suspicion]:
             yield Suspicion(f"room_m is over a kilometre wide, which {advice}")
         elif abs(setup.bs_positions - setup.room.mean(0)).max() > _LARGEST_ROOM:
             yield Suspicion(f"bs_position_m is over a kilometre from the room, which {advice}", grave=True)
-    elif (sizes := abs(setup.bs_positions)).max() < _MAP_COORDINATES and (
+    elif (sizes := np.nan_to_num(abs(setup.bs_positions))).max() < _MAP_COORDINATES and (
         sizes.max() > _LARGEST_ROOM or sizes[:, 2].max() > _LARGEST_ROOM / 10
     ):
         whole = bool((sizes == sizes.round()).all() and sizes[:, 2].max() > _LARGEST_ROOM / 10)

@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from ..errors import InputError
-from .arrays import NO_PERIOD
 from .atoms import AnyArray, PlanarArray
 from .fields import Array, checked_array
 
@@ -45,7 +44,7 @@ class Antennas:
     at_ue: Array
     """(2,) whether any BS, and any UE, shows each number of a direction."""
     sweep: bool
-    """Whether any beam changes between the transmissions. Then no path is constant over them."""
+    """Whether no path can be told by being constant over the transmissions: a beam changes, or there is only one."""
 
     @classmethod
     def of(cls, setup: "Setup") -> "Antennas":
@@ -56,15 +55,8 @@ class Antennas:
         bss = tuple(End(setup.bs_array, at_bs[bs % len(at_bs)]) for bs in range(setup.bs_count))
         ues = tuple(End(setup.ue_array, at_ue[ue % len(at_ue)]) for ue in range(setup.ue_count))
         measurable = (np.any([end.measurable for end in ends], 0) for ends in (bss, ues))
-        return cls(bss, ues, setup.downlink, next(measurable), next(measurable), any(end.sweeps for end in bss + ues))
-
-    @property
-    def ue_periods(self) -> Array:
-        """(2,) what a direction at a UE is known modulo.
-
-        A grid's grating lobes are left to the search, as each copy gives another angle between the paths.
-        """
-        return np.full(2, NO_PERIOD) if (array := self.ues[0].array).is_flat else array.periods
+        sweep = any(end.sweeps for end in bss + ues) or setup.pilots.shape[1] == 1
+        return cls(bss, ues, setup.downlink, next(measurable), next(measurable), sweep)
 
     def receiver(self, bs: int, ue: int) -> End:
         return self.ues[ue] if self.downlink else self.bss[bs]
@@ -76,7 +68,7 @@ class Antennas:
 def beyond_the_paper(setup: "Setup") -> str:
     """In words, how the antennas differ from a grid with a fixed combiner that hears one antenna. Else empty."""
     found = {
-        "beams that change with each transmission": setup.antennas.sweep,
+        "beams that change with each transmission": any(end.sweeps for end in setup.antennas.bss + setup.antennas.ues),
         "an array at the UE": setup.ue_array.size > 1,
         "a BS that transmits with an array": setup.downlink and setup.bs_array.size > 1,
         "elements off a regular grid": not all(

@@ -1,17 +1,24 @@
 """Lower bounds on the RMSE, and the names under which bounds and errors are reported."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
 
-from .fields import Array, array_field, number_field
+from .features import Scatterer, Wall
+from .fields import Array, array_field
 
 LOCATION_QUANTITIES = ("ue_position_m", "ris_position_m", "ris_yaw_deg", "ris_orientation_deg", "clock_bias_s")
 CHANNEL_QUANTITIES = ("direct_aoa_deg", "reflected_aoa_deg", "direct_delay_s", "reflected_delay_s", "ris_cosines")
 UE_ORIENTATION = "ue_orientation_deg"
 """Reported only for a UE with an array."""
 QUANTITIES = (*LOCATION_QUANTITIES, *CHANNEL_QUANTITIES, UE_ORIENTATION)
+
+
+def _bound_field() -> Any:
+    """NaN is for a RIS where there is none."""
+    return attrs.field(converter=float)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -23,11 +30,11 @@ class Bounds:
 
     ue_positions: Array = array_field(("U",), stacked=True, finite=False)
     """(U,) the bound on each UE's position, in m."""
-    ris_position: float = number_field(at_least=0, finite=False)
+    ris_position: float = _bound_field()
     """The bound on the first RIS's position, in m."""
-    ris_yaw: float = number_field(at_least=0, finite=False)
+    ris_yaw: float = _bound_field()
     """The bound on the first RIS's yaw, in rad."""
-    ris_orientation: float = number_field(at_least=0, finite=False)
+    ris_orientation: float = _bound_field()
     """The bound on the angle between the first RIS's true and estimated orientation, in rad."""
     clock_biases: Array = array_field(("U",), stacked=True, finite=False)
     """(U,) the bound on each UE's clock bias, in s."""
@@ -53,6 +60,12 @@ class Bounds:
     """
     ue_orientations: Array | None = array_field(("U",), None, stacked=True, finite=False)
     """(U,) the bound on the angle between each UE's true and estimated orientation, in rad. None without arrays."""
+    bs_positions: Array | None = array_field(("B",), None, stacked=True, finite=False)
+    """(B,) the bound on each BS's position in m. None if all are known exactly."""
+    walls: tuple[Wall, ...] = ()
+    """From `map-crlb`: the true walls that are heard, each with its bound as its `std`."""
+    scatterers: tuple[Scatterer, ...] = ()
+    """From `map-crlb`: the true scatterers likewise."""
 
     @property
     def _riss(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from .atoms import Aperture, Band
+from .estimates import LinkEstimate
 from .fields import Array, as_tuple, checked_array, converted_field
 from .missing import without_missing
 from .setup import Setup
@@ -82,6 +83,8 @@ class Capture:
     """Near-certain slips in its file, which the samples cannot show. With any, no fix is `ok`."""
     time: float | None = attrs.field(default=None, converter=_time, kw_only=True)
     """The burst's middle in s, on any clock that the captures of one recording share."""
+    paths: tuple[LinkEstimate, ...] | None = attrs.field(default=None, kw_only=True)
+    """Paths that another program found, in place of samples. The samples and the radio are then only stand-ins."""
 
     def __attrs_post_init__(self) -> None:
         wanted = (self.setup.bs_count, *self.setup.pilots.shape, self.setup.chain_count)

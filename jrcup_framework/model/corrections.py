@@ -19,8 +19,8 @@ class Corrections:
     offsets: Array = array_field(("B", 8), stacked=True)
     """Ordered as `ChannelEstimate.vector`: extra delays, and what phase slopes over chains or elements add."""
     offset_stds: Array = array_field(("B", 8), stacked=True)
-    correlation: Array | None = array_field(("6+14B", "6+14B"), None)
-    """Among the errors of the `SHARED_NAMES`, in that order."""
+    correlation: Array | None = array_field(("n", "n"), None)
+    """Among the errors of the `SHARED_NAMES`, and then of any walls and scatterers."""
     scatter: Array = array_field((8,), np.zeros(8))
     """The stds of further errors, which differ from place to place."""
     misfit: float = number_field(0.0, at_least=0)
@@ -29,6 +29,11 @@ class Corrections:
     """Where the UE stood during the calibration, in the RIS's frame."""
     local: bool = flag_field(False)
     """Whether the response that was learnt holds only near those places."""
+    walls: Array | None = array_field(("W", 4), None)
+    wall_stds: Array | None = array_field(("W", 4), None)
+    """The map's planes `[n, d]`, each scaled as in `wall_parameters`."""
+    scatterers: Array | None = array_field(("S", 3), None)
+    scatterer_stds: Array | None = array_field(("S", 3), None)
 
     def __repr__(self) -> str:
         return f"Corrections(extra delay {self.offsets[0, Channel.REFLECTED_DELAY]:.4g} s)"

@@ -96,7 +96,7 @@ class Factors(NamedTuple):
 
     def of_ris(self, setup: Setup, index: int) -> Self:
         """The factors for `setup.by_ris[index]`."""
-        if not setup.other_riss:
+        if setup.face_count == 1:
             return self
         own, part, scattering = setup.by_ris[index], setup.ris_elements[index], self.scattering
         # What no effect has changed stays the very same array, for which much is already prepared.

@@ -30,7 +30,7 @@ _VIEWS = {
     "ue_range": (0, "ue_range"),
 }
 """The paper's names for what the direct path and the first RIS's straight path hold: the RIS, and the field."""
-_ABSENT = Path(delay=0, bs_cosines=(0, 0), ris_cosines=(0, 0))
+_ABSENT = Path(delay=0, bs_cosines=np.zeros(2), ris_cosines=np.zeros(2))
 """What a view shows of a path that was not found."""
 
 
@@ -84,7 +84,8 @@ class ChannelEstimate:
 
     def __init__(self, *, paths: Iterable[Path] = (), **fields: Any) -> None:
         views = {name: fields.pop(name) for name in _VIEWS.keys() & fields.keys()}
-        self.__attrs_init__(paths=_in_order(_with_views(list(paths), views, "stated" in fields)), **fields)  # type: ignore[attr-defined]
+        in_order = _in_order(_with_views(list(paths), views, "stated" in fields))
+        self.__attrs_init__(paths=in_order, **fields)
 
     def __attrs_post_init__(self) -> None:
         if self.information is None:
@@ -117,6 +118,10 @@ class ChannelEstimate:
         if len(vector) not in (8, 10):
             raise InputError(f"a vector of channel parameters has 8 or 10 entries, not {len(vector)}")
         return cls(paths=two_paths(vector), **fields)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these fields, or these of the paper's numbers, changed."""
+        return attrs.evolve(self, **changes)
 
     @cached_property
     def straight_paths(self) -> dict[int, Path]:

@@ -41,8 +41,8 @@ class Stage:
     """Whether on some link it searched by itself, and ended over a main lobe from all that it was given."""
 
 
-def _from_solution(name: str) -> Any:
-    return property(lambda fix: getattr(fix.solution, name, None), doc=f"`solution.{name}`; None when failed.")
+def _from_solution(name: str, default: Any = None) -> Any:
+    return property(lambda fix: getattr(fix.solution, name, default), doc=f"`solution.{name}`; {default} when failed.")
 
 
 @attrs.frozen(eq=False)
@@ -87,6 +87,11 @@ class Fix:
     ue_orientations = _from_solution("ue_orientations")
     ue_orientation_std = _from_solution("ue_orientation_std")
     ris_position_std = _from_solution("ris_position_std")
+    bs_positions = _from_solution("bs_positions")
+    bs_position_std = _from_solution("bs_position_std")
+    walls = _from_solution("walls", ())
+    scatterers = _from_solution("scatterers", ())
+    blocked = _from_solution("blocked", ())
 
     def __attrs_post_init__(self) -> None:
         if (self.solution is None) != (self.status == Status.FAILED):

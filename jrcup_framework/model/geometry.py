@@ -1,12 +1,11 @@
-"""Rotations, and the map from positions to channel parameters with its derivatives."""
+"""Rotations and directions."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .fields import Array
-from .layout import Channel, Facing, LinkScene
 
 SPEED_OF_LIGHT = 299_792_458.0
 """In vacuum, in m/s."""
@@ -63,79 +62,6 @@ def azimuth_elevation(cosines: Any) -> Array:
     """Local azimuth and elevation (..., 2) in rad, from the y and z cosines (..., 2)."""
     vector = unit_vector(cosines)
     return np.stack([np.arctan2(vector[..., 1], vector[..., 0]), np.arcsin(vector[..., 2].clip(-1, 1))], -1)
-
-
-class LinkGeometry(NamedTuple):
-    """What a geometry implies for links. Leading axes are those of the positions given."""
-
-    parameters: Array
-    """(..., 10) in the order of `ChannelEstimate.vector`, then the UE's cosines at the RIS."""
-    jacobian: Array
-    """(..., 10, 10) by UE position, RIS position, a small global rotation of the RIS, and clock bias."""
-    facing: Array
-    """(..., 4) local x cosines: UE and RIS at the BS, UE and BS at the RIS. Positive is in front."""
-
-
-def link_geometry(
-    bs_position: Array,
-    bs_rotation: Array,
-    ue_position: Array,
-    ris_position: Array,
-    ris_rotation: Array,
-    clock_bias: Any,
-    *,
-    derivatives: bool = True,
-) -> LinkGeometry:
-    """Channel parameters from positions (..., 3) in m, rotations (..., 3, 3) and the clock bias (...) in s.
-
-    `τ_L = |UE − BS| / c + bias`, `τ_R = (|UE − RIS| + |RIS − BS|) / c + bias`, and `ϑ` is the sum of the
-    cosines of the UE and the BS at the RIS. `ue_position` carries the leading axes; the rest broadcast.
-    Without `derivatives`, the Jacobian is left empty.
-    """
-    lead = ue_position.shape[:-1]
-    # Four rays, in the order of `Facing`: each one's direction in its array's frame, and how that moves.
-    offsets, frames = np.empty((*lead, 4, 3)), np.empty((*lead, 4, 3, 3))
-    offsets[..., Facing.UE_AT_BS, :] = ue_position - bs_position
-    offsets[..., Facing.RIS_AT_BS, :] = ris_position - bs_position
-    offsets[..., Facing.UE_AT_RIS, :] = ue_position - ris_position
-    offsets[..., Facing.BS_AT_RIS, :] = bs_position - ris_position
-    frames[..., Facing.AT_BS, :, :] = bs_rotation.mT[..., None, :, :]
-    frames[..., Facing.AT_RIS, :, :] = ris_rotation.mT[..., None, :, :]
-    distances = np.maximum(np.sqrt((offsets * offsets).sum(-1)), 1e-12)
-    directions = offsets / distances[..., None]
-    local = (frames @ directions[..., None])[..., 0]
-    cosines = local[..., 1:]
-
-    direct, outgoing, incoming, departure = Facing.UE_AT_BS, Facing.RIS_AT_BS, Facing.UE_AT_RIS, Facing.BS_AT_RIS
-    parameters, delays = np.empty((*lead, 10)), distances / SPEED_OF_LIGHT
-    parameters[..., Channel.DIRECT_COSINES] = cosines[..., direct, :]
-    parameters[..., Channel.DIRECT_DELAY] = delays[..., direct] + clock_bias
-    parameters[..., Channel.REFLECTED_COSINES] = cosines[..., outgoing, :]
-    parameters[..., Channel.REFLECTED_DELAY] = delays[..., outgoing] + delays[..., incoming] + clock_bias
-    parameters[..., Channel.RIS_COSINES] = cosines[..., incoming, :] + cosines[..., departure, :]
-    parameters[..., Channel.ARRIVAL_COSINES] = cosines[..., incoming, :]
-    if not derivatives:
-        return LinkGeometry(parameters, np.empty(0), local[..., 0])
-
-    by_shift = (frames[..., 1:, :] - cosines[..., None] * directions[..., None, :]) / distances[..., None, None]
-    x, y, z = (local[..., Facing.AT_RIS, axis] for axis in range(3))
-    by_rotation = np.zeros((*lead, 2, 2, 3))
-    by_rotation[..., 0, 0], by_rotation[..., 0, 2], by_rotation[..., 1, 0], by_rotation[..., 1, 1] = z, -x, -y, x
-    by_rotation = by_rotation @ frames[..., Facing.AT_RIS, :, :]
-    slowness, jacobian = directions / SPEED_OF_LIGHT, np.zeros((*lead, 10, LinkScene.SIZE))
-    jacobian[..., Channel.DIRECT_COSINES, LinkScene.UE] = by_shift[..., direct, :, :]
-    jacobian[..., Channel.DIRECT_DELAY, LinkScene.UE] = slowness[..., direct, :]
-    jacobian[..., Channel.REFLECTED_COSINES, LinkScene.RIS] = by_shift[..., outgoing, :, :]
-    jacobian[..., Channel.REFLECTED_DELAY, LinkScene.UE] = slowness[..., incoming, :]
-    jacobian[..., Channel.REFLECTED_DELAY, LinkScene.RIS] = slowness[..., outgoing, :] - slowness[..., incoming, :]
-    jacobian[..., Channel.DELAYS, LinkScene.BIAS] = 1.0
-    arrival, summed = jacobian[..., Channel.ARRIVAL_COSINES, :], jacobian[..., Channel.RIS_COSINES, :]
-    summed[..., LinkScene.UE] = arrival[..., LinkScene.UE] = by_shift[..., incoming, :, :]
-    arrival[..., LinkScene.RIS] = -by_shift[..., incoming, :, :]
-    arrival[..., LinkScene.ORIENTATION] = by_rotation[..., 0, :, :]
-    summed[..., LinkScene.RIS] = arrival[..., LinkScene.RIS] - by_shift[..., departure, :, :]
-    summed[..., LinkScene.ORIENTATION] = by_rotation.sum(-3)
-    return LinkGeometry(parameters, jacobian, local[..., 0])
 
 
 def across_ray(offsets: Array, cosines: Array) -> tuple[Array, Array]:

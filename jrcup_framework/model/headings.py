@@ -1,55 +1,52 @@
-"""The orientation of a UE's array: where to start it from the directions that it sees, and how to state it."""
+"""Where to start the orientation of an array, from the directions that it sees."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..toolkit.algebra import unit
 from .fields import Array
-from .geometry import euler_angles, rotation_between
-from .layout import Channel
+from .geometry import euler_angles, rotation_between, rotation_matrix
+from .layout import Channel, RouteEnd, Seen
 from .parameters import Parameters
+from .routes import Route, Routes
 from .setup import Setup
 
 
-class Sighting(NamedTuple):
-    """One link's channel parameters (20,) for one RIS, and which of its two paths were found."""
+def turned(setup: Setup, scene: Parameters, routes: Sequence[Route], seen: Array, new: Array) -> Parameters:
+    """The scenes with the `new` angles of the BSs and the UEs turned to see the paths (..., P, 13) as measured."""
+    vector = scene.vector.copy()
+    for name, array, end, entries in [
+        ("bs_orientations", setup.bs_array, RouteEnd.BS, Seen.BS_COSINES),
+        ("ue_orientations", setup.ue_array, RouteEnd.UE, Seen.UE_COSINES),
+    ]:
+        if name not in scene or not scene.part(name, new).any():
+            continue
+        world = Routes(setup, scene, routes).sightlines(scene)[..., end, :]
+        world /= np.linalg.norm(world, axis=-1, keepdims=True) + 1e-300
+        is_shown = ~np.isnan(seen[..., entries]).all(-1).reshape(-1, len(routes))[0]
+        for device, angles in enumerate(scene.index(name)):
+            paths = is_shown & ([route.ue if end == RouteEnd.UE else route.bs for route in routes] == np.array(device))
+            if paths.any():
+                local = array.vectors(np.nan_to_num(seen[..., paths, entries]))
+                found = _angles_between(local, np.nan_to_num(world[..., paths, :]), vector[..., angles], new[angles])
+                vector[..., angles] = np.where(new[angles], found, vector[..., angles])
+    return scene.at(vector)
 
-    bs: int
-    ue: int
-    ris: int
-    vector: Array
-    direct_found: bool
-    reflected_found: bool
+
+def _angles_between(local: Array, world: Array, present: Array, is_new: Array) -> Array:
+    if is_new[:2].any():
+        return euler_angles(rotation_between(local, world))
+    now = local @ rotation_matrix(present).mT
+    turn = np.angle(((world[..., 0] + 1j * world[..., 1]) * (now[..., 0] - 1j * now[..., 1])).sum(-1))
+    return present + turn[..., None] * [0, 0, 1]
 
 
-def with_headings(setup: Setup, scene: Parameters, sightings: Iterable[Sighting]) -> Parameters:
-    """The scenes (..., entries), with the unknown angles of each UE turned so that it sees those directions best."""
-    if "ue_orientations" not in scene:
+def with_ue_turned(
+    setup: Setup, scene: Parameters, pair: tuple[int, int], channel: Array, has_direct: bool
+) -> Parameters:
+    """As `turned`, for one link's channel parameters by way of the first RIS."""
+    if len(channel) <= Channel.CURVED_SIZE:
         return scene
-    seen: dict[int, list[tuple[Array, Array]]] = {}
-    for bs, ue, ris, vector, *found in (own for own in sightings if len(own.vector) > Channel.CURVED_SIZE):
-        targets = scene["bs_positions"][..., bs, :], scene["ris_positions"][..., ris, :]
-        for is_found, target, direction in zip(found, targets, vector[Channel.UE_COSINES].reshape(2, -1), strict=True):
-            if is_found:
-                seen.setdefault(ue, []).append((direction, unit(target - scene["ue_positions"][..., ue, :])))
-    turned, is_unknown = scene.at(scene.vector.copy()), np.isinf(scene.part("ue_orientations", scene.std))
-    for ue, pairs in seen.items():
-        directions, world = zip(*pairs, strict=True)
-        rotation = rotation_between(setup.ue_array.vectors(np.array(directions)), np.nan_to_num(np.stack(world, -2)))
-        turned["ue_orientations"][..., ue, is_unknown[ue]] = euler_angles(rotation)[..., is_unknown[ue]]
-    return turned
-
-
-def heading_fields(scene: Parameters, covariance: Array) -> dict[str, Array]:
-    """The fields of a `Solution` on the UEs' orientations, with NaN for one that is left open."""
-    if "ue_orientations" not in scene:
-        return {}
-    entries = scene.index("ue_orientations")
-    covariances = covariance[entries[..., None], entries[:, None]]
-    is_known = np.isfinite(covariances.sum((1, 2)))[:, None]
-    return {
-        "ue_orientations": np.where(is_known, scene["ue_orientations"], np.nan),
-        "ue_orientation_covariances": covariances,
-    }
+    routes, seen = [Route(*pair), Route(*pair, 0)], np.full((2, Seen.SIZE), np.nan)
+    seen[:, Seen.UE_COSINES] = channel[Channel.UE_COSINES].reshape(2, -1)
+    return turned(setup, scene, routes[int(not has_direct) :], seen[int(not has_direct) :], np.isinf(scene.std))

@@ -77,6 +77,39 @@ class Ray:
     """What curved waves add."""
 
 
+class Seen:
+    """What a path shows of its route: the columns of `Shown.values`.
+
+    Those that `Ray` has too stand in the same place.
+    """
+
+    BS_COSINES: Final = slice(0, 2)
+    DELAY: Final = 2
+    RIS_COSINES: Final = slice(3, 5)
+    """The sum `ϑ` of the two directions at the RIS."""
+    BS_CURVATURE, RIS_CURVATURE, ROLL, INCOMING_ROLL = range(5, 9)
+    """The inverse lengths of the last leg and of the leg to the RIS, and the rolls of the same two."""
+    UE_COSINES: Final = slice(9, 11)
+    ARRIVAL_COSINES: Final = slice(11, 13)
+    """The direction at the RIS from which the path arrives."""
+    SIZE: Final = 13
+    AT_BS: Final = slice(0, 3)
+    PLANE: Final = slice(0, 5)
+
+
+SEEN_OF_CHANNEL: Final = np.array([0, 1, 2, 0, 1, 2, 3, 4, 11, 12, 5, 5, 6, 7, 9, 10, 9, 10, 7, 8])
+"""For each entry of `Channel`, that of `Seen` in the direct path or in the RIS's."""
+OF_PLANE_WAVES: Final = np.r_[Seen.PLANE, Seen.UE_COSINES]
+"""The entries of `Seen`, and of `Ray`, that plane waves show."""
+
+
+class RouteEnd:
+    """The four ends of a route's two legs."""
+
+    BS, LEAVING, REACHING, UE = range(4)
+    """At the BS; at the RIS towards the BS, and towards the UE; and at the UE."""
+
+
 class LinkScene:
     """Entries of `Scene.vector` for one UE and one RIS, which are the columns of `LinkGeometry.jacobian`."""
 

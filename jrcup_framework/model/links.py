@@ -1,94 +1,68 @@
 """From the scene's named parameters to the channel parameters of several links, with the derivatives."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .fields import Array
-from .geometry import LinkGeometry, euler_axes, rotation_matrix
-from .hops import UE_TURN, Poses, as_seen, with_all_entries
-from .layout import CURVED_PERIODS, Channel, LinkScene
+from .layout import CURVED_PERIODS, OF_DIRECT_PATH, SEEN_OF_CHANNEL, Channel, RouteEnd, Seen
 from .parameters import Parameters
+from .path import NO_RIS
+from .routes import Route, Routes
 from .setup import Setup
 
 
+class LinkGeometry(NamedTuple):
+    """What a scene implies for the lines of sight of some links."""
+
+    parameters: Array
+    """(..., m) in the order of `Channel`."""
+    jacobian: Array
+    """(..., m, n) by the scene's free entries."""
+    facing: Array
+    """(..., 4) local x cosines: UE and RIS at the BS, UE and BS at the RIS. Positive is in front."""
+
+
 class LinkMap:
-    """Turns a scene's parameters into the channel parameters of L links, each (BS, UE) or (BS, UE, RIS)."""
+    """The straight routes of L links, each (BS, UE) or (BS, UE, RIS), in the paper's layout of channel parameters."""
 
     def __init__(self, setup: Setup, links: Sequence[tuple[int, ...]]) -> None:
-        self._setup, scene = setup, setup.parameters
-        self.bss, self.ues, self.riss = np.array([(*link, 0)[:3] for link in links]).T
-        index = np.arange(len(scene.vector))
-        self.columns = np.empty((len(links), LinkScene.SIZE), int)
-        """(L, 10) where each link's `LinkScene` stands in the parameters' vector."""
-        self.columns[:, LinkScene.UE] = scene.part("ue_positions", index)[self.ues]
-        self.columns[:, LinkScene.RIS] = scene.part("ris_positions", index)[self.riss]
-        self.columns[:, LinkScene.ORIENTATION] = scene.part("ris_orientations", index)[self.riss]
-        self.columns[:, LinkScene.BIAS] = scene.part("clock_biases", index)[self.ues]
-        poses = np.hstack([scene.part(name, index) for name in ("bs_positions", "bs_orientations")])
-        self._bs_columns = poses[self.bss]
-        self._bs_moves = bool(scene.free[self._bs_columns].any())
-        self._ue_columns = scene.index("ue_orientations")[self.ues] if "ue_orientations" in scene else None
-        self._additions = []
-        """Each (L, 8): where what a calibration adds to the channel parameters stands."""
-        if setup.corrections is not None:
-            self._additions = [
-                scene.index("channel_offsets")[self.bss],
-                scene.index("channel_scatter")[self.bss, self.ues],
-            ]
-        # The yaw turns about the global z axis, so it alone needs no conversion.
-        self._tilt_moves = bool(scene.part("ris_orientations", scene.free)[:, :2].any())
+        self._setup, self._size = setup, setup.channel_size
+        self._routes = [
+            Route(bs, ue, ris) for bs, ue, face in ((*link, 0)[:3] for link in links) for ris in (NO_RIS, face)
+        ]
+        self._known: dict[bytes, Routes] = {}
+
+    def _routes_in(self, scene: Parameters) -> Routes:
+        if (key := scene.free.tobytes()) not in self._known:
+            self._known[key] = Routes(self._setup, scene, self._routes)
+        return self._known[key]
 
     def reached(self, direct: Any, reflected: Any) -> Array:
         """A mask of the scene's entries that the paths depend on, given which of them each link (L,) hears."""
-        reached, heard = np.zeros(len(self._setup.parameters.vector), bool), np.logical_or(direct, reflected)
-        reached[self._bs_columns[heard]] = reached[self.columns[np.array(reflected)]] = True
-        reached[self.columns[heard, LinkScene.UE]] = reached[self.columns[heard, LinkScene.BIAS]] = True
-        for entries in [*self._additions, *([] if self._ue_columns is None else [self._ue_columns])]:
-            reached[entries[heard]] = True
-        return reached
-
-    def _poses(self, vector: Array) -> Poses:
-        own, setup = vector[..., self.columns], self._setup
-        bs, bs_rotation = setup.bs_positions[self.bss], setup.bs_rotations[self.bss]
-        if self._bs_moves:
-            bs, angles = np.split(vector[..., self._bs_columns], 2, -1)
-            bs_rotation = rotation_matrix(angles)
-        rotation = rotation_matrix(own[..., LinkScene.ORIENTATION])
-        at_ue = None if self._ue_columns is None else rotation_matrix(vector[..., self._ue_columns])
-        ue, ris, bias = own[..., LinkScene.UE], own[..., LinkScene.RIS], own[..., LinkScene.BIAS]
-        return Poses(bs, bs_rotation, ue, ris, rotation, bias, at_ue)
+        measured = np.ravel([direct, reflected], "F")[:, None] & np.ones(Seen.SIZE, bool)
+        return self._routes_in(self._setup.parameters).reached(measured)
 
     def geometry(self, scene: Parameters, *, curved: bool = False, by_rotation: bool = False) -> LinkGeometry:
-        """The channel parameters (..., L, m) and their `jacobian` (..., L, m, free entries), for one or many scenes.
+        """The channel parameters (..., L, 10) and their `jacobian` (..., L, 10, free entries), for one or many scenes.
 
-        `curved` adds four parameters: the inverse lengths of the three hops, in the order of `Facing`, and the roll.
-        For a UE whose array shows directions it adds six more; see `Channel`.
-        With `by_rotation` the RIS's orientation changes by a small global rotation, not by its Euler angles.
+        `curved` adds the further entries of `Channel`. With `by_rotation` the RIS's orientation changes by a small
+        global rotation, not by its Euler angles.
         """
-        vector = scene.vector
-        poses, columns = self._poses(vector), self.columns
-        plane = as_seen(self._setup, poses)
-        parameters, own, facing = with_all_entries(self._setup, poses, plane) if curved else plane
-        ue_columns = self._ue_columns if curved else None
-        if ue_columns is not None:
-            columns = np.hstack([columns, ue_columns])
-        if self._bs_moves:
-            by_angles = euler_axes(vector[..., self._bs_columns[:, 3:]])
-            own = np.concatenate([own, *_by_bs(poses, own, by_angles)], -1)
-            columns = np.hstack([columns, self._bs_columns])
-        if ue_columns is not None:
-            own[..., UE_TURN] @= euler_axes(vector[..., ue_columns])
-        if self._tilt_moves and not by_rotation:
-            own[..., LinkScene.ORIENTATION] @= euler_axes(vector[..., self.columns[:, LinkScene.ORIENTATION]])
-        jacobian = np.zeros((*own.shape[:-1], vector.shape[-1]))
-        for link, places in enumerate(columns):
-            jacobian[..., link, :, :][..., places] = own[..., link, :, :]
-        for entries in self._additions:
-            parameters[..., Channel.TWO_PATHS] += vector[..., entries]
-            jacobian[..., np.arange(len(entries))[:, None], np.r_[Channel.TWO_PATHS], entries] = 1
-        return LinkGeometry(parameters, jacobian[..., scene.free], facing)
+        values, jacobian, facing = self._routes_in(scene).measure(scene, rolls=curved, by_rotation=by_rotation)
+        size = self._size if curved else Channel.ARRIVAL_COSINES.stop
+        paths, entries = np.arange(0, len(self._routes), 2)[:, None] + ~OF_DIRECT_PATH[:size], SEEN_OF_CHANNEL[:size]
+        direct, reflected = facing[..., ::2, :], facing[..., 1::2, :]
+        sides = direct.min(-1), reflected[..., RouteEnd.BS], reflected[..., RouteEnd.REACHING :].min(-1)
+        facing = np.stack([*sides, reflected[..., RouteEnd.LEAVING]], -1)
+        return LinkGeometry(values[..., paths, entries], jacobian[..., paths, entries, :], facing)
+
+
+def link_entries(scene: Parameters, ue: int, ris: int = 0) -> Array:
+    """(10,) where one link's `LinkScene` stands in the scene's vector."""
+    parts = [("ue_positions", ue), ("ris_positions", ris), ("ris_orientations", ris), ("clock_biases", ue)]
+    return np.hstack([scene.index(name)[row] for name, row in parts])
 
 
 def geometric_part(setup: Setup, bs: int, parameters: Array) -> Array:
@@ -100,9 +74,7 @@ def geometric_part(setup: Setup, bs: int, parameters: Array) -> Array:
 
 def channel_periods(setup: Setup, ue: int, ris: int) -> Array:
     """(14 or 20,) what each channel parameter of a link is known modulo."""
-    return _for_all_entries(CURVED_PERIODS, setup.by_ris[ris].periods[ue], setup.antennas.ue_periods)[
-        : setup.channel_size
-    ]
+    return _for_all_entries(CURVED_PERIODS, setup.by_ris[ris].periods[ue], setup.ue_array.periods)[: setup.channel_size]
 
 
 def channel_lobes(setup: Setup, ue: int, ris: int) -> Array:
@@ -117,11 +89,15 @@ def _for_all_entries(others: Any, two_paths: Array, at_ue: Array) -> Array:
     return values
 
 
-def _by_bs(poses: Poses, jacobian: Array, axes: Array) -> tuple[Array, Array]:
-    """The derivatives by the BS's position and Euler angles: to move or turn the whole room changes nothing."""
-    by_ue, by_ris = jacobian[..., LinkScene.UE], jacobian[..., LinkScene.RIS]
-    to_ue, to_ris = ((device - poses.bs)[..., None, :] for device in (poses.ue, poses.ris))
-    by_rotation = np.cross(by_ue, to_ue) + np.cross(by_ris, to_ris) - jacobian[..., LinkScene.ORIENTATION]
-    if jacobian.shape[-1] > LinkScene.SIZE:
-        by_rotation -= jacobian[..., UE_TURN]
-    return -by_ue - by_ris, by_rotation @ axes
+def seen_periods(setup: Setup, ue: int, ris: int) -> Array:
+    """(13,) what each `Seen` value of a path is known modulo."""
+    periods = np.empty(Seen.SIZE)
+    periods[SEEN_OF_CHANNEL] = _for_all_entries(CURVED_PERIODS, setup.by_ris[ris].periods[ue], setup.ue_array.periods)
+    return periods
+
+
+def seen_lobes(setup: Setup, ue: int, ris: int) -> Array:
+    """(13,) the main lobe's width in each `Seen` value of a path."""
+    lobes = np.empty(Seen.SIZE)
+    lobes[SEEN_OF_CHANNEL] = _for_all_entries(1.0, setup.by_ris[ris].main_lobes[ue], setup.ue_array.beamwidths)
+    return lobes

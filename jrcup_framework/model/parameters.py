@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -42,6 +43,8 @@ class Correlation(NamedTuple):
 
     names: Sequence[str]
     matrix: Array
+    sizes: Sequence[int] | None = None
+    """How many of each parameter's first entries it covers, if more may be added."""
 
 
 class Parameters(Mapping[str, Array]):
@@ -79,11 +82,15 @@ class Parameters(Mapping[str, Array]):
 
     def _independent_root(self, chosen: Array) -> Array:
         stds = self.std[chosen]
-        return np.diag(1 / stds)[np.isfinite(stds)]
+        told = np.flatnonzero(np.isfinite(stds))
+        root = np.zeros((len(told), len(stds)))
+        root[np.arange(len(told)), told] = 1 / stds[told]
+        return root
 
     def _prior_root(self) -> Array:
         assert self.correlation is not None
-        entries = np.concatenate([self.index(name) for name in self.correlation.names], axis=None)
+        names, _, sizes = self.correlation
+        entries = np.concatenate([self.index(name).ravel()[:size] for name, size in zip_longest(names, sizes or ())])
         varying, correlation = self.std > 0, np.eye(len(self.std))
         correlation[np.ix_(entries, entries)] = self.correlation.matrix
         told = varying & np.isfinite(self.std)
@@ -105,6 +112,9 @@ class Parameters(Mapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         return self.part(name, self.vector)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._places)
 
@@ -121,7 +131,8 @@ class Parameters(Mapping[str, Array]):
 
     def index(self, name: str) -> Array:
         """Where a parameter's entries stand in `vector`, in its own shape."""
-        return self.part(name, np.arange(len(self.mean)))
+        entries, shape = self._places[name]
+        return np.arange(entries.start, entries.stop).reshape(shape)
 
     def at(self, vector: Array) -> Self:
         """The same parameters with other values."""
@@ -140,6 +151,13 @@ class Parameters(Mapping[str, Array]):
         """A copy in which a fit no longer moves the entries of the mask `held`."""
         copy = self.at(self.vector)
         copy._set_free(self.free & ~held)
+        return copy
+
+    def all_free(self) -> Self:
+        """A copy in which every entry is unknown, for the derivatives by those that are not."""
+        copy = self.at(self.vector)
+        copy.std, copy.correlation = np.full(len(self.std), np.inf), None
+        copy._set_free(np.ones(len(self.std), bool))
         return copy
 
     def moved(self, step: Array) -> Self:

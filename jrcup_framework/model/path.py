@@ -1,9 +1,13 @@
 """One path of a link, as the stages hand it on."""
 
+import math
+
 import attrs
+import numpy as np
 
 from ..errors import InputError
 from .fields import Array, array_field, flag_field, number_field
+from .layout import Seen
 
 NO_RIS = -1
 """Stands for the RIS of a path that touches none."""
@@ -46,6 +50,13 @@ class Path:
     """
     ue_cosines: Array | None = array_field((2,), None)
     """(2,) the path's direction at a UE that has an array: towards the BS, the RIS or the echo's scatterer."""
+    error_root: Array | None = array_field((Seen.SIZE, "k"), None)
+    """(13, k) the errors of its `seen` values, as sums over k unit errors that the paths of one candidate share.
+
+    The localizers work it out from the samples where it is None. A row of zeros marks what is not measured.
+    """
+    nats: float = number_field(math.inf, finite=False)
+    """What the fit would lose without this path."""
 
     def __attrs_post_init__(self) -> None:
         if self.ris_cosines is None and (self.ris_index or self.ue_range or self.arrival_cosines is not None):
@@ -55,3 +66,20 @@ class Path:
     def ris(self) -> int:
         """The `ris_index` of a path by way of a RIS, and −1 for any other."""
         return NO_RIS if self.ris_cosines is None else self.ris_index
+
+    @property
+    def seen(self) -> Array:
+        """(13,) its values in the order of `jf.model.Seen`, with 0 for what it does not state."""
+        values = np.zeros(Seen.SIZE)
+        stated: list[tuple[int | slice, Array | float | None]] = [
+            (Seen.BS_COSINES, self.bs_cosines),
+            (Seen.DELAY, self.delay),
+            (Seen.RIS_COSINES, self.ris_cosines),
+            (Seen.UE_COSINES, self.ue_cosines),
+            (Seen.ARRIVAL_COSINES, self.arrival_cosines),
+            (Seen.RIS_CURVATURE, self.ue_range and 1 / self.ue_range),
+        ]
+        for entries, value in stated:
+            if value is not None:
+                values[entries] = value
+        return values

@@ -8,9 +8,11 @@ import numpy as np
 
 from ..errors import InputError
 from .corrections import SHARED_NAMES
+from .features import feature_parameter
 from .fields import Array
 from .geometry import SPEED_OF_LIGHT
 from .parameters import Correlation, Parameter, Parameters
+from .routes import SCATTERERS, WALLS
 
 if TYPE_CHECKING:
     from .scene import Solution
@@ -27,7 +29,7 @@ def told_parameters(setup: "Setup") -> Parameters:
         return Parameter(np.nan_to_num(given), np.where(np.isnan(given), np.inf, std), **kinds)
 
     def of_riss(values: Any) -> Array:
-        return np.array([np.broadcast_to(np.array(values(own), float), 3) for own in setup.by_ris])
+        return np.array([np.broadcast_to(np.array(values(own), float), 3) for own in setup.by_ris[: setup.pose_count]])
 
     positions = of_riss(lambda own: own.known_ris_position), of_riss(lambda own: own.known_ris_position_std)
     angles = of_riss(lambda own: [*own.ris_tilt, own.known_ris_yaw])
@@ -38,18 +40,31 @@ def told_parameters(setup: "Setup") -> Parameters:
         "ris_positions": told(*positions, angles.shape),
         "ris_orientations": told(angles, angle_stds, angles.shape, period=math.tau, euler=True),
         "clock_biases": told(setup.known_clock_biases, setup.known_clock_bias_std, (setup.ue_count,), **clock),
-        "bs_positions": Parameter(setup.bs_positions, setup.bs_position_std),
-        "bs_orientations": Parameter(setup.bs_orientations, setup.bs_orientation_std),
+        "bs_positions": told(setup.bs_positions, setup.bs_position_std, setup.bs_positions.shape),
+        "bs_orientations": told(
+            setup.bs_orientations, setup.bs_orientation_std, setup.bs_positions.shape, period=math.tau, euler=True
+        ),
     }
+    # What no path can depend on is held.
+    idle = ["ris_positions", "ris_orientations"] * (not setup.ris_count) + ["bs_positions"] * setup.monostatic
+    idle += ["bs_orientations"] * (setup.bs_array.size == 1) + ["clock_biases"] * setup.monostatic
+    declared |= {name: attrs.evolve(declared[name], std=0.0) for name in idle}
     if setup.antennas.at_ue.any():
         turned = setup.known_ue_orientations, setup.known_ue_orientation_std, (setup.ue_count, 3)
         declared["ue_orientations"] = told(*turned, period=math.tau, euler=True)
-    if (learnt := setup.corrections) is None:
-        correlation = setup.known_correlation
+    learnt, correlation = setup.corrections, setup.known_correlation
+    if learnt is not None:
+        declared["channel_offsets"] = Parameter(learnt.offsets, learnt.offset_stds)
+        declared["channel_scatter"] = Parameter(np.zeros((setup.bs_count, setup.ue_count, 8)), learnt.scatter)
+    for name, size in ((WALLS, 4), (SCATTERERS, 3)):
+        values = getattr(learnt, name, None)
+        stds = np.zeros((0, size)) if values is None else getattr(learnt, f"{name[:-1]}_stds")
+        declared[name] = feature_parameter(stds if values is None else values, stds)
+    if learnt is None:
         return Parameters(declared, None if correlation is None else Correlation(SCENE_NAMES, correlation))
-    declared["channel_offsets"] = Parameter(learnt.offsets, learnt.offset_stds)
-    declared["channel_scatter"] = Parameter(np.zeros((setup.bs_count, setup.ue_count, 8)), learnt.scatter)
-    return Parameters(declared, None if learnt.correlation is None else Correlation(SHARED_NAMES, learnt.correlation))
+    names = (*SHARED_NAMES, WALLS, SCATTERERS)
+    sizes = [declared[name].value.size for name in names]
+    return Parameters(declared, None if learnt.correlation is None else Correlation(names, learnt.correlation, sizes))
 
 
 def with_prior(setup: _Setup, prior: "Solution") -> _Setup:
@@ -90,7 +105,7 @@ def with_prior(setup: _Setup, prior: "Solution") -> _Setup:
 def check_correlation(setup: "Setup") -> None:
     if (matrix := setup.known_correlation) is None:
         return
-    size = 4 * setup.ue_count + 6 * setup.ris_count
+    size = 4 * setup.ue_count + 6 * setup.pose_count
     if setup.corrections is not None:
         raise InputError("known_correlation cannot be combined with a calibration, which brings a prior of its own")
     if matrix.shape != (size, size):

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from .fields import Array, array_field, as_tuple, checked_array, converted_field, number_field
 from .geometry import SPEED_OF_LIGHT
+from .routes import sightline
 
 _SIONNA_SCATTERS = 2 | 8 | 16
 """Of its `InteractionType`, those from which a new wave spreads: diffuse, diffraction and sensing."""
@@ -128,8 +129,8 @@ class Rays:
     @classmethod
     def between(cls, start: Array, end: Array, gain: complex, doppler: float = 0.0) -> Self:
         """One straight ray, from `start` to `end` (m)."""
-        distance = math.dist(start, end)
-        direction = (end - start) / distance
+        distance = float(np.linalg.norm(offset := sightline(np.asarray(start), np.asarray(end))))
+        direction = offset / distance
         gains, delays, dopplers = map(np.array, (gain, distance / SPEED_OF_LIGHT, doppler))
         return cls(gains=gains, delays=delays, departures=direction, arrivals=-direction, dopplers=dopplers)
 
@@ -177,6 +178,10 @@ class Propagation:
     """Whether the receiver is told `S`."""
     blocked_links: tuple[tuple[int, int], ...] = ()
     """(BS, UE) pairs that receive only noise."""
+    walls: Array = _per_ray((4,))
+    """(W, 4) the planes `[n, d]` that the rays bounce off, for bounds and scores of a map."""
+    scatterers: Array = _per_ray((3,))
+    """(S, 3) the points that they pass, likewise."""
 
 
 def free_space_gain(distance: Any, carrier: float) -> Any:

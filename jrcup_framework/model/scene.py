@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 from ..errors import InputError
-from .fields import Array, array_field
-from .geometry import LinkGeometry, euler_axes, rotation_matrix
-from .hops import Poses, as_seen
+from .features import Scatterer, Wall
+from .fields import Array, array_field, as_tuple
+from .geometry import euler_axes
+from .links import LinkGeometry, LinkMap, link_entries
 from .parameters import Parameters
 from .setup import Setup
 
@@ -19,9 +20,9 @@ class Scene:
 
     ue_positions: Array = array_field(("U", 3), stacked=True)
     """(U, 3) each UE's position in m."""
-    ris_position: Array = array_field((3,))
-    """(3,) the first RIS's position in m."""
-    ris_orientation: Array = array_field((3,))
+    ris_position: Array = array_field((3,), finite=False)
+    """(3,) the first RIS's position in m, or NaN where there is none."""
+    ris_orientation: Array = array_field((3,), finite=False)
     """(3,) the first RIS's Euler angles in rad: the tilt about x and y, and then the yaw."""
     clock_biases: Array = array_field(("U",), stacked=True)
     """(U,) each UE's clock bias in s."""
@@ -31,6 +32,14 @@ class Scene:
     """(U, 3) each UE's velocity in m/s. It is no part of `vector`."""
     ue_orientations: Array | None = array_field(("U", 3), None, stacked=True, finite=False)
     """(U, 3) the Euler angles of each UE's array in rad. They are no part of `vector`."""
+    bs_positions: Array | None = array_field(("B", 3), None, stacked=True, finite=False)
+    """(B, 3) each BS's position in m, where any was not known. They are no part of `vector`."""
+    bs_orientations: Array | None = array_field(("B", 3), None, stacked=True, finite=False)
+    """(B, 3) each BS's Euler angles in rad, where any was not known."""
+    walls: tuple[Wall, ...] = attrs.field(default=(), converter=as_tuple)
+    """The walls that gave echoes."""
+    scatterers: tuple[Scatterer, ...] = attrs.field(default=(), converter=as_tuple)
+    """The points that gave echoes."""
 
     def __attrs_post_init__(self) -> None:
         if len(self.clock_biases) != len(self.ue_positions):
@@ -77,24 +86,32 @@ class Scene:
     def parameters(self, setup: Setup) -> Parameters:
         """`setup.parameters` with this scene's values."""
         vector = setup.parameters.vector.copy()
-        vector[: len(self.vector)] = self.vector
-        if self.ue_orientations is not None and "ue_orientations" in setup.parameters:
-            setup.parameters.part("ue_orientations", vector)[...] = np.nan_to_num(self.ue_orientations)
+        size = len(self.vector) if setup.ris_count else self.ue_positions.size
+        vector[:size], vector[setup.parameters.index("clock_biases")] = self.vector[:size], self.clock_biases
+        for name in ("ue_orientations", "bs_positions", "bs_orientations"):
+            if getattr(self, name) is not None and name in setup.parameters:
+                setup.parameters.part(name, vector)[...] = (
+                    getattr(self, name) if name == "bs_positions" else np.nan_to_num(getattr(self, name))
+                )
         return setup.parameters.at(vector)
 
     def links(self, setup: Setup, ris: int = 0) -> LinkGeometry:
-        """The channel parameters (B, U, 10) that this scene gives by way of one RIS, with their derivatives."""
-        position, orientation = self._poses[ris]
-        poses = Poses(
-            setup.bs_positions[:, None],
-            setup.bs_rotations[:, None],
-            np.broadcast_to(self.ue_positions, (setup.bs_count, *self.ue_positions.shape)),
-            position,
-            rotation_matrix(orientation),
-            self.clock_biases,
-            None if self.ue_orientations is None else rotation_matrix(self.ue_orientations),
+        """The channel parameters (B, U, 10) that this scene's geometry gives by way of one RIS.
+
+        Their derivatives (B, U, 10, 10) are by each link's `LinkScene`, with the RIS's turn as a small global rotation.
+        """
+        plain = setup if setup.corrections is None else attrs.evolve(setup, corrections=None)
+        pairs, scene = list(np.ndindex(setup.bs_count, setup.ue_count)), self.parameters(plain).all_free()
+        values, jacobian, facing = LinkMap(plain, [(*pair, ris) for pair in pairs]).geometry(scene, by_rotation=True)
+        slopes = np.array(
+            [
+                rows[:, link_entries(scene, ue, setup.face_owners[ris])]
+                for rows, (_, ue) in zip(jacobian, pairs, strict=True)
+            ]
         )
-        return as_seen(setup, poses)
+        return LinkGeometry(
+            *(part.reshape(setup.bs_count, setup.ue_count, *part.shape[1:]) for part in (values, slopes, facing))
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -121,6 +138,10 @@ class Solution(Scene):
     """(U, 3, 3) the covariance of each UE's velocity, in m²/s²."""
     ue_orientation_covariances: Array | None = array_field(("U", 3, 3), None, stacked=True, finite=False)
     """(U, 3, 3) the covariance of each UE's Euler angles, in rad²."""
+    bs_position_covariances: Array | None = array_field(("B", 3, 3), None, stacked=True, finite=False)
+    """(B, 3, 3) the covariance of each of the `bs_positions`, in m²."""
+    blocked: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
+    """The hops that have echoes but no straight ray, such as "UE 0 to BS 0"."""
 
     def __attrs_post_init__(self) -> None:
         Scene.__attrs_post_init__(self)
@@ -154,6 +175,12 @@ class Solution(Scene):
         """(U,) in m: the root of the trace of each UE's covariance."""
         stds = self._position_stds()
         return None if stds is None else stds[: len(self.ue_positions)]
+
+    @property
+    def bs_position_std(self) -> Array | None:
+        """(B,) in m: the root of the trace of each BS's covariance."""
+        covariances = self.bs_position_covariances
+        return None if covariances is None else np.sqrt(np.trace(covariances, axis1=1, axis2=2))
 
     @property
     def ue_velocity_std(self) -> Array | None:

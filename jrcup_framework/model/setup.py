@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from ..errors import InputError, UnsupportedSetupError
-from .antennas import ONE_ANTENNA, Antennas, beyond_the_paper, check_agreements, check_antennas, checked_combiners
+from .antennas import ONE_ANTENNA, Antennas, beyond_the_paper, checked_combiners
 from .atoms import AnyArray, Aperture, Band, layout_field
 from .corrections import Corrections
 from .coupling import CoupledSurface
@@ -19,6 +19,7 @@ from .fields import (
     as_tuple,
     box_field,
     carrier_field,
+    checked_array,
     converted_field,
     flag_field,
     number_field,
@@ -30,7 +31,8 @@ from .layout import Channel
 from .motion import check_times
 from .parameters import Parameters
 from .priors import SCENE_NAMES, check_correlation, told_parameters, with_prior
-from .ris import IN_SETUP, Ris
+from .ris import IN_SETUP, Ris, faces_of, with_usual_tilt
+from .setup_checks import check_setup
 
 if TYPE_CHECKING:
     from .scene import Solution
@@ -67,18 +69,18 @@ class Setup:
 
     In the `downlink` there is one for each UE.
     """
-    ris_profiles: Array = array_field(("G", "N_R"), dtype=complex)
-    """(G, N_R) each cell's reflection in each transmission, amplification included."""
-    bs_positions: Array = array_field(("B", 3), stacked=True)
-    """(B, 3) each BS's position in m."""
-    bs_orientations: Array = array_field(("B", 3), stacked=True)
-    """(B, 3) each BS's Euler angles in rad."""
+    ris_profiles: Array = array_field(("G", "N_R"), None, dtype=complex)
+    """(G, N_R) each cell's reflection in each transmission, amplification included. Leave it out if there is no RIS."""
+    bs_positions: Array = array_field(("B", 3), (np.nan,) * 3, stacked=True, finite=False)
+    """(B, 3) each BS's position in m, with NaN for what is unknown, as for the second user of a sidelink."""
+    bs_orientations: Array = array_field(("B", 3), stacked=True, finite=False)
+    """(B, 3) each BS's Euler angles in rad, with NaN for those that are unknown."""
     bs_array: AnyArray = layout_field()
     """The layout of each BS's elements."""
-    ris_array: AnyArray = layout_field()
+    ris_array: AnyArray = layout_field(ONE_ANTENNA)
     """The layout of the RIS's elements."""
-    ris_tilt: Array = array_field((2,), (0.0, 0.0), finite=False)
-    """(2,) the RIS's Euler angles about x and y in rad. NaN asks for an angle to be estimated."""
+    ris_tilt: Array = array_field((2,), None, finite=False)
+    """(2,) the RIS's Euler angles about x and y in rad. NaN asks for an angle to be estimated. By default 0 ± 1°."""
     known_ris_yaw: float | None = number_field(None)
     """The RIS's yaw in rad, or None if that is unknown."""
     known_clock_biases: Array | None = array_field(("U",), None, stacked=True, finite=False)
@@ -130,49 +132,27 @@ class Setup:
     """(U, 3) the Euler angles of each UE's array in rad, with NaN for those that are unknown."""
     known_ue_orientation_std: Array = std_field()
     """The std of `known_ue_orientations`, in rad."""
+    ris_transmission_profiles: Array | None = array_field(("G", "N_R"), None, dtype=complex)
+    """(G, N_R) for a RIS that also transmits (STAR): what a ray gets that leaves on the other side."""
+    monostatic: bool = flag_field(False)
+    """Whether the UE hears its own signal. The BS's array is then at the UE, and the clock bias is 0."""
+    known_line_of_sight: bool = flag_field(False)
+    """Whether you vouch that no straight ray is blocked."""
+    planar: bool = flag_field(False)
+    """Whether all walls are upright, and all scatterers at the devices' height."""
+    paths_only: bool = flag_field(False)
+    """Whether the capture is a list of paths, so that the band, the beams and the arrays are only stand-ins."""
+    constraints: tuple[Any, ...] = attrs.field(default=(), converter=as_tuple)
+    """Further knowledge of the scene, each a `jf.SceneFactor`."""
 
     def __attrs_post_init__(self) -> None:
-        elements = self.ris_array.size
-        agreements = [
-            ("bs_orientations", len(self.bs_orientations), "rows", self.bs_count, "bs_positions"),
-            ("ris_profiles", self.ris_profiles.shape[1], "columns", elements, "ris_array"),
-            ("pilots", self.pilots.shape[1], "transmissions", len(self.ris_profiles), "ris_profiles"),
-        ]
-        if self.known_clock_biases is not None:
-            agreements.append(("known_clock_biases", len(self.known_clock_biases), "values", self.ue_count, "pilots"))
-        for name in ("known_ue_positions", "known_ue_orientations"):
-            if getattr(self, name) is not None:
-                agreements.append((name, len(getattr(self, name)), "rows", self.ue_count, "pilots"))
-        if self.ris_scattering is not None:
-            agreements += [("ris_scattering", n, "ports", elements, "ris_array") for n in self.ris_scattering.shape]
-        check_agreements(agreements)
-        check_antennas(self)
-        shape = (self.bs_count, *self.pilots.shape[:2], self.chain_count)
-        if self.gaps is not None and self.gaps.shape != shape:
-            raise InputError(f"gaps has shape {self.gaps.shape}, but (B, U, G, N) is {shape}; cut it as the samples")
-        if not self.pilots.any(axis=(1, 2)).all():
-            raise InputError("pilots holds only zeros; give the values that were used")
-        if not self.ris_profiles.any():
-            raise InputError("ris_profiles holds only zeros; give the values that were used")
-        for name in SURVEYED.values():
-            if getattr(self, name) is not None and np.isinf(getattr(self, name)).any():
-                raise InputError(f"{name} holds infinity; give a number, or NaN for unknown")
-        if self.known_clock_biases is not None and (abs(self.known_clock_biases) >= 1).any():
-            raise InputError("known_clock_biases is a second or more, which looks like ns; give it in s")
-        if self.subcarrier_spacing * self.pilots.shape[2] > 2 * self.carrier:
-            raise InputError("subcarrier_spacing makes the band wider than carrier allows; give both in Hz")
-        if not all(isinstance(effect, Effect) for effect in self.effects):
-            raise InputError('effects must hold instances, as from jf.create("effect", "phase-noise", std_deg=3)')
-        for name, owner in SURVEYED.items():
-            std, value = getattr(self, name), getattr(self, owner)
-            if value is None and std.any():
-                raise InputError(f"{name} is given without {owner}; give that too")
-            if value is not None and std.shape != np.shape(value)[np.ndim(value) - std.ndim :]:
-                raise InputError(f"{name} must be one number, or have the shape {np.shape(value)} of {owner}")
-        if not all(isinstance(ris, Ris) for ris in self.other_riss):
-            raise InputError("other_riss must hold jf.Ris records")
-        if self.corrections is not None and (self.other_riss or len(self.corrections.offsets) != self.bs_count):
-            raise InputError("corrections are for one RIS, and need a row of offsets for each BS")
+        with_usual_tilt(self, "ris_tilt")
+        if self.ris_profiles is None:
+            # One cell that reflects nothing keeps the layout of a link's parameters.
+            object.__setattr__(
+                self, "ris_profiles", checked_array(np.zeros((self.pilots.shape[1], 1)), "", None, complex)
+            )
+        check_setup(self, SURVEYED)
         check_times(self.transmission_times, len(self.ris_profiles))
         check_correlation(self)
         _ = self.by_ris
@@ -180,7 +160,34 @@ class Setup:
     @property
     def ris_count(self) -> int:
         """R, the number of RISs."""
+        return self.pose_count if self.other_riss or self.ris_array.size > 1 or self.ris_profiles.any() else 0
+
+    @property
+    def pose_count(self) -> int:
+        """The RISs' poses in a scene's vector: R, or one of NaN where there is no RIS."""
         return 1 + len(self.other_riss)
+
+    @property
+    def face_count(self) -> int:
+        """The length of `by_ris`."""
+        return len(self.face_owners)
+
+    @cached_property
+    def _sides(self) -> list[tuple[int, int]]:
+        return faces_of(
+            [self.ris_profiles, *(ris.profiles for ris in self.other_riss)],
+            [self.ris_transmission_profiles, *(ris.transmission_profiles for ris in self.other_riss)],
+        )
+
+    @cached_property
+    def face_owners(self) -> tuple[int, ...]:
+        """For each of `by_ris`, the RIS whose pose it has."""
+        return tuple(ris for ris, _ in self._sides)
+
+    @cached_property
+    def face_sides(self) -> tuple[int, ...]:
+        """For each of `by_ris`: 1 if it serves UEs in front, −1 for those behind, and 0 for both."""
+        return tuple(side for _, side in self._sides)
 
     @property
     def riss(self) -> tuple[Ris, ...]:
@@ -201,15 +208,19 @@ class Setup:
 
     @property
     def by_ris(self) -> tuple["Setup", ...]:
-        """This set-up with each RIS alone."""
-        return self._alone if self.other_riss else (self,)
+        """This set-up with each RIS alone. One that transmits with other profiles comes once more, after all others."""
+        return self._alone if self.face_count > 1 else (self,)
 
     @cached_property
     def _alone(self) -> tuple["Setup", ...]:
         alone = []
-        for index, ris in enumerate(self.riss):
+        for index, side in self._sides:
+            ris = self.riss[index]
+            if side and ris.transmission_profiles is not None:
+                profiles = ris.profiles if side > 0 else ris.transmission_profiles
+                ris = attrs.evolve(ris, profiles=profiles, transmission_profiles=None)
             try:
-                alone.append(self.with_riss([ris], known_correlation=None))
+                alone.append(self.with_riss([ris], known_correlation=None, constraints=()))
             except InputError as error:
                 raise InputError(f"RIS {index}: {error}") from None
         return tuple(alone)
@@ -223,12 +234,12 @@ class Setup:
     @cached_property
     def all_profiles(self) -> Array:
         """(G, elements of all RISs) the RISs' profiles side by side."""
-        return np.hstack([own.ris_profiles for own in self.by_ris]) if self.other_riss else self.ris_profiles
+        return np.hstack([own.ris_profiles for own in self.by_ris]) if self.face_count > 1 else self.ris_profiles
 
     @cached_property
     def all_scattering(self) -> Array | None:
         """Each RIS's `S` as a block on the diagonal; None if no RIS has one."""
-        if not self.other_riss or all(own.ris_scattering is None for own in self.by_ris):
+        if self.face_count == 1 or all(own.ris_scattering is None for own in self.by_ris):
             return self.ris_scattering
         scattering = np.zeros((self.all_profiles.shape[1],) * 2, complex)
         for own, elements in zip(self.by_ris, self.ris_elements, strict=True):
@@ -246,10 +257,15 @@ class Setup:
     def ris_is_surveyed(self) -> bool:
         """Whether the first RIS's whole pose is known, exactly or with a std."""
         parameters = self.parameters
-        return all(
+        return bool(self.ris_count) and all(
             np.isfinite(parameters.part(name, parameters.std)[0]).all()
             for name in ("ris_positions", "ris_orientations")
         )
+
+    @cached_property
+    def departure_is_known(self) -> bool:
+        """Whether the first RIS is surveyed and the BSs' places are told, so that `ϑ` gives the UE's own direction."""
+        return self.ris_is_surveyed and bool(np.isfinite(self.bs_positions).all() and self.bs_position_std.max() < 1)
 
     @property
     def bs_count(self) -> int:
@@ -277,7 +293,7 @@ class Setup:
 
         It is empty if they do not.
         """
-        return beyond_the_paper(self)
+        return "" if self.paths_only else beyond_the_paper(self)
 
     @cached_property
     def channel_size(self) -> int:
@@ -362,7 +378,7 @@ class Setup:
 
     def __repr__(self) -> str:
         _, transmissions, subcarriers = self.pilots.shape
-        sizes = " + ".join(own.ris_array.label for own in self.by_ris)
+        sizes = " + ".join(own.ris_array.label for own in self.by_ris[: self.ris_count]) or "none"
         return (
             f"Setup(B={self.bs_count}, U={self.ue_count}, G={transmissions}, K={subcarriers}, "
             f"N={self.chain_count}, bs={self.bs_array.label}, ris={sizes}"

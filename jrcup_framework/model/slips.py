@@ -1,8 +1,8 @@
 """A slip: a mistake in how a capture was written down."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -36,7 +36,7 @@ class Slip(NamedTuple):
     """What the user should do."""
     read: Callable[[Reading], Reading] | None
     """None where one capture cannot be mended."""
-    shows_in: frozenset[Hashable] = frozenset()
+    shows_in: frozenset[Any] = frozenset()
     """The factors of a path that it spoils. It is empty for one that the fit of a single link cannot show."""
     conjugates: bool = False
     """Whether it conjugates the samples."""

@@ -12,6 +12,7 @@ from ..model.fields import MAX_VALUES, Array
 from ..model.geometry import rotation_matrix
 from ..model.motion import check_times
 from .beams import arrays_of
+from .riss import PER_RIS
 
 if TYPE_CHECKING:
     from .scenario import Scenario
@@ -21,7 +22,18 @@ _COINCIDE = 1e-6
 
 
 def check_sizes(scenario: Scenario) -> None:
-    bs_count, ue_count = len(scenario.bs_positions), len(scenario.ue_positions)
+    for name in ("bs_positions", "bs_orientations"):
+        if getattr(scenario, name) is None:
+            raise InputError(f"{name} must be given")
+    bs_count, ue_count, ris_count = len(scenario.bs_positions), len(scenario.ue_positions), len(scenario.ris_positions)
+    for name, axes in PER_RIS.items():
+        if ris_count and np.ndim(value := getattr(scenario, name)) > axes and len(value) != ris_count:
+            raise InputError(f"{name} has {len(value)} rows for {ris_count} RISs")
+    for name in ("known_bs_position", "known_bs_orientation"):
+        if np.size(flags := getattr(scenario, name)) not in (1, bs_count):
+            raise InputError(f"{name} has {len(flags)} flags for {bs_count} BSs")
+    if scenario.monostatic and (ue_count > 1 or scenario.downlink):
+        raise InputError("monostatic is for one device, whose bs_array receives; give one UE, and no downlink")
     if len(scenario.bs_orientations) != bs_count:
         raise InputError(f"bs_orientations has {len(scenario.bs_orientations)} rows for {bs_count} BSs")
     if len(scenario.clock_biases) not in (1, ue_count):
@@ -61,6 +73,8 @@ def check_sizes(scenario: Scenario) -> None:
             if size > MAX_VALUES:
                 raise InputError(f"{name} is {size:,}, past the limit of {MAX_VALUES:,}; make it smaller")
     for name, flag, known in [
+        ("bs_position_std", "known_bs_position", scenario.known_bs_position),
+        ("bs_orientation_std", "known_bs_orientation", scenario.known_bs_orientation),
         ("ris_tilt_std", "known_tilt", scenario.known_tilt),
         ("known_ris_yaw_std", "known_yaw", scenario.known_yaw),
         ("known_ris_position_std", "known_ris_position", scenario.known_ris_position),
@@ -74,25 +88,40 @@ def check_sizes(scenario: Scenario) -> None:
 
 def check_geometry(scenario: Scenario, ues: Array) -> None:
     """With UEs at these places (n, 3). Of several BSs or RISs, one that is turned away only loses that path."""
-    bss, riss = scenario.bs_positions, scenario.ris_positions
-    bs_normals = rotation_matrix(scenario.bs_orientations)[..., 0]
-    ris_normals = rotation_matrix([own.ris_orientation for own in scenario.by_ris])[..., 0]
+    bss, riss = ues if scenario.monostatic else scenario.bs_positions, scenario.ris_positions
+    bs_normals = np.resize(rotation_matrix(scenario.bs_orientations)[..., 0], bss.shape)
+    ris_normals = rotation_matrix([own.ris_orientation for own in scenario.by_ris])[: len(riss), :, 0]
+    transmits = [
+        bool(own.ris_transmitted_share) or own.ris_transmission_profiles is not None for own in scenario.by_ris
+    ]
 
     def in_front(arrays: Array, normals: Array, devices: Array, names: str) -> Array:
         """(arrays, devices)"""
         offsets = devices - arrays[:, None]
-        if (abs(offsets).max(-1) < _COINCIDE).any():
+        if (abs(offsets).max(-1) < _COINCIDE).any() and not (
+            scenario.monostatic and "bs_positions" in names and "ue_" in names
+        ):
             raise InputError(f"{names} coincide; move the devices apart")
         return np.vecdot(offsets, normals[:, None]) > 0
 
     bs_array, _, ue_array = arrays_of(scenario)
     bs_all_around, ue_all_around = (own.size == 1 or not own.is_flat for own in (bs_array, ue_array))
-    ue_at_bs = in_front(bss, bs_normals, ues, "ue_positions and bs_positions") | bs_all_around
+    ue_at_bs = in_front(bss, bs_normals, ues, "ue_positions and bs_positions") | bs_all_around | scenario.monostatic
     ris_at_bs = in_front(bss, bs_normals, riss, "ris_position and bs_positions") | bs_all_around
     # The places of a walk come in rounds of all UEs.
     ue_normals = np.resize(rotation_matrix(scenario.ue_orientations)[..., 0], ues.shape)
-    at_ue = in_front(ues, ue_normals, np.vstack([bss, riss]), "ue_positions and ris_position") | ue_all_around
-    ue_at_ris = in_front(riss, ris_normals, ues, "ue_positions and ris_position")
+    at_ue = (
+        np.hstack(
+            [
+                in_front(ues, ue_normals, bss, "ue_positions and bs_positions") | scenario.monostatic,
+                in_front(ues, ue_normals, riss, "ue_positions and ris_position"),
+            ]
+        )
+        | ue_all_around
+    )
+    ue_at_ris = (
+        in_front(riss, ris_normals, ues, "ue_positions and ris_position") | np.array(transmits)[: len(riss), None]
+    )
     bs_at_ris = in_front(riss, ris_normals, bss, "ris_position and bs_positions")
     for visible, slip, orientation in [
         (ue_at_bs.any(0), "ue_positions puts a UE behind the BS", "bs_orientations"),
@@ -102,5 +131,5 @@ def check_geometry(scenario: Scenario, ues: Array) -> None:
         (at_ue[:, : len(bss)].any(1), "bs_positions is behind a UE's array", "ue_orientations"),
         (at_ue[:, len(bss) :].any(1), "ris_position is behind a UE's array", "ue_orientations"),
     ]:
-        if not visible.all():
+        if not visible.all() and (len(riss) or "ris" not in slip.lower()):
             raise InputError(f"{slip}, which faces its local +x; move it or change {orientation}")

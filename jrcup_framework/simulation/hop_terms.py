@@ -25,6 +25,8 @@ class Device(NamedTuple):
     rotation: Array
     elements: slice = slice(None)
     """Where a RIS's elements stand among those of all."""
+    side: int = 1
+    """Which rays a RIS takes: 1 for those in front, −1 for those behind, and 0 for both."""
 
 
 class HopTerms(NamedTuple):
@@ -73,7 +75,9 @@ class _ArrayView:
         self._device, local = device, (rays.departures if is_first else rays.arrivals) @ device.rotation
         self._directions = device.array.directions(local)
         self._curvatures = 1 / np.maximum(rays.ranges[:, _FIRST_END if is_first else _LAST_END], 1e-9)
-        is_heard = (local[:, 0] if device.kind == "ris" else device.array.facing(local)) > 0
+        is_heard = device.array.facing(local) > 0
+        if device.kind == "ris":
+            is_heard, local[:, 0] = (device.side * local[:, 0] > 0) | (device.side == 0), abs(local[:, 0])
         self.gains = pattern_of(factors, device.kind, device.elements)(local) * is_heard[:, None]
         """(rays, 1 or elements) the elements' amplitudes, and 0 behind the array."""
 

@@ -18,6 +18,7 @@ from ..model.receiver import RECEIVER_GAINS, chain_outputs, check_chain_effects
 from ..model.ris import IN_SETUP, Ris
 from ..model.setup import SURVEYED, Setup
 from .moving import transmission_times
+from .riss import both_profiles
 
 if TYPE_CHECKING:
     from .scenario import Scenario
@@ -26,14 +27,15 @@ if TYPE_CHECKING:
 def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequence[Propagation]) -> Setup:
     """With the `beams` and the rays of each RIS."""
     bs_count, ue_count, riss = len(scenario.bs_positions), len(scenario.ue_positions), []
-    for own, designed, rays in zip(scenario.by_ris, beams, propagations, strict=True):
+    for index, (own, designed, rays) in enumerate(zip(scenario.by_ris, beams, propagations, strict=True)):
         counts = [len(rays.ue_to_bs), len(rays.ris_to_bs), len(rays.ue_to_ris)]
         if counts != [bs_count, bs_count, ue_count] or {len(row) for row in rays.ue_to_bs} != {ue_count}:
             raise InputError(f"channel must give rays for every hop of {bs_count} BSs and {ue_count} UEs")
-        *tilt, yaw = own.ris_orientation
+        (*tilt, yaw), (reflected, through) = own.ris_orientation, both_profiles(own, designed.ris_profiles, index)
         riss.append(
             Ris(
-                profiles=rays.amplification * designed.ris_profiles,
+                profiles=rays.amplification * reflected,
+                transmission_profiles=None if through is None else rays.amplification * through,
                 array=own.beam_request.ris_array,
                 tilt=np.where(own.known_tilt, tilt, np.nan),
                 known_yaw=yaw if own.known_yaw else None,
@@ -47,6 +49,8 @@ def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequenc
     symbols, combiners = 1.0 if scenario.pilots is None else scenario.pilots, beams[0].combiners
     receivers = ue_count if scenario.downlink else bs_count
     told = np.array([False, False, scenario.known_ue_height]) | scenario.known_ue_position
+    first = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()} if len(scenario.ris_positions) else {}
+    known_bs_positions = np.logical_and(scenario.known_bs_position, not scenario.monostatic)
     return Setup(
         carrier=scenario.carrier,
         subcarrier_spacing=scenario.subcarrier_spacing,
@@ -57,15 +61,18 @@ def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequenc
         downlink=scenario.downlink,
         ue_array=scenario.beam_request.ue_array,
         known_ue_orientations=scenario.scene.ue_orientations if scenario.known_ue_orientation else None,
-        bs_positions=scenario.bs_positions,
-        bs_orientations=scenario.bs_orientations,
+        bs_positions=np.where(np.reshape(known_bs_positions, (-1, 1)), scenario.bs_positions, np.nan),
+        bs_orientations=np.where(np.reshape(scenario.known_bs_orientation, (-1, 1)), scenario.bs_orientations, np.nan),
+        monostatic=scenario.monostatic,
+        known_line_of_sight=scenario.known_line_of_sight,
+        constraints=scenario.constraints,
         bs_array=scenario.beam_request.bs_array,
         known_clock_biases=scenario.scene.clock_biases if scenario.known_clock_bias else None,
         room=scenario.room,
         transmission_times=transmission_times(scenario),
         known_ue_positions=np.where(told, scenario.ue_positions, np.nan) if told.any() else None,
         other_riss=riss[1:],
-        **{own: getattr(riss[0], name) for name, own in IN_SETUP.items()},
+        **first,
         **{name: getattr(scenario, name) for name in SURVEYED if name not in IN_SETUP.values()},
     )
 
@@ -100,7 +107,13 @@ def told_setup(truth: Setup, effects: Sequence[Effect], rng: np.random.Generator
         setup = attrs.evolve(truth, **errors)
     if truth.other_riss:
         of_ris = {name: owner for name, owner in SURVEYED.items() if name in IN_SETUP.values()}
-        others = [attrs.evolve(own, **_survey_errors(own, of_ris, rng)).riss[0] for own in truth.by_ris[1:]]
+        others = [
+            attrs.evolve(own, **_survey_errors(own, of_ris, rng)).riss[0] for own in truth.by_ris[1 : truth.ris_count]
+        ]
+        others = [
+            attrs.evolve(told, profiles=ris.profiles, transmission_profiles=ris.transmission_profiles)
+            for told, ris in zip(others, truth.other_riss, strict=True)
+        ]
         setup = attrs.evolve(setup, other_riss=others)
     for effect in effects:
         setup = effect.believed(setup)
@@ -131,9 +144,11 @@ def _folded(setup: Setup, factors: Factors, changed: set[str]) -> Setup | None:
     gains = factors.transmissions[..., None] * factors.subcarriers[:, :, None]
     if changed & {"frequencies", "wavefront", "distortions", *RECEIVER_GAINS} or (gains != gains[0]).any():
         return None
-    if any(differing_pattern(factors, device) for device in DEVICES):
+    if any(differing_pattern(factors, device) for device in DEVICES) or any(
+        ris.transmission_profiles is not None for ris in setup.riss
+    ):
         return None
-    parts = (factors.of_ris(setup, index) for index in range(setup.ris_count))
+    parts = (factors.of_ris(setup, index) for index in range(setup.pose_count))
     riss = [
         attrs.evolve(ris, profiles=own.profiles * own.elements, scattering=own.scattering)
         for ris, own in zip(setup.riss, parts, strict=True)

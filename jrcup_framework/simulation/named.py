@@ -82,7 +82,60 @@ NAMED: dict[str, dict[str, Any]] = {
     },
 }
 _SWEPT = NAMED["paper"] | {"transmissions": 64, "beams": "random-unstructured"}
+_SMALL = _ONE_ANTENNA | _SURVEYED_RIS | {"ris_shape": (16, 16), "transmissions": 32, "room": [[-6, -6, 0], [6, 6, 4]]}
+_SMALL |= {"tx_power": 0.1, "noise_power": _THERMAL * 3.125e6 * 10**0.8, "clock_biases": 1e-7}
 NAMED |= {
+    # The field's most usual set-up: one antenna at each end, and a passive RIS that was surveyed.
+    "one-antenna": _SMALL | {"bs_positions": [-2, 3, 3], "ue_positions": [-2.5, -1.5, 1], "ris_position": [-5, 0, 2.5]},
+    # Two BSs with arrays, whose directions cross.
+    "no-ris": NAMED["paper"]
+    | {
+        "bs_positions": [[0, 5.01, 3], [-5, 0, 3]],
+        "bs_orientations": [[0, 0, -math.pi / 2], [0, 0, 0]],
+        "ris_position": None,
+        "bs_shape": (4, 4),
+        "fully_digital": True,
+        "beams": "random-unstructured",
+    },
+    # Two users of unknown place with one antenna each, and three surveyed RISs. The "BS" is the one that receives.
+    "sidelink": _SMALL
+    | {
+        "bs_positions": [1, 2, 1.5],
+        "known_bs_position": False,
+        "ue_positions": [-1.5, -2, 1],
+        "ris_position": [[-4, 0, 3], [4, 0, 2.5], [0, 4, 3]],
+        "ris_orientation": [[0, 0, 0], [0, 0, math.pi], [0, 0, -math.pi / 2]],
+        "room": [[-4, -4, 0], [4, 4, 4]],
+        "transmissions": 64,
+    },
+    # One device that hears its own signal by way of a surveyed RIS, beside a leak and static clutter.
+    "monostatic": _SMALL
+    | {
+        "monostatic": True,
+        "ue_positions": [-2, 1, 1.2],
+        "ris_position": [-5, 0, 2.5],
+        "ris_spacing": 0.25,
+        "channel": {"name": "scatterers", "count": 4, "hops": ["ue_to_bs"]},
+    },
+    # A surveyed RIS that transmits half of the power, with a UE on each side.
+    "star": _SMALL
+    | {
+        "bs_positions": [3, 3, 3],
+        "ue_positions": [[2, -1.5, 1], [-2, 1, 1.2]],
+        "ris_position": [0, 0, 2.5],
+        "ris_transmitted_share": 0.5,
+    },
+    # No delay is measured, so the place is where the direction at the BS crosses the one at a surveyed RIS.
+    "one-subcarrier": _SMALL
+    | {
+        "bs_positions": [0, 5, 3],
+        "bs_orientations": [0, 0, -math.pi / 2],
+        "bs_shape": (4, 4),
+        "ue_positions": [-1, 0, 1],
+        "ris_position": [-5, 0, 2.5],
+        "subcarriers": 1,
+        "transmissions": 128,
+    },
     # The paper's room. The BS sends 64 random beams to a UE with one antenna.
     "swept-downlink": _SWEPT | {"downlink": True, "tx_power": 0.1},
     # A UE with a 4 × 4 array sends 64 random beams from a place where the paper's deployment is blind.

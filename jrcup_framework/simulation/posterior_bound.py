@@ -10,11 +10,11 @@ from ..errors import InputError
 from ..interfaces import BoundCalculator
 from ..model.fields import Array
 from ..model.kinematics import checked_process_noise
-from ..model.parameters import Parameters
 from ..toolkit.information import square_root
 from ..toolkit.tracking.chain import Chain, covariance_of
 from ..toolkit.tracking.state import StateSpace
 from .recording import Moment
+from .scenario import Scenario
 
 
 class TrackBound(NamedTuple):
@@ -66,7 +66,7 @@ def posterior_bound(
             raise InputError("this bound gives no information matrix, so it has no posterior bound; use crlb")
         times.append(moment.capture.time)
         single.append(np.where(moment.is_lost, np.inf, bounds.ue_positions))
-        rows.append(_rows(space, bounds.information * (not moment.is_lost), scenario.realization.truth.parameters))
+        rows.append(_rows(space, bounds.information * (not moment.is_lost), scenario))
     if space is None:
         raise InputError("the recording is empty; jf.record can be read only once, so keep its moments in a list")
     order = np.argsort(times, kind="stable")
@@ -77,10 +77,13 @@ def posterior_bound(
     return PosteriorBound(np.array(times), filtered, smoothed, np.array(single))
 
 
-def _rows(space: StateSpace, information: Array, told: Parameters) -> Array:
-    reading = space.blank(told)
-    (of_told,) = space.told_rows(np.zeros((1, space.size)), reading.told[None], reading.stds[None])[1]
-    return np.pad(np.vstack([space.information_rows(square_root(information)), of_told]), [(0, 0), (0, 1)])
+def _rows(space: StateSpace, information: Array, scenario: Scenario) -> Array:
+    """The factors of a track's capture, at the truth."""
+    truth, free = scenario.realization.truth, space.scene.free
+    (of_told,) = space.told_rows(np.zeros((1, space.size)), *np.array(space.told(truth.parameters))[:, None])[1]
+    scene = space.scene.at(scenario.scene.parameters(truth).vector)
+    slopes = [square_root(information)[:, free], *(factor.linearise(scene).jacobian for factor in truth.constraints)]
+    return np.pad(np.vstack([space.by_state(np.vstack(slopes)), of_told]), [(0, 0), (0, 1)])
 
 
 def _bound(space: StateSpace, covariances: Array) -> TrackBound:

@@ -43,6 +43,12 @@ def _triangle(columns: Array) -> Array:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
+def _bytes_for_rays(truth: Setup, propagations: Sequence[Propagation]) -> float:
+    """Each ray to a RIS pairs with each ray from it, in each transmission."""
+    pairs = max(max(map(len, rays.ue_to_ris)) * max(map(len, rays.ris_to_bs)) for rays in propagations)
+    return 3 * COMPLEX_BYTES * pairs * len(truth.ris_profiles)
+
+
 class Realization:
     """One draw of a scenario's channel and effects, from which captures at any SNR are made.
 
@@ -60,6 +66,8 @@ class Realization:
         values = truth.bs_count * truth.pilots.size * truth.chain_count
         # The signal, a link's noise and the capture.
         check_memory(3 * COMPLEX_BYTES * values, "this simulation", "use fewer transmissions, subcarriers or RF chains")
+        check_memory(_bytes_for_rays(truth, propagations), "this channel", "use fewer rays, scatterers or bounces")
+        self._bss = scenario.bs_positions, rotation_matrix(scenario.bs_orientations)
         self.propagations, self.propagation, self.setup = propagations, propagations[0], setup
         self.truth, self.effects = truth, effects
         """The set-up without any error of the receiver's, and the effects on top of it with their true values."""
@@ -71,7 +79,7 @@ class Realization:
         self.packet_gains = self._factors.packet_gains
         """(B, U, G) what multiplies each packet's noise, beyond `noise_covariance`."""
         self._waves = Waves(truth, self._factors, _ACCURACY)
-        self._surfaces = [Surface(truth, self._factors, ris) for ris in range(truth.ris_count)]
+        self._surfaces = [Surface(truth, self._factors, ris) for ris in range(truth.face_count)]
         self.surface = self._surfaces[0].coupling
         """The first RIS's true coupling, whether or not the receiver knows it."""
         for surface in self._surfaces:
@@ -87,11 +95,14 @@ class Realization:
     def _device(self, kind: str, index: int) -> Device:
         truth, scene = self.truth, self._scene
         if kind == "bs":
-            return Device(kind, truth.bs_array, truth.bs_positions[index], truth.bs_rotations[index])
+            return Device(kind, truth.bs_array, self._bss[0][index], self._bss[1][index])
         if kind == "ue":
             return Device(kind, truth.ue_array, scene.ue_positions[index], self._ue_rotations[index])
         array, elements = truth.by_ris[index].ris_array, truth.ris_elements[index]
-        return Device(kind, array, scene.ris_positions[index], self._ris_rotations[index], elements)
+        owner = truth.face_owners[index]
+        return Device(
+            kind, array, np.nan_to_num(scene.ris_positions[owner]), np.nan_to_num(self._ris_rotations[owner]), elements
+        )
 
     def _ends(self, bs: int, ue: int) -> tuple[tuple[str, int], tuple[str, int]]:
         """A link's transmitter and its receiver."""
@@ -118,10 +129,13 @@ class Realization:
     def _by_ris(self, propagations: Sequence[Propagation], kind: str, index: int, weights: Array) -> list[HopTerms]:
         """The hops between each RIS and a BS or a UE, which has these beams."""
         device, hops = self._device(kind, index), "ris_to_bs" if kind == "bs" else "ue_to_ris"
-        return [
-            hop_terms(self._waves, self._factors, getattr(own, hops)[index], device, weights, self._device("ris", ris))
-            for ris, own in enumerate(propagations)
-        ]
+        found = []
+        for face, (ris, side) in enumerate(zip(self.truth.face_owners, self.truth.face_sides, strict=True)):
+            far = self._device("ris", face)._replace(side=1 if kind == "bs" else side)
+            found.append(
+                hop_terms(self._waves, self._factors, getattr(propagations[ris], hops)[index], device, weights, far)
+            )
+        return found
 
     def _hops_to_receivers(self, propagations: Sequence[Propagation]) -> list[list[HopTerms]]:
         """By receiver, then by RIS."""
@@ -185,7 +199,7 @@ class Realization:
     @cached_property
     def _straight(self) -> list[Propagation]:
         """The lines of sight alone."""
-        bss, ues = self.truth.bs_positions, self._scene.ue_positions
+        bss, ues = self._bss[0], self._scene.ue_positions
         return [
             Propagation(
                 ue_to_bs=[map(Rays.straight, row, ues, repeat(bs)) for row, bs in zip(rays.ue_to_bs, bss, strict=True)],
@@ -203,12 +217,12 @@ class Realization:
     @cached_property
     def line_of_sight_gains(self) -> Array:
         """(B, U, 1 + R) of the direct path and each RIS's; 0 for one that is blocked, or behind an array."""
-        fronts = [self._scene.links(self.truth, ris).facing > 0 for ris in range(self.truth.ris_count)]
+        fronts = [self._scene.links(self.truth, ris).facing > 0 for ris in range(self.truth.face_count)]
         direct = np.array([[hop.gains.sum() for hop in row] for row in self._straight[0].ue_to_bs])
         reflected = [
             np.outer([hop.gains.sum() for hop in rays.ris_to_bs], [hop.gains.sum() for hop in rays.ue_to_ris])
             * front[..., Facing.REFLECTED].all(-1)
-            for rays, front in zip(self._straight, fronts, strict=True)
+            for rays, front in zip((self._straight[ris] for ris in self.truth.face_owners), fronts, strict=True)
         ]
         gains = np.stack([direct * fronts[0][..., Facing.UE_AT_BS], *reflected], -1)
         for link in self.propagation.blocked_links:
@@ -221,7 +235,7 @@ class Realization:
         direct = np.array([[hop.dopplers.sum() for hop in row] for row in self._straight[0].ue_to_bs])
         reflected = [
             np.add.outer(*([hop.dopplers.sum() for hop in hops] for hops in (rays.ris_to_bs, rays.ue_to_ris)))
-            for rays in self._straight
+            for rays in (self._straight[ris] for ris in self.truth.face_owners)
         ]
         dopplers = np.stack([direct, *reflected], -1)
         return dopplers if self.truth.transmission_times is not None and dopplers.any() else None

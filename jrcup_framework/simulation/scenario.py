@@ -7,7 +7,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ..errors import InputError, unknown_name
+from ..errors import unknown_name
 from ..interfaces import BeamDesign, BoundCalculator, ChannelModel
 from ..model import fields
 from ..model.beams import BeamRequest, Beams
@@ -35,37 +35,19 @@ from .knowledge import drawn_effects, told_setup, true_setup
 from .moving import with_motion
 from .named import NAMED
 from .realization import Realization
+from .riss import (
+    checked_elements,
+    checked_position,
+    checked_profiles,
+    checked_share,
+    checked_spacing,
+    checked_vector,
+    each_alone,
+    without_ris,
+)
 from .trajectory import Trajectory, as_trajectory
 
 _Seed = int | np.random.Generator | np.random.SeedSequence | None
-_PER_RIS = {
-    "ris_position": 1,
-    "ris_orientation": 1,
-    "ris_shape": 1,
-    "ris_spacing": 0,
-    "ris_element_positions": 2,
-    "known_tilt": 0,
-    "known_yaw": 0,
-    "known_ris_position": 0,
-    "ris_tilt_std": 1,
-    "known_ris_yaw_std": 0,
-    "known_ris_position_std": 1,
-}
-"""The fields that may have a value for each RIS, and the axes of one value."""
-
-
-def _vector(value: Any, name: str) -> Array:
-    return fields.checked_array(value, name, (3,))
-
-
-def _spacing(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not (spacing := float(fields.checked_array(value, name, ()))) > 0:
-        raise InputError(f"{name} must be above 0, not {value}")
-    return spacing
-
-
-def _elements(value: Any, name: str) -> Array:
-    return fields.checked_array(value, name, ("N", 3))
 
 
 def _effects(given: Any) -> tuple[Effect, ...]:
@@ -80,15 +62,18 @@ class Scenario:
     `*_std` is one number, or is shaped as its value. Every capture is then told that value with a new error.
     """
 
-    bs_positions: Array = array_field(("B", 3), stacked=True, key="bs_position_m")
-    """(B, 3) each BS's position in m."""
-    bs_orientations: Array = array_field(("B", 3), stacked=True, key="bs_orientation_deg")
+    bs_positions: Array = array_field(("B", 3), None, stacked=True, key="bs_position_m")
+    """(B, 3) each BS's position in m. A `monostatic` device needs none."""
+    bs_orientations: Array = array_field(("B", 3), None, stacked=True, key="bs_orientation_deg")
     """(B, 3) each BS's Euler angles in rad."""
     ue_positions: Array = array_field(("U", 3), stacked=True, key="ue_position_m")
     """(U, 3) each UE's position in m, at the middle of the burst."""
-    ris_position: Array = per_ris_field(_vector, 1, attrs.NOTHING, "ris_position_m")
-    """(3,) in m, or (R, 3) for several RISs. Each other field of a RIS is then one for all, or a row for each."""
-    ris_orientation: Array = per_ris_field(_vector, 1, (0, 0, 0), "ris_orientation_deg")
+    ris_position: Array = per_ris_field(checked_position, 1, attrs.NOTHING, "ris_position_m")
+    """(3,) in m, (R, 3) for several RISs, or None for none.
+
+    Each other field of a RIS is one for all, or a row for each.
+    """
+    ris_orientation: Array = per_ris_field(checked_vector, 1, (0, 0, 0), "ris_orientation_deg")
     """(3,) the RIS's Euler angles in rad: the tilt about x and y, and then the yaw."""
     clock_biases: Array = array_field(("U",), 0.0, stacked=True, key="clock_bias_s")
     """The clock bias in s: one for each UE, or one for all."""
@@ -115,10 +100,19 @@ class Scenario:
     """One RF chain for each element: the combiner is the identity and `rf_shape` is not used."""
     ris_shape: tuple[int, int] = per_ris_field(fields.checked_counts, 1, (15, 15))
     """The RIS's elements along y and z."""
-    ris_spacing: float = per_ris_field(_spacing, 0, 0.1, "ris_spacing_wavelengths")
+    ris_spacing: float = per_ris_field(checked_spacing, 0, 0.1, "ris_spacing_wavelengths")
     """The step between the RIS's elements, in wavelengths."""
     passive_ris: bool = flag_field(False)
     """No amplification and no noise at the RIS, whatever `ris_power` and `ris_noise_power` say."""
+    ris_transmitted_share: float = per_ris_field(checked_share, 0, 0.0)
+    """The share of the power that a RIS passes to its back (STAR), with random phases of its own.
+
+    It reflects the rest.
+    """
+    ris_transmission_profiles: Array | None = per_ris_field(checked_profiles, 2, None)
+    """(G, N_R) what it passes to its back, in place of those random ones."""
+    monostatic: bool = flag_field(False)
+    """Whether the UE hears its own signal. The BS's array is then at the UE, and the clock bias is 0."""
     ue_shape: tuple[int, int] = counts_field((1, 1))
     """The UE's elements along y and z."""
     ue_spacing: float = number_field(0.5, above=0, key="ue_spacing_wavelengths")
@@ -127,7 +121,7 @@ class Scenario:
     """The Euler angles of the UE's array in rad: one row for each UE, or one for all."""
     bs_element_positions: Array | None = array_field(("N", 3), None, key="bs_element_positions_m")
     """(N_B, 3) in m and in the BS's own axes, in place of its shape and spacing."""
-    ris_element_positions: Array | None = per_ris_field(_elements, 2, None, "ris_element_positions_m")
+    ris_element_positions: Array | None = per_ris_field(checked_elements, 2, None, "ris_element_positions_m")
     """(N_R, 3) in m and in the RIS's own axes, in place of its shape and spacing."""
     ue_element_positions: Array | None = array_field(("N", 3), None, key="ue_element_positions_m")
     """(elements, 3) in m and in the UE's own axes, in place of its shape and spacing."""
@@ -160,6 +154,14 @@ class Scenario:
 
     room: Array | None = fields.box_field(key="room_m")
     """(2, 3) the low and the high corner, in m, of a box that holds the UEs and the RISs."""
+    known_bs_position: Any = per_ris_field(fields.checked_flag, 0, True)
+    """Whether the receiver is told the BSs' positions: one flag, or one for each. A sidelink's second user is not."""
+    known_bs_orientation: Any = per_ris_field(fields.checked_flag, 0, True)
+    """Whether the receiver is told the BSs' orientations: one flag, or one for each."""
+    known_line_of_sight: bool = flag_field(False)
+    """Whether the receiver is assured that no straight ray is blocked."""
+    constraints: tuple[Any, ...] = attrs.field(default=(), converter=fields.as_tuple)
+    """What else the receiver knows of the scene, each a `jf.SceneFactor`."""
     known_tilt: bool = per_ris_field(fields.checked_flag, 0, True)
     """Whether the receiver is told the RIS's tilt."""
     known_yaw: bool = per_ris_field(fields.checked_flag, 0, False)
@@ -210,10 +212,7 @@ class Scenario:
 
     @classmethod
     def named(cls, name: str, /, **changes: Any) -> Self:
-        """A built-in scenario with any `changes`.
-
-        They are "paper", "keykhosravi", "zheng", "blocked-near-field", "two-riss", "swept-downlink" and "ue-array".
-        """
+        """A built-in scenario with any `changes`. `jrcup list` names them."""
         if not isinstance(name, str) or name not in NAMED:
             raise unknown_name("scenario", name, NAMED)
         return cls(**NAMED[name]).replace(**changes)
@@ -228,9 +227,9 @@ class Scenario:
         return other
 
     def __attrs_post_init__(self) -> None:
-        for name, axes in _PER_RIS.items():
-            if np.ndim(value := getattr(self, name)) > axes and len(value) != len(self.ris_positions):
-                raise InputError(f"{name} has {len(value)} rows for {len(self.ris_positions)} RISs")
+        if self.monostatic:
+            object.__setattr__(self, "bs_positions", self.ue_positions)
+            object.__setattr__(self, "clock_biases", fields.checked_array([0], "clock_biases", None))
         check_sizes(self)
         check_geometry(self, self.ue_positions)
 
@@ -246,18 +245,15 @@ class Scenario:
 
     @cached_property
     def _alone(self) -> tuple[Self, ...]:
-        # They are not checked anew, as a RIS among others need not see every device.
-        alone = tuple(copy.copy(self) for _ in self.ris_positions)
-        for name, axes in _PER_RIS.items():
-            if np.ndim(values := getattr(self, name)) > axes:
-                for own, value in zip(alone, values, strict=True):
-                    object.__setattr__(own, name, value)
-        return alone
+        return each_alone(self)
 
     @cached_property
     def scene(self) -> Scene:
         """The true positions, orientations and clock biases."""
         (position, orientation), *others = ((own.ris_position, own.ris_orientation) for own in self.by_ris)
+        if not len(self.ris_positions):
+            position = orientation = np.full(3, np.nan)
+        is_told = np.all(self.known_bs_position) and np.all(self.known_bs_orientation) and not self.monostatic
         has_heading = arrays_of(self).ue.size > 1 or self.ue_orientations.any()
         return Scene(
             ue_positions=self.ue_positions,
@@ -265,6 +261,8 @@ class Scenario:
             ris_orientation=orientation,
             clock_biases=np.broadcast_to(self.clock_biases, len(self.ue_positions)),
             other_ris_poses=np.array(others) if others else None,
+            bs_positions=None if is_told else self.bs_positions,
+            bs_orientations=None if is_told else self.bs_orientations,
             ue_velocities=self.ue_velocities,
             ue_orientations=np.broadcast_to(self.ue_orientations, self.ue_positions.shape) if has_heading else None,
         )
@@ -315,7 +313,8 @@ class Scenario:
         return self._realize(rng), rng.bit_generator.state != before
 
     def _realize(self, rng: np.random.Generator) -> Realization:
-        propagations = with_motion(self, [self.channel.propagate(own, rng) for own in self.by_ris])
+        propagations = [self.channel.propagate(alone, rng) for alone in self.by_ris]
+        propagations = with_motion(self, propagations if len(self.ris_positions) else [without_ris(propagations[0])])
         if self.downlink:
             propagations = list(map(with_power_from_bss, self.by_ris, propagations))
         truth = true_setup(self, self._all_beams, propagations)

@@ -34,14 +34,14 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
                 )
             )
         if is_heard[1 + ris]:
-            distance = float(np.linalg.norm(scene.ue_positions[ue] - scene.ris_positions[ris]))
+            distance = float(np.linalg.norm(scene.ue_positions[ue] - scene.ris_positions[setup.face_owners[ris]]))
             paths.append(
                 Path(
                     bs_cosines=channel[Channel.REFLECTED_COSINES] if has_directions else None,
                     delay=channel[Channel.REFLECTED_DELAY] % period,
                     ris_cosines=channel[Channel.RIS_COSINES],
                     ris_index=ris,
-                    ue_range=distance if is_curved and own.ris_is_surveyed else None,
+                    ue_range=distance if is_curved and own.departure_is_known else None,
                     doppler=dopplers[1 + ris],
                     ue_cosines=at_ue[1],
                     line_of_sight=True,

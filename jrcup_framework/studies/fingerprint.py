@@ -60,7 +60,9 @@ def _parts(value: Any) -> list[Any]:
         return list(value.items())
     if attrs.has(type(value)):
         state = {field.name: getattr(value, field.name, None) for field in attrs.fields(type(value))}
-        return [type(value), state, getattr(value, "__dict__", None)]
+        # What a `cached_property` has stored follows from the fields.
+        kept = getattr(value, "__dict__", {}).items()
+        return [type(value), state, {name: part for name, part in kept if not hasattr(type(value), name)}]
     try:
         recipe = value.__reduce_ex__(4)
     except Exception:  # A lock, a module or an open file: only its kind can count.

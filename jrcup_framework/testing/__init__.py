@@ -14,7 +14,7 @@ from ..component import Component
 from ..errors import EstimationError, InputError
 from ..interfaces import KINDS, PipelineComponent
 from ..model.beams import Beams
-from ..model.bounds import Bounds
+from ..model.bounds import CHANNEL_QUANTITIES, Bounds
 from ..model.capture import Capture
 from ..model.effect import Effect, Factors, applied, declared_parameters
 from ..model.estimates import ChannelEstimate, LinkEstimate
@@ -205,7 +205,7 @@ def _check_exact(fix: Fix, scenario: Scenario, tolerance: float, who: str) -> No
     units = np.ones(len(truth.vector))
     units[truth.index("clock_biases")] = SPEED_OF_LIGHT
     for solution in filter(None, (fix.solution, *fix.alternatives)):
-        stated = for_all_riss(solution, scenario.setup.ris_count).parameters(scenario.setup).vector
+        stated = for_all_riss(solution, scenario.setup.pose_count).parameters(scenario.setup).vector
         offsets = abs(truth.offset(np.where(np.isnan(stated), truth.vector, stated)) * units)[
             : len(scenario.scene.vector)
         ]
@@ -270,6 +270,8 @@ def _check_bound(component: Any, scenario: Scenario, _: float) -> None:
     require(bounds.channel.shape[:2] == (len(clear.bs_positions), len(bounds.ue_positions)), "a shape is wrong")
     noisier, reference = scenario.bounds(20, component).to_dict(), clear.bounds().to_dict()
     for name, bound in bounds.to_dict().items():
+        if name in CHANNEL_QUANTITIES and math.isnan(bound):
+            continue
         require(bound < noisier[name] or bound in (0, math.inf), f"{name} does not fall with the noise")
         require(0 <= bound <= 1.5 * reference[name], f"at a high SNR {name} is negative, or above the CRLB")
     value = bounds.ue_positions[0]

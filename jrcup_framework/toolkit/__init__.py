@@ -1,8 +1,9 @@
 """The building blocks of the built-in components, for those who write their own. See the manual's page on them."""
 
-from .algebra import TINY, energy, unit
+from .algebra import TINY, energy, pick, triangle_of, unit
 from .bounds import bounds_from, noise_scale, noiseless_links, turns_freely
 from .chance import (
+    AMBIGUITY_MARGIN,
     FALSE_ALARM,
     FEW,
     LENIENT_ALARM,
@@ -27,24 +28,33 @@ from .likelihood.path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, Model
 from .likelihood.pruning import LINEAR
 from .likelihood.velocity import measured_shifts, ue_velocities
 from .likelihood.weighting import Weighting
+from .localizing import locate
+from .mapping.findings import blocked_legs, moved_walls, scatter_factor
+from .mapping.growing import grown
+from .mapping.merging import Glimpse, glimpses_of, recurring
+from .mapping.sources import Sources
+from .mapping.table import PathTable
 from .objections import (
     has_element_patterns,
     no_paths,
+    not_the_triangle,
     shows_two_paths,
     too_few_measurements,
     too_many_lobes,
     unknown_tilt,
 )
-from .scene.checking import gather_evidence
-from .scene.conclusion import assess_scene, conclude
-from .scene.evidence import Evidence, usable_links
-from .scene.geometry_fit import GeometryFit
-from .scene.hypotheses import Hypothesis, distinct, inconsistent, ranked, weigh
-from .scene.localizing import locate
-from .scene.observability import unobservable
-from .scene.placing import Placement, heard_paths
+from .scene.checking import link_evidence
+from .scene.conclusion import assess_scene, conclude, doubt_at
+from .scene.evidence import Evidence, channel_evidence, heard_paths
+from .scene.factors import Believed, PathFactor
+from .scene.hypotheses import Hypothesis, distinct, outside_nats, ranked, weigh
+from .scene.observability import hopeless, undetermined, unobservable
+from .scene.placing import Placement
+from .scene.problem import SceneProblem
 from .scene.scene_search import scene_hypotheses
-from .scene.verdict import verdict
+from .scene.solutions import stated_features
+from .scene.solving import linearised, solve
+from .scene.verdict import link_note, verdict
 from .search.axes import Axis, DopplerAxis
 from .search.curvature import curved_starts, direct_starts, with_echoes_curved
 from .search.dictionary import Atom, PathDictionary
@@ -52,12 +62,12 @@ from .search.directions import direction_scan
 from .search.first_paths import AlignedLink, aligned_link, as_declared, trimmed, undone, unheard_paths
 from .search.path_search import FoundPath, PathSearch, centre_phases, leaves_much
 from .search.surfaces import can_defocus
-from .select.candidates import echoes_of, paths_of, periods_and_lobes, rays_of
+from .select.candidates import echoes_of, paths_of, periods_and_lobes, place_of, rays_of
 from .select.doubts import link_doubt
 from .select.effects import effects_of, fitted_effects
 from .select.finding import OF_THE_RIS, find_paths, with_first_path
-from .select.first_arrival import line_of_sight_costs, surely_there, unresolved_factor
-from .select.lines_of_sight import led_by_lines_of_sight, measured_among_echoes
+from .select.lines_of_sight import led_by_first_arrivals
+from .select.path_errors import measured_among_echoes
 from .select.penalty import PENALTY_OF_A_SHIFT, ray_penalties
 from .select.refining import candidates_of, first_fit, in_diffuse_power, is_two_plane_paths, refine_paths
 from .select.score import Move, Moves, leaves_only_noise, signal_of
@@ -70,18 +80,22 @@ from .signal.layer import OF_PACKETS, can_fit_jumps
 from .signal.peaks import Peak
 from .signal.ray_signal import RaySignal
 from .signal.rays import AT_THE_PATH, NO_RAY, RAY_KINDS, SAME_ARRIVAL, SAME_WAY, Pairs, RayKind, RayTable
-from .signal.samples import WhitenedSamples, whitened, whitening
+from .signal.samples import WhitenedSamples, detection_threshold, whitened, whitening
 from .signal.terms import Terms
-from .tracking.filtering import filter_track
-from .tracking.smoothing import smooth_track
-from .two_paths.diagnosis import detection_threshold, presence
+from .tracking.chain import Chain, covariance_of, mean_of
+from .tracking.state import EXACT, StateSpace
+from .tracking.walk import Step, Walk, accelerations, cost_of, fit_walk, flat_entries, transitions_of, without_bias
+from .true_map import TrueMap
+from .two_paths.diagnosis import presence
 from .two_paths.fit import maximise_two_paths
 from .two_paths.products import two_path_least_squares
 from .two_paths.search import follows_profiles, global_maxima, search_two_paths
 
 __all__ = [
+    "AMBIGUITY_MARGIN",
     "AT_THE_PATH",
     "CHANNEL_UNITS",
+    "EXACT",
     "FALSE_ALARM",
     "FEW",
     "FINE",
@@ -105,6 +119,8 @@ __all__ = [
     "AlignedLink",
     "Atom",
     "Axis",
+    "Believed",
+    "Chain",
     "CloseEchoes",
     "DiffusePower",
     "DopplerAxis",
@@ -114,7 +130,7 @@ __all__ = [
     "Families",
     "Fit",
     "FoundPath",
-    "GeometryFit",
+    "Glimpse",
     "Hypothesis",
     "Likelihood",
     "Linearisation",
@@ -126,30 +142,43 @@ __all__ = [
     "Packets",
     "Pairs",
     "PathDictionary",
+    "PathFactor",
     "PathModel",
     "PathSearch",
+    "PathTable",
     "Peak",
     "Placement",
     "RayKind",
     "RaySignal",
     "RayTable",
+    "SceneProblem",
     "Selection",
+    "Sources",
+    "StateSpace",
+    "Step",
     "Terms",
+    "TrueMap",
+    "Walk",
     "Weighting",
     "WhitenedSamples",
+    "accelerations",
     "align_packets",
     "aligned_link",
     "as_declared",
     "assess_scene",
     "best_of_places",
+    "blocked_legs",
     "bounds_from",
     "can_defocus",
     "can_fit_jumps",
     "candidates_of",
     "centre_phases",
     "changed_factors",
+    "channel_evidence",
     "conclude",
+    "cost_of",
     "covariance_from_root",
+    "covariance_of",
     "curved_starts",
     "delay_peaks",
     "delay_spectrum",
@@ -157,79 +186,94 @@ __all__ = [
     "direct_starts",
     "direction_scan",
     "distinct",
+    "doubt_at",
     "echoes_of",
     "effects_of",
     "energy",
     "factors_under",
     "few_standing_out",
-    "filter_track",
     "find_paths",
     "first_fit",
     "fit",
+    "fit_walk",
     "fitted_effects",
+    "flat_entries",
     "following",
     "follows_profiles",
-    "gather_evidence",
+    "glimpses_of",
     "global_maxima",
+    "grown",
     "has_element_patterns",
     "heard_paths",
+    "hopeless",
     "in_diffuse_power",
     "in_own_noise",
-    "inconsistent",
     "is_out_of_time",
     "is_two_plane_paths",
     "kronecker_beams",
     "labelled",
     "leaves_much",
     "leaves_only_noise",
-    "led_by_lines_of_sight",
-    "line_of_sight_costs",
+    "led_by_first_arrivals",
+    "linearised",
     "link_doubt",
+    "link_evidence",
+    "link_note",
     "locate",
     "maximise_two_paths",
+    "mean_of",
     "measured_among_echoes",
     "measured_shifts",
+    "moved_walls",
     "no_paths",
     "noise_ceiling",
     "noise_scale",
     "noiseless_links",
+    "not_the_triangle",
+    "outside_nats",
     "paths_of",
     "periods_and_lobes",
+    "pick",
+    "place_of",
     "presence",
     "prior_of",
     "profile_shape",
     "ranked",
     "ray_penalties",
     "rays_of",
+    "recurring",
     "refine_paths",
+    "scatter_factor",
     "scene_hypotheses",
     "search_two_paths",
     "select",
     "shows_two_paths",
     "signal_of",
-    "smooth_track",
+    "solve",
     "square_root",
     "start_of",
-    "surely_there",
+    "stated_features",
     "too_few_measurements",
     "too_many_lobes",
     "traits_of",
+    "transitions_of",
+    "triangle_of",
     "trimmed",
     "turns_freely",
     "two_path_least_squares",
     "ue_velocities",
+    "undetermined",
     "undone",
     "unheard_paths",
     "unit",
     "unknown_tilt",
     "unobservable",
-    "unresolved_factor",
-    "usable_links",
     "verdict",
     "weigh",
     "whitened",
     "whitening",
     "with_echoes_curved",
     "with_first_path",
+    "without_bias",
     "without_nuisance",
 ]

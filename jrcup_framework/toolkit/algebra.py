@@ -18,6 +18,11 @@ def unit(values: Array) -> Array:
     return values / np.sqrt(energy(values) + TINY)[..., None]
 
 
+def triangle_of(rows: Array) -> Array:
+    """The upper triangle `R` with `Rᵀ R = rowsᵀ rows`, over the last two axes."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def pick(square: Array, rows: Array) -> Array:
     """`square[..., rows, rows]` as a block."""
     return square.take(rows, -2).take(rows, -1)

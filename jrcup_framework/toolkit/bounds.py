@@ -34,15 +34,17 @@ def noise_scale(scenario: Scenario) -> float:
     return scenario.realization.noise_scale(scenario.snr_db)
 
 
-def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[LinkRays]:
+def noiseless_links(scenario: Scenario, setup: Setup, signal: Array, *, blocked_too: bool = False) -> list[LinkRays]:
     """The links that hear a line of sight, with `signal` (B, U, G, K, N) as their samples and the scenario's noise.
 
-    Their rays are the true lines of sight.
+    Their rays are the true lines of sight. `blocked_too` adds the links that have only echoes.
     """
     realization, capture, links = scenario.realization, Capture(setup, signal), []
     scene, shifts = scenario.scene.parameters(setup), realization.line_of_sight_dopplers
     for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
-        if not (is_heard := realization.line_of_sight_gains[bs, ue] != 0).any():
+        if not (is_heard := realization.line_of_sight_gains[bs, ue] != 0).any() and not (
+            blocked_too and signal[bs, ue].any()
+        ):
             continue
         samples = WhitenedSamples(capture.link(bs, ue)).levelled(realization.packet_gains)
         transform = samples.whitened_beams(np.eye(setup.chain_count)[None])
@@ -52,7 +54,7 @@ def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[Lin
         rays = RayTable.empty()
         for ris in np.flatnonzero(is_heard) - 1:
             rays = rays.with_path(int(ris), ())
-        by_ris = LinkMap(setup, [(bs, ue, ris) for ris in range(setup.ris_count)])
+        by_ris = LinkMap(setup, [(bs, ue, ris) for ris in range(setup.face_count)])
         rays = rays.at_channels(by_ris.geometry(scene, curved=True).parameters)
         if shifts is not None:
             from_ue = rays.kinds != RayKind.OUTBOUND
@@ -63,7 +65,7 @@ def noiseless_links(scenario: Scenario, setup: Setup, signal: Array) -> list[Lin
 
 
 def bounds_from(
-    scene: Parameters, covariance: Array, channels: Array, channel_covariance: Array, *, flat_bs: bool = True
+    scene: Parameters, covariance: Array, channels: Array, channel_covariance: Array, *, setup: Setup
 ) -> list[Bounds]:
     """The bounds for P versions of a scene that share the RIS's orientation.
 
@@ -71,15 +73,16 @@ def bounds_from(
         covariance: (P, n, n) of the scene's vector. An orientation that is wholly free counts in small global
             rotations, which avoid the Euler angles' singularity.
         channels: (P, B, U, m) the links' channel parameters, and `channel_covariance` (P, B, U, m, m) theirs.
-        flat_bs: Whether the directions at the BS are cosines, and not already angles.
     """
     variances, by_rotation, riss = covariance.diagonal(axis1=1, axis2=2), turns_freely(scene), []
     for position, angles in zip(scene.index("ris_positions"), scene.index("ris_orientations"), strict=True):
         axes, of_angles = euler_axes(scene.vector[angles]), covariance[:, angles][:, :, angles]
         yaw = trace_of((np.linalg.inv(axes) if by_rotation else np.eye(3))[-1:], of_angles)
         riss.append([variances[:, position].sum(1), yaw, trace_of(np.eye(3) if by_rotation else axes, of_angles)])
+    bss = np.sqrt(scene.part("bs_positions", variances).sum(-1))
+    riss = np.array(riss) if setup.ris_count else np.full(np.shape(riss), np.nan)  # type: ignore[assignment]
     ues, biases = np.sqrt(scene.part("ue_positions", variances).sum(-1)), np.sqrt(scene.part("clock_biases", variances))
-    channel, headings = _channel_bounds(channels, channel_covariance, flat_bs), [None] * len(covariance)
+    channel, headings = _channel_bounds(channels, channel_covariance, setup.bs_array.is_flat), [None] * len(covariance)
     if "ue_orientations" in scene:
         entries = scene.index("ue_orientations")
         of_angles = covariance[:, entries[..., None], entries[:, None]]
@@ -93,6 +96,7 @@ def bounds_from(
             clock_biases=biases[index],
             channel=channel[index],
             other_riss=others,
+            bs_positions=bss[index] if bss.any() else None,
             ue_orientations=headings[index],
         )
         for index, ((position, yaw, orientation), *others) in enumerate(np.sqrt(riss).transpose(2, 0, 1).tolist())

@@ -33,6 +33,8 @@ class Linearisation(NamedTuple):
     """Whatever else the model wants to hand back."""
     surrogate: "Model | None" = None
     """A cheap model that agrees with this one nearby, and follows a curved valley that a straight step would leave."""
+    solved: Callable[[], tuple[Array, float]] | None = None
+    """In place of `ascent` and `information`, for a model too large for one matrix: its step and the nats promised."""
 
     @classmethod
     def of_residual(cls, residual: Array, jacobian: Array, detail: Any = None) -> "Linearisation":
@@ -62,6 +64,8 @@ class Fit(NamedTuple):
     """The nats that one more step would gain, if it has converged."""
     unfinished: float = 0.0
     """The nats that the next step promised, if it was stopped before."""
+    solved: Callable[[], tuple[Array, float]] | None = None
+    """That of the `Linearisation`."""
 
     @property
     def covariance(self) -> Array:
@@ -96,16 +100,19 @@ def fit(
     """
 
     def evaluated(parameters: Parameters) -> tuple[Fit, Model | None]:
-        cost, ascent, information, detail, surrogate = model(parameters)
+        cost, ascent, information, detail, surrogate, solved = model(parameters)
         if parameters.has_priors:
             offset = parameters.offset(parameters.mean)[parameters.free]
             pull = parameters.prior_information @ offset
             cost, ascent = cost + float(pull @ offset) / 2, ascent - pull
             information = information + parameters.prior_information
-        return Fit(parameters, cost, ascent, information, detail), surrogate
+        return Fit(parameters, cost, ascent, information, detail, solved=solved), surrogate
 
     def newton(point: Fit, damping: float) -> tuple[Array, float]:
         """The step, and the nats that it promises."""
+        if point.solved is not None:
+            (step, promised), share = point.solved(), 1 / (1 + 100 * math.sqrt(damping))
+            return share * step, share * promised
         held = stiffness + brake * (damping > _LEAST_DAMPING)
         matrix = point.information if widths is None else point.information + np.diag(held / widths**2)
         step = newton_steps(matrix, point.ascent, damping)
@@ -113,7 +120,7 @@ def fit(
 
     (point, surrogate), damping, brake = evaluated(start), _LEAST_DAMPING, 0.0
     for iteration in range(max_iterations + 1):
-        if not len(point.ascent):
+        if not start.free.any():
             return point._replace(converged=True)
         step, promised = newton(point, damping)
         if promised < (tolerance if damping == _LEAST_DAMPING else min(tolerance, _WITHIN_ONE_STD / 10)):

@@ -15,6 +15,12 @@ def too_few_measurements(setup: Setup) -> str | None:
     """Why one link cannot measure all eight channel parameters, or None."""
     if setup.other_antennas:
         return f"it takes the paper's antennas, but the set-up has {setup.other_antennas}; use auto"
+    if not setup.ris_count:
+        return "it needs a RIS; use auto"
+    if setup.paths_only:
+        return None if setup.antennas.at_bs.all() else "it needs the directions at the BS; use joint"
+    if min(len(band.used) for band in setup.bands) < 2:
+        return "one subcarrier cannot measure a delay; it needs pilots on at least 2, or use auto"
     for name, array in (("BS", setup.bs_array), ("RIS", setup.ris_array)):
         if min(array.shape) < 2:
             return f"a {name} of {array.shape} elements cannot measure both angles; it needs 2 an axis, or use auto"
@@ -24,17 +30,15 @@ def too_few_measurements(setup: Setup) -> str | None:
 
 
 def no_paths(setup: Setup) -> str | None:
-    """Why a link cannot show even a delay, or cannot tell a RIS's path from a static one; or None."""
-    if min(len(band.used) for band in setup.bands) < 2:
-        return "one subcarrier cannot measure a delay; it needs pilots on at least 2"
-    if len(setup.ris_profiles) < 2:
+    """Why a link cannot tell a RIS's path from a static one; or None."""
+    if setup.ris_count and len(setup.ris_profiles) < 2:
         return "one transmission cannot measure a direction at the RIS; it needs at least 2 profiles"
     return None
 
 
 def shows_two_paths(setup: Setup) -> bool:
     """Whether there is one RIS, and each link measures all eight channel parameters: the paper's deployment."""
-    return not (setup.other_riss or too_few_measurements(setup))
+    return not (setup.face_count > 1 or setup.monostatic or too_few_measurements(setup))
 
 
 def has_element_patterns(setup: Setup) -> bool:
@@ -58,3 +62,12 @@ def too_many_lobes(setup: Setup) -> str | None:
 def unknown_tilt(setup: Setup) -> str | None:
     """Why a method that solves one link alone cannot work, if the RIS's tilt is unknown; else None."""
     return "it needs the RIS's tilt; give it, or use joint" if np.isnan(setup.ris_tilt).any() else None
+
+
+def not_the_triangle(setup: Setup) -> str | None:
+    """Why a method for the paper's triangle of a known BS, a RIS and a UE cannot work; else None."""
+    if not setup.ris_count or setup.face_sides != (1,):
+        return "it needs one RIS that only reflects; use joint"
+    if np.isnan([setup.bs_positions, setup.bs_orientations * (setup.bs_array.size > 1)]).any():
+        return "it needs a BS of known pose; use joint"
+    return None

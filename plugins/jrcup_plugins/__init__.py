@@ -24,6 +24,7 @@ from .beams.paper import PaperBeams
 from .beams.random_structured import RandomStructured
 from .beams.random_unstructured import RandomUnstructured
 from .bounds.crlb import Crlb, EchoCrlb
+from .bounds.crlb.mapped import MapCrlb
 from .bounds.mcrb import Mcrb
 from .channels.line_of_sight import LineOfSight
 from .channels.multi_bs import MultiBs
@@ -95,6 +96,7 @@ def jrcup_components() -> dict[str, type]:
         "slips": Slips,
         "crlb": Crlb,
         "echo-crlb": EchoCrlb,
+        "map-crlb": MapCrlb,
         "mcrb": Mcrb,
         "line-of-sight": LineOfSight,
         "scatterers": Scatterers,

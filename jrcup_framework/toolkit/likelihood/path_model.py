@@ -69,7 +69,7 @@ class LinkRays(NamedTuple):
     @property
     def heard(self) -> Array:
         """(1 + R,) whether it has a direct path, and a straight one by way of each RIS."""
-        riss = np.isin(np.arange(self.samples.setup.ris_count), self.rays.heard_riss)
+        riss = np.isin(np.arange(self.samples.setup.face_count), self.rays.heard_riss)
         return np.append(self.rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY, riss)
 
 

@@ -93,11 +93,11 @@ class Unknowns:
         self._angles = np.zeros(0, int)
         """The channel parameters that wrap after a full turn: rolls and azimuths."""
         if scene:
-            periods = [channel_periods(setup, 0, ris) for ris in range(setup.ris_count)]
+            periods = [channel_periods(setup, 0, ris) for ris in range(setup.face_count)]
             self._angles = np.flatnonzero(np.concatenate(periods) == math.tau)
-            self._map = LinkMap(setup, [(*link.pair, ris) for link in model.links for ris in range(setup.ris_count)])
+            self._map = LinkMap(setup, [(*link.pair, ris) for link in model.links for ris in range(setup.face_count)])
             heard = np.array([link.heard for link in model.links])
-            reached = self._map.reached(np.repeat(heard[:, 0], setup.ris_count), heard[:, 1:].ravel())
+            reached = self._map.reached(np.repeat(heard[:, 0], setup.face_count), heard[:, 1:].ravel())
             start = start.holding(np.pad(~(reached & scene.free), (0, len(start.vector) - self.scene_size)))
         self.start, index = start, np.arange(len(start.vector))
         self._effect_entries = index[self.scene_size : effects_end][start.free[self.scene_size : effects_end]]
@@ -118,7 +118,7 @@ class Unknowns:
             rays, live = link.rays, signal.live(link.rays)
             table[own], widths[own], by_channels = rays.places, rays.widths(link.samples), np.zeros((*live.shape, 0))
             if model.scene:
-                by_channels = rays.by_channels(setup.ris_count, setup.channel_size).reshape(*live.shape, -1)
+                by_channels = rays.by_channels(setup.face_count, setup.channel_size).reshape(*live.shape, -1)
                 table[own] -= by_channels @ rays.channels(setup).ravel()
                 free[own] = live & ~rays.leads[:, None]
                 free[own, Ray.DOPPLER] = rays.moves
@@ -244,7 +244,7 @@ def _surveyed_entries(signal: RaySignal, rays: RayTable) -> Array:
     held = np.zeros(rays.places.shape, bool)
     for ris in rays.heard_riss:
         row = rays.lead(RayKind.OUTBOUND, ris)
-        if row != NO_RAY and signal.shows_arrival(ris) and signal.samples.setup.by_ris[ris].ris_is_surveyed:
+        if row != NO_RAY and signal.shows_arrival(ris) and signal.samples.setup.by_ris[ris].departure_is_known:
             held[row, Ray.RIS_COSINES.start : Ray.CURVED.stop] = True
     return held
 

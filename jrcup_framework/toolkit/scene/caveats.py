@@ -95,10 +95,11 @@ def _places_of_louder_echoes(fix: Fix, setup: Setup) -> Iterator[Array]:
 def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
     """No path can be told from another where a UE stands on a RIS or a BS. A fit that ends there has confused two."""
     stds = np.zeros(setup.ue_count) if fix.ue_position_std is None else np.nan_to_num(fix.ue_position_std, posinf=0)
-    arrays = [*(own.ris_array for own in setup.by_ris), *[setup.bs_array] * setup.bs_count]
+    arrays = [*(alone.ris_array for alone in setup.by_ris[: setup.ris_count]), *[setup.bs_array] * setup.bs_count]
+    bss = setup.bs_positions if fix.bs_positions is None else fix.bs_positions
     names = ["a RIS"] * setup.ris_count + ["a BS"] * setup.bs_count
-    for name, position, array in zip(names, [*fix.ris_positions, *setup.bs_positions], arrays, strict=True):
-        reach = max(array.radius * SPEED_OF_LIGHT / setup.carrier, _ON_TOP)
+    for name, position, array in zip(names, [*fix.ris_positions[: setup.ris_count], *bss], arrays, strict=True):
+        reach = max(array.radius * SPEED_OF_LIGHT / setup.carrier * (not setup.paths_only), _ON_TOP)
         if (
             fix.status == Status.OK
             and (np.linalg.norm(fix.ue_positions - position, axis=1) < np.maximum(reach, stds)).any()
@@ -127,6 +128,8 @@ def _combs(setup: Setup) -> Iterator[str]:
 
 
 def _seems_to_lead(fix: Fix, setup: Setup) -> bool:
+    if setup.paths_only or fix.blocked:
+        return False
     excesses = [
         (best.reflected_delay - best.direct_delay) % setup.bands[link.ue_index].delay_period
         for link in fix.estimates

@@ -4,214 +4,230 @@ The closed form needs an array at the BS and both paths. This needs only that th
 """
 
 import math
-from collections.abc import Iterator
-from itertools import product
+from collections.abc import Callable
+from itertools import combinations, compress
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.fields import Array
-from ...model.geometry import SPEED_OF_LIGHT, wrap
-from ...model.layout import Channel, Facing, LinkScene
-from ...model.links import channel_lobes
+from ...model.geometry import SPEED_OF_LIGHT
+from ...model.layout import Seen
+from ...model.links import seen_lobes
 from ...model.parameters import Parameters
+from ...model.path import NO_RIS
+from ...model.routes import device_entries
 from ...model.setup import Setup
 from ...model.triangle import JUST_BEHIND
-from ..algebra import newton_steps, pick
-from ..chance import AMBIGUITY_MARGIN
-from ..information import widened, without_nuisance
+from ..algebra import energy, newton_steps, pick
+from ..chance import AMBIGUITY_MARGIN, MARGIN, noise_ceiling
+from ..deadline import is_out_of_time
+from ..information import without_nuisance
+from .drawing import drawn
 from .evidence import Evidence
-from .geometry_fit import GeometryFit
+from .factors import stacked, with_priors
+from .observability import left_open
+from .problem import SceneProblem, beyond_room
 
-_DRAWS, _DESCENTS, _ITERATIONS = 2048, 128, 40
-"""So many places are drawn, and the best of those that face the arrays are followed for so many steps."""
-_ROUGH = 0.02
-"""In main lobes."""
-_KEPT = 16
+_DRAWS, _DESCENTS, _ITERATIONS = 512, 48, 40
+"""In each round so many scenes are drawn, and the best of those that face the arrays are followed for so many steps."""
+_MAX_ROUNDS, _OFTEN = 12, 4
+"""The rounds go on until each likely solution has been reached so often.
+
+Another of that size would hardly be missed.
+"""
+_ROUNDS_FOR_SEVERAL = 4
+"""Without a measurement to spare there are usually several solutions, and a small one may hide beside a large one."""
+_ROUGH, _WIDEST_LOBE = 0.02, 3 / SPEED_OF_LIGHT
+"""In main lobes, of which that in delay counts up to a room's size."""
+_VAGUE = 0.1
+"""In m or rad: a prior that is wider than this does not place a device."""
+_KEPT = 24
 """The most scenes that are carried on to the next devices."""
-_SETTLED = 2
-"""Devices that so many other paths have placed can be held while the next is looked for."""
+_AT_ONCE, _SETTLED = 2, 2
+"""So many devices are drawn together. Those that so many other paths have placed are held meanwhile."""
 _HOPELESS = 60.0
 """Nats behind the best scene."""
-_NEAREST, _LEAST_REACH = 0.3, 10.0
-"""In m. Without a room, devices are drawn from this near a known one up to three times the deployment's size."""
 _SAME_FOCUS = 1.0
 """In rad at a RIS's corner: a fit to the samples finds the curvature from so far off."""
 
 
-def multistart_scenes(problem: GeometryFit) -> list[Parameters]:
+def multistart_scenes(problem: SceneProblem) -> list[Parameters]:
     """The distinct scenes that fit best. Where plane waves leave a range open, they are spread along it."""
-    problem = GeometryFit(problem.setup, [_roughened(problem.setup, link) for link in problem.links])
-    rng, scenes, placed = np.random.default_rng(0), problem.start.vector[None], ~_unknown(problem)
+    problem = problem.with_links([roughened(problem.setup, link) for link in problem.links])
+    rng, scenes, placed = np.random.default_rng(0), problem.start.vector[None], ~unplaced(problem)
     while True:
-        part = _next_part(problem, placed, rng)
-        new = _unknown(part) & ~placed
+        part = _next_part(problem, placed)
+        new = unplaced(part) & ~placed
         own = _own_part(part, new, placed)
-        draws = _drawn(own, scenes[np.arange(_DRAWS) % len(scenes)], new, rng)
-        costs = _Batch(own, draws).costs
-        # Where much is measured, the best draws crowd around one solution. So half are taken as they come.
-        chosen = np.union1d(np.argsort(costs)[: _DESCENTS // 2], np.flatnonzero(np.isfinite(costs))[: _DESCENTS // 2])
-        batch = _descended(own, draws[chosen])
+        batch = searched(own, lambda: drawn(own, scenes[np.arange(_DRAWS) % len(scenes)], new, rng))  # noqa: B023
         if own is not part:
-            batch = _descended(part, batch.vectors[_distinct(own, batch, _DESCENTS, math.inf)])
-        scenes, placed = batch.vectors[_distinct(part, batch, _KEPT, _HOPELESS)], placed | new
-        if not len(scenes) or not (_unknown(problem) & ~placed).any():
+            batch = descended(part, batch.vectors[distinct_in(own, batch, _DESCENTS, math.inf)[0]])
+        scenes, placed = batch.vectors[distinct_in(part, batch, _KEPT, _HOPELESS)[0]], placed | new
+        if not len(scenes) or not (unplaced(problem) & ~placed).any():
             return [problem.scene(vector) for vector in scenes]
 
 
-def _roughened(setup: Setup, link: Evidence) -> Evidence:
-    """With no entry known better than `_ROUGH`, which widens the valleys that a descent from far away must follow."""
-    lobes = channel_lobes(setup, link.ue, link.ris)[: link.vectors.shape[1]]
-    return link._replace(roots=widened(link.roots, np.diag((_ROUGH * lobes) ** 2)) @ link.roots)
+def roughened(setup: Setup, link: Evidence, share: float = _ROUGH) -> Evidence:
+    """With no entry known better than a `share` of its lobe, which widens the valleys that a descent from far away must
+    follow.
+    """
+    lobes = np.array([seen_lobes(setup, route.ue, max(route.ris, 0)) for route in link.routes])
+    lobes[:, Seen.DELAY] = np.minimum(lobes[:, Seen.DELAY], _WIDEST_LOBE)
+    return link.widened(np.diag((share * lobes[link.paths, link.entries]) ** 2))
 
 
-def _own_part(part: GeometryFit, new: Array, placed: Array) -> GeometryFit:
-    """The links of the `new` entries with the placed ones held, so that a device costs the same however many there are.
+def unplaced(problem: SceneProblem) -> Array:
+    """Marks the entries for which a search needs starts."""
+    scene = problem.start
+    is_vague = scene.std > np.where(scene.period < 1, _VAGUE / SPEED_OF_LIGHT, _VAGUE)
+    return scene.free & problem.located & is_vague & ~problem.is_feature
+
+
+def _device_masks(problem: SceneProblem) -> list[Array]:
+    """For each BS, face of a RIS and UE: its entries in the scene."""
+    scene = problem.start
+    positions, angles = device_entries(problem.setup, scene)
+    masks = np.zeros((len(positions), len(scene.free) + 1), bool)
+    np.put_along_axis(masks, np.hstack([positions, angles]), True, 1)
+    masks[np.arange(-problem.setup.ue_count, 0), scene.index("clock_biases")] = True
+    return list(masks[:, :-1])
+
+
+def _among(problem: SceneProblem, is_kept: Array) -> SceneProblem | None:
+    """With the paths of a mask over all of them."""
+    parts = np.split(is_kept, problem.paths.firsts[1:-1])
+    links = [link.take(np.flatnonzero(kept)) for link, kept in zip(problem.links, parts, strict=True) if kept.any()]
+    return SceneProblem(problem.setup, links, problem.start) if links else None
+
+
+def _next_part(problem: SceneProblem, placed: Array) -> SceneProblem:
+    """The problem with the placed devices and the fewest more that the measurements determine; else all of it."""
+    is_open, masks = unplaced(problem) & ~placed, _device_masks(problem)
+    waiting = [device for device, mask in enumerate(masks) if (mask & is_open).any()]
+    ends = problem.paths.routes_in(problem.start).devices
+    for size in range(1, min(len(waiting) - 1, _AT_ONCE + 1) + 1):
+        for group in combinations(waiting, size):
+            is_kept = np.isin(ends, np.setdiff1d(waiting, group)).sum(1) == 0
+            if not np.isin(group, ends[is_kept]).all():
+                continue
+            routes, measured = list(compress(problem.paths.routes, is_kept)), problem.paths.measured[is_kept]
+            if not left_open(problem.setup, routes, measured, unknown=unplaced(problem)):
+                return _among(problem, is_kept) or problem
+    return problem
+
+
+def _own_part(part: SceneProblem, new: Array, placed: Array) -> SceneProblem:
+    """The paths of the `new` entries with the placed ones held, so that a device costs the same however many there are.
 
     While the devices are few it is the whole `part`, in which they can still correct each other.
     """
-    links = [link for link, columns in zip(part.links, part.map.columns, strict=True) if new[columns].any()]
-    if len(part.links) - len(links) < _SETTLED:
+    devices = [device for device, mask in enumerate(_device_masks(part)) if (mask & new).any()]
+    is_own = np.isin(part.paths.routes_in(part.start).devices, devices).sum(1) > 0
+    if (~is_own).sum() < 2 * _SETTLED or (own := _among(part, is_own)) is None:
         return part
-    own = GeometryFit(part.setup, links)
     own.start = own.start.holding(placed)
     return own
 
 
-def _unknown(problem: GeometryFit) -> Array:
-    return problem.start.free & np.isinf(problem.start.std)
+class Batch(NamedTuple):
+    """n scenes, each with the candidates that suit it best."""
+
+    vectors: Array
+    costs: Array
+    ascents: Array
+    informations: Array
 
 
-def _next_part(problem: GeometryFit, placed: Array, rng: np.random.Generator) -> GeometryFit:
-    """The problem with the placed devices and the fewest more that the measurements determine; else all of it."""
-    scene, open_ = problem.start, _unknown(problem) & ~placed
-    ues = {ue for ue, entries in enumerate(scene.index("ue_positions")) if open_[entries].any()}
-    ues |= set(np.flatnonzero(scene.part("clock_biases", open_)).tolist())
-    poses = np.hstack([scene.part(name, open_) for name in ("ris_positions", "ris_orientations")])
-    riss = set(np.flatnonzero(poses.any(1)).tolist())
-
-    def groups() -> Iterator[tuple[set[int], set[int]]]:
-        yield from (({ue}, set()) for ue in ues)
-        yield from ((set(), {ris}) for ris in riss)
-        yield from (({ue}, {ris}) for ue, ris in product(ues, riss))
-
-    for new_ues, new_riss in groups():
-        links = [_without_ris(link) if link.ris in riss - new_riss else link for link in problem.links]
-        links = [link for link in links if link.measurements and link.ue not in ues - new_ues]
-        if links and (new := _unknown(part := GeometryFit(problem.setup, links)) & open_).any():
-            point = part.at(
-                part.scene(_drawn(part, scene.vector[None], _unknown(part), rng)[0]), part.select([0] * len(links))
-            )
-            if np.isfinite(part.covariance(point).diagonal()[new & ~problem.headings]).all():
-                return part
-    return problem
+def _evaluated(problem: SceneProblem, vectors: Array, *, slopes: bool = True) -> Batch:
+    scene = problem.start.at(vectors)
+    rows = stacked(problem.factors, scene) if slopes else problem.paths.linearise(scene, slopes=False)
+    residual, jacobian, penalty, (shown, _) = with_priors(rows, scene)
+    # A path that may be an outlier may also seem to come from behind.
+    facing = shown.facing[:, [not route.arriving for route in problem.paths.routes]]
+    costs = np.where((facing < JUST_BEHIND).any((1, 2)), np.inf, energy(residual) / 2 + penalty)
+    if not slopes:
+        return Batch(vectors, costs, jacobian, jacobian)
+    return Batch(vectors, costs, (residual[:, None] @ jacobian)[:, 0], jacobian.mT @ jacobian)
 
 
-def _without_ris(link: Evidence) -> Evidence:
-    roots = np.zeros_like(link.roots)
-    roots[..., Channel.DIRECT] = link.roots[..., Channel.DIRECT]
-    return link._replace(roots=roots, reflected_found=False)
+def searched(problem: SceneProblem, draw: Callable[[], Array]) -> Batch:
+    """The ends of descents from many of the scenes that `draw` gives."""
+    scene, batches = problem.start, list[Batch]()
+    spare = problem.redundancy - int((np.isfinite(scene.std) & unplaced(problem)).sum())
+    rounds = 1 if spare > 1 else _ROUNDS_FOR_SEVERAL
+    while True:
+        draws = np.concatenate([draw() for _ in range(rounds)])
+        batches.append(descended(problem, promising(problem, draws, rounds * _DESCENTS)))
+        batch = Batch(*map(np.concatenate, zip(*batches, strict=True)))
+        kept, counts = distinct_in(problem, batch, _KEPT, AMBIGUITY_MARGIN)
+        fits = len(kept) and batch.costs[kept[0]] < noise_ceiling(max(problem.redundancy, 1) / 2, 1) + MARGIN
+        is_done = len(kept) and counts.min() >= (_OFTEN if fits else 4 * _OFTEN)
+        if (
+            is_done
+            or len(kept) == _KEPT
+            or len(batch.costs) >= _MAX_ROUNDS * _DESCENTS
+            or len(batches) > 3
+            or is_out_of_time()
+        ):
+            return batch
+        rounds = min(2 * rounds, _ROUNDS_FOR_SEVERAL)
 
 
-def _drawn(problem: GeometryFit, vectors: Array, new: Array, rng: np.random.Generator) -> Array:
-    """`vectors` (n, entries) with random values for the `new` entries."""
-    setup, scene, count = problem.setup, problem.start.at(vectors.copy()), len(vectors)
-    told = problem.devices[~_unknown(problem)[problem.devices].any(1) & problem.located[problem.devices].all(1)]
-    anchors = np.vstack([setup.bs_positions, problem.start.vector[told]])
-    shape = (count, *problem.devices.shape)
-    directions = rng.standard_normal(shape)
-    reach = 3 * max(float(np.ptp(anchors, axis=0).max()), _LEAST_REACH)
-    ranges = _NEAREST * (reach / _NEAREST) ** rng.random((*shape[:2], 1))
-    places = anchors[rng.integers(len(anchors), size=shape[:2])]
-    places += ranges * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
-    if setup.room is not None:
-        inside = ((places >= setup.room[0]) & (places <= setup.room[1])).all(-1, keepdims=True)
-        places = np.where(inside, places, rng.uniform(setup.room[0], setup.room[1], shape))
-    drawn = vectors.copy()
-    drawn[:, problem.devices] = places
-    drawn[:, scene.index("ris_orientations")] = rng.uniform(-1, 1, scene["ris_orientations"].shape) * [1, 1, math.pi]
-    scene.vector[:, new] = drawn[:, new]
-    turned = problem.turned(scene, problem.select([0] * len(problem.links)))
-    scene.vector[:, new] = turned.vector[:, new]
-    # A bias starts where it fits one of the delays.
-    implied, unset = problem.map.geometry(scene).parameters, new.copy()
-    for index, (link, columns) in enumerate(zip(problem.links, problem.map.columns, strict=True)):
-        delay, bias = Channel.DIRECT_DELAY if link.direct_found else Channel.REFLECTED_DELAY, columns[LinkScene.BIAS]
-        if unset[bias] and link.measurements:
-            scene.vector[:, bias] += link.vectors[0, delay] - implied[:, index, delay]
-            unset[bias] = False
-    return scene.vector
+def promising(problem: SceneProblem, draws: Array, count: int) -> Array:
+    """Where much is measured, the best draws crowd around one solution. So half are taken as they come."""
+    costs = _evaluated(problem, draws, slopes=False).costs
+    return draws[np.union1d(np.argsort(costs)[: count // 2], np.flatnonzero(costs < np.inf)[: count // 2])]
 
 
-class _Batch:
-    """The cost of n scenes, each with the candidates that suit it best, and its derivatives."""
-
-    def __init__(self, problem: GeometryFit, vectors: Array) -> None:
-        scene, count = problem.start.at(vectors), len(vectors)
-        implied, jacobians, facing = problem.map.geometry(scene, curved=problem.size >= Channel.CURVED_SIZE)
-        offsets = scene.offset(scene.mean)[:, scene.free]
-        self.vectors, self.ascents = vectors, -offsets @ scene.prior_information
-        self.costs = -np.vecdot(offsets, self.ascents) / 2
-        self.informations = np.tile(scene.prior_information, (count, 1, 1))
-        for index, (link, periods) in enumerate(zip(problem.links, problem.periods, strict=True)):
-            own, size = implied[:, index], link.vectors.shape[1]
-            costs = link.penalties + link.misfits(own, periods) / 2
-            best = costs.argmin(1)
-            residuals = link.roots[best] @ wrap(link.vectors[best] - own[:, :size], periods[:size])[..., None]
-            slopes = link.roots[best] @ jacobians[:, index, :size]
-            self.costs += costs.min(1)
-            self.ascents += (slopes.mT @ residuals)[..., 0]
-            self.informations += slopes.mT @ slopes
-            heard = [Facing.UE_AT_BS] * link.direct_found + [*np.r_[Facing.REFLECTED]] * link.reflected_found
-            self.costs[(facing[:, index, heard] < JUST_BEHIND).any(1)] = np.inf
-
-
-def _descended(problem: GeometryFit, vectors: Array) -> _Batch:
+def descended(problem: SceneProblem, vectors: Array, iterations: int = _ITERATIONS) -> Batch:
     """Levenberg-Marquardt for all at once. No step may take a device behind an array."""
-    batch, free, damping = _Batch(problem, vectors), problem.start.free, np.full(len(vectors), 1e-2)
-    scale, active = problem.start.scale[free], np.flatnonzero(np.isfinite(batch.costs))
-    for _ in range(_ITERATIONS):
+    batch, free, damping = _evaluated(problem, vectors), problem.start.free, np.full(len(vectors), 1e-4)
+    # The small ridge keeps what is not measured where it was drawn.
+    ridge, active = np.diag(1e-6 / problem.start.scale[free] ** 2), np.flatnonzero(np.isfinite(batch.costs))
+    for _ in range(iterations):
         if not len(active) or not free.any():
             break
-        # The small ridge keeps what is not measured where it was drawn.
-        ridge = np.diag(1e-6 / scale**2)
         steps = newton_steps(batch.informations[active] + ridge, batch.ascents[active], damping[active])
         moved = batch.vectors[active]
         moved[:, free] += steps
-        trial = _Batch(problem, moved)
+        trial = _evaluated(problem, moved)
         better, promised = trial.costs < batch.costs[active], np.vecdot(steps, batch.ascents[active]) / 2
-        for name in ("vectors", "costs", "ascents", "informations"):
-            getattr(batch, name)[active[better]] = getattr(trial, name)[better]
+        for held, tried in zip(batch, trial, strict=True):
+            held[active[better]] = tried[better]
         damping[active] = np.where(better, damping[active] / 10, damping[active] * 10)
-        active = active[promised > 1e-4]
+        active = active[promised > 1e-3 + 1e-4 * batch.costs[active]]
     return batch
 
 
-def _distinct(problem: GeometryFit, batch: _Batch, limit: int, margin: float) -> list[int]:
-    """The best scenes that differ in a place, an orientation, or, along a range that is left open, in focus."""
-    scene = problem.start.at(batch.vectors)
-    outside = np.array([abs(problem.outside(scene.at(vector))).max() for vector in batch.vectors])
-    costs = batch.costs + np.minimum(outside, 1)
-    curvatures = problem.map.geometry(scene, curved=True).parameters[..., Channel.INCOMING_CURVATURE]
+def distinct_in(problem: SceneProblem, batch: Batch, limit: int, margin: float) -> tuple[list[int], Array]:
+    """The best scenes that differ in a device or, along a range that is left open, in focus; and how often each came.
+    """
+    setup, scene, routes = problem.setup, problem.start.at(batch.vectors), problem.paths.routes
+    costs = batch.costs + np.minimum(abs(beyond_room(problem.setup, scene)).max(1), 1)
+    seen = problem.paths.routes_in(scene).measure(scene, slopes=False).values
+    from_ue = [Seen.BS_CURVATURE if route.ris == NO_RIS else Seen.RIS_CURVATURE for route in routes]
+    periods = SPEED_OF_LIGHT * np.array([setup.bands[route.ue].delay_period for route in routes])
     # As in the closed form, only a room can ask for a delay that has wrapped.
-    wrapped = (curvatures * SPEED_OF_LIGHT * problem.periods[:, Channel.REFLECTED_DELAY] < 1).any(1)
-    if problem.setup.room is None and costs[~wrapped].min(initial=np.inf) < costs.min() + AMBIGUITY_MARGIN:
+    wrapped = (seen[:, np.arange(len(routes)), from_ue] * periods < 1).any(1) & problem.paths.measured[
+        :, Seen.DELAY
+    ].any()
+    if setup.room is None and costs[~wrapped].min(initial=np.inf) < costs.min() + AMBIGUITY_MARGIN:
         costs[wrapped] = np.inf
-    radii = np.array([problem.setup.by_ris[link.ris].ris_array.radius * link.reflected_found for link in problem.links])
-    focuses = math.pi * radii**2 * SPEED_OF_LIGHT / problem.setup.carrier * curvatures
-    # The UEs' orientations follow from the places, and their Euler angles may differ where the orientations do not.
-    placing, informations = scene.free & ~problem.headings, batch.informations
-    if count := int((scene.free & problem.headings).sum()):
-        informations = without_nuisance(
-            pick(informations, np.argsort(problem.headings[scene.free], kind="stable")), count
-        )
-    kept: list[int] = []
-    for index in np.argsort(costs).tolist():
-        if len(kept) == limit or not costs[index] < costs.min() + margin:
-            break
-        offsets = scene.at(batch.vectors[kept]).offset(batch.vectors[index])
+    radii = np.array([setup.by_ris[route.ris].ris_array.radius * (route.ris != NO_RIS) for route in routes])
+    focuses = math.pi * radii**2 * SPEED_OF_LIGHT / setup.carrier * seen[..., Seen.RIS_CURVATURE]
+    # The arrays' orientations follow from the places, and their Euler angles may differ where they themselves do not.
+    follows = (problem.headings | problem.is_feature)[scene.free]
+    placing, held = np.flatnonzero(scene.free)[~follows], ~scene.free & ~problem.is_feature
+    kept, counts, is_left = list[int](), list[int](), costs < costs.min() + margin
+    while is_left.any() and len(kept) < limit:
+        kept.append(best := int(np.where(is_left, costs, np.inf).argmin()))
+        information, offsets = batch.informations[best], scene.offset(batch.vectors[best])
+        if follows.any():
+            information = without_nuisance(pick(information, np.argsort(follows, kind="stable")), int(follows.sum()))
         # Within one standard deviation, only the curvature could tell them apart.
-        near = np.vecdot(offsets[:, placing], offsets[:, placing] @ informations[index]) < 1
-        near &= ~offsets[:, ~scene.free].any(1)
-        if not (near & (abs(focuses[kept] - focuses[index]).max(1) < _SAME_FOCUS)).any():
-            kept.append(index)
-    return kept
+        is_near = np.vecdot(offsets[:, placing], offsets[:, placing] @ information) < 1
+        is_near &= ~offsets[:, held].any(1) & (abs(focuses - focuses[best]).max(1) < _SAME_FOCUS)
+        counts.append(int((is_near & is_left).sum()))
+        is_left &= ~is_near
+    return kept, np.array(counts)

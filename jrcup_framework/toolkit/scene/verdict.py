@@ -6,6 +6,7 @@ import attrs
 
 from ...model.fix import Fix, Status
 from ...model.scene import Solution
+from ...model.setup import Setup
 
 _TO_CHOOSE = "to choose, give what you know, such as room_m, or add a BS"
 
@@ -42,3 +43,8 @@ def amended(fix: Fix, doubts: Sequence[str] = (), notes: Sequence[str] = ()) -> 
         return fix
     status = verdict(fix.solution, fix.alternatives, doubts).status if any(doubts) else fix.status
     return attrs.evolve(fix, status=status, reason="; ".join(filter(None, [*doubts, fix.reason, *notes])))
+
+
+def link_note(setup: Setup, pair: tuple[int, int], what: str) -> str:
+    """A finding on one link, which is named if there are several."""
+    return what if setup.bs_count * setup.ue_count == 1 else f"BS {pair[0]}, UE {pair[1]}: {what}"

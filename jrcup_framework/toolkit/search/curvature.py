@@ -11,9 +11,9 @@ import numpy as np
 from ...model.effect import Factors
 from ...model.fields import Array
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix, unit_vector, wrap
-from ...model.headings import Sighting, with_headings
+from ...model.headings import with_ue_turned
 from ...model.layout import OF_DIRECT_PATH, Channel, Facing, LinkScene, Ray
-from ...model.links import LinkMap
+from ...model.links import LinkMap, link_entries
 from ...model.motion import doppler_phases
 from ...model.path import NO_RIS
 from ...model.setup import Setup
@@ -59,7 +59,7 @@ def curved_starts(
     patterns = surface.transfer(incident, leaving[..., None])[..., 0] * amplitudes
     patterns *= doppler_phases(rays.places[rays.lead(RayKind.INBOUND, ris), Ray.DOPPLER], setup.burst_times)
     scores = abs(unit(patterns - np.outer(patterns @ amplitudes, amplitudes)).conj() @ gains)
-    starts, options = [], options[np.argsort(-scores)[: 1 if setup.ris_is_surveyed else None]]
+    starts, options = [], options[np.argsort(-scores)[: 1 if setup.departure_is_known else None]]
     for option in [*options, *_other_copies(setup, options)]:
         channels[ris] = option
         channels[0, of_direct] = option[of_direct]
@@ -85,7 +85,7 @@ def direct_starts(samples: WhitenedSamples, rays: RayTable) -> list[RayTable]:
 def _other_copies(setup: Setup, options: Array) -> Iterator[Array]:
     """The grating copies of `ϑ` that no option has. Rough measurements may have left the true one without a scene."""
     known, periods = options[:, Channel.RIS_COSINES], setup.ris_array.periods
-    for copy in () if setup.ris_is_surveyed else grating_copies(known[0], periods, 2):
+    for copy in () if setup.departure_is_known else grating_copies(known[0], periods, 2):
         if (abs(known - copy) / periods).max(1).min() > 0.5:
             option = options[0].copy()
             option[Channel.RIS_COSINES] = copy
@@ -107,21 +107,23 @@ def _geometries(
     """(n, 14) the channel parameters of the scenes that fit one link's `measured` ones."""
     pair = samples.bs_index, samples.ue_index
     links, told, scenes = LinkMap(setup, [pair]), setup.parameters, np.zeros((0, LinkScene.SIZE))
-    if setup.ris_is_surveyed:
-        own = told.vector[links.columns[0]]
+    if np.isnan(setup.bs_positions[pair[0]]).any():
+        return _without_scene(measured, ue_range)[None]
+    if setup.departure_is_known:
+        own = told.vector[link_entries(told, pair[1])]
         rotation, position = rotation_matrix(own[LinkScene.ORIENTATION]), own[LinkScene.RIS]
         departure = (unit(setup.bs_positions[pair[0]] - position) @ rotation)[1:]
         arrival = wrap(measured[Channel.RIS_COSINES] - departure, setup.ris_array.periods)
         ranges = np.array([ue_range]) if ue_range else 1 / _CURVATURES
         scenes = np.tile(own, (len(ranges), 1))
         scenes[:, LinkScene.UE] = position + np.outer(ranges, rotation @ unit_vector(arrival))
-    elif has_direct and setup.measurable.all():
+    elif has_direct and setup.measurable.all() and np.isfinite(setup.bs_orientations[pair[0]]).all():
         scenes = np.reshape(closed_form_scenes(setup, *pair, measured, wrapped=False), (-1, LinkScene.SIZE))
     vectors = np.tile(told.vector, (len(scenes), 1))
-    vectors[:, links.columns[0]] = scenes
+    vectors[:, link_entries(told, pair[1])] = scenes
     if len(scenes):
-        turned = with_headings(setup, told.at(vectors), [Sighting(*pair, 0, measured, has_direct, True)])
-        channels, _, facing = links.geometry(turned, curved=True)
+        oriented = with_ue_turned(setup, told.at(vectors), pair, measured, has_direct)
+        channels, _, facing = links.geometry(oriented, curved=True)
         if (in_front := (facing[:, 0, Facing.AT_RIS] > JUST_BEHIND).all(1)).any():
             return channels[in_front, 0]
     return _without_scene(measured, ue_range)[None]

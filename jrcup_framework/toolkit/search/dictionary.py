@@ -23,8 +23,7 @@ from ..chance import MARGIN
 from ..objections import no_paths
 from ..signal.effect_traits import factors_under, labelled
 from ..signal.ends import Ends
-from ..signal.samples import whitened
-from ..two_paths.diagnosis import detection_threshold
+from ..signal.samples import detection_threshold, whitened
 from .axes import Axis, DelayAxis, FixedAxis
 from .directions import direction_scan
 from .path_search import axes_of_ends
@@ -133,7 +132,7 @@ class PathDictionary:
 
     def _axes_of_riss(self, factors: Factors, polar: bool) -> dict[int | None, list[Axis]]:
         setup, axes = self._link.setup, dict[int | None, list[Axis]]()
-        for ris, alone in enumerate(setup.by_ris):
+        for ris, alone in enumerate(setup.by_ris if setup.ris_count else ()):
             profiles = Surface(setup, factors, ris).profiles
             if self._part == "varying":
                 profiles = profiles - np.average(profiles, 0, self._amplitudes**2)
@@ -141,7 +140,7 @@ class PathDictionary:
             axes[ris] = [direction_scan(aperture, 2.0, 3 if setup.antennas.sweep else 4)]
             if (
                 polar
-                and alone.ris_is_surveyed
+                and alone.departure_is_known
                 and alone.ris_array.size > 1
                 and isinstance(alone.ris_array, PlanarArray)
             ):

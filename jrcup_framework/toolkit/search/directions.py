@@ -106,7 +106,8 @@ class PlanarAxis(DirectionAxis):
 
     def twins(self, points: Array) -> tuple[Array, Array]:
         """The peaks' mirror images in the folds that are near."""
-        owners, found = [], []
+        owners: list[Any] = []
+        found: list[Any] = []
         for owner, point in enumerate(points if any(self._folds) else ()):
             along_y, along_z = (
                 [here, *(2 * fold - here for fold in folds if abs(fold - here) < 1.5 * step)]
@@ -143,7 +144,7 @@ class PlanarAxis(DirectionAxis):
     def _streamed(self, weights: Array) -> Array:
         """A few beams at a time, as the table of a large RIS would take hundreds of MB."""
         parts = (slice(first, first + _BEAMS_AT_ONCE) for first in range(0, len(self._weights), _BEAMS_AT_ONCE))
-        return sum((weights[:, part] @ abs(self.on_grid(self._weights[part])) ** 2 for part in parts), np.float32(0))
+        return np.asarray(sum(weights[:, part] @ abs(self.on_grid(self._weights[part])) ** 2 for part in parts))
 
 
 def _along_the_curve(gram: Array, spacing: float, reach: float, turn: float) -> tuple[Array, list[float]]:

@@ -44,7 +44,8 @@ def unheard_paths(search: PathSearch, *, richer: bool = True) -> list[FoundPath]
 
     Without `richer`, only plane waves that move as the direct path does are looked for, which is quick.
     """
-    riss = [ris for ris in range(search.samples.setup.ris_count) if ris not in search.rays.heard_riss]
+    setup = search.samples.setup
+    riss = [ris for ris in range(setup.ris_count and setup.face_count) if ris not in search.rays.heard_riss]
     loud = (search.loud_delays(kind, _DELAYS) for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss)
     delays, found = list(dict.fromkeys(chain(*loud))), list[FoundPath]()
     dear = delays

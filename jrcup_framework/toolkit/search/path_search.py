@@ -114,6 +114,9 @@ class PathSearch:
     def loud_delays(self, kind: int, limit: int) -> list[float]:
         """Up to `limit` delays in s at which this kind's part of the residual peaks above the noise."""
         power, noise = self.noise.powers[kind], self.noise.dimensions[kind]
+        if noise and len(self.samples.band.used) == 1:
+            # No other delay shows what the noise alone is like, so only the search itself can tell.
+            return [0.0]
         loud = max(noise_ceiling(max(noise, 1), len(power), _IN_VAIN), noise + _SIDELOBES * (power.max() - noise))
         if not noise or power.max() < loud:
             return []
@@ -361,18 +364,15 @@ def centre_phases(setup: Setup, ris: int, place: Array) -> complex:
 
 
 def axes_of_ends(ends: Ends, per_lobe: float) -> tuple[Axis, Axis]:
-    """The transmitter's axis over the transmissions, and the receiver's over the whitened outputs.
-
-    A UE's grating copies are searched too, as each gives another angle between the paths.
-    """
+    """The transmitter's axis over the transmissions, and the receiver's over the whitened outputs."""
     at_sender: Axis = _NO_FACTOR
     if ends.precoder is not None:
-        at_sender = _axis_of_end(ends.transmitter, ends.precoder.T, per_lobe, is_ue=not ends.downlink)
-    return at_sender, _axis_of_end(ends.receiver, np.hstack(list(ends.combiners)).T, per_lobe, is_ue=ends.downlink)
+        at_sender = _axis_of_end(ends.transmitter, ends.precoder.T, per_lobe)
+    return at_sender, _axis_of_end(ends.receiver, np.hstack(list(ends.combiners)).T, per_lobe)
 
 
-def _axis_of_end(end: Elements, beams: Array, per_lobe: float, *, is_ue: bool) -> Axis:
+def _axis_of_end(end: Elements, beams: Array, per_lobe: float) -> Axis:
     """One element, or one fixed beam, only scales each path and shows no direction."""
     if end.array.size == 1 or len(beams) == 1:
         return FixedAxis(beams @ end.array.steering(np.zeros(2)))
-    return direction_scan(Aperture(end.array, beams), 1.0, per_lobe, periodic=not is_ue, pattern=end.pattern)
+    return direction_scan(Aperture(end.array, beams), 1.0, per_lobe, pattern=end.pattern)

@@ -211,7 +211,7 @@ class PathAxes:
             arrival, *others = np.unravel_index(np.arange(first, min(first + _ROWS_AT_ONCE, math.prod(shape))), shape)
             factor = math.prod(table[index] for table, index in zip(tables, others, strict=True))
             starts = _scanned(
-                last, rows[arrival] * np.conj(factor), weights[arrival] * abs(factor) ** 2, masked, share, margin
+                last, rows[arrival] * np.conj(factor), weights[arrival] * np.abs(factor) ** 2, masked, share, margin
             )
             parts = [grid[index[starts.rows]] for grid, index in zip(grids, others, strict=True)]
             found.append(starts._replace(points=np.hstack([*parts, starts.points, arrivals[arrival[starts.rows]]])))
@@ -223,7 +223,7 @@ class PathAxes:
             return starts.points[np.union1d(firsts, np.arange(min(limit, len(starts.points))))]
         # Each is a maximum only along the last axis.
         widths = _OTHER_LOBE * np.concatenate([np.where(axis.lobes > 0, axis.lobes, 1) for axis in self._axes])
-        kept, left = [], starts.points
+        kept, left = list[int](), starts.points
         while len(left) and len(kept) < limit:
             kept.append(left[0])
             left = left[(abs(wrap(left - left[0], self.periods)) > widths).any(1)]

@@ -1,5 +1,6 @@
 """Between the candidates that the stages exchange and the tables of rays that are fitted."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from ...errors import InputError
 from ...model.estimates import ChannelEstimate
 from ...model.fields import Array
 from ...model.geometry import wrap
-from ...model.layout import OF_DIRECT_PATH, Channel, Ray
+from ...model.layout import OF_DIRECT_PATH, OF_PLANE_WAVES, Channel, Ray
 from ...model.links import channel_lobes, channel_periods
 from ...model.path import NO_RIS, Path
 from ...model.setup import Setup
@@ -18,7 +19,8 @@ from ..algebra import pick
 from ..likelihood.likelihood import Evaluation
 from ..search.path_search import centre_phases
 from ..signal.rays import NO_RAY, Pairs, RayKind, RayTable
-from .lines_of_sight import LineOfSight, covariance_of
+from .lines_of_sight import led_by_paths, sureness
+from .path_errors import FittedPath, channel_covariance, error_roots
 
 _CURVATURES = slice(Ray.BS_CURVATURE, Ray.ROLL)
 
@@ -26,15 +28,7 @@ _CURVATURES = slice(Ray.BS_CURVATURE, Ray.ROLL)
 def place_of(path: Path) -> Array:
     """(11,) with the columns of `Ray`, and 0 for what the path does not state."""
     place = np.zeros(Ray.SIZE)
-    for entries, value in [
-        (Ray.BS_COSINES, path.bs_cosines),
-        (Ray.DELAY, path.delay),
-        (Ray.RIS_COSINES, path.ris_cosines),
-        (Ray.DOPPLER, path.doppler),
-        (Ray.UE_COSINES, path.ue_cosines),
-    ]:
-        if value is not None:
-            place[entries] = value
+    place[OF_PLANE_WAVES], place[Ray.DOPPLER] = path.seen[OF_PLANE_WAVES], path.doppler or 0
     return place
 
 
@@ -96,28 +90,51 @@ def paths_of(
 
 def echoes_of(point: Evaluation, rays: RayTable) -> list[Path]:
     """All paths but those of the leading rays, strongest first."""
+    return paths_of(point, point.pairs.take(_echo_order(point, rays)), rays)
+
+
+def _echo_order(point: Evaluation, rays: RayTable) -> Array:
     order = np.argsort(-point.path_nats)
-    return paths_of(point, point.pairs.take(order[~rays.is_straight(point.pairs)[order]]), rays)
+    return order[~rays.is_straight(point.pairs)[order]]
 
 
-def candidate_of(choices: Sequence[LineOfSight], echoes: Sequence[Path], **fields: Any) -> ChannelEstimate:
+def candidate_of(choices: Sequence[FittedPath], echoes: Sequence[Path], **fields: Any) -> ChannelEstimate:
     """From one choice for each line of sight, with the information on them."""
-    covariance, paths = covariance_of(choices), []
+    covariance, paths = channel_covariance(choices), []
     variances = covariance.diagonal().reshape(len(choices), -1)
     for choice, variance in zip(choices, variances[:, Channel.INCOMING_CURVATURE], strict=True):
         point, (path,) = choice.fit.point, paths_of(choice.fit.point, choice.pair, line_of_sight=True)
         curvature = point.rays.places[choice.pair.inbound[0], Ray.RIS_CURVATURE]
         # Without a survey, the BS's distance and the UE's bend the wave alike.
         has_range = (
-            path.ris != NO_RIS and point.signal.curved and choice.fit.model.setup.by_ris[path.ris].ris_is_surveyed
+            path.ris != NO_RIS and point.signal.curved and choice.fit.model.setup.by_ris[path.ris].departure_is_known
         )
         paths.append(attrs.evolve(path, ue_range=1 / curvature) if has_range and curvature > variance**0.5 else path)
     candidate = ChannelEstimate(paths=[*paths, *echoes], **fields)
-    return attrs.evolve(candidate, information=information_on(candidate, [path.ris for path in paths], covariance))
+    return candidate.replace(information=information_on(candidate, [path.ris for path in paths], covariance))
+
+
+def with_errors(candidate: ChannelEstimate, choices: Sequence[FittedPath]) -> ChannelEstimate:
+    """With the echoes of the first choice's fit, and the joint `error_root` of all paths that hold a ray of their own.
+    """
+    fit = choices[0].fit
+    point, rays = fit.point, led_by_paths(fit.point.rays, [choice.pair for choice in choices])
+    order, nats = _echo_order(point, rays), sureness(point)
+    is_main = rays.leads[point.pairs.arriving] | rays.leads[point.pairs.inbound] | (point.pairs.inbound == NO_RAY)
+    chosen = [*choices, *(FittedPath(0.0, fit, path, None) for path in order[is_main[order]])]
+    paths = [*candidate.straight_paths.values(), *echoes_of(point, rays)]
+    mains = np.flatnonzero([*[True] * len(choices), *is_main[order]])
+    for index, root in zip(mains, error_roots(chosen, [paths[index] for index in mains]), strict=True):
+        sure = nats[order[index - len(choices)]] if index >= len(choices) else math.inf
+        paths[index] = attrs.evolve(paths[index], error_root=root, nats=sure)
+    return candidate.replace(paths=paths)
 
 
 def information_on(candidate: ChannelEstimate, riss: Sequence[int], covariance: Array) -> Array:
-    """That on its `vector`, from the `covariance_of` lines of sight by way of these RISs. A variance of 0 is none."""
+    """That on its `vector`, from the `channel_covariance` lines of sight by way of these RISs.
+
+    A variance of 0 is none.
+    """
     owners, entries = candidate.entries
     owners = np.where(OF_DIRECT_PATH[entries], NO_RIS, owners)
     rows = np.array([Channel.WITH_UE_SIZE * riss.index(ris) if ris in riss else 0 for ris in owners]) + entries
@@ -134,7 +151,7 @@ def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tupl
     """For each entry of its `vector`: what it is known modulo, and the width of its main lobe."""
     riss, entries = entries_within(setup, candidate)
     periods, lobes = (
-        np.array([table(setup, ue, ris) for ris in range(setup.ris_count)])
+        np.array([table(setup, ue, ris) for ris in range(setup.face_count)])
         for table in (channel_periods, channel_lobes)
     )
     return periods[riss, entries], lobes[riss, entries]
@@ -143,9 +160,9 @@ def periods_and_lobes(setup: Setup, ue: int, candidate: ChannelEstimate) -> tupl
 def entries_within(setup: Setup, candidate: ChannelEstimate) -> tuple[Array, Array]:
     """The candidate's `entries`, unless it states what this set-up cannot measure."""
     riss, entries = candidate.entries
-    if riss.max() >= setup.ris_count:
+    if riss.max() >= setup.face_count:
         raise InputError(
-            f"a path has the ris_index {riss.max()}, but the set-up has {setup.ris_count} RIS; count from 0"
+            f"a path has the ris_index {riss.max()}, but the set-up has {setup.face_count} RIS; count from 0"
         )
     if entries.max() >= setup.channel_size:
         raise InputError("a path has ue_cosines, but the set-up has no array at the UE that could measure them")

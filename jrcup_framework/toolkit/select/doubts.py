@@ -14,7 +14,7 @@ from ..likelihood.path_model import ModelFit
 from ..likelihood.pruning import LinearisedFit
 from ..signal.rays import AT_THE_PATH, NO_RAY, SAME_ARRIVAL, SAME_WAY, RayKind
 from ..two_paths.diagnosis import weak_path
-from .first_arrival import TIED
+from .lines_of_sight import TIED, WRAPPED
 
 _NOTICEABLE = 0.01
 """Other RIS paths that arrive with the straight one, and have this share of its energy, are no echoes."""
@@ -22,8 +22,6 @@ _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
 _OWN_DELAY = 0.3
 """In main lobes."""
-_WRAPPED = 0.25
-"""Of the delay period: an echo that seems to come so long before a line of sight is more likely a late one."""
 
 
 def _mimicked_fault(point: Evaluation) -> str:
@@ -86,7 +84,7 @@ def _earlier_path(point: Evaluation) -> str:
     stds = np.sqrt(abs(linear.covariance.diagonal()))[slots] * linear.reach[:, Ray.DELAY] * (slots >= 0)
     leads = wrap(delays[rays.own_leads] - delays, band.delay_period)
     is_earlier = (leads > SAME_ARRIVAL * band.resolution + TIED * np.hypot(stds, stds[rays.own_leads])) & (
-        leads < _WRAPPED * band.delay_period
+        leads < WRAPPED * band.delay_period
     )
     return Doubt.EARLIER_PATH if (is_earlier & (linear.losses() > SURE_NATS)).any() else ""
 

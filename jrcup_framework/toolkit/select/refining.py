@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from itertools import chain, product
 
-import attrs
 import numpy as np
 
 from ...model.capture import Link
@@ -21,13 +20,13 @@ from ..likelihood.pruning import LinearisedFit
 from ..objections import shows_two_paths
 from ..search.first_paths import aligned_link
 from ..signal.rays import RayTable
-from ..signal.samples import whitened
-from ..two_paths.diagnosis import detection_threshold
+from ..signal.samples import detection_threshold, whitened
 from ..two_paths.fit import maximise_two_paths
-from .candidates import candidate_of, echoes_of, periods_and_lobes, place_of, rays_of
+from .candidates import candidate_of, echoes_of, periods_and_lobes, place_of, rays_of, with_errors
 from .doubts import link_doubt
 from .effects import fitted_effects
-from .lines_of_sight import LineOfSight, led_by_lines_of_sight, led_by_paths, lines_of_sight
+from .lines_of_sight import led_by_first_arrivals, led_by_paths, lines_of_sight
+from .path_errors import FittedPath
 from .score import Moves
 from .select import Selection, penalised, select, simplified
 from .starts import Families, first_fits
@@ -59,7 +58,7 @@ def refine_paths(
     effort = FINE._replace(iterations=max_iterations)
     found = candidates_of(Selection([fit.model.fit(effort).in_new_noise(effort)]), candidates)
     doubt = plain_doubt(found[0].doubt)
-    return found if doubt == found[0].doubt else [attrs.evolve(candidate, doubt=doubt) for candidate in found]
+    return found if doubt == found[0].doubt else [candidate.replace(doubt=doubt) for candidate in found]
 
 
 def is_two_plane_paths(link: Link, candidate: ChannelEstimate) -> bool:
@@ -105,9 +104,9 @@ def candidates_of(
         if not np.array_equal(other.entries, found[0].entries):
             doubt = doubt or Doubt.RIVAL_MODELS
         elif _lies_elsewhere(best, other, found[0]):
-            found.append(attrs.evolve(other, log_likelihood=-behind))
+            found.append(other.replace(log_likelihood=-behind))
     found.sort(key=lambda candidate: -candidate.log_likelihood)
-    return [candidate if candidate.doubt == doubt else attrs.evolve(candidate, doubt=doubt) for candidate in found]
+    return [candidate if candidate.doubt == doubt else candidate.replace(doubt=doubt) for candidate in found]
 
 
 def _lies_elsewhere(fit: ModelFit, other: ChannelEstimate, best: ChannelEstimate) -> bool:
@@ -156,7 +155,7 @@ def without_unheard(fit: ModelFit) -> ModelFit | None:
 def in_diffuse_power(fit: ModelFit) -> ModelFit:
     """Fitted in the profile of the diffuse power behind the lines of sight, where any is left among echoes."""
     for _ in range(_PROFILE_ROUNDS):
-        if (rays := led_by_lines_of_sight(fit)) is not fit.point.rays:
+        if (rays := led_by_first_arrivals(fit)) is not fit.point.rays:
             fit = fit.model.with_rays(rays).fit(ROUGH)
         has_profile = rays.has_echoes and fit.model.links[0].samples.pilots.are_separable
         if is_out_of_time() or not (has_profile and (fit.noise.profiled or fit.noise.levels.max() > _SLIGHT)):
@@ -167,19 +166,18 @@ def in_diffuse_power(fit: ModelFit) -> ModelFit:
 
 def _candidates(fit: ModelFit, given: Sequence[RayTable], had_rivals: bool) -> list[ChannelEstimate]:
     """For each likely choice of all lines of sight."""
-    combinations: list[tuple[float, tuple[LineOfSight, ...]]] = [(0.0, ())]
+    combinations: list[tuple[float, tuple[FittedPath, ...]]] = [(0.0, ())]
     for options in lines_of_sight(fit, given).values():
         combinations = [
             (cost + option.cost, (*chosen, option)) for (cost, chosen), option in product(combinations, options)
         ]
         combinations = sorted(combinations, key=lambda combination: combination[0])[:_MAX_CANDIDATES]
-    point, least, echoes = fit.point, combinations[0][0], {}
+    (least, best), point = combinations[0], fit.point
     shared = {"doubt": link_doubt(fit, 0, had_rivals=had_rivals), "effects": fitted_effects(fit.model)}
-    found = []
-    for cost, choices in combinations:
-        if cost < least + 3 * MARGIN:
-            pairs = [choice.pair for choice in choices]
-            if (key := tuple(np.ravel(pairs))) not in echoes:
-                echoes[key] = echoes_of(point, led_by_paths(point.rays, pairs))
-            found.append(candidate_of(choices, echoes[key], log_likelihood=least - cost, **shared))
-    return found
+    echoes = echoes_of(point, led_by_paths(point.rays, [choice.pair for choice in best]))
+    first, *others = (
+        candidate_of(choices, echoes, log_likelihood=least - cost, **shared)
+        for cost, choices in combinations
+        if cost < least + 3 * MARGIN
+    )
+    return [with_errors(first, best) if echoes else first, *others]

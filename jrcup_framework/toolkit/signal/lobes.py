@@ -1,6 +1,6 @@
 """How finely a link tells places apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +24,15 @@ class Lobes(NamedTuple):
     @classmethod
     def of(cls, setup: Setup, ue: int) -> "Lobes":
         """For the links of one UE."""
-        shape, band = (setup.ris_count + 1, Ray.SIZE), setup.bands[ue]
+        shape, band = (setup.face_count + 1, Ray.SIZE), setup.bands[ue]
         widths, periods, is_measured = np.ones(shape), np.full(shape, NO_PERIOD), np.zeros(shape, bool)
-        for entries, width, period, shown in [
+        by_axis: list[tuple[Any, ...]] = [
             (Ray.BS_COSINES, setup.bs_array.beamwidths, setup.bs_array.periods, setup.antennas.at_bs),
             (Ray.DELAY, band.resolution, band.delay_period, len(band.used) > 1),
             (Ray.DOPPLER, setup.doppler_resolution, 1 / setup.interval, True),
-            (Ray.UE_COSINES, setup.ue_array.beamwidths, setup.antennas.ue_periods, setup.antennas.at_ue),
-        ]:
+            (Ray.UE_COSINES, setup.ue_array.beamwidths, setup.ue_array.periods, setup.antennas.at_ue),
+        ]
+        for entries, width, period, shown in by_axis:
             widths[:, entries], periods[:, entries], is_measured[:, entries] = width, period, shown
         for ris, array in enumerate(alone.ris_array for alone in setup.by_ris):
             widths[ris, Ray.RIS_COSINES], periods[ris, Ray.RIS_COSINES] = array.beamwidths, array.periods

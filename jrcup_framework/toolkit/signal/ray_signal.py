@@ -65,7 +65,7 @@ class RaySignal:
     def _set(self, factors: Factors) -> None:
         samples, setup = self.samples, self.samples.setup
         self.factors, self.waves = factors, Waves(setup, factors, self.accuracy)
-        self.surfaces = [Surface(setup, factors, ris) for ris in range(setup.ris_count)]
+        self.surfaces = [Surface(setup, factors, ris) for ris in range(setup.face_count)]
         self.ends = Ends(samples, factors)
         self.outputs = self.ends.outputs
         """(elements, r) from the receiver's antennas to the whitened outputs, where its combiner is fixed."""

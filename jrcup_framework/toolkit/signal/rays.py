@@ -256,7 +256,7 @@ class RayTable(NamedTuple):
 
     def channels(self, setup: Setup) -> Array:
         """(R, 14 or 20) the channel parameters of the leading rays, and 0 for a hop that has none."""
-        return self._channels(setup.ris_count, setup.channel_size)
+        return self._channels(setup.face_count, setup.channel_size)
 
     def _channels(self, ris_count: int, size: int) -> Array:
         channels, leads = np.zeros((ris_count, size)), self.leads

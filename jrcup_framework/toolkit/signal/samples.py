@@ -18,6 +18,7 @@ from ...model.gaps import with_gaps_filled
 from ...model.geometry import wrap
 from ...model.layout import Channel
 from ...model.receiver import RECEIVER_GAINS, receiver_gains, undistorted
+from ..chance import best_of_places
 from .lobes import Lobes
 
 NOISE_FLOOR = 1e-12
@@ -292,3 +293,9 @@ def twin_of(link: Link) -> Link:
     twin = attrs.evolve(link)
     _WHITENED[twin] = whitened(link)
     return twin
+
+
+def detection_threshold(samples: WhitenedSamples, *, reflected: bool) -> float:
+    """The nats that the best of all places explains in noise about one time in a thousand."""
+    places = len(samples.band.used) * math.prod(samples.directions) * (4 * samples.matched.shape[1] if reflected else 1)
+    return best_of_places(places)

@@ -9,15 +9,15 @@ from ...model.capture import Capture
 from ...model.estimates import LinkEstimate
 from ...model.fields import Array, as_tuple
 from ...model.fix import Fix
-from ...model.outliers import without_outliers
 from ...model.parameters import Parameters
 from ...model.reasons import Doubt
 from ...model.scene import Scene
 from ...model.setup import Setup
 from ..chance import MARGIN
+from ..localizing import without_their_outliers
 from ..scene.checking import link_evidence
 from ..scene.evidence import Evidence
-from ..scene.geometry_fit import GeometryFit, link_periods
+from ..scene.factors import PathFactor
 
 _MAX_CANDIDATES = 32
 _HARMLESS = ("", Doubt.WEAK_DIRECT, Doubt.WEAK_REFLECTED)
@@ -35,9 +35,7 @@ class Observation:
     told: Parameters
     """This capture's own `setup.parameters`, such as a known height."""
     links: tuple[Evidence, ...] = attrs.field(default=(), converter=as_tuple)
-    """The candidates for each link's lines of sight, with their information. A link in doubt is left out."""
-    periods: Array | None = None
-    """(links, channel parameters) what each link's channel parameters are known modulo."""
+    """Each link's paths, with their information and their aliases. A link in doubt is left out."""
     fix: Fix = Fix.failed("there is no capture at this time")
     """The pipeline's fix from this capture alone."""
 
@@ -48,38 +46,29 @@ class Observation:
         zero for an entry that is known exactly. Each link takes the candidate that is nearest to the scene. Delays are
         compared modulo their period, so give a clock bias that is roughly right, such as that of `fix`.
         """
-        if not self.links:
+        if not (links := [link.first_arrivals for link in self.links if not link.hops.all()]):
             return np.zeros(0), np.zeros((0, len(scene.vector)))
-        problem = GeometryFit(self.setup, self.links)
-        problem.periods = problem.periods if self.periods is None else self.periods
-        at = problem.start.at(scene.parameters(self.setup).vector)
-        measured = problem.select(problem.best_candidates(problem.at(at, problem.select([0] * len(self.links)))))
-        point, rows = problem.at(at, measured), np.flatnonzero(measured.roots.any(-1))
-        jacobian = np.zeros((len(rows), len(at.vector)))
-        jacobian[:, at.free] = point.jacobian[rows]
-        return point.residual[rows], jacobian[:, : len(scene.vector)]
+        residual, slopes, *_ = PathFactor(self.setup, links).linearise(at := scene.parameters(self.setup))
+        jacobian, rows = np.zeros((len(residual), len(at.vector))), slopes.any(1) | (residual != 0)
+        jacobian[:, at.free] = slopes
+        return residual[rows], jacobian[rows, : len(scene.vector)]
 
 
 def observation_of(capture: Capture, fix: Fix, first: Setup) -> Observation:
     """For a capture with a `time`, its pipeline's fix, and the set-up of the recording's `first` capture."""
     assert capture.time is not None
     estimates = [own for own in _paths_behind(fix) if own.candidates and not capture.doubts]
-    setup = without_outliers(
-        capture.setup, {(own.bs_index, own.ue_index): own.candidates[0].outliers for own in estimates}
-    )
-    trimmed = capture if setup is capture.setup else attrs.evolve(capture, setup=setup)
+    trimmed, _ = without_their_outliers(capture, estimates)
     links = [
         _likely(link)
-        for own in estimates
-        for link in link_evidence(trimmed, own)
-        if link.doubt in _HARMLESS and link.measurements
+        for estimate in estimates
+        if (link := link_evidence(trimmed, estimate)) and link.doubt in _HARMLESS
     ]
     return Observation(
         time=capture.time,
         setup=first,
         told=capture.setup.parameters,
         links=links,
-        periods=link_periods(setup, links),
         fix=attrs.evolve(fix, stages=[attrs.evolve(own, estimates=()) for own in fix.stages], refitted=()),
     )
 
@@ -95,7 +84,4 @@ def _paths_behind(fix: Fix) -> Sequence[LinkEstimate]:
 
 
 def _likely(link: Evidence) -> Evidence:
-    kept = np.flatnonzero(link.penalties < 2 * MARGIN)[:_MAX_CANDIDATES]
-    return link._replace(
-        vectors=link.vectors[kept], roots=link.roots[kept], penalties=link.penalties[kept], overlooked=None
-    )
+    return link.only(np.flatnonzero(link.penalties < 2 * MARGIN)[:_MAX_CANDIDATES])

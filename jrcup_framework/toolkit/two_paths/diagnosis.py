@@ -8,9 +8,9 @@ import numpy as np
 from ...model.fields import Array
 from ...model.reasons import Doubt
 from ..algebra import TINY, energy, unit
-from ..chance import UNEVEN, best_of_places, noise_ceiling
+from ..chance import UNEVEN, noise_ceiling
 from ..signal.delays import delay_spectrum
-from ..signal.samples import WhitenedSamples
+from ..signal.samples import WhitenedSamples, detection_threshold
 
 _WEAK = 10.0
 """Within this many nats of the detection threshold, a sidelobe may still beat the main lobe."""
@@ -34,12 +34,6 @@ class Presence(NamedTuple):
     direct_found: bool
     reflected_found: bool
     doubt: str
-
-
-def detection_threshold(samples: WhitenedSamples, *, reflected: bool) -> float:
-    """The nats that the best of all places explains in noise about one time in a thousand."""
-    places = len(samples.band.used) * math.prod(samples.directions) * (4 * samples.matched.shape[1] if reflected else 1)
-    return best_of_places(places)
 
 
 def weak_path(samples: WhitenedSamples, direct: float, reflected: float, varying: float) -> str:

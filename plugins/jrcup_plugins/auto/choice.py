@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import chain
 
-import attrs
-
 import jrcup_framework as jf
 from jrcup_framework.toolkit import (
     NO_STEP,
@@ -73,7 +71,7 @@ def chosen_paths(
     _, outliers = settled_outliers(link, aligned.outliers, lambda outliers: Selection([started(outliers)]))
     selection, outliers = settled_outliers(link, outliers, selected)
     found = candidates_of(selection, candidates, had_rivals=had_rivals)
-    return [attrs.evolve(candidate, outliers=outliers) for candidate in found] if outliers else found
+    return [candidate.replace(outliers=outliers) for candidate in found] if outliers else found
 
 
 def _moves(setup: jf.Setup, families: Families, max_echoes: int) -> list[Moves]:

@@ -1,7 +1,6 @@
 """The localizer of the pipeline `auto`."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import ClassVar
@@ -9,8 +8,8 @@ from typing import ClassVar
 import attrs
 
 import jrcup_framework as jf
-from jrcup_framework.model import number_field
-from jrcup_framework.toolkit import Families, changed_factors, locate, no_paths, too_many_lobes, unobservable
+from jrcup_framework.model import flag_field, number_field
+from jrcup_framework.toolkit import Families, changed_factors, hopeless, locate, no_paths, too_many_lobes
 
 from .choice import chosen_paths
 from .scene_fitting import fit_scene
@@ -30,40 +29,29 @@ class JointFit(jf.Localizer):
     handles_any_antennas: ClassVar[bool] = True
     max_echoes: int = number_field(24, whole=True, at_least=0, at_most=100)
     try_effects: Families = try_effects_field()
+    use_echoes: bool = flag_field(True)
 
     def objection(self, setup: jf.Setup) -> str | None:
-        effects = chain(setup.effects, *self.try_effects)
         return (
             no_paths(setup)
             or too_many_lobes(setup)
-            or (
-                unobservable(setup)
-                and unobservable(setup, curved=any("wavefront" in changed_factors(effect, setup) for effect in effects))
-            )
+            or (hopeless(setup) and hopeless(setup, curved=self._may_curve(setup), with_echoes=self.use_echoes))
         )
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
-        estimates = [self._refined(capture, estimate) for estimate in estimates]
-        curved = [family[0] for family in self.try_effects if "wavefront" in changed_factors(family[0], capture.setup)]
-        declared = any("wavefront" in changed_factors(effect, capture.setup) for effect in capture.setup.effects)
-        located = partial(
-            locate,
+        setup, has_samples = capture.setup, capture.paths is None
+        curved = [family[0] for family in self.try_effects if "wavefront" in changed_factors(family[0], setup)]
+        return locate(
             capture,
-            refit=partial(fit_scene, curved[:1]),
-            may_curve=declared or bool(curved),
+            [self._refined(capture, estimate) for estimate in estimates],
+            refit=partial(fit_scene, curved[:1]) if has_samples else None,
+            may_curve=has_samples and self._may_curve(setup),
+            use_echoes=self.use_echoes,
             registered=jf.registered(jf.Effect.kind),
         )
-        fix = located(estimates)
-        if fix.status in ("ok", "ambiguous") or not any(ris.ris_is_surveyed for ris in capture.setup.by_ris):
-            return fix
-        # The direct path may be blocked, and what was taken for it an echo.
-        if self.max_echoes and any(link.candidates and link.candidates[0].direct_found for link in estimates):
-            blocked = [
-                attrs.evolve(link, candidates=list(map(_without_direct_path, link.candidates))) for link in estimates
-            ]
-            with suppress(jf.EstimationError):
-                return other if (other := located(blocked)).status == "ok" else fix
-        return fix
+
+    def _may_curve(self, setup: jf.Setup) -> bool:
+        return any("wavefront" in changed_factors(effect, setup) for effect in chain(setup.effects, *self.try_effects))
 
     def _refined(self, capture: jf.Capture, estimate: jf.LinkEstimate) -> jf.LinkEstimate:
         if not estimate.candidates or estimate.candidates[0].information is not None:
@@ -72,11 +60,3 @@ class JointFit(jf.Localizer):
         return attrs.evolve(
             estimate, candidates=chosen_paths(link, estimate.candidates, self.try_effects, self.max_echoes)
         )
-
-
-def _without_direct_path(candidate: jf.ChannelEstimate) -> jf.ChannelEstimate:
-    if not candidate.direct_found or candidate.direct_ue_cosines is not None:
-        return candidate
-    return attrs.evolve(
-        candidate, paths=[attrs.evolve(candidate.paths[0], line_of_sight=False), *candidate.paths[1:]], stated=None
-    )

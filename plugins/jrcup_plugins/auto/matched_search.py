@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import attrs
+import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Ray, number_field
@@ -18,6 +19,7 @@ from jrcup_framework.toolkit import (
     has_element_patterns,
     leaves_much,
     no_paths,
+    place_of,
     search_two_paths,
     shows_two_paths,
     traits_of,
@@ -54,7 +56,13 @@ class MatchedSearch(jf.ChannelEstimator):
         if _needs_a_richer_path(aligned):
             return find_paths(link, self.max_candidates)
         is_changed = aligned.measured or aligned.outliers
-        return search_two_paths(whitened(aligned.link), self.max_candidates) if is_changed else candidates
+        candidates = search_two_paths(whitened(aligned.link), self.max_candidates) if is_changed else candidates
+        if aligned.path is None or aligned.path.odds < MARGIN:
+            return candidates
+        # Two paths alone may spend the RIS's on a strong static echo, by the mean of its profiles.
+        places = np.array([place_of(candidate.straight_paths[0]) for candidate in candidates])
+        is_found = samples.lobes.apart(0, aligned.path.place, places).max(1).min() < 1
+        return candidates if is_found else find_paths(link, self.max_candidates)
 
 
 def _has_own_response(setup: jf.Setup) -> bool:

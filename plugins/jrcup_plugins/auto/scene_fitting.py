@@ -17,8 +17,6 @@ from jrcup_framework.toolkit import (
     MARGIN,
     ROUGH,
     DopplerAxis,
-    Evidence,
-    GeometryFit,
     Hypothesis,
     LinkRays,
     ModelFit,
@@ -26,6 +24,8 @@ from jrcup_framework.toolkit import (
     Placement,
     RayKind,
     RayTable,
+    SceneProblem,
+    channel_evidence,
     conclude,
     distinct,
     echoes_of,
@@ -36,14 +36,17 @@ from jrcup_framework.toolkit import (
     in_own_noise,
     is_out_of_time,
     labelled,
+    linearised,
     link_doubt,
+    link_note,
     measured_among_echoes,
     paths_of,
     periods_and_lobes,
     rays_of,
+    solve,
     traits_of,
     ue_velocities,
-    unobservable,
+    undetermined,
     weigh,
     whitened,
     with_echoes_curved,
@@ -69,10 +72,9 @@ def fit_scene(curved: Sequence[Effect], capture: Capture, estimates: Sequence[Li
     The `curved` waves are allowed for where plane ones would leave the scene open. The fix's `refitted` hold the paths.
     """
     assert placed.problem is not None
-    setup, pairs = capture.setup, sorted({(link.bs, link.ue) for link in placed.problem.links})
+    setup, pairs = capture.setup, sorted(link.pair for link in placed.problem.links)
     heard = [link for pair in pairs for link in estimates if (link.bs_index, link.ue_index) == pair]
-    paths = heard_paths(setup, placed.problem.links)
-    needs_curvature = (not paths.all() or placed.problem.redundancy < 0) and bool(unobservable(setup, paths))
+    needs_curvature = bool(undetermined(setup, heard_paths(setup, placed.problem.links)))
     if not _samples_tell_more(setup, [link.candidates[0] for link in heard], needs_curvature=needs_curvature):
         return placed.fix
     starts = _starts(capture, heard, placed)
@@ -120,7 +122,7 @@ def _starts(capture: Capture, estimates: Sequence[LinkEstimate], placed: Placeme
     assert placed.problem is not None
     setup, starts = capture.setup, []
     hypotheses = distinct(sorted(placed.hypotheses, key=lambda own: own.cost), 3 * MARGIN)[:_MAX_SCENES]
-    for scene in (own.point.scene for own in hypotheses):
+    for scene in (hypothesis.scene for hypothesis in hypotheses):
         candidates, penalty = [], 0.0
         for estimate in estimates:
             pair, options = (estimate.bs_index, estimate.ue_index), estimate.candidates
@@ -139,7 +141,7 @@ def _starts(capture: Capture, estimates: Sequence[LinkEstimate], placed: Placeme
 def _channels(scene: Parameters, capture: Capture | PathModel, pair: tuple[int, int]) -> Array:
     """(R, 14) of one link."""
     setup = capture.setup
-    return LinkMap(setup, [(*pair, ris) for ris in range(setup.ris_count)]).geometry(scene, curved=True).parameters
+    return LinkMap(setup, [(*pair, ris) for ris in range(setup.face_count)]).geometry(scene, curved=True).parameters
 
 
 def _started(model: PathModel, start: _Start, own: _Start | None) -> PathModel:
@@ -171,7 +173,7 @@ def _with_own_drift(rays: RayTable, candidate: ChannelEstimate, model: PathModel
 
 
 def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tuple[ModelFit, _Start]]) -> Fix:
-    setup, best, evidence, refitted = capture.setup, fits[0][0], [], {}
+    setup, best, doubts, refitted = capture.setup, fits[0][0], [], {}
     for index, (link, point) in enumerate(zip(best.model.links, best.points, strict=True)):
         straight = point.pairs.take(point.rays.is_straight(point.pairs))
         candidate = ChannelEstimate(
@@ -180,31 +182,25 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
             outliers=next(own for own in estimates if (own.bs_index, own.ue_index) == link.pair).candidates[0].outliers,
         )
         doubt = link_doubt(best, index, had_rivals=True)
-        refitted[link.pair] = [attrs.evolve(candidate, doubt=doubt)]
-        unit = np.eye(setup.channel_size)[None]
-        evidence += [
-            Evidence(
-                *link.pair,
-                unit[:, 0],
-                unit,
-                np.zeros(1),
-                bool(link.heard[0]) and not ris,
-                bool(is_heard),
-                doubt,
-                ris=ris,
-            )
-            for ris, is_heard in enumerate(link.heard[1:])
-        ]
-    problem, hypotheses = GeometryFit(setup, evidence), list[Hypothesis]()
+        refitted[link.pair] = [candidate.replace(doubt=doubt)]
+        if doubt:
+            doubts.append(link_note(setup, link.pair, doubt) if len(best.points) > 1 else doubt)
+    links = [(*link.pair, ris) for link in best.model.links for ris in range(setup.face_count)]
+    among_echoes = any(point.rays.has_echoes for point in best.points) and not setup.monostatic
+    hypotheses = list[Hypothesis]()
     for fit, start in fits:
         if fit.cost + start.penalty < best.cost + 3 * MARGIN:
             assert fit.model.scene is not None
             measured = measured_among_echoes(fit)
-            here = problem.at(problem.scene(fit.model.scene.vector), measured)
+            evidence = channel_evidence(setup, links, measured, doubt="".join(doubts[:1]), among_echoes=among_echoes)
+            problem = SceneProblem(setup, [evidence])
+            here = linearised([problem.paths], problem.scene(fit.model.scene.vector))
             cost = fit.fit.cost + start.penalty - here.misfit / 2
-            hypotheses.append(weigh(problem, problem.descend(here, measured), measured, cost))
-    least = min(own.penalty for own in hypotheses)
-    fix = conclude(problem, [own._replace(penalty=own.penalty - least) for own in hypotheses])
+            hypotheses.append(weigh(problem, solve(problem.factors, here.scene), cost))
+    least = min(hypothesis.penalty for hypothesis in hypotheses)
+    fix = conclude(
+        hypotheses[0].problem, [hypothesis._replace(penalty=hypothesis.penalty - least) for hypothesis in hypotheses]
+    )
     kept = [
         attrs.evolve(own, candidates=refitted.get((own.bs_index, own.ue_index), own.candidates)) for own in estimates
     ]

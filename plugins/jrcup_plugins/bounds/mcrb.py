@@ -63,7 +63,7 @@ class Mcrb(jf.BoundCalculator):
                 scene = axes @ scene @ axes.T
             shape = (1, setup.bs_count, setup.ue_count)
             by_link = true_channels.reshape(*shape, -1), channel.reshape(*shape, *channel.shape[1:])
-            return bounds_from(truth, scene[None], *by_link, flat_bs=setup.bs_array.is_flat)[0]
+            return bounds_from(truth, scene[None], *by_link, setup=setup)[0]
 
         squared = np.outer(bias, bias), misses[..., None] * misses[:, None]
         whole = bounds(spread + squared[0], of_channels + squared[1])

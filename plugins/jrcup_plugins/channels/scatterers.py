@@ -6,7 +6,9 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, box_field, doppler_shifts, number_field
+from jrcup_framework.model import SPEED_OF_LIGHT, Array, array_field, as_tuple, box_field, doppler_shifts, number_field
+
+_HOPS = ("ue_to_bs", "ue_to_ris", "ris_to_bs")
 
 
 @attrs.frozen(eq=False)
@@ -18,6 +20,7 @@ class Scatterers(jf.ChannelModel):
     given `points` serve all hops instead. Every capture is a new draw, unless `seed` fixes one.
 
     The points may move within a burst, as people do: at one of the `velocities` each, or all at the same one.
+    Only the `hops` that are named see them, so that a target can be hidden from all but the RIS.
     """
 
     count: int = number_field(6, whole=True, at_least=0, at_most=10_000)
@@ -27,8 +30,11 @@ class Scatterers(jf.ChannelModel):
     seed: int | None = number_field(None, whole=True, at_least=0)
     base: jf.ChannelModel = jf.component_field(jf.ChannelModel, "line-of-sight")
     velocities: Array = array_field(("points", 3), (0, 0, 0), stacked=True, key="velocities_m_s")
+    hops: tuple[str, ...] = attrs.field(default=_HOPS, converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
+        if not set(self.hops) <= set(_HOPS):
+            raise jf.InputError(f"hops must be some of {', '.join(_HOPS)}, not {list(self.hops)}")
         if len(self.velocities) not in (1, count := self.count if self.points is None else len(self.points)):
             raise jf.InputError(f"velocities has {len(self.velocities)} rows for {count} points; give one for each")
 
@@ -57,8 +63,11 @@ class Scatterers(jf.ChannelModel):
             )
 
         bss, ues, ris = scenario.bs_positions, scenario.ue_positions, scenario.ris_position
-        return attrs.evolve(
+        whole = attrs.evolve(
             base,
+            scatterers=np.vstack(
+                [base.scatterers, direct, incoming, outgoing] if self.points is None else [base.scatterers, direct]
+            ),
             ue_to_bs=[
                 [rays + bounces(ue, direct, bs) for rays, ue in zip(row, ues, strict=True)]
                 for row, bs in zip(base.ue_to_bs, bss, strict=True)
@@ -66,3 +75,4 @@ class Scatterers(jf.ChannelModel):
             ue_to_ris=[rays + bounces(ue, incoming, ris) for rays, ue in zip(base.ue_to_ris, ues, strict=True)],
             ris_to_bs=[rays + bounces(ris, outgoing, bs) for rays, bs in zip(base.ris_to_bs, bss, strict=True)],
         )
+        return attrs.evolve(whole, **{hop: getattr(base, hop) for hop in _HOPS if hop not in self.hops})

@@ -9,7 +9,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, Band, number_field
-from jrcup_framework.toolkit import TINY, Atom, Axis, PathDictionary, delay_peaks, delay_spectrum, energy
+from jrcup_framework.toolkit import TINY, Atom, Axis, PathDictionary, delay_peaks, delay_spectrum, energy, triangle_of
 
 _NOISE_EDGE = 1.5
 """A signal's eigenvalue passes the edge of the noise's (Marchenko and Pastur) by this factor, to allow for chance."""
@@ -79,7 +79,7 @@ class Music(jf.ChannelEstimator):
         matrix = np.hstack([snapshots[rows + shift] for shift in shifts])
         if self.smoothing and np.ptp(rows + rows[::-1]) == 0:
             matrix = np.hstack([matrix, matrix[::-1].conj()])
-        vectors, values, _ = np.linalg.svd(np.linalg.qr(matrix.T, "r").T, full_matrices=False)
+        vectors, values, _ = np.linalg.svd(triangle_of(matrix.T).T, full_matrices=False)
         noise_edge = np.median(values) * (1 + math.sqrt(min(matrix.shape) / max(matrix.shape)))
         order = np.clip((values**2 > _NOISE_EDGE * noise_edge**2).sum(), 1, min(most, max(len(rows) // 2, 1)))
         order = min(order, (values > 1e-6 * values[0]).sum() or 1)

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import attrs
 
 import jrcup_framework as jf
+from jrcup_framework.model import missing_paths
 from jrcup_framework.toolkit import (
-    GeometryFit,
+    SceneProblem,
     conclude,
-    gather_evidence,
+    heard_paths,
+    link_evidence,
+    not_the_triangle,
     scene_hypotheses,
     too_many_lobes,
     unknown_tilt,
@@ -24,11 +27,12 @@ class ClosedForm(jf.Localizer):
     """
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return unknown_tilt(setup) or too_many_lobes(setup)
+        return not_the_triangle(setup) or unknown_tilt(setup) or too_many_lobes(setup)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
-        link = gather_evidence(capture, estimates[0])
-        if not link.complete:
-            return verdict(None, doubts=[link.missing])
-        problem = GeometryFit(capture.setup, [link])
+        link = link_evidence(capture, estimates[0])
+        if missing := missing_paths(heard_paths(capture.setup, [link] if link else [])[0, 0].tolist()):
+            return verdict(None, doubts=[missing])
+        assert link is not None
+        problem = SceneProblem(capture.setup, [link.first_arrivals])
         return conclude(problem, scene_hypotheses(problem))

@@ -8,6 +8,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import (
+    NO_PATH,
     SPEED_OF_LIGHT,
     Array,
     Channel,
@@ -16,18 +17,20 @@ from jrcup_framework.model import (
     array_field,
     number_field,
     rotation_matrix,
-    unit_vector,
     wrap,
 )
 from jrcup_framework.toolkit import (
-    GeometryFit,
+    SceneProblem,
     assess_scene,
-    gather_evidence,
+    link_evidence,
+    not_the_triangle,
     too_few_measurements,
     too_many_lobes,
     unknown_tilt,
 )
 
+_FARTHEST = 2500.0
+"""In m, where the delays have no period to end the search."""
 _ROOM_MARGIN = 0.05
 """The search goes this fraction of the room's diagonal beyond its walls, so as not to clip the noise."""
 
@@ -55,7 +58,7 @@ class GridSearch(jf.Localizer):
                 raise jf.InputError(f"{name} must be the low end, then the high end")
 
     def objection(self, setup: jf.Setup) -> str | None:
-        return too_few_measurements(setup) or unknown_tilt(setup) or too_many_lobes(setup)
+        return too_few_measurements(setup) or not_the_triangle(setup) or unknown_tilt(setup) or too_many_lobes(setup)
 
     def cost_surface(self, setup: jf.Setup, estimate: jf.ChannelEstimate) -> tuple[Array, Array, Array]:
         """The first grid: yaws in rad, biases in s, and the cost (biases, yaws), infinite where impossible."""
@@ -73,8 +76,10 @@ class GridSearch(jf.Localizer):
         ue, ris = surface.positions(np.array([ue_range]))
         scene = np.array([*ue[0], *ris[0], *setup.ris_tilt, yaw, surface.triangle.delay - ue_range / SPEED_OF_LIGHT])
 
-        link = gather_evidence(capture, attrs.evolve(estimates[0], candidates=estimates[0].candidates[:1]))
-        return assess_scene(GeometryFit(setup, [link]), scene)
+        link = link_evidence(capture, attrs.evolve(estimates[0], candidates=estimates[0].candidates[:1]))
+        if link is None:
+            return jf.Fix.failed(NO_PATH)
+        return assess_scene(SceneProblem(setup, [link.first_arrivals]), scene)
 
     def _first_grid(self, surface: "_Surface") -> tuple[Array, Array]:
         """Yaws, and biases as the UE's distance from the BS."""
@@ -93,7 +98,7 @@ class GridSearch(jf.Localizer):
                 triangle.delay - np.linspace(self.bias_range[1], self.bias_range[0], self.bias_points)
             ) * SPEED_OF_LIGHT
             return yaws, ranges - surface.period * math.floor(ranges[-1] / surface.period)
-        farthest = surface.period
+        farthest = min(surface.period, _FARTHEST)
         if surface.room is not None:
             walls = (surface.room - triangle.bs_position) / np.where(triangle.to_ue == 0, 1e-300, triangle.to_ue)
             farthest = max(walls.max(0).min(), 1e-3)
@@ -138,7 +143,9 @@ class _Surface:
             estimate = jf.ChannelEstimate.from_vector(estimate.vector[Channel.TWO_PATHS] - setup.corrections.offsets[0])
         self.setup, self._measured = setup, estimate.ris_cosines
         self.period = setup.bands[0].delay_period * SPEED_OF_LIGHT
-        to_ue, to_ris = unit_vector([estimate.direct_cosines, estimate.reflected_cosines]) @ setup.bs_rotations[0].T
+        to_ue, to_ris = (
+            setup.bs_array.vectors([estimate.direct_cosines, estimate.reflected_cosines]) @ setup.bs_rotations[0].T
+        )
         excess = (estimate.reflected_delay - estimate.direct_delay) * SPEED_OF_LIGHT % self.period
         self.triangle = Triangle(setup.bs_positions[0], to_ue, to_ris, excess, estimate.direct_delay)
         self.room = setup.room
@@ -159,7 +166,7 @@ class _Surface:
         cost = np.zeros((len(ue_ranges), len(yaws)))
         for axis, measured in enumerate(self._measured, 1):
             miss = to_ue @ frames[:, :, axis].T + (departure[:, axis] - measured)
-            cost += wrap(miss, 1 / self.setup.ris_array.spacings[axis - 1]) ** 2
+            cost += wrap(miss, self.setup.ris_array.periods[axis - 1]) ** 2
         allowed = ue_ranges > 0
         if self.room is not None:
             allowed &= ((np.minimum(ue, ris) >= self.room[0]) & (np.maximum(ue, ris) <= self.room[1])).all(1)

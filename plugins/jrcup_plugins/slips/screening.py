@@ -166,7 +166,7 @@ class _Screen:
 def _by_two_paths(link: Link) -> Slip | None:
     """A transposed array may spoil any of the paths a little. It is rare enough to afford the whole search."""
     setup, given = link.setup, None
-    if setup.other_riss or too_few_measurements(setup):
+    if setup.face_count > 1 or too_few_measurements(setup):
         return None
     for slip in (slip for slip in known_slips(setup) if slip.subtle and slip.shows_in):
         given = given or global_maxima(link)[0]

@@ -1,13 +1,19 @@
 """The causal tracker."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import ClassVar
 
 import attrs
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, number_field, process_noise_field
-from jrcup_framework.toolkit import filter_track
+from jrcup_framework.toolkit import StateSpace, verdict
+
+from .filtering import Branches
+from .points import NO_TRACK, Point, track_point
+from .process_noise import ProcessNoise
+from .stamps import NOTE
 
 
 @attrs.frozen(eq=False)
@@ -24,4 +30,18 @@ class Filter(jf.Tracker):
     clock_noise: float | None = number_field(None, at_least=0, at_most=1e-9, key="clock_noise_s2_s3")
 
     def track(self, observations: Iterable[jf.Observation]) -> Iterator[jf.Fix]:
-        return filter_track(observations, self.process_noise, self.clock_noise)
+        if (first := next(observations := iter(observations), None)) is None:
+            return
+        space, time = StateSpace(first.setup, self.clock_noise), first.time
+        running = Branches(space, ProcessNoise.of(self.process_noise, first.setup.ue_count))
+        for observation in chain([first], observations):
+            running.add(observation, observation.time - time)
+            time = observation.time
+            if not (rivals := running.rivals()):
+                yield verdict(None, doubts=[NO_TRACK, observation.fix.reason])
+                continue
+            points = [Point(branch, branch.steps[-1], branch.states[-1], branch.covariance) for branch in rivals]
+            notes = [NOTE] if running.slack else []
+            yield track_point(
+                points, is_contradicted=points[0].step.contradicts, rejected=rivals[0].rejected, notes=notes
+            )

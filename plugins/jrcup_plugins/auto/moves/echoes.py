@@ -43,7 +43,7 @@ class MoreEchoes:
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
         search, link = PathSearch.of(fit), fit.model.links[0]
-        rays, nats = link.rays, []
+        rays, nats = link.rays, list[float]()
         for kind in (kind for kind in RAY_KINDS if fit.noise.crowding[kind] <= _FULL):
             for path in new_paths(search, kind):
                 more = path.added_to(rays, kind)

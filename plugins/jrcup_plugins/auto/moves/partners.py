@@ -45,7 +45,7 @@ def through_all_partners(
     if np.isnan(main[Ray.BS_COSINES]).any():
         main[Ray.BS_COSINES] = search.arrival(delay, put_back)
     main[Ray.DELAY], main[Ray.RIS_COSINES] = delay, 0
-    measured, weights = [], []
+    parts, weights = [], []
     for partner in partners:
         place = main + rays.places[partner] - rays.places[lead]
         gains, size = search.gains_from(place, put_back)
@@ -59,17 +59,17 @@ def through_all_partners(
         centre = centre_phases(
             search.samples.setup, ris, rays.places[partner] * (np.arange(Ray.SIZE) >= Ray.RIS_COSINES.start)
         )
-        measured.append(gains)
+        parts.append(gains)
         weights.append(through * (size * rays.gains[partner] / rays.gains[lead] / centre))
     # Where only the sum of the two directions shows, the ray's own cosines are any that keep `ϑ` within 2.
     offset = np.zeros(2) if search.signal.shows_arrival(ris) else -rays.places[lead, Ray.RIS_COSINES]
     aperture = Aperture(surface.array, np.vstack(weights) * surface.array.steering(offset))
-    measured = np.concatenate(measured)
+    measured = np.concatenate(parts)
     nats, cosines = direction_scan(aperture, 1.0 if search.signal.shows_arrival(ris) else 2.0).peaks(measured)[0]
     ray = np.zeros(Ray.SIZE)
     ray[Ray.RIS_COSINES] = offset + cosines
     response = aperture.response(cosines) / centre_phases(search.samples.setup, ris, ray)
     main[Ray.RIS_COSINES] = ray[Ray.RIS_COSINES] + rays.places[lead, Ray.RIS_COSINES]
     return FoundPath(
-        ris, main, np.vdot(response, measured) / (energy(response) + TINY), nats, measured, 4 * len(measured)
+        ris, main, complex(np.vdot(response, measured) / (energy(response) + TINY)), nats, measured, 4 * len(measured)
     )

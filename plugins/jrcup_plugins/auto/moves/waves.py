@@ -16,7 +16,7 @@ from jrcup_framework.toolkit import (
     Terms,
     curved_starts,
     direct_starts,
-    led_by_lines_of_sight,
+    led_by_first_arrivals,
 )
 
 _GEOMETRIES = 4
@@ -51,7 +51,7 @@ def _beyond(likelihood: Likelihood, after: Terms, before: Terms, gains: Array) -
 def _geometries(fit: ModelFit, factors: jf.Factors) -> list[RayTable]:
     """One table of the rays for each geometry of the last RIS. Any other RIS takes its likeliest one."""
     # The geometry follows from the lines of sight, and an echo may be stronger than those.
-    search, tables = PathSearch.of(fit), [led_by_lines_of_sight(fit)]
+    search, tables = PathSearch.of(fit), [led_by_first_arrivals(fit)]
     if not search.rays.heard_riss and factors.wavefront is not None:
         return tables if search.signal.curved else direct_starts(search.samples, tables[0])
     for ris in search.rays.heard_riss:

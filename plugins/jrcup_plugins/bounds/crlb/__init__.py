@@ -103,15 +103,16 @@ class EchoCrlb(jf.BoundCalculator):
 def _is_plain(scenario: jf.Scenario) -> bool:
     realization = scenario.realization
     is_still = realization.line_of_sight_dopplers is None
-    is_ideal = not (scenario.effects or realization.truth.other_antennas)
-    return is_ideal and realization.surface is None and len(scenario.by_ris) == 1 and is_still
+    is_ideal = not (scenario.effects or realization.truth.other_antennas or scenario.monostatic)
+    has_one_ris = realization.truth.ris_count and realization.truth.face_sides == (1,)
+    return bool(is_ideal and realization.surface is None and has_one_ris and is_still)
 
 
 def _general_root(scenario: jf.Scenario) -> tuple[Array, ModelFit | None]:
     """(1, 1, n, n) the root of the information on the 14 channel parameters of all links together, and its source."""
     realization = scenario.realization
     setup, links = realization.truth, noiseless_links(scenario, realization.truth, realization.line_of_sight_signal())
-    shape = setup.bs_count, setup.ue_count, setup.ris_count * setup.channel_size
+    shape = setup.bs_count, setup.ue_count, setup.face_count * setup.channel_size
     every = np.arange(np.prod(shape)).reshape(shape)
     root, fit = np.zeros((every.size, every.size)), None
     if links:
@@ -133,7 +134,7 @@ def _bounds(
 ) -> list[jf.Bounds]:
     """For P scenes. `roots` is (P, L, 8, 8) for each link on its own, or (P, 1, 14 L, 14 L) for all together."""
     setup, count = scenario.realization.truth, len(roots)
-    pairs = list(np.ndindex(setup.bs_count, setup.ue_count, setup.ris_count))
+    pairs = list(np.ndindex(setup.bs_count, setup.ue_count, setup.face_count))
     size, scene = roots.shape[1] * roots.shape[2] // len(pairs), scene.at(scene.vector.copy())
     if "ue_orientations" in scene:
         pitches = scene["ue_orientations"][..., 1]
@@ -144,7 +145,9 @@ def _bounds(
     free, priors = scene.free, scene.prior_root
     stacked = (roots @ jacobian[:, :, :size].reshape(*roots.shape[:3], -1)).reshape(count, len(pairs) * size, -1)
     information = _by_euler_angles(scene, stacked)
-    stacked = np.concatenate([stacked, np.broadcast_to(priors, (count, *priors.shape))], 1)
+    stacked = np.concatenate(
+        [stacked, np.broadcast_to(priors, (count, *priors.shape)), constraint_rows(setup, scene)], 1
+    )
     covariance = np.zeros((count, len(free), len(free)))
     covariance[:, np.outer(free, free)] = covariance_from_root(stacked, scene.scale[free]).reshape(count, -1)
 
@@ -154,11 +157,9 @@ def _bounds(
     if size == setup.channel_size:
         of_channels = np.einsum("plilj->plij", of_channels.reshape(count, len(pairs), size, len(pairs), size))
     # The channel's bounds are those of the first RIS's path.
-    by_link = (count, setup.bs_count, setup.ue_count, setup.ris_count)
+    by_link = (count, setup.bs_count, setup.ue_count, setup.face_count)
     channels, of_channels = channels.reshape(*by_link, -1)[:, :, :, 0], of_channels.reshape(*by_link, size, size)
-    found = bounds_from(
-        scene.at(scene.vector[0]), covariance, channels, of_channels[:, :, :, 0], flat_bs=setup.bs_array.is_flat
-    )
+    found = bounds_from(scene.at(scene.vector[0]), covariance, channels, of_channels[:, :, :, 0], setup=setup)
     shows_arrival = size == setup.channel_size and bool(roots[0, 0, :, Channel.ARRIVAL_COSINES].any())
     counts = count_solutions(setup, channels[:, :, 0], heard[:, :, 0], shows_arrival=shows_arrival)
     velocities = None
@@ -168,6 +169,18 @@ def _bounds(
         attrs.evolve(bounds, solutions=all_, solutions_in_room=some, information=own, ue_velocities=velocities)
         for bounds, (all_, some), own in zip(found, counts, information, strict=True)
     ]
+
+
+def constraint_rows(setup: jf.Setup, scene: jf.Parameters) -> Array:
+    """(P, rows, free entries) as `bounds_from` counts."""
+    rows = [
+        np.zeros((len(scene.vector), 0, scene.free.sum())),
+        *(factor.linearise(scene).jacobian for factor in setup.constraints),
+    ]
+    slopes = np.concatenate(rows, 1)
+    for angles in scene.index("ris_orientations") if turns_freely(scene) else ():
+        slopes[..., (np.cumsum(scene.free) - 1)[angles]] @= np.linalg.pinv(euler_axes(scene.vector[0, angles]))
+    return slopes
 
 
 def _by_euler_angles(scene: jf.Parameters, roots: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import Array, Channel, Facing, LinkMap, LinkScene, closed_form_scenes, wrap
-from jrcup_framework.toolkit import CHANNEL_UNITS
+from jrcup_framework.toolkit import CHANNEL_UNITS, not_the_triangle
 
 _EQUAL = 1e-6
 """In m, rad or a cosine."""
@@ -21,7 +21,13 @@ def count_solutions(
     waves also show the UE's direction at the RIS.
     """
     count = len(parameters)
-    if setup.ue_count > 1 or setup.other_riss or not setup.measurable.all() or np.isnan(setup.ris_tilt).any():
+    if (
+        setup.ue_count > 1
+        or not_the_triangle(setup)
+        or setup.constraints
+        or not setup.measurable.all()
+        or np.isnan(setup.ris_tilt).any()
+    ):
         return [(None, None)] * count
     complete = np.asarray(heard.all(2))
     if setup.antennas.at_ue.all():

@@ -1,26 +1,20 @@
 """The information on the lines of sight, where every echo's place and gain are unknown."""
 
 from collections.abc import Hashable
-from itertools import compress
 
 import numpy as np
 
 import jrcup_framework as jf
-from jrcup_framework.model import NO_RIS, Array, Channel, Ray, rotation_matrix
+from jrcup_framework.model import Array, Channel, Ray
 from jrcup_framework.toolkit import (
-    LinkRays,
     RayKind,
-    RayTable,
-    centre_phases,
     noiseless_links,
     square_root,
     without_nuisance,
 )
 
-_MAX_PATHS = 1000
-"""Their Gram matrix takes 256 MB."""
-_NEGLIGIBLE = 0.01
-"""Nats: a path with fewer tells nothing."""
+from .true_rays import at_true_rays, true_rays
+
 _PLACE = np.r_[Ray.PLANE]
 _UNKNOWNS = len(_PLACE) + 2
 """Of a ray: its place, and the log of its gain's size and its phase."""
@@ -44,16 +38,10 @@ def root_among_echoes(scenario: jf.Scenario, faintest: float) -> Array:
         return columns
 
     for link in noiseless_links(scenario, setup, realization.signal):
-        (bs, ue), likelihood, widths = link.pair, link.likelihood, link.samples.lobes.widths[0, _PLACE]
-        rays, names = _true_rays(scenario, link, faintest)
-        pairs = rays.pairs()
-        pairs = pairs.take(rays.is_straight(pairs) | (likelihood.rough_nats(rays, pairs) > _NEGLIGIBLE))
-        if len(pairs.inbound) > _MAX_PATHS:
-            raise jf.InputError(
-                f"echo-crlb takes up to {_MAX_PATHS} paths a link, not {len(pairs.inbound)}; raise faintest"
-            )
-        signal = likelihood.signal(jf.Factors.of(setup))
-        point = likelihood.at(signal, rays, signal.live(rays), pairs, ridge=0.0, fits_gains=False)
+        (bs, ue), widths = link.pair, link.samples.lobes.widths[0, _PLACE]
+        rays, names = true_rays(scenario, link, faintest)
+        names = [None if name.is_straight else name for name in names]  # type: ignore[misc]
+        point = at_true_rays(scenario, link, rays)
         channel = (bs * setup.ue_count + ue) * Channel.CURVED_SIZE + np.arange(Channel.CURVED_SIZE)
         direct, reflected = (columns_of((kind, bs, ue), widths) for kind in ("direct", "reflected"))
         direct[Ray.AT_BS], reflected[_PLACE] = channel[Channel.DIRECT], channel[Channel.REFLECTED]
@@ -72,44 +60,3 @@ def root_among_echoes(scenario: jf.Scenario, faintest: float) -> Array:
     total[list(priors), list(priors)] += list(priors.values())
     total = total[:_NONE, :_NONE]
     return square_root(without_nuisance(total, _UNKNOWNS * len(nuisances)) if nuisances else total)[None, None]
-
-
-def _true_rays(scenario: jf.Scenario, link: LinkRays, faintest: float) -> tuple[RayTable, list[Hashable]]:
-    """The rays that reach the arrays' fronts with `faintest` nats, and a name for each; None for a line of sight."""
-    (bs, ue), hops, setup = link.pair, scenario.realization.propagation, scenario.realization.truth
-    station, user, ris = setup.bs_positions[bs], scenario.ue_positions[ue], scenario.ris_position
-    at_bs, at_ris, samples = setup.bs_rotations[bs], rotation_matrix(scenario.ris_orientation), link.samples
-    rows = []
-    for kind, owner, rays, ends in [
-        (RayKind.STATIC, link.pair, hops.ue_to_bs[bs][ue], (user, station)),
-        (RayKind.OUTBOUND, bs, hops.ris_to_bs[bs], (ris, station)),
-        (RayKind.INBOUND, ue, hops.ue_to_ris[ue], (user, ris)),
-    ]:
-        places, is_heard, straight = np.zeros((len(rays), Ray.SIZE)), rays.gains != 0, rays.line_of_sight(*ends)
-        places[:, Ray.DELAY] = rays.delays + scenario.scene.clock_biases[ue] * (kind != RayKind.OUTBOUND)
-        if kind != RayKind.INBOUND:
-            local = rays.arrivals @ at_bs
-            places[:, Ray.BS_COSINES] = local[:, 1:]
-            is_heard &= (local[:, 0] > 0) | (setup.bs_array.size == 1)
-        if kind != RayKind.STATIC:
-            local = (rays.departures if kind == RayKind.OUTBOUND else rays.arrivals) @ at_ris
-            places[:, Ray.RIS_COSINES] = local[:, 1:]
-            is_heard &= (local[:, 0] > 0) & link.heard[1]
-        for ray in np.flatnonzero(is_heard).tolist():
-            # The table counts a gain's phase at the middle of the band and of the arrays.
-            gain = (
-                rays.gains[ray]
-                * centre_phases(setup, 0, places[ray])
-                / np.exp(places[ray, Ray.DELAY] * samples.delay_slopes[0])
-            )
-            gain /= 1 if kind == RayKind.INBOUND else samples.gain_scale
-            name = None if ray == straight else (kind, owner, ray)
-            rows.append((places[ray], kind, NO_RIS if kind == RayKind.STATIC else 0, gain, name is None, name))
-    *columns, names = zip(*rows, strict=True)
-    table = RayTable(*map(np.array, columns))
-    table = table.led_by(table.lead(RayKind.INBOUND, 0)) if link.heard[1] else table
-    pairs, nats = table.pairs(), np.zeros(len(names) + 1)
-    for rows_of_paths in pairs:
-        np.add.at(nats, rows_of_paths, link.likelihood.rough_nats(table, pairs))
-    kept = (nats[:_NONE] >= faintest) | table.leads
-    return table.take(kept), list(compress(names, kept))

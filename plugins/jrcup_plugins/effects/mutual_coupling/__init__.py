@@ -56,7 +56,7 @@ class MutualCoupling(jf.Effect):
                 "the coupling is given twice; keep either the channel mutual-coupling or one such effect"
             )
         blocks = [self.matrix(own.ris_array, setup.carrier) for own in setup.by_ris]
-        return factors.replace(scattering=scipy.linalg.block_diag(*blocks) if setup.other_riss else blocks[0])
+        return factors.replace(scattering=scipy.linalg.block_diag(*blocks) if len(blocks) > 1 else blocks[0])
 
     def matrix(self, array: AnyArray, carrier: float) -> Array:
         """`S` (N_R, N_R)."""

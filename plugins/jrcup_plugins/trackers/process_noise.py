@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.fields import Array
-from .state import StateSpace
-from .walk import Step, Walk, accelerations
+from jrcup_framework.model import Array
+from jrcup_framework.toolkit import StateSpace, Step, Walk, accelerations
 
 _USUAL, _USUAL_COUNT = np.array([0.3, 0.3, 0.01]), 0.2
 """In m²/s³: that of someone who walks on a floor. It counts as a fifth of one measured acceleration."""
@@ -38,7 +37,10 @@ class ProcessNoise(NamedTuple):
         if self.is_given:
             return self
         noises, left = accelerations(walk.transitions, walk.states), walk.chain.variances_of(walk.transitions)
-        moving, is_smooth = space.rates.stop, np.array([not own.turn and own.interval > 0 for own in steps])
+        moving, is_smooth = (
+            space.rates.stop,
+            np.array([not (step.turn or step.jump) and step.interval > 0 for step in steps]),
+        )
         sums = np.array([noises**2, (1 - left).clip(0, 1)])[..., : 2 * moving].reshape(2, len(steps), 2, moving).sum(2)
         sums = (sums[..., space.velocities] * is_smooth[:, None]).reshape(2, len(steps), -1, 3)
         sums[0] *= self.density

@@ -1,0 +1,90 @@
+"""Every scene that could explain a capture's paths, echoes and all."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import islice
+
+from ...model.setup import Setup
+from ..chance import MARGIN, SURE_NATS
+from ..deadline import is_out_of_time
+from ..scene.evidence import Evidence
+from ..scene.exposure import unconfirmed_legs
+from ..scene.hypotheses import IMPOSSIBLE, Hypothesis, distinct, ranked
+from ..scene.observability import left_open
+from .findings import hypothesis_of, with_map
+from .growing import grown
+from .relocating import relocated
+from .seeding import seeds
+from .sources import Sources
+from .table import PathTable
+
+_MAX_STRAIGHT, _MAX_SEEDS = 8, 6
+"""So many of the scenes that the first arrivals allow are grown, and so many of each other kind as they are."""
+_MOSTLY, _HALF = 0.75, 0.5
+"""A scene whose lines of sight are confirmed needs no rival once it explains this share of the sure paths."""
+
+
+def mapped_hypotheses(setup: Setup, links: Sequence[Evidence], straight: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """Grown from the `straight` scenes of the first arrivals and, unless one of them settles it, from other seeds."""
+    found, tables = list[Hypothesis](), dict[Hashable, PathTable]()
+
+    def table_for(chosen: Mapping[tuple[int, int], int]) -> PathTable:
+        if (key := tuple(chosen.get(link.pair, 0) for link in links)) not in tables:
+            tables[key] = PathTable(setup, [link.only([index]) for link, index in zip(links, key, strict=True)])
+        return tables[key]
+
+    def follow(sources: Sources) -> None:
+        if sources.explained and _places_the_ues(sources := grown(sources)):
+            found.append(hypothesis_of(sources))
+
+    # A scene that is far from possible is no start, though a blind one may be.
+    starts = [start for start in straight if start.behind < 3 * IMPOSSIBLE and start.outside < 3 * IMPOSSIBLE]
+    for start in distinct(sorted(starts, key=lambda option: option.cost), 3 * MARGIN)[:_MAX_STRAIGHT]:
+        table = table_for(_chosen(start, links))
+        sources = Sources.straight(table, setup.parameters.at(start.scene.vector))
+        unplaced = [path for path in sources.explained if table.routes[path] not in start.problem.paths.routes]
+        follow(sources.with_routes(dict.fromkeys(unplaced)))
+    for seed in () if _is_settled(found) else _other_starts(table_for({})):
+        if is_out_of_time():
+            break
+        follow(seed)
+        if _is_settled(found):
+            break
+    kept = ranked(found)
+    return [*map(with_map, kept[:1]), *kept[1:]] or found
+
+
+def _other_starts(table: PathTable) -> Iterator[Sources]:
+    setup = table.setup
+    for with_direct in (True,) if setup.known_line_of_sight else (False, True):
+        found = list(seeds(table, with_direct=with_direct))
+        # Only a RIS or a stored map gives stops that do not rest on where a seed has put the UE.
+        if (not with_direct) if setup.ris_count else (setup.corrections is not None):
+            yield from relocated(found)
+        yield from islice(filter(_places_the_ues, found), _MAX_SEEDS)
+
+
+def _chosen(start: Hypothesis, links: Sequence[Evidence]) -> dict[tuple[int, int], int]:
+    """For each link, the index of the candidate that a scene of first arrivals rests on."""
+    whole, chosen = {link.pair: link.first_arrivals for link in links}, {}
+    for link, choice in zip(start.problem.links, start.fit.detail[1], strict=True):
+        chosen[link.pair] = int((whole[link.pair].vectors == link.vectors[choice]).all(1).argmax())
+    return chosen
+
+
+def _places_the_ues(sources: Sources) -> bool:
+    if not sources.explained:
+        return False
+    problem = sources.problem
+    missing = left_open(problem.setup, problem.paths.routes, problem.paths.measured, problem.start)
+    return not any(name == "ue_positions" for name, _ in missing)
+
+
+def _is_settled(found: Sequence[Hypothesis]) -> bool:
+    if not (kept := ranked(found)):
+        return False
+    sources = kept[0].findings.sources
+    is_sure = sources.table.nats > SURE_NATS
+    is_sure[sources.loose], count = False, is_sure.sum()
+    # An image of the UE can explain the echoes of two hops, but not that of the third.
+    needed = _HALF if any(len(legs) > 2 for legs in sources.legs.values()) else _MOSTLY
+    return bool(is_sure.sum() >= needed * count) and not unconfirmed_legs(kept[0])
