@@ -79,7 +79,9 @@ from .simulation.posterior_bound import posterior_bound as posterior_bound
 from .simulation.recording import record as record
 from .simulation.scenario import Scenario as Scenario
 from .simulation.trajectory import Trajectory as Trajectory
+from .studies.datasets import Dataset as Dataset
 from .studies.datasets import dataset as dataset
+from .studies.sweeps import Sweep as Sweep
 from .toolkit.scene.factors import SceneFactor as SceneFactor
 from .toolkit.tracking.observation import Observation as Observation
 from .tracking import LiveTrack as LiveTrack

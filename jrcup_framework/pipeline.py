@@ -13,7 +13,8 @@ from .interfaces import ChannelEstimator, Check, Localizer, PipelineComponent, R
 from .model.capture import Capture, Link
 from .model.estimates import ChannelEstimate, LinkEstimate
 from .model.fix import Fix, Stage
-from .model.memory import check_memory
+from .model.memory import check_memory, within_memory
+from .model.reasons import Doubt
 from .model.scene import for_all_riss
 from .model.setup import Setup
 from .options import changed, option_keys
@@ -26,6 +27,7 @@ from .toolkit.scene.verdict import amended
 _COPIES = 4
 """Of the samples: as given, whitened, weighted and as a residual. Any built-in pipeline holds at least so many."""
 _USUAL_CHECKS = ("slips",)
+_BEYOND_PLANE_PATHS = (Doubt.MISFIT, Doubt.SHARED_DELAY, Doubt.OSCILLATORS)
 _LESS_DATA = "use fewer transmissions, subcarriers or RF chains, or a machine with more memory"
 
 
@@ -126,10 +128,8 @@ class Pipeline:
             raise UnsupportedSetupError(reason)
         check_memory(_COPIES * capture.samples.nbytes, "a fix from this capture", _LESS_DATA)
         with limited_to(limit := checked_time_limit(time_limit)):
-            try:
+            with within_memory("the fix", _LESS_DATA):
                 fix = self._run(capture)
-            except MemoryError as error:
-                raise InputError(f"the fix ran out of memory ({error}); {_LESS_DATA}") from error
             if limit is None or not is_out_of_time():
                 return fix
         return attrs.evolve(amended(fix, [f"cut short by the time limit of {limit:g} s"]), cut_short=True)
@@ -145,19 +145,25 @@ class Pipeline:
                 # A list of paths stands in for every stage before the localizer.
                 stages.append(Stage(name, 0.0, estimates := capture.paths))
                 continue
-            start, given = time.perf_counter(), estimates
+            start, given = time.process_time(), estimates
             estimates = tuple(_after(name, component, *pair) for pair in zip(links, given, strict=True))
-            seconds = time.perf_counter() - start
+            seconds = time.process_time() - start
             stages.append(Stage(name, seconds, estimates, replaced=bool(stages) and _replaced(setup, given, estimates)))
-        start = time.perf_counter()
+        start = time.process_time()
         fix = self._localize(capture, estimates)
-        seconds, replaced = time.perf_counter() - start, bool(stages) and _replaced(setup, estimates, fix.refitted)
+        seconds, replaced = time.process_time() - start, bool(stages) and _replaced(setup, estimates, fix.refitted)
         stages.append(Stage(self.stage_names[-1], seconds, replaced=replaced))
         fix = attrs.evolve(fix, stages=stages)
         doubts = [doubt for check in self.checks if capture.paths is None for doubt in check.doubts(capture, fix)]
         # The checks count in the localizer's time.
-        stages[-1] = attrs.evolve(stages[-1], seconds=time.perf_counter() - start)
-        return with_caveats(amended(attrs.evolve(fix, stages=stages), doubts), capture)
+        stages[-1] = attrs.evolve(stages[-1], seconds=time.process_time() - start)
+        notes = ["add a refiner"] if Doubt.OFF_PEAK in fix.reason and not self.refiners else []
+        if (
+            any(doubt in fix.reason for doubt in _BEYOND_PLANE_PATHS)
+            and self.stage_names != pipeline("auto").stage_names
+        ):
+            notes.append("use the pipeline auto, which allows for more")
+        return with_caveats(amended(attrs.evolve(fix, stages=stages), doubts, notes), capture)
 
     def _localize(self, capture: Capture, estimates: Sequence[LinkEstimate]) -> Fix:
         if self.localizer.needs_candidates and not any(estimate.candidates for estimate in estimates):

@@ -35,7 +35,10 @@ def small(**changes):
 def one_antenna(**changes):
     """With a surveyed, passive RIS, whose path is 50 dB under the direct one."""
     radio = {"ris_shape": (16, 16), "subcarriers": 64, "subcarrier_spacing": 1.5e6, "transmissions": 64}
-    return jf.Scenario.named("keykhosravi", ue_position_m=[-2, 2, -2.5], tx_power_dbm=20, **radio).replace(**changes)
+    noise = {"noise_power": jf.Scenario.named("keykhosravi").noise_power}
+    return jf.Scenario.named("keykhosravi", ue_position_m=[-2, 2, -2.5], tx_power_dbm=20, **radio | noise).replace(
+        **changes
+    )
 
 
 def ue_error(fix, scenario):

@@ -326,7 +326,7 @@ def test_components_say_what_they_cannot_work_with(pipeline):
     ("name", "seed", "changed"),
     [
         ("a downlink to a 4 x 4 UE", 101, lambda own: with_echoes(own, 2)),
-        ("a downlink to one antenna", 104, lambda own: with_echoes(own, 2)),
+        ("a downlink to one antenna", 104, lambda own: with_echoes(own, 2).replace(known_line_of_sight=True)),
         ("a downlink to a 4 x 4 UE", 101, lambda own: own.replace(effects=EXACT_WAVES)),
     ],
     ids=["echoes at an array", "echoes at one antenna", "exact waves at an array"],

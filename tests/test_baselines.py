@@ -62,7 +62,16 @@ def test_none_calls_our_own_search_or_fit():
         taken = {
             a.name for n in ast.walk(tree) if getattr(n, "module", "") == "jrcup_framework.toolkit" for a in n.names
         }
-        assert taken <= {"Atom", "Axis", "PathDictionary", "energy", "delay_spectrum", "delay_peaks", "TINY"}
+        assert taken <= {
+            "Atom",
+            "Axis",
+            "PathDictionary",
+            "energy",
+            "delay_spectrum",
+            "delay_peaks",
+            "TINY",
+            "triangle_of",
+        }
         assert jf.pipeline(name).stage_names == (name, "joint")
 
 

@@ -81,7 +81,7 @@ def test_several_bss_compose_with_other_channels(name, base):
         pytest.param(109, {"more_ues": True, "known_tilt": False}, "ambiguous", id="another alias fits with a tilt"),
         pytest.param(125, {"second_bs": True}, "ok", id="a BS hears only the direct path"),
         pytest.param(128, {"second_bs": True}, "ok", id="a BS hears only the RIS"),
-        pytest.param(0, {"second_bs": True, "known_tilt": False}, "unreliable", id="places without an orientation"),
+        pytest.param(0, {"second_bs": True, "known_tilt": False}, "ok", id="places without an orientation"),
         pytest.param(227, {"known_clock_bias": True}, "ok", id="a mirror image behind the BS"),
     ],
 )

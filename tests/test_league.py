@@ -9,7 +9,7 @@ from helpers import ROOT, jrcup
 from jrcup_framework.league.running import STANDARD_PIPELINES
 from jrcup_framework.league.tasks import SIMULATED
 from jrcup_framework.studies.sources import first_seed
-from jrcup_framework.studies.study import points_of
+from jrcup_framework.studies.sweeps import points_of
 
 STORED = json.loads((ROOT / "tests/stored/tasks.json").read_text("utf-8"))
 

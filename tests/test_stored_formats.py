@@ -79,7 +79,7 @@ def test_results_format_1(tmp_path):
 
 def test_newer_or_foreign_results_are_refused(tmp_path):
     table = pq.read_table(STORED / "results_1.parquet")
-    for metadata, message in [({"jrcup": '{"format_version": 3}'}, "upgrade"), (None, "not a whole trials.parquet")]:
+    for metadata, message in [({"jrcup": '{"format_version": 4}'}, "upgrade"), (None, "not a whole trials.parquet")]:
         pq.write_table(table.replace_schema_metadata(metadata), tmp_path / "trials.parquet")
         with pytest.raises(jf.InputError, match=message):
             jf.load_results(tmp_path)

@@ -9,8 +9,10 @@ import numpy as np
 
 from ..errors import EstimationError
 from ..interfaces import ChannelEstimator, Refiner
-from ..model.capture import Capture
+from ..model.capture import Capture, Link
+from ..model.estimates import ChannelEstimate
 from ..model.fields import Array
+from ..model.geometry import wrap
 from ..model.layout import Channel
 from ..model.links import LinkMap
 from ..model.path import NO_RIS
@@ -126,21 +128,40 @@ def _has_static_part(setup: Setup) -> bool:
 
 
 def _first_link(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> _Found | None:
-    """By the stages of `auto`, with the chains unknown and with what the nominal response misses taken as noise."""
+    """By the stages of `auto`, with the chains unknown and with what the nominal response misses taken as noise.
+
+    Those allowances would swallow a room's echoes. So the nominal hardware stands where it explains such a room.
+    """
     setup = capture.setup
-    effects = without_tolerances(setup) + (unknown_chains(),) * has_bs_chains(setup)
-    link = hardware.corrected(capture, effects, corrections=with_misfit(setup, FIRST_MISFIT)).link(*pair)
-    refiner = create(Refiner, "model-choice", try_effects=_FIRST_EFFECTS, max_echoes=_MAX_ECHOES, leave_out=False)
-    try:
-        candidates = refiner.refine(link, create(ChannelEstimator, "matched-search").estimate(link))
-    except EstimationError:
-        return None
-    if not len((rays := rays_of(best := candidates[0])).kinds):
+    link = hardware.corrected(capture, without_tolerances(setup)).link(*pair)
+    candidates = _paths(link) if _has_late_echoes(link) else []
+    if not candidates or candidates[0].doubt:
+        effects = without_tolerances(setup) + (unknown_chains(),) * has_bs_chains(setup)
+        link = hardware.corrected(capture, effects, corrections=with_misfit(setup, FIRST_MISFIT)).link(*pair)
+        candidates = _paths(link, max_echoes=_MAX_ECHOES)
+    if not candidates or not len((rays := rays_of(best := candidates[0])).kinds):
         return None
     drift = factors_under(labelled(best.effects, ()), {}, link.setup).transmissions[pair]
     state = LinkState(*pair, rays, rays.channels(setup)[0, Channel.TWO_PATHS])
     evidence = evidence_of(setup, pair, candidates)
     return None if evidence is None else _Found(state, evidence.first_arrivals, np.angle(drift))
+
+
+def _paths(link: Link, **options: int) -> Sequence[ChannelEstimate]:
+    refiner = create(Refiner, "model-choice", try_effects=_FIRST_EFFECTS, leave_out=False, **options)
+    try:
+        return refiner.refine(link, create(ChannelEstimator, "matched-search").estimate(link))
+    except EstimationError:
+        return []
+
+
+def _has_late_echoes(link: Link) -> bool:
+    """Whether a path arrives well apart from its line of sight, as no fault of a chain or a cell makes one seem to."""
+    with suppress(EstimationError):
+        found = create(ChannelEstimator, "nomp", max_paths=_MAX_ECHOES).estimate(link)
+        lags = [path.delay - found.straight_paths[path.ris].delay for path in found.other_paths]
+        return bool((abs(wrap(np.array(lags), link.band.delay_period)) > link.band.resolution).any())
+    return False
 
 
 def are_told(setup: Setup, *names: str) -> bool:

@@ -97,10 +97,13 @@ def with_misfit(setup: Setup, misfit: float, scatter: Array | float = 0.0) -> Co
     return Corrections(offsets=none, offset_stds=none, scatter=none[0] + scatter, misfit=misfit)
 
 
-def observe(visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool = False) -> ModelFit:
+def observe(
+    visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool = False, moves: bool = True
+) -> ModelFit:
     """Each channel parameter may be a main lobe off the scene's.
 
-    With `own_chains` the chains' gains are parameters too. Once `hardware` has them, they are not moved from there.
+    With `own_chains` the chains' gains are parameters too. They stay where they are unless it `moves` them, and once
+    `hardware` has them.
     """
     plain = visit.capture.setup
     free = with_misfit(plain, misfit, plain.main_lobes[0])
@@ -116,7 +119,7 @@ def observe(visit: Visit, hardware: Hardware, misfit: float, *, own_chains: bool
         links.append(LinkRays.in_white_noise(whitened(capture.link(link.bs, link.ue)), link.rays))
         scatter[link.bs, link.ue] = wrap(link.channel - own, setup.periods[link.ue])
     scene = setup.parameters.replace(visit.scene | {"channel_scatter": scatter})
-    if hardware.chain_gains is None:
+    if hardware.chain_gains is None and moves:
         return in_own_noise(PathModel(links, with_chains, scene=scene))
     found = in_own_noise(PathModel(links, effects, scene=scene))
     return found.model.with_effects(with_chains, {}).fit(NO_STEP) if own_chains else found

@@ -15,6 +15,7 @@ from ..model.path import NO_RIS
 from ..model.routes import SCATTERERS, WALLS
 from ..model.setup import Setup
 from ..toolkit.algebra import newton_steps
+from ..toolkit.chance import SURE_NATS
 from ..toolkit.information import Measured
 from ..toolkit.scene.evidence import channel_evidence
 from ..toolkit.scene.factors import Rows, SceneFactor
@@ -26,6 +27,8 @@ from .statistics import excess_variance
 _DOWNWEIGHTED = 5.0
 """In standard deviations: while the outliers are not yet known, no capture pulls harder than one that is so far off."""
 _ROUNDS = 8
+_EACH_SIDE, _NEARLY_ALL = 4, 0.95
+"""With fewer captures on one side of a step, a pose of their own would fit whatever they miss."""
 
 
 class Term(NamedTuple):
@@ -148,6 +151,28 @@ def fit_shared(sightings: Sequence[Sighting], start: Parameters, excluded: Array
             break
         scatter, weights = new_scatter, new_weights
     return SharedFit(found, terms, scatter, deviations, weights)
+
+
+def knock_in(terms: Sequence[Term], entries: Array) -> int | None:
+    """The first capture after a step in these shared entries, if one step explains nearly all that the captures miss.
+    """
+    slopes = [term.by_shared[:, entries] for term in terms]
+    informations = np.cumsum([rows.T @ rows for rows in slopes], 0)
+    ascents = np.cumsum([term.residual @ rows for term, rows in zip(terms, slopes, strict=True)], 0)
+
+    def gain(information: Array, ascent: Array) -> float:
+        return float(ascent @ newton_steps(information, ascent, 1e-12))
+
+    gains = {
+        first: gain(informations[first - 1], ascents[first - 1])
+        + gain(informations[-1] - informations[first - 1], ascents[-1] - ascents[first - 1])
+        for first in range(_EACH_SIDE, len(terms) - _EACH_SIDE + 1)
+    }
+    if not gains:
+        return None
+    first, without = max(gains, key=gains.__getitem__), gain(informations[-1], ascents[-1])
+    squares = sum(float(term.residual @ term.residual) for term in terms)
+    return first if gains[first] - without > max(2 * SURE_NATS, _NEARLY_ALL * (squares - without)) else None
 
 
 def _scatter(terms: Sequence[Term], used: Array, *, robust: bool) -> tuple[Array, Array]:

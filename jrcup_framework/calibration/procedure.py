@@ -34,6 +34,12 @@ _LEAST_CAPTURES = 3
 _MAX_CHECKED, _SAME_HEIGHT = 100, 0.01
 _LOST_DIRECT = 0.25
 """In main lobes: a path that scatters by more is often another one."""
+_NOTHING_FITS = 0.8
+"""Of the RIS path's energy, at places that were left out."""
+_MISLABELLED = (
+    "neither path comes from where the survey puts the UE; check that each known_ue_position_m belongs to its capture, "
+    "and the BS's pose"
+)
 
 
 def calibrate(
@@ -67,6 +73,7 @@ def calibrate(
                 left_out[name] = str(error)
         _require_enough(len(roughs), left_out)
         rounds = _from_best_pose(roughs, hardware, named, steps, left_out)
+        _check_one_pose(rounds)
         for index in np.flatnonzero(rounds.excluded).tolist():
             left_out[rounds.visits[index].name] = _disagreement(rounds, index)
         _require_enough(int((~rounds.excluded).sum()), left_out)
@@ -179,13 +186,23 @@ def _from_best_pose(
                 places = " and ".join(
                     str(own.shared.fit.scene["ris_positions"][0].round(2).tolist()) for own in (best, other)
                 )
-                raise InputError(
-                    f"two poses fit, with the RIS at {places} m; move the UE about, survey a place, or give room_m"
-                )
+                if _loses_direct_path(best) and any(map(_is_surveyed, best.visits)):
+                    raise InputError(_MISLABELLED)
+                cure = "survey a place, or give room_m" if best.setup.room is None else "or survey a place"
+                raise InputError(f"two poses fit, with the RIS at {places} m; move the UE about, {cure}")
     rounds, lost = options[0]
     left_out |= lost
     rounds.run()
     return rounds
+
+
+def _check_one_pose(rounds: Rounds) -> None:
+    """A calibration would else take the disagreement for scatter, and give a pose that the RIS never had."""
+    if rounds.misfit > _NOTHING_FITS and _loses_direct_path(rounds) and any(map(_is_surveyed, rounds.visits)):
+        raise InputError(_MISLABELLED)
+    if (first := rounds.knock()) is not None:
+        before, after = (visit.name for visit in rounds.visits[first - 1 : first + 1])
+        raise InputError(f"the RIS seems to have moved between {before} and {after}; calibrate on either part alone")
 
 
 def _disagreement(rounds: Rounds, index: int) -> str:

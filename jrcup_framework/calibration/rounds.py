@@ -15,12 +15,12 @@ from ..model.links import LinkMap
 from ..model.parameters import Parameters
 from ..registry import REGISTRY
 from ..toolkit.select.path_errors import measured_among_echoes
-from .chains import pool_chains
+from .chains import PooledChains, pool_chains
 from .choice import CrossValidation, Response
 from .first_paths import FIRST_MISFIT, spread
 from .hardware import Hardware, declared_waves, phase_slopes
 from .observations import Visit, chain_errors, has_bs_chains, in_noise_of, observe, remember
-from .poses import SharedFit, Sighting, fit_shared, shared_parameters
+from .poses import SharedFit, Sighting, fit_shared, knock_in, shared_parameters
 from .ris_gains import RisGains
 
 Steps = Callable[[Sequence[Any], str], Iterable[Any]]
@@ -43,6 +43,8 @@ _TRUSTED = 10.0
 _OUTLIER, _FINE_OUTLIER, _REAL_MISFIT = 10.0, 25.0, 1e-3
 """In standard deviations: of a scatter or a misfit above that share, whose tails are heavy; and else of the noise,
 against which the strongest captures show the least flaw of the model."""
+_OUT_OF_REACH = 1e5
+"""In m."""
 _MOST_LEFT_OUT = 1 / 3
 """Of the captures. If more disagree, the fault is the model's, and the scatter is to show it."""
 
@@ -62,6 +64,7 @@ class Rounds:
         """The captures that are excluded for their gains over the profiles."""
         self.misfit = self.chain_std = self.element_variance = 0.0
         self.delays: list[int] = []
+        self._chains_show = True
         self._values = dict(visits[0].scene)
         self._coupled = self.setup.ris_scattering is not None and bool(self.setup.ris_scattering.any())
         is_digital = all(np.array_equal(own, np.eye(len(own))) for own in self.setup.combiners)
@@ -76,9 +79,10 @@ class Rounds:
         """
         if other is not None:
             self.hardware, self.misfit, self.chain_std = other.hardware, other.misfit, other.chain_std
-            self._links = self.measure()
+            self._chains_show, self._links = other._chains_show, self.measure()
             return
         self.misfit = FIRST_MISFIT
+        self._chains_show = self._shows_chain_errors()
         self._choose_waves()
         self._learn_chains()
         validation = self._validation(self.measure(move=False))
@@ -108,6 +112,12 @@ class Rounds:
         )
         return float(_TRUSTED * np.log1p(squares / _TRUSTED).sum() / 2)
 
+    def knock(self) -> int | None:
+        """The first capture after the RIS seems to have been moved, if it was."""
+        scene = self.shared.fit.scene
+        entries = np.append(scene.index("ris_positions"), scene.index("ris_orientations"))
+        return knock_in([sighting.term(scene, np.zeros(8)) for sighting in self._sightings], entries)
+
     def _outline(self) -> tuple:
         return self.hardware.waves, self.response.parts if self.response else [], self.excluded.tolist(), self.delays
 
@@ -122,7 +132,7 @@ class Rounds:
         """By the likelihood, with each capture's chains free while they are not yet learnt."""
         names = [name for factor, name in _WAVES.items() if factor not in declared_waves(self.setup)]
         options = list(dict.fromkeys([tuple(names), *((name,) for name in names), ()]))
-        costs, free = np.zeros(len(options)), has_bs_chains(self.setup) and self.hardware.chain_gains is None
+        costs, free = np.zeros(len(options)), self._chains_show and self.hardware.chain_gains is None
         used = np.flatnonzero(~self.excluded)
         for index in self._steps(used[spread(len(used), _WAVE_JUDGES)].tolist(), "Waves"):
             own = self.hardware_of(self.folds[index])
@@ -135,16 +145,28 @@ class Rounds:
         costs += [0 if waves == options[0] else _WAVE_NATS / 2 if waves else -_WAVE_NATS for waves in options]
         self.hardware = attrs.evolve(self.hardware, waves=options[costs.argmin()])
 
-    def _learn_chains(self) -> bool:
-        """Returns whether they moved by more than is left of their errors."""
-        if not (has_bs_chains(self.setup) and self._wanted("chains")):
-            return False
+    def _pooled_chains(self, *, moves: bool) -> PooledChains:
         parabolas = []
         for index in self._steps(np.flatnonzero(~self.excluded).tolist(), "Chains"):
-            found = observe(self.visits[index], self.hardware_of(self.folds[index]), self.misfit, own_chains=True)
-            parabolas.append(chain_errors(found))
+            hardware = self.hardware_of(self.folds[index])
+            parabolas.append(
+                chain_errors(observe(self.visits[index], hardware, self.misfit, own_chains=True, moves=moves))
+            )
         slopes = np.kron(np.eye(self.setup.bs_count), phase_slopes(self.setup.bs_array)) if self._slope_turns else None
-        pooled, before = pool_chains(parabolas, slopes), self.hardware.chain_gains
+        return pool_chains(parabolas, slopes)
+
+    def _shows_chain_errors(self) -> bool:
+        """By their score alone, since a fit with each capture's chains free is slow among echoes."""
+        is_asked = "chains" in (self._named or ()) or "chain-errors" in self._declared
+        return has_bs_chains(self.setup) and bool(
+            is_asked or self.hardware.chain_gains is not None or self._pooled_chains(moves=False).worthwhile
+        )
+
+    def _learn_chains(self) -> bool:
+        """Returns whether they moved by more than is left of their errors."""
+        if not (self._chains_show and self._wanted("chains")):
+            return False
+        pooled, before = self._pooled_chains(moves=True), self.hardware.chain_gains
         if before is None and not (pooled.worthwhile or self._named is not None or "chain-errors" in self._declared):
             return False
         gains, self.chain_std = pooled.gains.reshape(self.setup.bs_count, -1), pooled.std
@@ -171,7 +193,9 @@ class Rounds:
         )
         self.excluded |= outliers & (outliers.mean() <= _MOST_LEFT_OUT)
         for sighting in self._sightings:
-            sighting.visit.scene = dict(sighting.scene)
+            # A UE whose paths do not belong together may have run off to infinity.
+            if abs(sighting.scene["ue_positions"] - sighting.scene["bs_positions"][0]).max() < _OUT_OF_REACH:
+                sighting.visit.scene = dict(sighting.scene)
         for index, link, gains in links:
             sighting, visit = self._sightings[index], self.visits[index]
             implied = LinkMap(sighting.setup, visit.pairs).geometry(sighting.scene, curved=True).parameters[link]

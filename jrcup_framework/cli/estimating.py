@@ -102,8 +102,15 @@ def _position_keys(solution: Solution | None) -> dict[str, Any]:
         "ue_orientation_std_deg": "ue_orientation_std",
         "ris_position_std_m": "ris_position_std",
         "ris_position_stds_m": "ris_position_stds",
+        "bs_positions_m": "bs_positions",
+        "bs_position_std_m": "bs_position_std",
     }
-    return {key: from_si(key, getattr(solution, name, None)) for key, name in attributes.items()}
+    walls, points, blocked = (getattr(solution, name, ()) for name in ("walls", "scatterers", "blocked"))
+    return {key: from_si(key, getattr(solution, name, None)) for key, name in attributes.items()} | {
+        "walls": [{"normal": wall.normal, "offset_m": wall.offset, "std_m": wall.std} for wall in walls],
+        "scatterers": [{"position_m": point.position, "std_m": point.std} for point in points],
+        "blocked": blocked,
+    }
 
 
 def _other_paths(fix: Fix) -> list[dict[str, Any]]:
@@ -144,10 +151,15 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
     if fix.model:
         typer.echo(f"Model: {', '.join(fix.model)}")
     if fix.solution is not None:
-        rows = _rows(fix.solution, "")
+        rows = _rows(fix.solution, setup, "")
         for index, solution in enumerate(fix.alternatives[:_ALTERNATIVES], 1):
-            rows += _rows(solution, f"alternative {index}: ")
+            rows += _rows(solution, setup, f"alternative {index}: ")
         print_table(["", "x (m)", "y (m)", "z (m)", "std (m)", "clock bias (ns)", "tilt, yaw (deg)"], rows)
+        for wall in fix.walls:
+            normal = ", ".join(f"{part:z.3f}" for part in wall.normal)
+            typer.echo(f"Wall: ({normal}) · x = {wall.offset:z.3f} ± {wall.std:.2g} m")
+        if fix.blocked:
+            typer.echo(f"No line of sight from {', or from '.join(fix.blocked)}.")
         for ue, velocity in enumerate(() if fix.ue_velocities is None else fix.ue_velocities):
             std = "" if fix.ue_velocity_std is None else f" ± {fix.ue_velocity_std[ue]:.2g}"
             typer.echo(f"UE {ue} moves at ({', '.join(f'{own:z.3f}' for own in velocity)}){std} m/s")
@@ -156,16 +168,16 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
             typer.echo(f"The orientation of UE {ue} {found}.")
         if len(fix.alternatives) > _ALTERNATIVES:
             typer.echo(f"--json gives all {len(fix.alternatives)} alternatives.")
-        if not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any() or setup.corrections):
+        if setup.ris_count and not (np.isnan(setup.ris_tilt).any() or setup.ris_tilt_std.any() or setup.corrections):
             typer.echo("The RIS's tilt is taken as exact. Give ris_tilt_std_deg to allow for an error in it.")
-    if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all():
+    if fix.status in (Status.UNRELIABLE, Status.FAILED) and (setup.pilots == 1).all() and not setup.paths_only:
         typer.echo("The pilots were taken as ones; if they were not, save them as pilots.")
     if fix.status in (Status.UNRELIABLE, Status.FAILED):
         typer.echo(f"jrcup check {file} says what was read, and tries the known slips.")
     typer.echo()
 
 
-def _rows(solution: Solution, prefix: str) -> list[list[str]]:
+def _rows(solution: Solution, setup: Setup, prefix: str) -> list[list[str]]:
     def cells(position: Any, std: float | None) -> list[str]:
         return [*(f"{value:z.4f}" for value in position), "?" if std is None else f"{std:.2g}"]
 
@@ -183,7 +195,10 @@ def _rows(solution: Solution, prefix: str) -> list[list[str]]:
         for ue, (position, bias) in enumerate(zip(solution.ue_positions, solution.clock_biases, strict=True))
     ]
     stds, several = solution.ris_position_stds, len(solution.ris_positions) > 1
-    for ris, (position, angles) in enumerate(zip(solution.ris_positions, solution.ris_orientations, strict=True)):
-        name, text = f"RIS {ris}" if several else "RIS", degrees(angles)
-        rows.append([prefix + name, *cells(position, None if stds is None else stds[ris]), "", text])
-    return rows
+    for ris in range(setup.ris_count):
+        name, text = f"RIS {ris}" if several else "RIS", degrees(solution.ris_orientations[ris])
+        rows.append([prefix + name, *cells(solution.ris_positions[ris], None if stds is None else stds[ris]), "", text])
+    stds = solution.bs_position_std
+    for bs, position in enumerate(() if solution.bs_positions is None else solution.bs_positions):
+        rows.append([f"{prefix}BS {bs}", *cells(position, None if stds is None else stds[bs]), "", ""])
+    return rows + [[f"{prefix}scatterer", *cells(point.position, point.std), "", ""] for point in solution.scatterers]

@@ -52,13 +52,22 @@ def bound(paths: list[str], snr_db: float | None, as_json: bool, name: str) -> i
                     "each_ue_position_m": bounds.ue_positions,
                     "each_ris_position_m": bounds.ris_positions,
                     "each_ue_velocity_m_s": bounds.ue_velocities,
+                    "each_bs_position_m": bounds.bs_positions,
+                    "each_wall_m": [wall.std for wall in bounds.walls],
+                    "each_scatterer_m": [point.std for point in bounds.scatterers],
                     **counts,
                 }
             )
             continue
         typer.echo(f"{path or 'The scenario of the paper'}, at an SNR of {level:.2f} dB")
         columns = [bounds.to_dict(), *parts.values()]
-        rows = [[key, *(f"{column[key]:.5g}" for column in columns)] for key in columns[0]]
+        rows = [
+            [key, *(f"{column[key]:.5g}" for column in columns)] for key in columns[0] if not np.isnan(columns[0][key])
+        ]
+        for bs, value in enumerate(() if bounds.bs_positions is None else bounds.bs_positions):
+            rows.append([f"bs_position_m of BS {bs}", f"{value:.5g}"])
+        rows += [[f"offset_m of wall {index}", f"{wall.std:.5g}"] for index, wall in enumerate(bounds.walls)]
+        rows += [[f"position_m of scatterer {n}", f"{point.std:.5g}"] for n, point in enumerate(bounds.scatterers)]
         if len(bounds.ue_positions) > 1:
             rows += [[f"ue_position_m of UE {ue}", f"{value:.5g}"] for ue, value in enumerate(bounds.ue_positions)]
         if len(bounds.ris_positions) > 1:

@@ -85,7 +85,7 @@ def _print_track(track: Track) -> None:
             typer.echo(f"{count} of {len(track)} captures: {reason}")
     if (last := next((fix.solution for fix in reversed(track.fixes) if fix.solution), None)) is not None:
         for ris, (position, angles) in enumerate(
-            zip(last.ris_positions, np.degrees(last.ris_orientations), strict=True)
+            zip(last.ris_positions[: track.description["ris_count"]], np.degrees(last.ris_orientations), strict=False)
         ):
             std = "" if last.ris_position_stds is None else f" ± {last.ris_position_stds[ris]:.2g}"
             typer.echo(f"RIS {ris}: ({', '.join(f'{own:z.4f}' for own in position)}){std} m, yaw {angles[2]:z.2f}°")

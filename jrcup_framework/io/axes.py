@@ -85,6 +85,9 @@ class Fields:
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
+    def as_saved(self, name: str) -> Any:
+        return self._values[name]
+
     def flag(self, name: str) -> bool:
         """False if it is absent."""
         if (value := self.number(name) if name in self else 0) not in (0, 1):

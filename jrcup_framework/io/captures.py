@@ -242,11 +242,7 @@ def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise InputError(f"{path}: a capture's name must end in .npz or .mat")
-    variables = _variables(capture) if capture.paths is None else _of_paths(capture, capture.paths)
-    if truth is not None:
-        variables |= true_variables(truth, capture.setup)
-        is_newer = truth.ue_velocities is not None or truth.ue_orientations is not None
-        variables["format_version"] = max(variables["format_version"], 3 if is_newer else 2)
+    variables = capture_variables(capture, truth)
     with writing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npz":
             np.savez(file, **variables)
@@ -256,6 +252,16 @@ def save_capture(capture: Capture, path: PathLike, *, truth: Scene | None = None
             if capture.samples.nbytes >= 2**31:
                 raise InputError(f"{path}: a .mat file holds arrays up to 2 GiB; use .npz")
             scipy.io.savemat(file, variables)
+
+
+def capture_variables(capture: Capture, truth: Scene | None = None) -> dict[str, Any]:
+    """What its file holds, by key."""
+    variables = _variables(capture) if capture.paths is None else _of_paths(capture, capture.paths)
+    if truth is not None:
+        variables |= true_variables(truth, capture.setup)
+        is_newer = truth.ue_velocities is not None or truth.ue_orientations is not None
+        variables["format_version"] = max(variables["format_version"], 3 if is_newer else 2)
+    return variables
 
 
 def _variables(capture: Capture) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class OtherReading:
     remedy: str
     fix: Fix
     error: float | None = None
-    """In m, from the known place; None without one."""
+    """In m, the UE's distance from its known place; None without one."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -126,11 +126,13 @@ def check_capture(capture: Capture | PathLike) -> CaptureCheck:
             break
         current = slip.mended(current)
         fix = mended_fix or _located(current)
-        slips.append(OtherReading(slip.name, slip.remedy, fix, _error(fix, truth)))
+        slips.append(OtherReading(slip.name, slip.remedy, fix, _ue_error(fix, truth)))
 
     if not (_fits_no_model(fix) or _agrees(fix, truth, current.setup)):
         others = list(_equal_readings(current, fix, truth))
-    agreeing = sorted((own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: own.error or 0)
+    agreeing = sorted(
+        (own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: _error(own.fix, truth) or 0
+    )
     if _is_within_its_std(fix, truth):
         # Noise explains its distance from the known place, so no slip is blamed for that.
         others = agreeing
@@ -143,7 +145,7 @@ def check_capture(capture: Capture | PathLike) -> CaptureCheck:
         read=tuple(described(given)),
         warnings=tuple(notes),
         fix=first,
-        error=_error(first, truth),
+        error=_ue_error(first, truth),
         slips=tuple(slips),
         equal_readings=tuple(others),
     )
@@ -211,6 +213,10 @@ def _error(fix: Fix, truth: dict[str, Array]) -> float | None:
     return min(map(distance, (fix.solution, *fix.alternatives)))
 
 
+def _ue_error(fix: Fix, truth: dict[str, Array]) -> float | None:
+    return _error(fix, {name: places for name, places in truth.items() if name == "ue_positions"})
+
+
 def _largest_std(fix: Fix) -> float:
     return float(np.nanmax([*fix.ue_position_std, *fix.ris_position_stds]))
 
@@ -236,6 +242,12 @@ def _unit_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip(
             "bs_orientation_deg is in radians", "give degrees", lambda own: scaled(own, bs_orientations=180 / math.pi)
         )
+    if (setup.bs_orientations != setup.bs_orientations[:, ::-1]).any():
+        yield Slip(
+            "bs_orientation_deg is in the reversed order, with the yaw first, as Sionna has it",
+            "give the angles about x, y and z",
+            lambda own: own.changed(bs_orientations=own.setup.bs_orientations[:, ::-1]),
+        )
     if abs(setup.bs_positions).max() > 100:
         yield Slip("bs_position_m is in millimetres", "give metres", lambda own: scaled(own, bs_positions=1e-3))
 
@@ -254,7 +266,7 @@ def _roughly_located(capture: Capture) -> Fix:
 def _other_reading(
     slip: Slip, mended: Capture, locate: Callable[[Capture], Fix], truth: dict[str, Array]
 ) -> OtherReading:
-    return OtherReading(slip.name, slip.remedy, fix := locate(mended), _error(fix, truth))
+    return OtherReading(slip.name, slip.remedy, fix := locate(mended), _ue_error(fix, truth))
 
 
 def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iterator[OtherReading]:
@@ -266,7 +278,7 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
     readings = list(mended_by(capture, slips))
     others = [_other_reading(*own, _roughly_located, truth) for own in readings]
     if truth:
-        nearest = np.argsort(np.array([own.error for own in others], float), kind="stable")[:_FULL_FITS]
+        nearest = np.argsort(np.array([_error(own.fix, truth) for own in others], float), kind="stable")[:_FULL_FITS]
         readings = [readings[index] for index in nearest]
         others = [_other_reading(*own, _located, truth) for own in readings]
         yield from (own for own in others if own.fix.status in _TRUSTED or fix.status not in _TRUSTED)

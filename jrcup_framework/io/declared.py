@@ -20,15 +20,21 @@ _OPTIONS = ("phase_std_deg", "gain_std_db")
 KEYS = [_JSON, *(f"{part}_{option}" for part in _TOLERANCES for option in _OPTIONS)]
 
 
+def _text(fields: Fields) -> str | bytes:
+    if (saved := np.asarray(fields.as_saved(_JSON))).dtype.kind in "SU":
+        return saved.item()
+    return fields.array(_JSON, {"bytes": None}).astype(np.uint8).tobytes()
+
+
 def effects(fields: Fields) -> list[Effect]:
     found = []
     if _JSON in fields:
         try:
-            listed = from_plain(json.loads(fields.array(_JSON, {"bytes": None}).astype(np.uint8).tobytes()))
+            listed = from_plain(json.loads(_text(fields)))
         except (TypeError, ValueError, RecursionError):
             listed = None
         if not (isinstance(listed, list) and all(isinstance(item, dict) for item in listed)):
-            raise InputError(f"{_JSON} must hold the UTF-8 bytes of a JSON list of effects")
+            raise InputError(f"{_JSON} must hold a JSON list of effects, as text or as its UTF-8 bytes")
         if any(item.get("file") for item in listed):
             raise InputError(f"{_JSON} names another file, but a capture must hold all that it needs")
         found += [create(Effect, item) for item in listed]

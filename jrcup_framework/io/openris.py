@@ -21,13 +21,13 @@ _BAND = 3.45e9, 3.70e9
 """Where the cells' two states differ most."""
 _AIMS = range(15, 166, 15)
 """Of the profiles, in degrees from the RIS's plane. Places beyond them are not used."""
-SET_NAME = re.compile(r"tx_(\d+)_VV(\.tar(\.\w+)?)?")
+SET_NAME = re.compile(r"tx_(\d+)_([VH]{2})(\.tar(\.\w+)?)?")
 
 
 def load_openris(path: PathLike) -> dict[int, Capture]:
     """Surveyed captures by their angle in degrees, for the places that have all their files.
 
-    `path` is a folder `tx_<angle>_VV` of `measurements/ff_singletile` in github.com/jimrains/OpenRIS, or its tar
+    `path` is a folder such as `tx_120_VH` of `measurements/ff_singletile` in github.com/jimrains/OpenRIS, or its tar
     archive. A network analyser swept 11 profiles between two horns at the RIS's height. The fixed horn is our BS, and
     the moving one the UE.
     """

@@ -4,6 +4,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 from ..errors import InputError, JrcupWarning, unknown_name
 from ..options import in_file_terms, option_keys, python_options
 from ..registry import registered
-from ..simulation.named import NAMED
+from ..simulation.link_budget import BUDGET
+from ..simulation.named import KEYKHOSRAVI_BY_SUBCARRIER, NAMED
 from ..simulation.scenario import Scenario
 from . import workspaces
 from .axes import Fields
@@ -22,7 +24,7 @@ from .plain import from_plain
 from .units import warn_of_units
 from .variables import file_kind, read_variables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SLASHES = "write a path with / in place of \\"
 _REMEDIES = {
     r"\\": _SLASHES,
@@ -57,7 +59,7 @@ def _from_toml(path: Path) -> Scenario:
         table = _normalised(tomllib.loads(text), path.parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}{_syntax_remedy(text, str(error))}") from None
-    check_version(table.pop("format_version", 1), FORMAT_VERSION)
+    check_version(version := table.pop("format_version", 1), FORMAT_VERSION)
     base = table.pop("base", None)
     if base not in (None, *NAMED):
         raise unknown_name("base", base, NAMED)
@@ -66,8 +68,14 @@ def _from_toml(path: Path) -> Scenario:
         if key not in keys.values():
             raise unknown_name("key", key, [*keys.values(), "base", "format_version"])
         _check_component_keys(value)
+    if base == "keykhosravi" and version == 1 and not table.keys() & {keys[name] for name in chain(*BUDGET.values())}:
+        table = {name: value for name, value in KEYKHOSRAVI_BY_SUBCARRIER.items() if keys[name] not in table} | table
     required = [keys[field.name] for field in attrs.fields(Scenario) if field.default is attrs.NOTHING]
-    required = ["bs_position_m"] * (not table.get("monostatic")) + ["bs_orientation_deg", *required]
+    required = (
+        ["bs_orientation_deg", *required]
+        if table.get("monostatic")
+        else ["bs_position_m", "bs_orientation_deg", *required]
+    )
     if base is None and (missing := [key for key in required if key not in table]):
         raise InputError(f'{", ".join(missing)} must be given, or start from the paper\'s with base = "paper"')
     try:

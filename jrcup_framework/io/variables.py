@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -64,10 +65,13 @@ def read_variables(path: Path, wanted: Collection[str]) -> Variables:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return {"npz": _read_npz, "mat": _read_mat, "mat73": _read_mat73, "hdf5": _read_hdf5}[kind](path, wanted)
+            read = {"npz": _read_npz, "mat": _read_mat, "mat73": _read_mat73, "hdf5": _read_hdf5}[kind]
+            return read(path, wanted)
     except InputError:
         raise
     except Exception as error:  # The libraries report a damaged file in a dozen ways.
+        if isinstance(error, BlockingIOError) or re.search("unable to lock|already open", str(error), re.IGNORECASE):
+            raise InputError("another program still has the file open for writing; let it close the file") from None
         raise InputError(f"the file is truncated or damaged ({error}); copy or save it again") from None
 
 
@@ -84,7 +88,9 @@ def _read_npz(path: Path, wanted: Collection[str]) -> Variables:
                         f"{name} holds Python objects, which are never unpickled; save numbers, or leave it out"
                     )
                 check_size(name, shape)
-                if math.prod(shape) * dtype.itemsize > members[name].file_size or dtype.itemsize > 1024:
+                if math.prod(shape) * dtype.itemsize > members[name].file_size or (
+                    dtype.itemsize > 1024 and dtype.kind not in "SU"
+                ):
                     raise ValueError(f"{name} is shorter than its header says")
                 file.seek(0)
                 values[name] = from_records(formats.read_array(file, allow_pickle=False), name)
@@ -154,9 +160,19 @@ def _read_mat73(path: Path, wanted: Collection[str]) -> Variables:
                 continue
             if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
                 raise InputError(f"{name} must be a plain array and no struct; if it is sparse, save full({name})")
-            if node.attrs.get("MATLAB_class") in (b"char", b"cell", b"string", "char", "cell", "string"):
+            is_text = name.endswith("_json") and node.attrs.get("MATLAB_class") in (b"char", "char")
+            if not is_text and node.attrs.get("MATLAB_class") in (
+                b"char",
+                b"cell",
+                b"string",
+                "char",
+                "cell",
+                "string",
+            ):
                 raise InputError(f"{name} must hold numbers, not text or cells")
             check_size(name, node.shape[::-1])
             value = np.asarray(node[()]).T
-            values[name] = value["real"] + 1j * value["imag"] if value.dtype.names else value
+            values[name] = (
+                np.array(value.astype("<u2").tobytes().decode("utf-16-le")) if is_text else from_records(value, name)
+            )
         return Variables(values, [name for name in file if not name.startswith("#")])

@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from .. import __version__
 from ..errors import InputError
-from ..io.files import PathLike, local_path, writing
+from ..io.files import PathLike, local_path
+from ..io.outputs import replacing
 from ..reports.results import Results
 from ..reports.tables import Table, number, share, write_csv
 from ..studies.summaries import honesty
@@ -21,9 +23,12 @@ if TYPE_CHECKING:
     from ..reports.charts import Chart, Width
 
 _ERRORS = {"rmse_all_m": "rmse_all", "rmse_m": "rmse", "bound_m": "bound", "median_m": "median", "p90_m": "p90"}
+_ERRORS |= {"rmse_all_low_m": "rmse_all_low", "rmse_all_high_m": "rmse_all_high"}
+_MAPS = ("gospa_walls_m", "gospa_scatterers_m")
+_LEFT_OUT_IN_PRINT = ("95% interval", "Median (m)", "ok", "Past 4 std", "GOSPA (m)", "Estimator (ms)")
 _COLUMNS = (
     *("task", "version", "pipeline", "trials", "answered", "ok", *_ERRORS, "ratio", "median_bound_m", "bound_name"),
-    *("error_over_std", "past_4_std", "cut_short", "median_seconds", "objection"),
+    *("error_over_std", "past_4_std", "cut_short", "median_seconds", "median_estimator_seconds", *_MAPS, "objection"),
 )
 
 
@@ -64,16 +69,29 @@ class League:
 
     def cells(self) -> Table:
         """The table's header, and the rows of the pipelines that ran, as text."""
-        header = ["Task", "Pipeline", "RMSE of all (m)", "Bound (m)", "Median (m)", "Answered", "ok", "Error / std"]
-        return [*header, "Past 4 std", "Time (ms)"], [
+        header = [
+            "Task",
+            "Pipeline",
+            "RMSE of all (m)",
+            "95% interval",
+            "Bound (m)",
+            "Median (m)",
+            "Answered",
+            "ok",
+            "Error / std",
+        ]
+        return [*header, "Past 4 std", "GOSPA (m)", "CPU (ms)", "Estimator (ms)"], [
             [
                 f"{row['task']} v{row['version']}",
                 row["pipeline"],
-                *(number(row[column]) for column in ("rmse_all_m", "bound_m", "median_m")),
+                number(row["rmse_all_m"]),
+                f"{number(row['rmse_all_low_m'])}–{number(row['rmse_all_high_m'])}",
+                *(number(row[column]) for column in ("bound_m", "median_m")),
                 *(share(round(row[column] * row["trials"]), row["trials"]) for column in ("answered", "ok")),
                 number(row["error_over_std"]),
                 "–" if math.isnan(row["error_over_std"]) else f"{row['past_4_std']:.0f}",
-                number(1e3 * row["median_seconds"]),
+                number(np.fmax.reduce([row[column] for column in _MAPS])),
+                *(number(1e3 * row[column]) for column in ("median_seconds", "median_estimator_seconds")),
             ]
             for row in self.table.to_dict("records")
             if row["trials"]
@@ -92,37 +110,38 @@ class League:
 
     def plot(self, *, width: "Width" = None) -> "Chart":
         """A chart of the distribution of the UE's error, with a panel for each task."""
+        from ..reports.look import Look
         from ..reports.plots import cdf
 
         if not self.results:
             raise InputError("no pipeline ran on any task, so there is nothing to plot")
         trials = pd.concat([own.trials.assign(task=name) for name, own in self.results.items()], ignore_index=True)
         summary = pd.concat([own.summary() for own in self.results.values()], ignore_index=True)
-        return cdf(trials, summary[summary["quantity"] == "ue_position_m"], ["task"], width)
+        return cdf(trials, summary[summary["quantity"] == "ue_position_m"], ["task"], Look(width=width))
 
     def to_latex(self) -> str:
         """The table's main columns, as LaTeX tables that need no package."""
         from ..reports.latex import tabular
 
         header, rows = self.cells()
-        kept = [index for index, name in enumerate(header) if name not in ("Median (m)", "ok", "Past 4 std")]
+        kept = [index for index, name in enumerate(header) if name not in _LEFT_OUT_IN_PRINT]
         return tabular(([header[index] for index in kept], [[row[index] for index in kept] for row in rows]), 2)
 
     def save(self, out: PathLike) -> None:
         """Writes `league.csv`, `league.tex`, the plot and `report.html`."""
         from ..reports.report import saved_picture, write_page
 
-        write_csv(self.table, (folder := local_path(out)) / "league.csv")
-        with writing(folder / "league.tex") as temporary:
-            temporary.write_text(self.to_latex(), "utf-8")
         header, rows = self.cells()
         tasks = [
             (task, results, (header[1:], [row[1:] for row in rows if row[0] == f"{task.name} v{task.version}"]))
             for task, results, _ in self._outcomes
         ]
-        errors = saved_picture(self.plot(), folder / "errors") if self.results else None
-        content = {"tasks": tasks, "notes": self.notes(), "errors": errors, "version": __version__}
-        write_page("league.html.jinja", folder / "report.html", **content)
+        with replacing(local_path(out)) as folder:
+            write_csv(self.table, folder / "league.csv")
+            (folder / "league.tex").write_text(self.to_latex(), "utf-8")
+            errors = saved_picture(self.plot(), folder / "errors") if self.results else None
+            content = {"tasks": tasks, "notes": self.notes(), "errors": errors, "version": __version__}
+            write_page("league.html.jinja", folder / "report.html", **content)
 
     def __repr__(self) -> str:
         header, rows = self.cells()
@@ -140,7 +159,10 @@ def _records(results: Results) -> list[dict[str, Any]]:
         trials = results.trials[results.trials["pipeline"] == row["pipeline"]]
         error_over_std, past, _ = honesty(trials)
         records.append(
-            {name: row[name] for name in ("pipeline", "trials", "median_seconds")}
+            {
+                name: row.get(name, math.nan)
+                for name in ("pipeline", "trials", "median_seconds", "median_estimator_seconds", *_MAPS)
+            }
             | {name: row[column] for name, column in _ERRORS.items()}
             | {"answered": 1 - row["failure_rate"], "ok": row["ok"] / row["trials"]}
             | {"ratio": row["rmse_all"] / row["bound"], "median_bound_m": trials["bound_ue_position_m"].quantile(0.5)}

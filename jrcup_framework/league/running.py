@@ -47,6 +47,8 @@ def benchmark(
     The other arguments are those of `compare`.
     """
     rivals = named_pipelines(STANDARD_PIPELINES if pipelines is None else pipelines)
+    if not rivals:
+        raise InputError("there is nothing to compare; give at least one pipeline")
     outcomes, chosen = [], _chosen(tasks, [data] if isinstance(data, str | os.PathLike) else data)
     with connected(scheduler) as client:
         for task in chosen:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ..errors import InputError
+from ..simulation.named import KEYKHOSRAVI_BY_SUBCARRIER
 from ..simulation.scenario import Scenario
 from ..studies.study import Study
 
@@ -101,6 +102,7 @@ SIMULATED = (
         subcarrier_spacing=1.5e6,
         transmissions=64,
         tx_power_dbm=20,
+        noise_power=KEYKHOSRAVI_BY_SUBCARRIER["noise_power"],
         room=[[-6, -0.5, -4], [6, 6, 1]],
     ),
     _simulated(
@@ -205,5 +207,35 @@ SIMULATED = (
         "ue-array",
         _HALL,
         snr_db=10,
+    ),
+    _simulated(
+        "sidelink",
+        "Two users of unknown place with one antenna each, and three surveyed RISs",
+        "sidelink",
+        Places(((-3, -3, 0.5), (3, 0, 1.2)), (0, 0.5, 0.3), 10),
+    ),
+    _simulated(
+        "blocked-room",
+        "The task room without its direct path, at 20 dB",
+        "paper",
+        _HALL,
+        "map-crlb",
+        trials=40,
+        channel={"name": "room", "bounces": 1, "base": {"name": "line-of-sight", "ue_to_bs_scale": 0}},
+        subcarriers=64,
+        snr_db=20,
+        **_DIGITAL,
+    ),
+    _simulated(
+        "target",
+        "A passive target of 1 m² that the UE lights, over 200 MHz, at 30 dB",
+        "paper",
+        _HALL,
+        "map-crlb",
+        trials=40,
+        channel={"name": "scatterers", "points_m": [[0, -2, 2.5]], "cross_section_m2": 1},
+        subcarriers=64,
+        snr_db=30,
+        **_DIGITAL,
     ),
 )

@@ -53,6 +53,17 @@ class BeamRequest:
     """Whether the BSs transmit. A design that gives no `precoders` gets random ones."""
     swept_combiner: bool = False
     """Whether the receiver's beams change with each transmission. A design with fixed ones gets random ones."""
+    ue_rf_chains: int | None = None
+    """The UE's RF chains in the downlink, or None for one at each element."""
+    known_ue_orientation: tuple[float, ...] | None = None
+    """(3,) the Euler angles in rad that all UEs are known to have, or None."""
+    has_ris: bool = True
+    """False where there is none. The profiles are then asked for, but not used."""
+
+    @property
+    def chains(self) -> int:
+        """The receiver's RF chains."""
+        return (self.ue_rf_chains or self.ue_array.size) if self.downlink else self.rf_shape[0] * self.rf_shape[1]
 
 
 @attrs.frozen(eq=False)

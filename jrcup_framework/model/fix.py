@@ -31,7 +31,7 @@ class Status(enum.StrEnum):
 
 @attrs.frozen(eq=False)
 class Stage:
-    """One component's output and its time, summed over the links."""
+    """One component's output and its CPU time in s, summed over the links."""
 
     name: str
     seconds: float
@@ -108,7 +108,7 @@ class Fix:
 
     @property
     def seconds(self) -> float:
-        """The time that all stages took, in s."""
+        """The CPU time that all stages took, in s."""
         return sum(stage.seconds for stage in self.stages)
 
     @property

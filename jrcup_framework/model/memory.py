@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -18,6 +19,15 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
         raise InputError(
             f"{what} needs at least {needed / 2**30:.3g} GiB of memory, but there is {limit / 2**30:.3g} GiB; {remedy}"
         )
+
+
+@contextlib.contextmanager
+def within_memory(what: str, remedy: str) -> Iterator[None]:
+    """For work whose need is only known to be above what `check_memory` was told."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(f"{what} ran out of memory ({error}); {remedy}") from error
 
 
 @cache

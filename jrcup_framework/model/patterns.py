@@ -1,6 +1,6 @@
 """The patterns of antennas and cells: how an effect states one, and a measured table as such an effect."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import attrs
@@ -15,6 +15,7 @@ _DEGREE = 3
 """Cubic splines miss a smooth pattern that is sampled every 5° by about a millionth, and straight lines by 10⁻³."""
 _ROUNDING = 1e-6
 """In rad: that of angles in single precision."""
+_CLEARLY = 1.1
 _AHEAD = np.eye(3)[:1]
 
 
@@ -62,6 +63,32 @@ def check_patterns(factors: Factors, setup: Setup) -> None:
     for device, gains in factors.patterns:
         if (count := _checked(gains, _AHEAD).shape[-1]) not in (1, sizes[device]):
             raise InputError(f"{device}_pattern is for {count} elements, but there are {sizes[device]}; give 1 or all")
+
+
+def table_doubts(setup: Setup) -> Iterator[str]:
+    """Tables that cannot be what they say. Such a table moves a fix, and may leave no trace in the samples."""
+    arrays = {"bs": setup.bs_array, "ris": setup.ris_array, "ue": setup.ue_array}
+    for effect in (effect for effect in setup.effects if isinstance(effect, PatternTable)):
+        values, array, key = effect.table.real, arrays[effect.device], f"{effect.device}_pattern"
+        if not effect.table.imag.any() and values.min() < min(-3, -1.5 * values.max()):
+            yield f"{key} is real and reaches {values.min():.3g}, which looks like dB; give amplitudes, 10^(dB / 20)"
+        elif len(values) == array.size > 1 and _holds_places(effect, array.positions):
+            yield (
+                f"{key} already holds the phase of each element's place, as when all elements share one origin; "
+                "divide that phase out, since the table comes on top of it"
+            )
+
+
+def _holds_places(effect: "PatternTable", positions: Array) -> bool:
+    """Whether the elements agree better on how they change from one direction to the next without that phase."""
+    steps = np.linspace(0.2, 0.8, 7)
+    azimuths, elevations = np.meshgrid(*(np.quantile(grid, steps) for grid in (effect.azimuths, effect.elevations)))
+    vectors = np.stack([np.cos(azimuths), np.sin(azimuths), np.tan(elevations)], -1) * np.cos(elevations)[..., None]
+    amplitudes = effect._amplitudes(vectors := vectors.reshape(-1, 3))
+    places = np.exp(2j * np.pi * vectors @ (positions - positions.mean(0)).T)
+    readings = np.array([amplitudes, amplitudes * places, amplitudes / places])
+    as_given, *without = abs((readings[:, 1:] * readings[:, :-1].conj()).sum(-1)).sum(1)
+    return bool(max(without) > _CLEARLY * as_given)
 
 
 class _Splines:

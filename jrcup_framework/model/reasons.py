@@ -14,7 +14,7 @@ class Doubt(enum.StrEnum):
 
     MISFIT = (
         "two paths do not explain the data, which suggests multipath, real waves or hardware, or a wrong set-up; "
-        "use the pipeline auto, or run jrcup check"
+        "run jrcup check"
     )
     NOT_CONVERGED = "the fit stopped before it converged; allow it more iterations"
     WEAK_DIRECT = f"the direct path is barely above the noise; {_MORE_SIGNAL}"
@@ -29,7 +29,7 @@ class Doubt(enum.StrEnum):
     )
     SHARED_DELAY = (
         "curved waves, mutual coupling or wrong RIS profiles make several RIS paths seem to share one delay and one "
-        "direction at the BS; check the profiles, give ris_scattering, or use the pipeline auto if you have not"
+        "direction at the BS; check the profiles, or give ris_scattering"
     )
     ECHOES = "echoes are left that the model does not fit; raise max_echoes or max_paths, or use more bandwidth"
     EARLIER_PATH = (
@@ -38,7 +38,7 @@ class Doubt(enum.StrEnum):
     )
     OSCILLATORS = (
         "the oscillators, a gain control or wrong pilots make the direct path's gain change between transmissions; "
-        "check the pilots, or use the pipeline auto if you have not"
+        "check the pilots"
     )
     BS_RESPONSE = (
         "uncalibrated RF chains, undeclared element patterns or a wrong combiner are likely, as the paths do not "
@@ -49,8 +49,8 @@ class Doubt(enum.StrEnum):
         "profiles; calibrate, or declare element_phase_std_deg and element_gain_std_db"
     )
     ALIGNED_ECHOES = (
-        "a wrong order or spacing of the subcarriers, wrong pilots or an uncalibrated filter are likely, as several "
-        "echoes come the very same way as a line of sight; run jrcup check"
+        "several echoes come the very same way as a line of sight, as along a street, and may bias it; "
+        "use more bandwidth, or run jrcup check"
     )
     RIVAL_MODELS = (
         "two causes, such as a filter and echoes, explain the samples equally well but put the paths elsewhere; "
@@ -60,7 +60,7 @@ class Doubt(enum.StrEnum):
         "wrong RIS profiles or a wrong combiner are likely, as no model that was tried explains the samples; "
         "check that they belong to this capture"
     )
-    OFF_PEAK = "the samples fit far better with the paths elsewhere than the estimator put them; add a refiner"
+    OFF_PEAK = "the samples fit far better with the paths elsewhere than where they were put"
     UNMODELLED = "the capture declares an effect that this pipeline does not allow for; use auto"
 
 

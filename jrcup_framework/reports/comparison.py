@@ -10,13 +10,14 @@ from ..studies.rivals import Rivals
 from ..studies.running import run_study
 from ..studies.sources import capture_files
 from ..studies.study import Study
+from ..studies.trials import Metric
 from ..studies.unfinished import plan_file
 from .results import Results
 
 
 def compare(
     pipelines: Rivals,
-    scenario: Scenario | None = None,
+    scenario: Scenario | Mapping[str, Scenario] | None = None,
     *,
     sweep: Mapping[str, Any] | None = None,
     trials: int = 100,
@@ -33,15 +34,16 @@ def compare(
     fresh: bool = False,
     time_limit: float | None = None,
     trackers: Mapping[str, Any] | Sequence[Any] = (),
+    metrics: Mapping[str, Metric] | None = None,
 ) -> Results:
     """Runs every pipeline on the same captures, `trials` times at each point of the sweep.
 
     Args:
         pipelines: By name. A value is a built pipeline, a registered name, or a function of a capture that returns the
-            UE's position in m, a `Fix`, or None for no answer.
-        scenario: The paper's by default.
+            UE's position in m, a `Fix`, or None for no answer. An empty list gives the bounds alone.
+        scenario: The paper's by default. Several by label fill the column `scenario`, and each is a curve.
         sweep: Values for anything that `Scenario.replace` takes, or for an option of a pipeline's component, as
-            "grid-search.refinements". Several keys form a grid.
+            "grid-search.refinements", or a `Sweep` under any name. Several keys form a grid.
         seed: With the trial's number it fixes the scene, the channel and the noise, alike at every point.
         beams: A beam design for some pipelines, by their name. Each then has its own captures and bound.
         redraw: What changes from trial to trial besides the noise: "beams", "ue", "ris", "clock",
@@ -59,6 +61,8 @@ def compare(
         trackers: By name, each a `Tracker` or a registered one, for a scenario with a `trajectory`. A trial is then a
             walk, and each tracker runs on each pipeline's paths, as "auto + filter". A row's figures are RMS values
             over the last three quarters of its walk, and `Results.over_time` has every capture's.
+        metrics: By name, each a function `(scenario, capture, fix) -> number` that gives a column. The fix may have
+            failed, and is None for the bounds alone. The scenario is the trial's own, and None for `captures`.
     """
     files = () if captures is None else capture_files(captures)
     study = Study(
@@ -73,6 +77,7 @@ def compare(
         seed=seed,
         time_limit=time_limit,
         trackers=trackers,
+        metrics=metrics or {},
     )
     return results_of(study, workers, scheduler, out, report=report, progress=progress, fresh=fresh)
 

@@ -1,17 +1,22 @@
 """What the plots of a comparison share: a panel for each point, a legend of the pipelines, and their numbers."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ..errors import InputError
 from ..studies.summaries import check_quantity, groups
-from .charts import Width, add_legend, curve_style, panels, plain_log_ticks, wrapped
+from ..studies.sweeps import SCENARIO
+from .charts import Width, curve_style, panels, plain_log_ticks, wrapped
 from .lettering import words_and_unit
-from .tables import label, share
+from .look import Look
+from .tables import is_of_bounds, label, open_quantities, share
 
 if TYPE_CHECKING:
     from .results import Results
@@ -19,10 +24,36 @@ if TYPE_CHECKING:
 _MAX_PANELS = 12
 
 
-def summary_of(results: "Results", quantity: str) -> pd.DataFrame:
+def summary_of(results: "Results", quantity: str, *, needs_errors: bool = True) -> pd.DataFrame:
     check_quantity(quantity)
+    if needs_errors and is_of_bounds(results):
+        raise InputError("these are the bounds alone, which have no errors or times; use plot_rmse, or add a pipeline")
+    if quantity not in open_quantities(results):
+        raise InputError(f"{quantity} is known or absent here, so it has no error to plot")
     summary = results.summary()
     return summary[summary["quantity"] == quantity]
+
+
+def by_curve(results: "Results") -> "Results":
+    """With each pipeline in each labelled scenario as a pipeline of its own.
+
+    The description gains `bound_owners`: whose bound each curve has, where that is not the one that all share.
+    """
+    described, trials = results.description, results.trials
+    owners = {name: name for name in (*described["beams"], *described["trackers"])}
+    if not described["scenarios"]:
+        return attrs.evolve(results, description=described | {"bound_owners": owners}) if owners else results
+    curves = {
+        (name, label): f"{name}, {label}" if len(described["rivals"]) > 1 else label
+        for name, label in product(described["rivals"], described["scenarios"])
+    }
+    changes = {
+        "sweep": {key: values for key, values in described["sweep"].items() if key != SCENARIO},
+        "bound_owners": {curve: curve if name in owners else label for (name, label), curve in curves.items()},
+        "trackers": [curve for (name, _), curve in curves.items() if name in described["trackers"]],
+    }
+    names = [curves[pair] for pair in zip(trials["pipeline"], trials[SCENARIO], strict=True)]
+    return attrs.evolve(results, trials=trials.assign(pipeline=names), description=described | changes)
 
 
 def styles_of(summary: pd.DataFrame) -> dict[str, dict[str, Any]]:
@@ -45,31 +76,24 @@ def _title(labels: Mapping[str, Any]) -> str:
     parts = []
     for key, value in labels.items():
         words, unit = words_and_unit(key)
-        parts.append(label(value) if key == "task" else f"{words} {label(value)} {unit}".strip())
+        parts.append(label(value) if key in ("task", SCENARIO) else f"{words} {label(value)} {unit}".strip())
     return ", ".join(parts)
 
 
-def name_axes(figure: Figure, x: str, y: str) -> None:
-    """Once for all panels, so that no label is longer than its room."""
-    x, y = wrapped(x, figure.get_figwidth() - 0.7), wrapped(y, figure.get_figheight() - 0.4)
-    if len(figure.axes) == 1:
-        figure.axes[0].set(xlabel=x, ylabel=y)
-    else:
-        figure.supxlabel(x, fontsize="medium")
-        figure.supylabel(y, fontsize="medium", ma="center")
-
-
-def legend_of_pipelines(
-    figure: Figure, summary: pd.DataFrame, extra: Sequence[tuple[str, Any]] = (), **look: Any
+def finish(
+    figure: Figure,
+    look: Look,
+    x: str,
+    y: str,
+    summary: pd.DataFrame,
+    extra: Sequence[tuple[str, Any]] = (),
+    **marks: Any,
 ) -> None:
-    """Each entry says how many of that pipeline's trials failed, if any did."""
-    entries, styles = [], styles_of(summary)
-    for labels, rows in groups(summary, ["pipeline"]):
-        worst = rows.iloc[rows["failure_rate"].argmax()]
-        failed = f"{'≤ ' * (rows['failures'].nunique() > 1)}{share(worst['failures'], worst['trials'])} failed"
-        text = f"{labels['pipeline']} ({failed})" if worst["failures"] else labels["pipeline"]
-        entries.append((text, Line2D([], [], **styles[labels["pipeline"]] | look)))
-    add_legend(figure, [*entries, *extra])
+    """Names the axes and the curves. Each curve's entry says what share of all its trials failed, if any did."""
+    entries = [(name, Line2D([], [], **style | marks)) for name, style in styles_of(summary).items()]
+    totals = summary.reindex(columns=["pipeline", "failures", "trials"]).groupby("pipeline").sum()
+    notes = {str(name): f" ({share(*counts)} failed)" for name, counts in totals.iterrows() if counts["failures"]}
+    look.finish(figure, x, y, [*entries, *extra], notes)
 
 
 def positive(values: Any) -> Any:

@@ -4,10 +4,11 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import pandas as pd
 from pylatexenc.latexencode import unicode_to_latex
 
 from .lettering import TITLES, axis_title
-from .tables import Table, bound_titles, label, number, share
+from .tables import Table, bound_titles, error_columns, is_of_bounds, label, number, share
 
 if TYPE_CHECKING:
     from .results import Results
@@ -55,20 +56,16 @@ def _escaped(text: str) -> str:
 
 
 def summary_table(results: "Results", quantity: str) -> str:
-    """The RMSE, over all trials too where any failed; the bounds; the share that failed; and the median time."""
+    """The RMSE, that of the answers too where it differs; the bounds; the share that failed; and the median CPU time.
+    """
     summary = results.summary()
     summary, unit = summary[summary["quantity"] == quantity], "".join(TITLES[quantity].partition(" (")[1:])
-    columns = {"rmse": "RMSE"} | ({"rmse_all": "RMSE of all"} if summary["failures"].any() else {})
-    columns |= {column: title.replace("without the", "without") for column, title in bound_titles(results).items()}
-    header = ["Pipeline", *map(axis_title, results.swept), *(title + unit for title in columns.values())]
-    rows = [
-        [
-            row["pipeline"],
-            *(label(row[column]) for column in results.swept),
-            *(number(row[column]) for column in columns),
-            share(row["failures"], row["trials"]),
-            number(row["median_seconds"] * 1e3),
-        ]
-        for row in summary.to_dict("records")
-    ]
-    return tabular(([*header, "Failed", "Time (ms)"], rows))
+    titles = {column: title.replace("without the", "without") for column, title in bound_titles(results).items()}
+    columns = [(axis_title(key), summary[key].map(label)) for key in results.swept]
+    columns += [(title + unit, summary[key].map(number)) for key, title in (error_columns(summary) | titles).items()]
+    if not is_of_bounds(results):
+        failed = pd.Series(map(share, summary["failures"], summary["trials"]))
+        times = (1e3 * summary["median_seconds"]).map(number)
+        columns = [("Pipeline", summary["pipeline"]), *columns, ("Failed", failed), ("CPU time (ms)", times)]
+    header, cells = zip(*columns, strict=True)
+    return tabular((list(header), [list(row) for row in zip(*cells, strict=True)]))

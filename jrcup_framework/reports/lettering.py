@@ -30,15 +30,22 @@ TITLES = {
 _UNITS = {"db": "dB", "dbm": "dBm", "m": "m", "m2": "m²", "s": "s", "hz": "Hz", "w": "W", "ohm": "Ω", "deg": "deg"}
 _UNITS |= {"wavelengths": "λ"}
 _SI_UNITS = {"dBm": "W", "deg": "rad"}
-_WORDS = {"tx": "transmit", "std": "std", **{word: word.upper() for word in ("ris", "ue", "bs", "snr", "rf")}}
+_FOR_EACH_SUBCARRIER = ("tx_power_dbm", "ris_power_dbm", "noise_power_w", "ris_noise_power_w")
+_WORDS = {"tx": "transmit", "std": "std", **{word: word.upper() for word in ("ris", "ue", "bs", "snr", "rf", "gospa")}}
 
 
 def words_and_unit(key: str) -> tuple[str, str]:
     """Of a swept key: `ris_power_dbm` is "RIS power" in "dBm", and the field `ris_power` is the same in "W"."""
     in_files = option_keys(Scenario).get(key, key)
+    if not re.fullmatch(r"[a-z0-9_.-]+", key) or key.isdigit():
+        return key, ""
+    if key == "noise_density_dbm_hz":
+        return "Noise density", "dBm/Hz"
     *words, last = (word for word in re.split(r"[._]", in_files) if not word.isdigit())
     unit = _UNITS.get(last, "") if words else ""
     text = " ".join(_WORDS.get(word, word) for word in (words if unit else [*words, last]))
+    if in_files in _FOR_EACH_SUBCARRIER:
+        text += " per subcarrier"
     return text[:1].upper() + text[1:], unit if in_files == key else _SI_UNITS.get(unit, unit)
 
 

@@ -2,7 +2,8 @@
 
 import base64
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,9 +12,11 @@ import jinja2
 import numpy as np
 
 from ..io.files import PathLike, local_path, writing
-from ..model.bounds import QUANTITIES, UE_ORIENTATION
+from ..io.outputs import replacing
+from ..model.bounds import UE_ORIENTATION
 from ..options import from_si, option_keys
 from ..simulation.scenario import Scenario
+from ..studies.gospa import PARTS_OF_GOSPA
 from . import tables
 from .lettering import TITLES
 
@@ -23,36 +26,47 @@ if TYPE_CHECKING:
 
 
 def write_report(results: "Results", out: PathLike) -> None:
-    description, folder = results.description, local_path(out)
-    tables.write_csv(results.summary(), folder / "summary.csv")
-    with writing(folder / "summary.tex") as temporary:
-        temporary.write_text(results.to_latex(), "utf-8")
-    known = [name for name in QUANTITIES if name in set(results.summary()["quantity"])]
+    with replacing(local_path(out)) as folder:
+        tables.write_csv(results.summary(), folder / "summary.csv")
+        (folder / "summary.tex").write_text(results.to_latex(), "utf-8")
+        pictures = {name: saved_picture(chart, folder / name) for name, chart in _charts(results)}
+        write_page("report.html.jinja", folder / "report.html", pictures=pictures, **_content(results))
+
+
+def _charts(results: "Results") -> Iterator[tuple[str, "Chart"]]:
+    description, known = results.description, tables.open_quantities(results)
     turn = "ris_yaw_deg" if (description["scenario"] or {}).get("known_tilt") else "ris_orientation_deg"
-    charts = {"rmse_ue_position_m": results.plot_rmse(), "cdf": results.plot_cdf(), "time": results.plot_time()}
-    shown = "ris_position_m", turn, "clock_bias_s", UE_ORIENTATION
-    charts |= {f"rmse_{name}": results.plot_rmse(name) for name in shown if name in known}
-    charts |= {"std": results.plot_std(), "outage": results.plot_outage()}
-    charts |= {"over_time": results.plot_over_time()} if "capture0_time_s" in results.trials else {}
-    pictures = {name: saved_picture(chart, folder / name) for name, chart in charts.items()}
-    names = list(description["rivals"])
+    for name in ("ue_position_m", "ris_position_m", turn, "clock_bias_s", UE_ORIENTATION):
+        if name in known:
+            yield f"rmse_{name}", results.plot_rmse(name)
+    for index, name in enumerate(description["metrics"]):
+        if name not in PARTS_OF_GOSPA:
+            yield f"metric_{name if re.fullmatch('[a-z][a-z0-9_]{,40}', name) else index}", results.plot_metric(name)
+    if "capture0_time_s" in results.trials:
+        yield "over_time", results.plot_over_time()
+    if not tables.is_of_bounds(results):
+        yield from {"cdf": results.plot_cdf(), "outage": results.plot_outage()}.items()
+        yield from {"std": results.plot_std(), "time": results.plot_time()}.items()
+
+
+def _content(results: "Results") -> dict[str, Any]:
+    description, others = results.description, tables.open_quantities(results)[1:]
+    names, has_errors = list(description["rivals"]), not tables.is_of_bounds(results)
     pairs = list(combinations(names, 2)) if len(names) <= 4 else [(names[0], other) for other in names[1:]]
-    write_page(
-        "report.html.jinja",
-        folder / "report.html",
-        description=description,
-        headline=tables.headline_table(results),
-        others={TITLES[quantity]: tables.headline_table(results, quantity) for quantity in known[1:]},
-        cautions=tables.cautions(results),
-        paired=tables.paired_table(results, pairs),
-        outage=tables.outage_table(results, (0.01, 0.1, 1.0)),
-        reasons=_reasons(results),
-        pictures=pictures,
-        pipelines=_pipelines(description),
-        scenario=_scenario(description),
-        sweep={key: _short(values) for key, values in description["sweep"].items()},
-        redraw=[_short(item) for item in description["redraw"]],
-    )
+    return {
+        "description": description,
+        "has_errors": has_errors,
+        "headline": tables.headline_table(results),
+        "others": others and tables.quantities_table(results, others, [TITLES[name] for name in others]),
+        "cautions": tables.cautions(results),
+        "paired": tables.paired_table(results, pairs),
+        "outage": has_errors and tables.outage_table(results, (0.01, 0.1, 1.0)),
+        "reasons": _reasons(results),
+        "pipelines": has_errors and _pipelines(description),
+        "scenario": _scenario(description),
+        "sweep": {key: _short(values) for key, values in description["sweep"].items()},
+        "redraw": [_short(item) for item in description["redraw"]],
+    }
 
 
 def saved_picture(chart: "Chart", stem: Path) -> dict[str, Any]:
@@ -102,11 +116,14 @@ def _pipelines(description: Mapping[str, Any]) -> tables.Table:
 
 
 def _scenario(description: Mapping[str, Any]) -> tables.Table:
+    """A column for each labelled scenario."""
+    scenarios = description["scenarios"] or {"value": description["scenario"] or {}}
     keys, rows = option_keys(Scenario), []
-    for name, value in (description["scenario"] or {}).items():
-        key = keys.get(name, name)
+    for name in description["scenario"] or ():
+        key, values = keys.get(name, name), [fields[name] for fields in scenarios.values()]
         if name in description["sweep"] or key in description["sweep"]:
-            rows.append([key, "swept"])
-        elif value is not None:
-            rows.append([key, _short(np.asarray(from_si(key, value)).tolist() if key != name else value)])
-    return ["key", "value"], rows
+            rows.append([key, *["swept"] * len(values)])
+        elif any(value is not None for value in values):
+            in_units = [np.asarray(from_si(key, value)).tolist() if key != name else value for value in values]
+            rows.append([key, *map(_short, in_units)])
+    return ["key", *scenarios], rows

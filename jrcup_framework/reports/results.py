@@ -14,11 +14,12 @@ from ..io.files import PathLike
 from ..pipeline import Pipeline
 from ..studies import folder, summaries, walks
 from ..studies.replay import Replay, replay
-from ..studies.study import Study, column_of
+from ..studies.study import Study
+from ..studies.sweeps import SCENARIO, column_of
 from .tables import cautions, headline_table, remarks
 
 if TYPE_CHECKING:
-    from .charts import Chart, Width
+    from .charts import Chart
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -43,7 +44,7 @@ class Results:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        summary = summaries.summarise(self.trials, self.swept, None, list(self.description["bounds"]))
+        summary = summaries.summarise(self.trials, self.swept, None, *self._named)
         if not self.description["captures"]:
             return summary
         # Where the files give no truth, there is no error, and that is no failure.
@@ -51,18 +52,29 @@ class Results:
         known = [name for name in names if name == "ue_position_m" or self.trials[f"error_{name}"].notna().any()]
         return summary[summary["quantity"].isin(known)].reset_index(drop=True)
 
+    @property
+    def _named(self) -> tuple[list[str], list[str]]:
+        return list(self.description["bounds"]), self.description["metrics"]
+
+    @cached_property
+    def _curves(self) -> "Results":
+        from .facets import by_curve
+
+        return by_curve(self)
+
+    def _drawn(self, against: str | None) -> "Results":
+        return self if against == SCENARIO else self._curves
+
     def summary(self, stage: int | None = None) -> pd.DataFrame:
-        """One row for each pipeline, point and quantity.
+        """One row for each pipeline, point and quantity, with each metric's mean under its name.
 
         `rmse` and its 95% bootstrap interval cover the answered trials. In `rmse_all` a trial without an answer counts
-        as a guess at the room's centre, and in `median` and `p90` as infinite. With `stage` (0 is the estimator), the
-        channel parameters' errors after that stage.
+        as a random place in the room, and an answer outside as the room's nearest point. In `median` and `p90` no
+        answer counts as infinite. With `stage` (0 is the estimator), the channel parameters' errors after that stage.
         """
-        return (
-            self._summary.copy()
-            if stage is None
-            else summaries.summarise(self.trials, self.swept, stage, list(self.description["bounds"]))
-        )
+        if stage is None:
+            return self._summary.copy()
+        return summaries.summarise(self.trials, self.swept, stage, *self._named)
 
     def paired(self, first: str, second: str, quantity: str = "ue_position_m") -> pd.DataFrame:
         """Two pipelines trial by trial, at each point, with 95% bootstrap intervals.
@@ -91,55 +103,62 @@ class Results:
         """For walks: the UE's `rmse`, stated `std` and `bound` in m at each time, and the share `answered`."""
         return walks.over_time(self.trials, self.swept)
 
-    def plot_over_time(self, *, width: "Width" = None) -> "Chart":
+    def plot_over_time(self, **look: Any) -> "Chart":
         """A chart of the RMSE over the time of a walk, with each rival's own bound."""
         from .track_plot import plot_over_time
 
-        return plot_over_time(self, width)
+        return plot_over_time(self._curves, _look(look))
 
     def plot_rmse(
-        self,
-        quantity: str = "ue_position_m",
-        against: str | None = None,
-        *,
-        over: str | None = None,
-        width: "Width" = None,
+        self, quantity: str = "ue_position_m", against: str | None = None, *, over: str | None = None, **look: Any
     ) -> "Chart":
-        """RMSE with its interval and the bound, against a swept parameter; a panel for each other value.
+        """RMSE with its interval and the bound, against a swept parameter or a metric; a panel for each other value.
 
         Args:
-            over: "all" plots `rmse_all`, and "answered" plots `rmse`. By default failed trials count.
-            width: "column" or "page" for a journal. Every plot takes it.
+            over: "all" plots `rmse_all`, "answered" plots `rmse`, and "median" the median. The default is "all", or
+                "median" where a failed trial has no guess.
+            look: Every plot takes these. `width` is "column" or "page" for a journal. `title`, `xlabel`, `ylabel`,
+                `xlim`, `ylim`, `xscale` and `yscale` set the axes. `labels` maps the legend's names to others, and
+                `legend` is False, or a place within the plot such as "lower left".
         """
         from . import sweep_plots
 
-        return sweep_plots.rmse(self, quantity, against, over, width)
+        return sweep_plots.rmse(self._drawn(against), quantity, against, over, _look(look))
+
+    def plot_metric(self, name: str, against: str | None = None, **look: Any) -> "Chart":
+        """A chart of a metric's mean with its interval, against a swept parameter or another metric."""
+        from . import sweep_plots
+
+        return sweep_plots.metric(self._drawn(against), name, against, _look(look))
 
     def plot_outage(
-        self, size: float = 1.0, quantity: str = "ue_position_m", against: str | None = None, *, width: "Width" = None
+        self, size: float = 1.0, quantity: str = "ue_position_m", against: str | None = None, **look: Any
     ) -> "Chart":
         """A chart of the probability of an error over this size, against a swept parameter."""
         from . import sweep_plots
 
-        return sweep_plots.outage(self, size, quantity, against, width)
+        return sweep_plots.outage(self._drawn(against), size, quantity, against, _look(look))
 
-    def plot_cdf(self, quantity: str = "ue_position_m", *, width: "Width" = None) -> "Chart":
+    def plot_cdf(self, quantity: str = "ue_position_m", **look: Any) -> "Chart":
         """A chart of the distribution of the error at each point. Failures keep a curve from reaching 1."""
         from . import facets, plots
 
-        return plots.cdf(self.trials, facets.summary_of(self, quantity), self.swept, width)
+        curves = self._curves
+        return plots.cdf(curves.trials, facets.summary_of(curves, quantity), curves.swept, _look(look))
 
-    def plot_time(self, quantity: str = "ue_position_m", *, over: str | None = None, width: "Width" = None) -> "Chart":
-        """A chart of the RMSE against the median time for a fix, at each point."""
+    def plot_time(
+        self, quantity: str = "ue_position_m", *, over: str | None = None, of: str = "fix", **look: Any
+    ) -> "Chart":
+        """A chart of the RMSE against the median CPU time `of` the whole "fix", or of the "estimator" alone."""
         from . import plots
 
-        return plots.time(self, quantity, over, width)
+        return plots.time(self._curves, quantity, over, of, _look(look))
 
-    def plot_std(self, *, width: "Width" = None) -> "Chart":
+    def plot_std(self, **look: Any) -> "Chart":
         """A chart of the UE's real error against the std that each pipeline stated."""
         from .std_plot import stated_std
 
-        return stated_std(self, width)
+        return stated_std(self._curves, _look(look))
 
     def to_latex(self, quantity: str = "ue_position_m") -> str:
         """The main figures of one quantity as a `tabular` that needs no package, and fits a page."""
@@ -165,6 +184,13 @@ class Results:
         table = pd.DataFrame(rows, columns=header).to_html(index=False)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in remarks(self))
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+
+
+def _look(given: Mapping[str, Any]) -> Any:
+    """Matplotlib is loaded only for a plot."""
+    from .look import Look
+
+    return Look.of(given)
 
 
 def load_results(path: PathLike) -> Results:

@@ -23,6 +23,8 @@ def rank_ris_places(
         places: Each is `(x, y, z, yaw)` in m and degrees.
         options: Those of `floor_map`, as `points` is.
     """
+    if not scenario.has_ris:
+        raise InputError("the scenario has no RIS to move; give it one at any place")
     if scenario.snr_db is not None:
         raise InputError("snr_db would cancel what a better place gains; leave it out and give noise_power_w")
     if scenario.room is None and options.get("area") is None:

@@ -20,6 +20,8 @@ from .charts import Chart, Width, add_legend, check_picture_name, drawing, panel
 
 _NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
 """The radius, in standard deviations, that holds 95% of a normal distribution in a plane."""
+_ON_EDGE = 0.98
+"""The share of a wall's normal that must lie in the plane of a view."""
 
 
 def has_front(array: AnyArray) -> bool:
@@ -45,7 +47,7 @@ def draw_ellipse(panel: Any, position: Array, covariance: Array, **look: Any) ->
 
 
 def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str = "", width: Width = None) -> Chart:
-    """A chart of the BSs, RISs and UEs with their headings, 95% ellipses and alternatives. `path` also saves it."""
+    """A chart of the BSs, RISs and UEs with 95% ellipses, the alternatives, walls and scatterers. `path` saves it."""
     if not isinstance(setup, Setup):
         raise InputError(f"plot_fix takes the fix and capture.setup, not a {type(setup).__name__}")
     if path is not None:
@@ -63,7 +65,11 @@ def plot_fix(fix: Fix, setup: Setup, path: PathLike | None = None, *, title: str
     rows = [
         (rank, device, *position)
         for rank, solution in enumerate(solutions)
-        for device, position in [*product(["ris"], solution.ris_positions), *product(["ue"], solution.ue_positions)]
+        for device, position in [
+            *product(["ris"], solution.ris_positions[: setup.ris_count]),
+            *product(["ue"], solution.ue_positions),
+            *(("scatterer", point.position) for point in solution.scatterers),
+        ]
     ]
     chart = Chart(figure, pd.DataFrame(rows, columns=["solution", "device", "x_m", "y_m", "z_m"]))
     if path is not None:
@@ -75,13 +81,32 @@ def _draw_view(panel: Any, setup: Setup, solutions: list[Solution], plane: list[
     if setup.room is not None:
         low, high = setup.room[:, plane]
         panel.add_patch(Rectangle(low, *(high - low), fill=False, color="0.6", label="room"))
-    for position, rotation in zip(setup.bs_positions, setup.bs_rotations, strict=True):
+    stations = setup.bs_positions if not solutions or solutions[0].bs_positions is None else solutions[0].bs_positions
+    for position, rotation in zip(stations, setup.bs_rotations, strict=True):
         normal = rotation[plane, 0] if has_front(setup.bs_array) else None
-        draw_device(panel, position[plane], normal, color="black", marker="^", label="BS")
+        if np.isfinite(position).all() and not setup.monostatic:
+            draw_device(panel, position[plane], normal, color="black", marker="^", label="BS")
+    if solutions:
+        draw_map(panel, solutions[0], plane)
     for rank, solution in enumerate(solutions):
         _draw_solution(panel, setup, solution, plane, alternative=rank > 0)
     panel.margins(0.12)
     panel.set_aspect("equal", adjustable="datalim")
+
+
+def draw_map(panel: Any, solution: Solution, plane: list[int]) -> None:
+    """The scatterers, and each wall that stands on edge in this view, as far as the other walls let it be seen."""
+    for point in solution.scatterers:
+        panel.plot(*point.position[plane], "*", color=style(2)["color"], markersize=8, label="scatterer", zorder=4)
+    inside = np.nanmean(solution.ue_positions, 0)
+    walls = [wall for wall in solution.walls if np.linalg.norm(wall.normal[plane]) > _ON_EDGE]
+    normals = np.reshape([wall.normal[plane] for wall in walls], (-1, 2))
+    heights = np.array([wall.normal @ inside - wall.offset for wall in walls])
+    for normal, height in zip(normals, heights, strict=True):
+        foot, along = -height * normal / (normal @ normal), np.array([-normal[1], normal[0]])
+        points = foot + np.linspace(-2, 2, 801)[:, None] * heights.max() * along
+        points = points[(points @ normals.T + heights > -1e-6).all(1)] + inside[plane]
+        panel.plot(*points.T, color=style(3)["color"], linewidth=2.2, label="wall", zorder=3)
 
 
 def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int], *, alternative: bool) -> None:
@@ -95,7 +120,10 @@ def _draw_solution(panel: Any, setup: Setup, solution: Solution, plane: list[int
         marks = style(int(is_ris)) | ({"markerfacecolor": "none"} if alternative else {})
         name = ("alternative " if alternative else "") + ("RIS" if is_ris else "UE")
         draw_device(panel, position[plane], normal, label=name, **marks)
-        for end in [*setup.bs_positions, *([] if is_ris else solution.ris_positions)]:
+        name = f"RIS {device - setup.ue_count}" if is_ris else f"UE {device}"
+        ends = {f"BS {bs}": end for bs, end in enumerate(scene["bs_positions"])}
+        ends |= {} if is_ris else {f"RIS {ris}": end for ris, end in enumerate(solution.ris_positions)}
+        for end in (end for to, end in ends.items() if f"{name} to {to}" not in solution.blocked):
             panel.plot(*np.array([position, end]).T[plane], ":" if alternative else "-", color="0.75", linewidth=0.7)
         entries = coordinates[plane]
         if solution.covariance is None or not np.isfinite(block := solution.covariance[np.ix_(entries, entries)]).all():

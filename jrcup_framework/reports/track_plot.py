@@ -9,8 +9,9 @@ from ..model.geometry import rotation_matrix
 from ..simulation.posterior_bound import PosteriorBound
 from ..studies.summaries import groups
 from .charts import Chart, Width, add_legend, curve_style, drawing, panels, style
-from .facets import facets, log_scale, name_axes, positive, wide
-from .scene_plot import draw_device, draw_ellipse
+from .facets import facets, log_scale, positive, wide
+from .look import Look
+from .scene_plot import draw_device, draw_ellipse, draw_map
 
 if TYPE_CHECKING:
     from .results import Results
@@ -66,8 +67,12 @@ def _draw_standing(panel: Any, track: "Track") -> None:
     for position, rotation in zip(
         described["bs_positions"], rotation_matrix(described["bs_orientations"]), strict=True
     ):
-        draw_device(panel, position[:2], rotation[:2, 0], color="black", marker="^", label="BS")
+        if np.isfinite(position).all():
+            draw_device(panel, position[:2], rotation[:2, 0], color="black", marker="^", label="BS")
     if (last := next((fix.solution for fix in reversed(track.fixes) if fix.solution), None)) is not None:
+        draw_map(panel, last, [0, 1])
+        for position in () if last.bs_positions is None else last.bs_positions:
+            draw_device(panel, position[:2], None, color="black", marker="^", label="BS")
         for position, rotation in zip(last.ris_positions, rotation_matrix(last.ris_orientations), strict=True):
             if np.isfinite(position).all():
                 draw_device(panel, position[:2], rotation[:2, 0], label="RIS", **style(_RIS))
@@ -87,19 +92,19 @@ def _draw_walk(panel: Any, track: "Track", ue: int, colour: str, name: str) -> N
             draw_ellipse(panel, fix.ue_positions[ue], block, color=colour, alpha=0.3, linewidth=0)
 
 
-def plot_over_time(results: "Results", width: Width) -> Chart:
+def plot_over_time(results: "Results", look: Look) -> Chart:
     table = results.over_time()
     names = list(table["pipeline"].unique())
-    with drawing(width):
-        (figure, shown), entries = facets(table, results.swept, width), {}
+    with drawing(look.width):
+        (figure, shown), entries = facets(table, results.swept, look.width), {}
         for panel, cells in shown:
             for labels, rows in groups(cells, ["pipeline"]):
-                look = curve_style(names.index(name := labels["pipeline"]))
+                marks = curve_style(names.index(name := labels["pipeline"]))
                 every = -(-len(rows) // _MARKERS)
-                (entries[name],) = panel.plot(rows["time_s"], positive(rows["rmse"]), markevery=every, **look)
-                panel.plot(rows["time_s"], positive(rows["bound"]), color=look["color"], linewidth=0.6)
+                (entries[name],) = panel.plot(rows["time_s"], positive(rows["rmse"]), markevery=every, **marks)
+                panel.plot(rows["time_s"], positive(rows["bound"]), color=marks["color"], linewidth=0.6)
             log_scale(panel, "y", cells[["rmse", "bound"]])
-        name_axes(figure, "Time (s)", "RMSE of UE position (m)\nover the answered captures")
-        bound = panel.plot([], [], color="0.4", linewidth=0.6)[0]
-        add_legend(figure, [*entries.items(), *[("each one's bound", bound)] * bool(table["bound"].notna().any())])
+        if table["bound"].notna().any():
+            (entries["each one's bound"],) = panel.plot([], [], color="0.4", linewidth=0.6)
+        look.finish(figure, "Time (s)", "RMSE of UE position (m)\nover the answered captures", list(entries.items()))
     return Chart(figure, wide(table, [*results.swept, "time_s"], ["rmse", "bound", "std", "answered"]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
@@ -25,13 +26,17 @@ class Arrays(NamedTuple):
     ue: AnyArray
 
 
+_planar = lru_cache(maxsize=64)(PlanarArray)
+"""An array keeps what it has worked out about itself, so the scenes of a study share one."""
+
+
 def arrays_of(scenario: Scenario) -> Arrays:
     """With the first RIS's."""
     own, arrays = scenario.by_ris[0], list[AnyArray]()
     for device in Arrays._fields:
         positions = getattr(own, name := f"{device}_element_positions")
         if positions is None:
-            arrays.append(PlanarArray(getattr(own, f"{device}_shape"), getattr(own, f"{device}_spacing")))
+            arrays.append(_planar(getattr(own, f"{device}_shape"), getattr(own, f"{device}_spacing")))
         else:
             arrays.append(element_array(positions, scenario.carrier, name))
     return Arrays(*arrays)
@@ -40,6 +45,8 @@ def arrays_of(scenario: Scenario) -> Arrays:
 def beam_request(scenario: Scenario) -> BeamRequest:
     bs, ris, ue = arrays_of(scenario)
     digital = bs.shape if isinstance(bs, PlanarArray) else (bs.size, 1)
+    headings = scenario.ue_orientations
+    is_one_heading = scenario.known_ue_orientation and (headings == headings[0]).all()
     return BeamRequest(
         bs_array=bs,
         ris_array=ris,
@@ -57,6 +64,9 @@ def beam_request(scenario: Scenario) -> BeamRequest:
         ris_power=scenario.effective_ris_power,
         noise_power=scenario.noise_power,
         ris_noise_power=scenario.effective_ris_noise_power,
+        ue_rf_chains=scenario.ue_rf_chains,
+        known_ue_orientation=tuple(headings[0].tolist()) if is_one_heading else None,
+        has_ris=scenario.has_ris,
         **surveyed_pose(scenario.by_ris[0]),
     )
 

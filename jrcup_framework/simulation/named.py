@@ -36,8 +36,9 @@ NAMED: dict[str, dict[str, Any]] = {
         "subcarriers": 3000,
         "subcarrier_spacing": 120e3,
         "transmissions": 256,
-        "tx_power": 0.1 / 3000,
-        "noise_power": _THERMAL * 120e3 * 10**0.8,
+        "total_power": 0.1,
+        "noise_density_dbm_hz": -174,
+        "noise_figure_db": 8,
     },
     # The places and the RIS of Zheng, Chen, Ballal, Wymeersch and Al-Naffouri (ICASSP 2023). The radio is ours.
     "zheng": {
@@ -81,6 +82,8 @@ NAMED: dict[str, dict[str, Any]] = {
         "room": [[-6, -6, 0], [6, 6, 4]],
     },
 }
+KEYKHOSRAVI_BY_SUBCARRIER = {"tx_power": 0.1 / 3000, "noise_power": _THERMAL * 120e3 * 10**0.8}
+"""What scenario files of format 1 and the league hold fixed in that scenario, in place of its link budget."""
 _SWEPT = NAMED["paper"] | {"transmissions": 64, "beams": "random-unstructured"}
 _SMALL = _ONE_ANTENNA | _SURVEYED_RIS | {"ris_shape": (16, 16), "transmissions": 32, "room": [[-6, -6, 0], [6, 6, 4]]}
 _SMALL |= {"tx_power": 0.1, "noise_power": _THERMAL * 3.125e6 * 10**0.8, "clock_biases": 1e-7}

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..interfaces import Tracker
 from ..model.capture import Capture
 from ..model.fields import Array
+from ..model.memory import within_memory
 from ..model.scene import Scene
 from ..pipeline import Pipeline
 from ..tracking import LiveTrack
@@ -61,6 +62,7 @@ def _in_fixed_noise(scenario: Scenario) -> Scenario:
     )
 
 
+@within_memory("the walk", "take fewer captures")
 def _walk(scenario: Scenario, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """The positions and velocities (T, U, 3), and the clock biases (T, U)."""
     trajectory, start, biases = scenario.trajectory, scenario.ue_positions, scenario.scene.clock_biases

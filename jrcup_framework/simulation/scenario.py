@@ -23,6 +23,7 @@ from ..model.fields import (
     per_ris_field,
     std_field,
 )
+from ..model.memory import within_memory
 from ..model.propagation import amplification
 from ..model.scene import Scene
 from ..model.setup import Setup
@@ -32,10 +33,12 @@ from .beams import arrays_of, beam_request, designed_beams
 from .checks import check_geometry, check_sizes
 from .downlink import with_power_from_bss
 from .knowledge import drawn_effects, told_setup, true_setup
+from .link_budget import for_each_subcarrier, with_counterparts
 from .moving import with_motion
 from .named import NAMED
 from .realization import Realization
 from .riss import (
+    PER_RIS,
     checked_elements,
     checked_position,
     checked_profiles,
@@ -48,6 +51,7 @@ from .riss import (
 from .trajectory import Trajectory, as_trajectory
 
 _Seed = int | np.random.Generator | np.random.SeedSequence | None
+_SMALLER = "use fewer transmissions, subcarriers, RF chains or rays"
 
 
 def _effects(given: Any) -> tuple[Effect, ...]:
@@ -142,13 +146,21 @@ class Scenario:
     pilots: Array | None = array_field(("U", "G", "K"), None, dtype=complex, stacked=True)
     """(U, G, K) the pilot symbols, to be multiplied by the root of `tx_power`. They are ones by default."""
     tx_power: float = number_field(0.01, above=0, key="tx_power_dbm")
-    """The transmit power in W."""
+    """The transmit power on each subcarrier, in W."""
     ris_power: float = number_field(10**0.7 / 1000, at_least=0, key="ris_power_dbm")
-    """The power that an active RIS adds, in W."""
+    """The power that an active RIS adds on each subcarrier, in W."""
     noise_power: float = number_field(4.1162589e-12, above=0, key="noise_power_w")
     """The noise at each receiving element and subcarrier, in W."""
     ris_noise_power: float | None = number_field(None, at_least=0, key="ris_noise_power_w")
     """The noise at each RIS element and subcarrier, in W. It is `noise_power` by default."""
+    bandwidth: float | None = number_field(None, above=0, key="bandwidth_hz")
+    """The width of all subcarriers together in Hz, in place of `subcarrier_spacing`."""
+    total_power: float | None = number_field(None, above=0, key="total_power_dbm")
+    """The transmit power that the subcarriers share evenly in W, in place of `tx_power`."""
+    noise_density_dbm_hz: float | None = number_field(None, at_least=-300, at_most=0)
+    """The noise's density, in place of `noise_power`. It is −174 if only the noise figure is given."""
+    noise_figure_db: float | None = number_field(None, at_least=0, at_most=200)
+    """What the receiver adds to that density."""
     snr_db: float | None = number_field(None, above=-300, finite=False)
     """Scales both noise powers to give this SNR, with the amplification held."""
 
@@ -202,6 +214,8 @@ class Scenario:
     """The departures from ideal waves and hardware, which apply in this order."""
     seed: int = number_field(0, whole=True, at_least=0)
     """Draws the beams, and the channel, effects and errors that `setup` and `bounds` refer to."""
+    has_ris: bool = attrs.field(default=True, init=False, repr=False)
+    """False without any RIS, also in the copy that a channel model gets with a stand-in for one."""
     _held: np.random.Generator | None = attrs.field(default=None, init=False, repr=False)
     """The generator as `drawn` got it. Copies and workers repeat the draw from it."""
 
@@ -222,11 +236,17 @@ class Scenario:
 
         A dotted name reaches into a component: `**{"channel.count": 6, "effects.0.std_deg": 3}`.
         """
-        other = changed(self, changes)
+        other = changed(self, with_counterparts(self, changes))
         object.__setattr__(other, "_held", self._held)
         return other
 
     def __attrs_post_init__(self) -> None:
+        for name, value in for_each_subcarrier(self).items():
+            object.__setattr__(self, name, value)
+        for name in ("ris_tilt_std", "known_ris_yaw_std", "known_ris_position_std"):
+            if np.ndim(stds := getattr(self, name)) > PER_RIS[name] and len(stds) == 1:
+                object.__setattr__(self, name, stds[0, ...])
+        object.__setattr__(self, "has_ris", bool(len(self.ris_positions)))
         if self.monostatic:
             object.__setattr__(self, "bs_positions", self.ue_positions)
             object.__setattr__(self, "clock_biases", fields.checked_array([0], "clock_biases", None))
@@ -312,6 +332,7 @@ class Scenario:
         before = rng.bit_generator.state
         return self._realize(rng), rng.bit_generator.state != before
 
+    @within_memory("the simulation", _SMALLER)
     def _realize(self, rng: np.random.Generator) -> Realization:
         propagations = [self.channel.propagate(alone, rng) for alone in self.by_ris]
         propagations = with_motion(self, propagations if len(self.ris_positions) else [without_ris(propagations[0])])
@@ -356,6 +377,7 @@ class Scenario:
         """Whether each capture draws the channel, an effect or an error anew."""
         return self._drawn[1]
 
+    @within_memory("the simulation", _SMALLER)
     def simulate(self, snr_db: float | None = None, seed: _Seed = None) -> Capture:
         """One capture. `seed` draws the noise, and whatever else is random.
 
@@ -365,6 +387,7 @@ class Scenario:
         realization = self._realize(rng) if self.has_random_channel else self.realization
         return realization.capture(self.snr_db if snr_db is None else snr_db, rng)
 
+    @within_memory("the simulation", _SMALLER)
     def bounds(self, snr_db: float | None = None, calculator: "str | BoundCalculator" = "crlb") -> Bounds:
         """Lower bounds on the RMSE at `snr_db`, which defaults to the scenario's own."""
         scenario = (

@@ -9,7 +9,11 @@ import numpy as np
 from ..errors import InputError
 from ..model.fields import Array, array_field, number_field
 from ..model.kinematics import process_noise_field, white_acceleration
+from ..model.memory import check_memory
 from ..options import python_options
+
+_BYTES_A_CAPTURE = 200
+"""The least that drawing one UE's walk takes."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -36,6 +40,7 @@ class Trajectory:
     """The chance that a capture holds only noise."""
 
     def __attrs_post_init__(self) -> None:
+        check_memory(_BYTES_A_CAPTURE * self.captures, f"a walk of {self.captures:,} captures", "take fewer captures")
         if self.waypoints is not None and self.process_noise is not None:
             raise InputError("a trajectory has waypoints or a process_noise; give only one of them")
 

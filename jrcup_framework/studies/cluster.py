@@ -4,6 +4,7 @@ import contextlib
 import queue
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 from ..errors import InputError, JrcupWarning
@@ -69,6 +70,12 @@ def on_dask(jobs: Mapping[int, Job], chunks: Sequence[Chunk], client: Any) -> It
                         "give them more memory or time, and run again to resume"
                     ) from None
                 submit(chunk, losses + 1)
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise InputError(
+            "the Dask scheduler was lost; start it again, and a study that has a folder resumes there"
+        ) from error
     finally:
         # After Ctrl-C the cluster would otherwise work through all that is queued.
         with contextlib.suppress(Exception):
@@ -80,6 +87,8 @@ def _next(finished: "queue.SimpleQueue[Any]", client: Any) -> Any:
     while True:
         with contextlib.suppress(queue.Empty):
             return finished.get(timeout=_PATIENCE)
+        if client.status != "running":
+            raise ConnectionError(f"its client is {client.status}")
         if not has_warned and not client.nthreads():
             message = "the Dask scheduler has no workers; waiting for one to join, or stop with Ctrl-C and resume later"
             warnings.warn(message, JrcupWarning, stacklevel=2)

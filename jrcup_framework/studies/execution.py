@@ -1,12 +1,12 @@
 """Runs chunks in this process, on local workers or on a Dask cluster, yielding each as it finishes."""
 
 import numbers
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
-from functools import partial
+import queue
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from ..errors import InputError
 from .cluster import on_dask
@@ -15,6 +15,9 @@ from .supervisor import Job, Supervisor
 from .trials import Chunk, PointRunner, Rows
 
 Finished: TypeAlias = Generator[tuple[Chunk, Rows], None, None]
+T = TypeVar("T")
+_SPELL = 0.5
+"""In s."""
 
 
 def check_workers(workers: Any) -> None:
@@ -33,7 +36,8 @@ def in_order(runner: Any, batches: Iterable[Sequence[Any]], workers: int) -> Ite
     job, pending = Job(pack(runner), {}, None), iter(batches)
     with _local_workers(workers) as (supervisor, threads):
         while some := list(islice(pending, 2 * workers)):
-            yield from chain.from_iterable(threads.map(partial(supervisor.rows, job), some))
+            for future in [threads.submit(supervisor.rows, job, batch) for batch in some]:
+                yield from _awaited(future.result)
 
 
 def execute(runners: Sequence[PointRunner], chunks: Sequence[Chunk], workers: int, client: Any) -> Finished:
@@ -51,8 +55,18 @@ def _job(runner: PointRunner) -> Job:
 
 def _on_local_workers(jobs: dict[int, Job], chunks: Sequence[Chunk], workers: int) -> Finished:
     with _local_workers(workers) as (supervisor, threads):
-        for future in as_completed(threads.submit(supervisor.run, jobs[chunk.point], chunk) for chunk in chunks):
-            yield future.result()
+        finished = queue.SimpleQueue[Future[tuple[Chunk, Rows]]]()
+        for chunk in chunks:
+            threads.submit(supervisor.run, jobs[chunk.point], chunk).add_done_callback(finished.put)
+        for _ in chunks:
+            yield _awaited(finished.get).result()
+
+
+def _awaited(wait: Callable[..., T]) -> T:
+    """In short spells, as Ctrl-C cannot end a wait without a timeout on Windows."""
+    while True:
+        with suppress(queue.Empty, TimeoutError):
+            return wait(timeout=_SPELL)
 
 
 @contextmanager

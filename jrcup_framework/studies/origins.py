@@ -40,7 +40,26 @@ def library_versions() -> dict[str, str]:
 def is_installed(file: str) -> bool:
     roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     roots += [place for package in _OWN_PACKAGES for place in package_places(package)]
-    return file.startswith(("<frozen", "built-in", "frozen")) or any(Path(file).is_relative_to(root) for root in roots)
+    roots += _libraries(tuple(sys.path))
+    is_built_in = file.startswith(("<frozen", "built-in", "frozen"))
+    return is_built_in or any(Path(file).is_relative_to(root) for root in roots)
+
+
+@cache
+def _libraries(search_path: tuple[str, ...]) -> list[str]:
+    """What pip has put into folders elsewhere on the path, as with `--target` or a cluster's modules."""
+    usual = {*site.getsitepackages(), site.getusersitepackages()}
+    found = metadata.distributions(path=[folder for folder in search_path if folder not in usual])
+    # Only an installation has a RECORD. A checkout's own egg-info has none.
+    installed = [package for package in found if package.read_text("RECORD")]
+    return list(
+        {
+            str(package.locate_file(file.parts[0]))
+            for package in installed
+            for file in package.files or ()
+            if file.parts[0] != ".."
+        }
+    )
 
 
 def is_users(module_name: str) -> bool:

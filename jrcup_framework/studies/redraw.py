@@ -49,7 +49,7 @@ def redrawn(scenario: Scenario, redraw: Sequence[Redraw], seed: int) -> Scenario
     changes: dict[str, Any] = {}
     if "beams" in redraw:
         changes["seed"] = seed
-    if "clock" in redraw:
+    if "clock" in redraw and not scenario.monostatic:
         changes["clock_biases"] = rng.random(len(scenario.ue_positions)) / scenario.subcarrier_spacing
     if "phases" in redraw:
         changes["direct_phase"], changes["reflected_phase"] = rng.uniform(0, math.tau, 2)
@@ -71,7 +71,7 @@ def _placed(scenario: Scenario, redraw: Sequence[Redraw], rng: np.random.Generat
         changes: dict[str, Any] = {}
         if "ue" in redraw:
             changes["ue_positions"] = np.tile(rng.uniform(low, high), (len(scenario.ue_positions), 1))
-        if "ris" in redraw:
+        if "ris" in redraw and len(scenario.ris_positions):
             changes["ris_position"] = [rng.uniform(low, high) for _ in scenario.by_ris]
             tilts = (own.ris_orientation[:2] for own in scenario.by_ris)
             changes["ris_orientation"] = [[*tilt, rng.uniform(-math.pi, math.pi)] for tilt in tilts]

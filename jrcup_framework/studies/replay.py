@@ -14,7 +14,8 @@ from ..pipeline import Pipeline
 from ..registry import create
 from ..simulation.scenario import Scenario
 from .sources import Recorded, Simulated
-from .study import Study, points_of
+from .study import Study
+from .sweeps import SCENARIO, points_of
 
 
 class Replay(NamedTuple):
@@ -25,15 +26,16 @@ class Replay(NamedTuple):
 
 
 def _stored_source(description: Mapping[str, Any], index: int, name: str) -> Simulated:
-    parts = {key: description[key] for key in ("scenario", "sweep", "beams", "redraw")}
+    parts = {key: description[key] for key in ("scenario", "scenarios", "sweep", "sweep_functions", "beams", "redraw")}
     if holds_objects(parts):
         raise InputError(
-            "this study used Python objects that a file cannot hold, such as a redraw function; "
+            "this study used Python objects that a file cannot hold, such as a function to redraw or to sweep; "
             "call compare again with the same folder, which reuses the rows, and replay from its results"
         )
     parts = from_plain(parts)
     changes = points_of(parts["sweep"])[index].changes
-    scenario = Scenario(**parts["scenario"]).replace(**{key: changes[key] for key in description["scenario_keys"]})
+    fields = parts["scenarios"][changes[SCENARIO]] if parts["scenarios"] else parts["scenario"]
+    scenario = Scenario(**fields).replace(**{key: changes[key] for key in description["scenario_keys"]})
     beams = {name: create(BeamDesign, parts["beams"][name])} if name in parts["beams"] else {}
     return Simulated(scenario, beams, parts["redraw"])
 
@@ -53,13 +55,15 @@ def replay(
 ) -> Replay:
     if (description["scenario"] or {}).get("trajectory"):
         raise InputError("this trial is a whole walk; make it again with jf.record(scenario, seed) from the row's seed")
+    if pipeline is None and not any(description["rivals"].values()):
+        raise InputError("this study has the bounds alone; pass a pipeline, as replay(row, pipeline)")
     name, seed = row["pipeline"], int(row["seed"])
     labels = [point.labels for point in points_of(description["sweep"])]
     wanted = {column: row[column] for column in labels[0]}
     if wanted not in labels or name not in description["rivals"]:
         raise InputError("this row is not from these results")
     index = labels.index(wanted)
-    runner = None if study is None else study.runner(points_of(study.sweep)[index])
+    runner = None if study is None else study.runner(points_of(study.swept_values)[index])
     if pipeline is not None or runner is not None:
         chosen = pipeline or runner.pipelines[name]  # type: ignore[union-attr]
     else:
@@ -71,7 +75,7 @@ def replay(
         source = _stored_source(description, index, name) if runner is None else runner.source
     capture, truth, _, scenario = source.draw(source.owner(name), 0 if description["captures"] else seed)
     fix = chosen.run(capture)
-    now, stored = truth.score(fix)[0], row["error_ue_position_m"]
+    now, stored = truth.score(fix)[0], row.get("error_ue_position_m", math.nan)
     same = math.isclose(now, stored, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(now) and math.isnan(stored))
     recorded = description["rivals"][name]
     own = pipeline is None or (to_plain(pipeline) == recorded and not holds_objects(recorded))

@@ -55,8 +55,6 @@ def named_pipelines(given: Any) -> dict[str, Pipeline]:
         if name in pipelines:
             raise InputError(f"the pipeline {name!r} is given twice; keep one")
         pipelines[name] = _as_pipeline(name, rival)
-    if not pipelines:
-        raise InputError("there is nothing to compare; give at least one pipeline")
     return pipelines
 
 

@@ -20,7 +20,8 @@ from .fingerprint import fingerprint
 from .origins import library_versions
 from .sources import Simulated, first_seed
 from .store import Store
-from .study import Study, points_of
+from .study import Study
+from .sweeps import points_of
 from .trial_table import TrialTable
 from .trials import Chunk, PointRunner
 from .unfinished import write_plan
@@ -37,13 +38,16 @@ def run_study(
     `progress` may be the bar's title.
     """
     check_workers(workers)
-    points, start = points_of(study.sweep), 0 if study.captures else first_seed(study.seed)
+    points, start = points_of(study.swept_values), 0 if study.captures else first_seed(study.seed)
     runners, seeds = [study.runner(point) for point in points], range(start, start + study.trials)
-    _refuse_unsuited(runners, start)
+    if study.pipelines:
+        _refuse_unsuited(runners, start)
     if cancelled := study.cancelled_gains():
         warnings.warn(held_snr_warning(cancelled), JrcupWarning, stacklevel=4)
     keys = {
-        (index, name): fingerprint(runner.source.identity(name), pipeline, runner.bound_names, start, study.time_limit)
+        (index, name): fingerprint(
+            runner.source.identity(name), pipeline, runner.bound_names, runner.metrics, start, study.time_limit
+        )
         for index, runner in enumerate(runners)
         for name, pipeline in runner.pipelines.items()
     }
@@ -61,7 +65,7 @@ def run_study(
             for (_, name), store in stores.items():
                 if fresh or name in stale:
                     store.discard()
-        description = _described(study, runners[0], [store.identity for store in stores.values()] or keys.values())
+        description = _described(study, runners, [store.identity for store in stores.values()] or keys.values())
         if out is not None:
             write_plan(out, description, keys, study.captures)
         size = _chunk_size(study.trials * len(points), workers if client is None else size_of(client))
@@ -96,13 +100,13 @@ def _stale(table: TrialTable, again: Finished) -> set[str]:
     return stale
 
 
-def _described(study: Study, runner: PointRunner, identities: Iterable[str]) -> dict[str, Any]:
+def _described(study: Study, runners: Sequence[PointRunner], identities: Iterable[str]) -> dict[str, Any]:
     versions = {"jrcup-framework": __version__, "python": platform.python_version()} | library_versions()
-    inputs = runner.source.stamp(0, study.trials)
+    inputs = runners[0].source.stamp(0, study.trials)
     return study.describe() | {
         "versions": versions,
         "fingerprints": [identity + inputs for identity in identities],
-        "has_echoes": isinstance(runner.source, Simulated) and runner.source.has_echoes,
+        "has_echoes": any(isinstance(runner.source, Simulated) and runner.source.has_echoes for runner in runners),
         "partial": False,
     }
 
@@ -110,7 +114,7 @@ def _described(study: Study, runner: PointRunner, identities: Iterable[str]) -> 
 def held_snr_warning(cancelled: Sequence[str]) -> str:
     return (
         f"snr_db scales the noise to hold the SNR, which cancels the gain from {' and '.join(cancelled)}; "
-        "to see that gain, leave snr_db out and give noise_power_w"
+        "to see that gain, leave snr_db out and give the noise, as with noise_figure_db"
     )
 
 

@@ -36,7 +36,7 @@ _NONE = np.r_[Channel.TWO_PATHS] * np.nan
 def score_columns(stages: int) -> list[str]:
     """For a pipeline of this many stages, the localizer included."""
     columns = [f"error_{quantity}" for quantity in QUANTITIES]
-    columns += [*_FIX_COLUMNS, *(f"guess_error_{quantity}" for quantity in GUESSED)]
+    columns += [*_FIX_COLUMNS, *(f"{kind}_error_{quantity}" for kind in ("guess", "clipped") for quantity in GUESSED)]
     columns += [f"stage{stage}_seconds" for stage in range(stages)]
     columns += [f"stage{stage}_replaced" for stage in range(1, stages)]
     return columns + [f"stage{stage}_error_{name}" for stage in range(stages - 1) for name in CHANNEL_QUANTITIES]
@@ -62,9 +62,25 @@ class Truth:
 
     @property
     def guess_errors(self) -> list[float]:
-        """In the `GUESSED` quantities, for a guess at the room's centre; without a room, at that of the BSs."""
-        centre = np.mean(self._setup.bs_positions if self._setup.room is None else self._setup.room, 0)
-        return [math.sqrt(3) * _rms(places - centre) for places in (self.scene.ue_positions, self.scene.ris_positions)]
+        """In the `GUESSED` quantities, the RMS error of a place that is drawn in the room. NaN without a room."""
+        if (room := self._setup.room) is None:
+            return [math.nan] * len(GUESSED)
+        spread = (np.ptp(room, axis=0) ** 2).sum() / 12
+        return [
+            math.sqrt(3 * _rms(places - room.mean(0)) ** 2 + spread)
+            for places in (self.scene.ue_positions, self.scene.ris_positions)
+        ]
+
+    def _clipped_errors(self, fix: Fix) -> list[float]:
+        """Those with each answer moved to its nearest point in the room, which is widened to hold the truth."""
+        if fix.solution is None:
+            return [math.nan] * len(GUESSED)
+        low, high = (-np.inf, np.inf) if self._setup.room is None else self._setup.room
+        pairs = (fix.ue_positions, self.scene.ue_positions), (fix.ris_positions, self.scene.ris_positions)
+        return [
+            math.sqrt(3) * _rms(np.clip(found, np.minimum(low, true), np.maximum(high, true)) - true)
+            for found, true in pairs
+        ]
 
     def score(self, fix: Fix) -> list[float]:
         """In the order of `score_columns`."""
@@ -81,7 +97,7 @@ class Truth:
         seconds = [stage.seconds for stage in fix.stages]
         replaced = [float(stage.replaced) for stage in fix.stages[1:]]
         credit = max(replaced, default=0.0), self._estimator_error(fix.stages[0].estimates)
-        whole = [sum(seconds), *stated, *credit, float(fix.cut_short), *self.guess_errors]
+        whole = [sum(seconds), *stated, *credit, float(fix.cut_short), *self.guess_errors, *self._clipped_errors(fix)]
         return [*location, *channel[-1], *self._heading(fix), *whole, *seconds, *replaced, *channel[:-1].ravel()]
 
     def _heading(self, fix: Fix) -> list[float]:

@@ -50,6 +50,12 @@ def first_seed(seed: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {{}}".encode()).digest()[:8]) >> 12
 
 
+def _drawn(scenario: Scenario, seed: int) -> tuple[Scenario, Capture]:
+    """The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again."""
+    drawn = scenario.drawn(rng := np.random.default_rng(seed))
+    return drawn, drawn.simulate(seed=rng)
+
+
 class Simulated:
     """Pipelines without beams of their own get the very same capture."""
 
@@ -86,9 +92,13 @@ class Simulated:
             truth = Truth(scenario.scene, scenario.realization.truth, scenario.realization.line_of_sight_gains != 0)
             prepared[owner] = scenario, truth, None if scenario.has_random_channel else self._bounds(scenario)
         scenario, truth, bounds = prepared[owner]
-        # The channel first and then the noise, as in `simulate`, so that the seed alone gives this capture again.
-        drawn = scenario.drawn(rng := np.random.default_rng(seed))
-        return Draw(drawn.simulate(seed=rng), truth, self._bounds(drawn) if bounds is None else bounds, drawn)
+        drawn, capture = _drawn(scenario, seed)
+        return Draw(capture, truth, self._bounds(drawn) if bounds is None else bounds, drawn)
+
+    def example(self, seed: int) -> Example:
+        """The capture of `draw`, without the work that only scoring needs."""
+        drawn, capture = _drawn(self.scenario_for(None, seed), seed)
+        return Example(capture, drawn.scene)
 
     def _bounds(self, scenario: Scenario) -> TrialBounds:
         """NaN for a bound that says that it does not exist here."""

@@ -66,6 +66,15 @@ def percentile(errors: Array, fraction: float) -> float:
     return float(above if np.isinf(above) else below + (above - below) * (place % 1))
 
 
+def median_interval(errors: Array) -> tuple[float, float]:
+    """The median's 95% interval between two of the errors, whatever their law. Failures count as infinite."""
+    from scipy.special import bdtr
+
+    ordered = np.sort(np.where(np.isnan(errors), np.inf, errors))
+    outside = max(int((bdtr(np.arange(len(ordered)), len(ordered), 0.5) <= _LEVELS[0]).sum()) - 1, 0)
+    return float(ordered[outside]), float(ordered[-1 - outside])
+
+
 def ratio(top: Array | float, bottom: Array | float) -> Array:
     """NaN where the denominator is zero or infinite, as for a known or an undetermined quantity."""
     return np.asarray(top / np.where(np.isfinite(bottom) & (np.asarray(bottom) > 0), bottom, np.nan))

@@ -30,71 +30,82 @@ def check_quantity(quantity: str) -> None:
 
 
 def summarise(
-    trials: pd.DataFrame, swept: Sequence[str], stage: int | None, bounds: Sequence[str] = ()
+    trials: pd.DataFrame, swept: Sequence[str], stage: int | None, bounds: Sequence[str], metrics: Sequence[str]
 ) -> pd.DataFrame:
+    """Rows without errors, as of the bounds alone, give only the bounds and the metrics."""
     has_headings = trials.reindex(columns=[f"error_{UE_ORIENTATION}", f"bound_{UE_ORIENTATION}"]).notna().any(axis=None)
     reported = [name for name in QUANTITIES if has_headings or name != UE_ORIENTATION]
     quantities, prefix = (reported, "") if stage is None else (CHANNEL_QUANTITIES, f"stage{stage}_")
-    columns = [f"{prefix}error_{quantity}" for quantity in quantities]
-    if columns[0] not in trials:
+    has_errors = f"{prefix}error_{quantities[0]}" in trials
+    if stage is not None and not has_errors:
         raise InputError(f"no pipeline has a channel stage {stage!r}; the estimator is 0, its first refiner 1")
     records = []
     for labels, rows in groups(trials, ["pipeline", *swept]):
         if stage is not None and _lacks_stage(rows, stage):
             continue
-        errors, statuses = [rows[column].to_numpy(float) for column in columns], rows["status"].value_counts()
-        mean, resampled = statistics.means(errors, statistics.squares)
-        # Results in format 1 lack these columns.
-        stages = rows.reindex(columns=["replaced", "estimator_error_lobes"])
-        credit = {
-            "replaced": stages["replaced"].sum(min_count=1) / len(rows),
-            "estimator_error_lobes": stages["estimator_error_lobes"].quantile(0.5, interpolation="lower"),
-        }
-        for index, quantity in enumerate(quantities):
-            column, rmse = errors[index], np.sqrt(mean[index])
-            bound, *further = (
-                np.sqrt((rows[f"bound_{own}{quantity}"] ** 2).mean())
-                for own in ["", *(f"{name}_" for name in bounds[1:])]
-            )
-            low, high = statistics.interval(np.sqrt(resampled[:, index]))
-            records.append(
-                labels
-                | {
-                    "quantity": quantity,
-                    "trials": len(rows),
-                    "failures": int(np.isnan(column).sum()),
-                    "failure_rate": np.isnan(column).mean(),
-                    "rmse": rmse,
-                    "rmse_low": low,
-                    "rmse_high": high,
-                    "bound": bound,
-                    "ratio": float(statistics.ratio(rmse, bound)),
-                    "median": statistics.percentile(column, 0.5),
-                    "p90": statistics.percentile(column, 0.9),
-                    **{name: int(statuses.get(name, 0)) for name in ("ok", "ambiguous", "unreliable")},
-                    "median_seconds": rows[f"{prefix}seconds"].astype(float).quantile(0.5),
-                    **credit,
-                    **_over_all_trials(rows, f"{prefix}error_{quantity}", (rmse, low, high)),
+        errors = _errors(rows, prefix, quantities) if has_errors else [{}] * len(quantities)
+        shared = (_outcomes(rows, prefix) if has_errors else {}) | _means(rows, metrics)
+        for quantity, of_errors in zip(quantities, errors, strict=True):
+            columns = {"": f"bound_{quantity}"} | {f"_{name}": f"bound_{name}_{quantity}" for name in bounds}
+            columns |= {f"_{name}": columns[""] for name in bounds[:1]}
+            limits = {suffix: np.sqrt((rows[column] ** 2).mean()) for suffix, column in columns.items()}
+            record = labels | {"quantity": quantity, "trials": len(rows)} | of_errors
+            record |= {f"bound{suffix}": limit for suffix, limit in limits.items()}
+            if has_errors:
+                record |= {
+                    f"ratio{end}": float(statistics.ratio(of_errors["rmse"], limit)) for end, limit in limits.items()
                 }
-                | {f"bound_{name}": own for name, own in zip(bounds, [bound, *further], strict=False)}
-                | {
-                    f"ratio_{name}": float(statistics.ratio(rmse, own))
-                    for name, own in zip(bounds, [bound, *further], strict=False)
-                }
-            )
+            records.append(record | shared)
     return pd.DataFrame(records)
 
 
-def _over_all_trials(rows: pd.DataFrame, column: str, of_answered: tuple[float, float, float]) -> dict[str, float]:
-    """`rmse_all` and its interval. NaN where a trial has neither an answer nor a guess."""
-    names, errors = ("rmse_all", "rmse_all_low", "rmse_all_high"), rows[column]
-    if errors.notna().all():
-        return dict(zip(names, of_answered, strict=True))
-    errors = errors.fillna(rows.get(f"guess_{column}", np.nan))
-    if errors.isna().any():
-        return dict.fromkeys(names, np.nan)
-    mean, resampled = statistics.means([errors.to_numpy(float)], statistics.squares)
-    return dict(zip(names, (np.sqrt(mean[0]), *statistics.interval(np.sqrt(resampled[:, 0]))), strict=True))
+def _with_interval(name: str, value: float, resampled: np.ndarray) -> dict[str, float]:
+    low, high = statistics.interval(resampled)
+    return {name: value, f"{name}_low": low, f"{name}_high": high}
+
+
+def _errors(rows: pd.DataFrame, prefix: str, quantities: Sequence[str]) -> list[dict[str, Any]]:
+    """For each quantity. `rmse_all` is NaN where a trial has neither an answer nor a guess."""
+    names = [f"{prefix}error_{quantity}" for quantity in quantities]
+    errors = [rows[name].to_numpy(float) for name in names]
+    scored = [rows.get(f"clipped_{name}", rows[name]).fillna(rows.get(f"guess_{name}", np.nan)) for name in names]
+    differing = [index for index, column in enumerate(scored) if not column.equals(rows[names[index]])]
+    columns = [*errors, *(scored[index].to_numpy(float) for index in differing)]
+    rmse, resampled = map(np.sqrt, statistics.means(columns, statistics.squares))
+    records = []
+    for index, column in enumerate(errors):
+        of_all = len(errors) + differing.index(index) if index in differing else index
+        is_defined = np.nan if scored[index].isna().any() else 1.0
+        low, high = statistics.median_interval(column)
+        records.append(
+            {"failures": int(np.isnan(column).sum()), "failure_rate": np.isnan(column).mean()}
+            | _with_interval("rmse", rmse[index], resampled[:, index])
+            | _with_interval("rmse_all", is_defined * rmse[of_all], is_defined * resampled[:, of_all])
+            | {"median": statistics.percentile(column, 0.5), "median_low": low, "median_high": high}
+            | {"p90": statistics.percentile(column, 0.9)}
+        )
+    return records
+
+
+def _outcomes(rows: pd.DataFrame, prefix: str) -> dict[str, Any]:
+    # Results in format 1 lack the first two.
+    stages = rows.reindex(columns=["replaced", "estimator_error_lobes", "stage0_seconds", "stage1_seconds"])
+    statuses, of_estimator = rows["status"].value_counts(), stages["stage0_seconds"][stages["stage1_seconds"].notna()]
+    return {name: int(statuses.get(name, 0)) for name in ("ok", "ambiguous", "unreliable")} | {
+        "median_seconds": rows[f"{prefix}seconds"].astype(float).quantile(0.5),
+        "median_estimator_seconds": of_estimator.astype(float).quantile(0.5),
+        "replaced": stages["replaced"].sum(min_count=1) / len(rows),
+        "estimator_error_lobes": stages["estimator_error_lobes"].quantile(0.5, interpolation="lower"),
+    }
+
+
+def _means(rows: pd.DataFrame, metrics: Sequence[str]) -> dict[str, float]:
+    """Over the trials in which each is finite."""
+    if not metrics:
+        return {}
+    mean, resampled = statistics.means([rows[name].where(np.isfinite).to_numpy(float) for name in metrics])
+    found = [_with_interval(name, mean[index], resampled[:, index]) for index, name in enumerate(metrics)]
+    return {key: value for columns in found for key, value in columns.items()}
 
 
 def honesty(rows: pd.DataFrame) -> tuple[float, int, int]:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..model.memory import check_memory
-from .study import Point, Study
+from .study import Study
+from .sweeps import Point
 from .trials import TEXT_COLUMNS, PointRunner
 
 _MOST_SHARED = 80
@@ -55,7 +56,7 @@ class TrialTable:
         """The trials that have a row with a position, as a failed one shows little; else those that have any."""
         place = point, self._names.index(pipeline)
         held = (self._columns["trial"][place] >= 0) & (self._columns["cut_short"][place] != 1)
-        answered = held & ~np.isnan(self._columns["error_ue_position_m"][place])
+        answered = held & ~np.isnan(self._columns.get("error_ue_position_m", self._columns["cut_short"])[place])
         return np.flatnonzero(answered if answered.any() else held)
 
     def forget(self, pipeline: str) -> None:

@@ -1,6 +1,7 @@
 """Runs the trials of one point, and makes their rows."""
 
 import math
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
@@ -10,7 +11,8 @@ import attrs
 import numpy as np
 
 from ..model.bounds import QUANTITIES
-from ..pipeline import Pipeline
+from ..model.fields import checked_array
+from ..model.fix import Fix, Status
 from .scoring import GUESSED, score_columns
 from .sources import Draw
 from .threads import on_one_thread
@@ -31,12 +33,17 @@ class Row(NamedTuple):
     numbers: dict[str, float]
     """By column. Those that are left out are NaN."""
     bound_reason: str = ""
+    metric_reason: str = ""
 
     def failed(self, reason: str, **numbers: float) -> "Row":
         return self._replace(status="failed", reason=reason, numbers=self.numbers | numbers)
 
 
-NO_ROW, TEXT_COLUMNS = Row("failed", "", {}), ("status", "reason", "bound_reason")
+NO_ROW, TEXT_COLUMNS = Row("failed", "", {}), ("status", "reason", "bound_reason", "metric_reason")
+BOUNDS_ALONE = "bounds"
+"""Stands for the pipeline in the rows of a study that has none."""
+Metric = Callable[[Any, Any, Any], float]
+"""Of the trial's scenario, its capture and its fix."""
 Rows = dict[str, dict[str, Any]]
 """Each pipeline's rows, by column."""
 
@@ -47,9 +54,11 @@ class PointRunner:
 
     source: Any
     """A `Simulated` or a `Recorded`."""
-    pipelines: Mapping[str, Pipeline]
+    pipelines: Mapping[str, Any]
+    """Each is a `Pipeline`, or None for the bounds alone."""
     bound_names: Sequence[str]
     time_limit: float | None = None
+    metrics: Mapping[str, Metric] = attrs.field(factory=dict)
 
     @property
     def trial_time_limit(self) -> float | None:
@@ -77,18 +86,50 @@ class PointRunner:
 
     def _trial(self, name: str, draw: Draw, on_start: Callable[[Row], None]) -> Row:
         known = dict(zip(bound_columns(self.bound_names), draw.bounds.values, strict=True))
+        if (pipeline := self.pipelines[name]) is None:
+            return self._with_metrics(Row("", "", known | {"cut_short": 0.0}, draw.bounds.reason), draw, None)
         known |= {f"guess_error_{own}": error for own, error in zip(GUESSED, draw.truth.guess_errors, strict=True)}
         on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}, bound_reason=draw.bounds.reason))
-        pipeline, start = self.pipelines[name], time.perf_counter()
+        start = time.process_time()
         try:
             fix = pipeline.run(draw.capture, **({"time_limit": self.time_limit} if self.time_limit else {}))
             scores = zip(score_columns(len(pipeline.components)), draw.truth.score(fix), strict=True)
-            return Row(fix.status.value, str(fix.reason), known | dict(scores), blank.bound_reason)
+            row = Row(fix.status.value, str(fix.reason), known | dict(scores), blank.bound_reason)
         except (Exception, SystemExit) as error:
-            return blank.failed(f"{type(error).__name__}: {error}", seconds=time.perf_counter() - start)
+            row = blank.failed(f"{type(error).__name__}: {error}", seconds=time.process_time() - start)
+            fix = Fix.failed(row.reason)
+        return self._with_metrics(row, draw, fix)
+
+    def _with_metrics(self, row: Row, draw: Draw, fix: Fix | None) -> Row:
+        values, reasons = {}, []
+        for name, metric in self.metrics.items():
+            try:
+                values[name] = float(checked_array(metric(draw.scenario, draw.capture, fix), name, (), finite=False))
+            except Exception as error:  # The fix is not to blame, and the cautions name this.
+                reasons.append(f"{name} raised {type(error).__name__}: {error}")
+        return row._replace(numbers=row.numbers | values, metric_reason="; ".join(reasons))
 
     def number_columns(self, name: str) -> list[str]:
-        return score_columns(len(self.pipelines[name].components)) + bound_columns(self.bound_names)
+        scores = score_columns(len(self.pipelines[name].components)) if self.pipelines[name] else ["cut_short"]
+        return [*scores, *bound_columns(self.bound_names), *self.metrics]
+
+
+def is_reserved(name: str) -> bool:
+    """Whether the rows or their summary may have such a column."""
+    plain = {
+        "pipeline",
+        "trial",
+        "seed",
+        "file",
+        "quantity",
+        "trials",
+        "failures",
+        "failure_rate",
+        "p90",
+        "probability",
+    }
+    plain |= {*TEXT_COLUMNS, *score_columns(1), *QUANTITIES, *Status}
+    return name in plain or bool(re.fullmatch(r"(rmse|bound|ratio|median|stage\d+|capture\d+)(_.*)?|\s*", name))
 
 
 def by_column(chunk: Chunk, rows: Sequence[Row], number_columns: Callable[[str], Sequence[str]]) -> Rows:

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io.files import check_version, reading, writing
 from .sources import Recorded
 from .store import Store
-from .study import points_of
+from .sweeps import points_of
 
 _FORMAT_VERSION = 1
 
@@ -38,7 +38,7 @@ def read_unfinished(out: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
         except ValueError:
             raise InputError("the file is damaged; run the comparison again to resume it") from None
         check_version(plan["format_version"], _FORMAT_VERSION)
-    description, files = {"trackers": {}} | plan["description"], plan["files"]
+    description, files = plan["description"], plan["files"]
     points, stamp = points_of(description["sweep"]), Recorded(files, {}).stamp if files else lambda start, stop: ""
     parts = [
         pd.DataFrame({"pipeline": name} | points[point].labels | columns)

@@ -107,9 +107,13 @@ class WalkRunner(PointRunner):
         known |= _by_capture(error_m=errors, std_m=scores["ue_position_std_m"])
         if np.isfinite(errors[is_scored]).any():
             # A capture without an answer counts as a guess, as a failed trial does.
-            scores["error_ue_position_m"] = np.where(np.isnan(errors), guesses[:, 0], errors)
-        settled = scores[is_scored].filter(regex="^(error|nearest)_|_std_m$")
+            for column in ("error_ue_position_m", "clipped_error_ue_position_m"):
+                scores[column] = np.where(np.isnan(errors), guesses[:, 0], scores[column])
+        settled = scores[is_scored].filter(regex="^(error|clipped|nearest)_|_std_m$")
         known |= dict(zip(settled, _rms(settled.to_numpy(float)), strict=True))
+        if settled["error_ue_position_m"].isna().any():
+            # Without a room there is no guess, and the captures that were answered would flatter the walk.
+            known |= {"error_ue_position_m": np.nan, "clipped_error_ue_position_m": np.nan}
         status = _status(list(compress(fixes, is_scored)))
         return Row(*status, known | {"seconds": seconds, "cut_short": cut_short}, draw.bound_reason)
 
@@ -128,11 +132,11 @@ class WalkRunner(PointRunner):
         seconds, cut_short, start = (
             sum(own.seconds for own in fixes),
             any(own.cut_short for own in fixes),
-            time.perf_counter(),
+            time.process_time(),
         )
         if name in self.source.trackers:
             fixes = list(tracked(self.source.trackers[name].tracker, observations))
-        return fixes, (seconds + time.perf_counter() - start) / len(fixes), float(cut_short)
+        return fixes, (seconds + time.process_time() - start) / len(fixes), float(cut_short)
 
     def _bounds(self, name: str, draw: WalkDraw) -> Array:
         """(T, 2) on the UEs' and the RISs' positions: of one capture, filtered or smoothed, as suits the rival."""

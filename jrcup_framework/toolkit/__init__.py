@@ -59,7 +59,7 @@ from .search.axes import Axis, DopplerAxis
 from .search.curvature import curved_starts, direct_starts, with_echoes_curved
 from .search.dictionary import Atom, PathDictionary
 from .search.directions import direction_scan
-from .search.first_paths import AlignedLink, aligned_link, as_declared, trimmed, undone, unheard_paths
+from .search.first_paths import AlignedLink, aligned_link, as_declared, blindly_aligned, trimmed, undone, unheard_paths
 from .search.path_search import FoundPath, PathSearch, centre_phases, leaves_much
 from .search.surfaces import can_defocus
 from .select.candidates import echoes_of, paths_of, periods_and_lobes, place_of, rays_of
@@ -167,6 +167,7 @@ __all__ = [
     "as_declared",
     "assess_scene",
     "best_of_places",
+    "blindly_aligned",
     "blocked_legs",
     "bounds_from",
     "can_defocus",

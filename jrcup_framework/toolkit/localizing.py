@@ -49,7 +49,7 @@ def locate(
     capture, left_out = without_their_outliers(capture, estimates)
     setup, links = capture.setup, [link for estimate in estimates if (link := link_evidence(capture, estimate))]
     has_echoes = use_echoes and any(link.has_echoes for link in links)
-    if not has_echoes and (reason := hopeless(setup, curved=True)):
+    if not has_echoes and (reason := hopeless(setup, curved=setup.ris_count > 0)):
         raise UnsupportedSetupError(f"there are no echoes to help, and {reason}")
     placed = place(setup, links, may_curve=may_curve, blames=not has_echoes)
     fix, uses_echoes = placed.fix, False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from functools import cached_property
 from itertools import compress, permutations
 from typing import TYPE_CHECKING
 
@@ -72,9 +71,8 @@ class TrueMap:
             and (second[:3] @ (start + share * offset) - second[3]) * (second[:3] @ start - second[3]) >= 0
         )
 
-    @cached_property
-    def heard_rows(self) -> tuple[list[int], list[int]]:
-        """Of the walls whose single bounces two hops hear, and of the scatterers that any hop does."""
+    def heard_by(self, hops: int) -> dict[str, list[int]]:
+        """The rows of the walls whose single bounces so many hops hear, and of the scatterers that any hop does."""
         scenario, legs = self._scenario, defaultdict(set)
         setup, routes = scenario.realization.truth, []
         for bs, ue, face in np.ndindex(setup.bs_count, setup.ue_count, setup.face_count):
@@ -92,5 +90,7 @@ class TrueMap:
                 for leg, stops in legs_of(setup, route).items():
                     for stop in stops:
                         legs[stop].add(leg)
-        walls = [stop.row for stop in sorted(legs) if stop.kind == WALLS and len(legs[stop]) > 1]
-        return walls, [stop.row for stop in sorted(legs) if stop.kind == SCATTERERS]
+        return {
+            kind: [stop.row for stop in sorted(legs) if stop.kind == kind and len(legs[stop]) >= least]
+            for kind, least in ((WALLS, hops), (SCATTERERS, 1))
+        }

@@ -18,6 +18,7 @@ from .auto.model_choice import ModelChoice
 from .auto.multipath import Multipath
 from .beams.aimed import Aimed
 from .beams.dft import Dft
+from .beams.directional import Directional
 from .beams.fixed import Fixed
 from .beams.optimized import Optimized
 from .beams.paper import PaperBeams
@@ -108,6 +109,7 @@ def jrcup_components() -> dict[str, type]:
         "random-structured": RandomStructured,
         "random-unstructured": RandomUnstructured,
         "dft": Dft,
+        "directional": Directional,
         "optimized": Optimized,
         "fixed": Fixed,
         "aimed": Aimed,

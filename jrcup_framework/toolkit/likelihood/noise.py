@@ -169,6 +169,8 @@ class LinkNoise:
         while (quieter := of_others <= edge * max(of_others[is_white].mean(), floor)).sum() < is_white.sum():
             is_white = quieter
         white = max(float(of_others[is_white].mean()), floor)
+        # With one subcarrier no delay is quiet, so a loud direction is a path that is still to be found.
+        is_white |= len(samples.band.used) == 1
         is_loud = of_known > white * (1 + math.sqrt(max(known - 1, 0) / count)) ** 2
         louder = np.hstack([axes[:, :known] @ to_known[:, is_loud], axes[:, known:] @ to_others[:, ~is_white]])
         levels = np.concatenate([of_known[is_loud], of_others[~is_white]]) / white

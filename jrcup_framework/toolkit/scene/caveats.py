@@ -8,10 +8,14 @@ from ...model.capture import Capture
 from ...model.fields import Array
 from ...model.fix import Fix, Status
 from ...model.geometry import SPEED_OF_LIGHT, rotation_matrix
+from ...model.layout import Channel
 from ...model.motion import leakage_warning
+from ...model.patterns import table_doubts
+from ...model.ris import USUAL_TILT_STD
 from ...model.scene import Solution
 from ...model.setup import Setup
 from ..algebra import unit
+from ..chance import SURE_NATS
 from ..signal.effect_traits import factors_under, labelled, traits_of
 from .verdict import amended
 
@@ -29,13 +33,15 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
     unchecked = setup.room is None and setup.known_ris_position is None
     if (unchecked or fix.status in (Status.UNRELIABLE, Status.FAILED)) and _seems_to_lead(fix, setup):
         doubts.append(
-            "a reversed subcarrier order or the other sign convention, with all conjugated, is likely, as the RIS's "
-            "path seems to arrive before the direct one; run jrcup check"
+            "the RIS's path seems to arrive before the direct one, as with a reversed subcarrier order or the other "
+            "sign convention, with all conjugated; run jrcup check"
             + (", or give room_m if that path is really so long" if unchecked else "")
         )
-    doubts += _of_the_receiver(fix, setup)
+    doubts += [*table_doubts(setup), *_of_the_receiver(fix, setup)]
+    if fix.status == Status.AMBIGUOUS and setup.room is None:
+        notes.append("room_m may rule some of them out")
     if fix.solution is not None:
-        notes += [*_combs(setup), _leakage(fix, setup)]
+        notes += [_untold_tilt(fix, setup), *_combs(setup), _leakage(fix, setup)]
         if (learnt := setup.corrections) is not None:
             places = (_possible_places(fix.solution) - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
             places = np.vstack([places, *(_places_of_louder_echoes(fix, setup) if learnt.local else ())])
@@ -63,6 +69,18 @@ def _of_the_receiver(fix: Fix, setup: Setup) -> Iterator[str]:
             "a filter or a drifting clock was found, which adds a delay of its own to the known clock bias; "
             "give known_clock_bias_std_s, or leave the bias out"
         )
+
+
+def _untold_tilt(fix: Fix, setup: Setup) -> str:
+    """Where the paths have not measured it either, its prior makes up most of the std."""
+    is_untold = [not ris.tilt.any() and np.all(ris.tilt_std == USUAL_TILT_STD) for ris in setup.riss[: setup.ris_count]]
+    if not any(is_untold) or fix.covariance is None or setup.corrections:
+        return ""
+    first = fix.ue_positions.size + fix.ris_positions.size
+    variances = fix.covariance.diagonal()[first : first + fix.ris_positions.size].reshape(-1, 3)[is_untold, :2]
+    if not (variances > USUAL_TILT_STD**2 / 4).any():
+        return ""
+    return "the RIS's tilt is taken as 0 ± 1°, which widens the std; give ris_tilt_deg, or calibrate"
 
 
 def _possible_places(solution: Solution) -> Array:
@@ -105,8 +123,8 @@ def _collisions(fix: Fix, setup: Setup) -> Iterator[str]:
             and (np.linalg.norm(fix.ue_positions - position, axis=1) < np.maximum(reach, stds)).any()
         ):
             yield (
-                f"an echo was probably taken for a line of sight, as the UE seems to stand on top of {name}; "
-                "take another capture with a clear view"
+                f"the UE seems to stand on top of {name}, where no path can be told from another; "
+                "run jrcup check, and see that the view is clear"
             )
 
 
@@ -130,10 +148,13 @@ def _combs(setup: Setup) -> Iterator[str]:
 def _seems_to_lead(fix: Fix, setup: Setup) -> bool:
     if setup.paths_only or fix.blocked:
         return False
-    excesses = [
-        (best.reflected_delay - best.direct_delay) % setup.bands[link.ue_index].delay_period
-        for link in fix.estimates
-        for best in link.candidates[:1]
-        if best.direct_found and best.reflected_found and not best.doubt
-    ]
-    return bool(excesses) and min(excesses) * setup.subcarrier_spacing > _LATE
+    leads = []
+    for link in (estimate for estimate in fix.estimates if estimate.candidates):
+        best = link.candidates[0]
+        if best.direct_found and best.reflected_found and not best.doubt:
+            period = setup.bands[link.ue_index].delay_period
+            excess = (best.reflected_delay - best.direct_delay) % period
+            # Noise can put a path that is only just behind the direct one ahead of it.
+            weakest = np.inf if best.information is None else best.information.diagonal()[Channel.DELAYS].min()
+            leads.append(excess * setup.subcarrier_spacing > _LATE and (period - excess) ** 2 * weakest > 2 * SURE_NATS)
+    return bool(leads) and all(leads)

@@ -97,7 +97,7 @@ def _why_none(hypotheses: Sequence[Hypothesis]) -> str:
         return "every solution puts a device behind the RIS or a BS; check the BS's orientation and the RIS's tilt"
     ue, ris = (best.scene[name][0].round(2).tolist() for name in ("ue_positions", "ris_positions"))
     at_ris = f" and the RIS at {ris} m" if best.problem.setup.ris_count else ""
-    return f"no solution lies in the room; the best has the UE at {ue} m{at_ris}, so check room_m"
+    return f"no solution lies in the room; the best has the UE at {ue} m{at_ris}; check the view, the set-up and room_m"
 
 
 def doubt_about(best: Hypothesis) -> str:

@@ -182,7 +182,9 @@ def evidence_of(
         and (len(entries) == 8 or np.array_equal(candidate.entries, best.entries))
     ]
     information = np.array([candidate.information for candidate in candidates])
-    if not len(shown := np.flatnonzero(found_entries(best) & (information[0].diagonal() > 0))):
+    # One subcarrier leaves only rounding as the information on a delay.
+    can_show = (SEEN_OF_CHANNEL[entries] != Seen.DELAY) | (len(setup.bands[pair[1]].used) > 1)
+    if not len(shown := np.flatnonzero(found_entries(best) & can_show & (information[0].diagonal() > 0))):
         return None
     owners = np.where(OF_DIRECT_PATH[entries], NO_RIS, riss)[shown].tolist()
     heard = sorted(set(owners))

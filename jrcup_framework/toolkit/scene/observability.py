@@ -186,7 +186,7 @@ def _cures(setup: Setup, heard: Array, curved: bool) -> Iterator[str]:
             yield f"give {cure}"
     if not _missing(setup, _measurable(setup, heard | (all_heard & (np.arange(heard.shape[2]) == 0)), curved)):
         yield "clear the direct path"
-    if not curved and not _missing(setup, _measurable(setup, heard, True)):
+    if setup.ris_count and not curved and not _missing(setup, _measurable(setup, heard, True)):
         yield "allow for spherical waves with the localizer joint-fit"
     if _helps(setup, shown, "RIS"):
         yield f"add {'another' if any(alone.ris_is_surveyed for alone in setup.by_ris) else 'a'} surveyed RIS"

@@ -40,7 +40,8 @@ def place(setup: Setup, links: Sequence[Evidence], *, may_curve: bool = False, b
     links = [link.first_arrivals for link in links if not link.hops.all()]
     if not (usable := _usable(setup, links, may_curve)):
         heard = heard_paths(setup, links)
-        cure = unobservable(setup, heard, curved=may_curve) if heard.any() else None
+        # Only a RIS is large enough for its wavefront to give a range.
+        cure = unobservable(setup, heard, curved=may_curve and bool(heard[..., 1:].any())) if heard.any() else None
         return Placement(verdict(None, doubts=dict.fromkeys([cure or _TOO_FEW, *(link.doubt for link in links)])))
     trusted = (
         _usable(setup, [link for link in usable if not link.doubt], may_curve)

@@ -8,7 +8,7 @@ from ...model.fix import Fix, Status
 from ...model.scene import Solution
 from ...model.setup import Setup
 
-_TO_CHOOSE = "to choose, give what you know, such as room_m, or add a BS"
+_TO_CHOOSE = "to choose, give more of what you know, or add a BS"
 
 
 def verdict(

@@ -104,6 +104,16 @@ def aligned_link(link: Link) -> AlignedLink:
     return _ALIGNED[link]
 
 
+def blindly_aligned(link: Link) -> Iterator[Link]:
+    """The link under each alignment that makes its packets more alike, for where no RIS's path can choose one."""
+    if link.setup.antennas.sweep or np.count_nonzero(link.pilots.any(1)) < _LEAST_PACKETS:
+        return
+    plain = AlignedLink(as_declared(link), Outliers(), {}, None)
+    for outliers, measured in _alignments(plain.link, plain.search.noise.white):
+        if measured:
+            yield _aligned(plain.link, outliers, measured).link
+
+
 def as_declared(link: Link) -> Link:
     """With all that is known of the receiver's timing, gains and distortions undone."""
     setup = link.setup

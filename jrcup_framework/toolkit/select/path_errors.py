@@ -89,7 +89,8 @@ def error_roots(choices: Sequence[FittedPath], paths: Sequence[Path]) -> Array:
         # An echo shares its direction at the far end with the line of sight, which states it.
         is_stated[index, Seen.BS_COSINES] = path.bs_cosines is not None and not inbound
         is_stated[index, Seen.UE_COSINES] = path.ue_cosines is not None and not outbound
-        is_stated[index, Seen.DELAY], is_stated[index, Seen.RIS_COSINES] = True, path.ris != NO_RIS
+        is_stated[index, Seen.DELAY] = len(choices[index].fit.point.signal.samples.band.used) > 1
+        is_stated[index, Seen.RIS_COSINES] = path.ris != NO_RIS
         is_stated[index, Seen.ARRIVAL_COSINES] = path.arrival_cosines is not None
         is_stated[index, Seen.RIS_CURVATURE] = path.ue_range is not None
     is_stated &= covariance.diagonal()[channel_of] > 0

@@ -1,15 +1,25 @@
 """Mistakes in how a capture was written down, and the tests that name them."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 
 import attrs
 import numpy as np
 
 import jrcup_framework as jf
 from jrcup_framework.model import RECEIVER_GAINS, Slip, heard_links, mended_by
-from jrcup_framework.toolkit import SURE_NATS, aligned_link, as_declared, factors_under, labelled, trimmed, undone
+from jrcup_framework.toolkit import (
+    SURE_NATS,
+    aligned_link,
+    as_declared,
+    blindly_aligned,
+    factors_under,
+    labelled,
+    trimmed,
+    undone,
+)
 
+from .interpolation import interpolation_slip
 from .readings import Along, known_slips
 from .screening import likely_slip
 
@@ -23,6 +33,9 @@ class Slips(jf.SlipFinder):
 
     def doubts(self, capture: jf.Capture, fix: jf.Fix) -> Iterator[str]:
         setup = capture.setup
+        if slip := _interpolated(capture):
+            yield f"{slip.name}; {slip.remedy}"
+            return
         # A calibrated or a coupled RIS does not follow its nominal profiles, which the tests rest on.
         if setup.corrections or np.any(setup.all_scattering) or not _may_hide_a_slip(setup, fix):
             return
@@ -30,7 +43,7 @@ class Slips(jf.SlipFinder):
             yield f"the samples fit far better if {slip.name}; {slip.remedy}"
 
     def shown(self, capture: jf.Capture) -> Slip | None:
-        return _first_slip(map(_as_given_or_aligned, heard_links(capture)))
+        return _interpolated(capture) or _first_slip(map(_as_given_or_aligned, heard_links(capture)))
 
     def hidden(self, capture: jf.Capture) -> Slip | None:
         """Each reading of the band is aligned anew. In the right one, a path follows the profiles far better."""
@@ -47,6 +60,11 @@ class Slips(jf.SlipFinder):
         return [slip for slip in known_slips(setup) if not slip.shows_in]
 
 
+def _interpolated(capture: jf.Capture) -> Slip | None:
+    """This one spoils only the std, so it is looked for in every fix."""
+    return next(filter(None, map(interpolation_slip, heard_links(capture))), None)
+
+
 def _may_hide_a_slip(setup: jf.Setup, fix: jf.Fix) -> bool:
     best = [link.candidates[0] if link.candidates else None for link in fix.estimates]
     is_lacking = any(
@@ -60,6 +78,9 @@ def _as_given_or_aligned(link: jf.Link) -> Iterator[jf.Link]:
     yield as_declared(link)
     if (aligned := aligned_link(link)).measured:
         yield aligned.link
+    elif aligned.odds < 0:
+        # A slip may be what hides the RIS's path.
+        yield from islice(blindly_aligned(link), 1)
 
 
 def _as_fitted(link: jf.Link, fix: jf.Fix) -> Iterator[jf.Link]:

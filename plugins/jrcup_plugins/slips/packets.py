@@ -63,7 +63,7 @@ class _Fit(NamedTuple):
 def packet_slip(link: Link, view: View, noise: float) -> Slip | None:
     """The lost or repeated packets that make a RIS's path follow its profiles, if any do."""
     count, whole = len(view.sizes), float(energy(view.ris_gains))
-    if np.count_nonzero(view.sizes) < _FEWEST:
+    if np.count_nonzero(view.sizes) < _FEWEST or not link.setup.ris_count:
         return None
     for setup, peak in zip(link.setup.by_ris, view.ris_peaks(noise), strict=True):
         ris = setup.ris_aperture

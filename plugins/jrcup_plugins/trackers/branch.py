@@ -38,7 +38,7 @@ from .process_noise import ProcessNoise
 _WINDOW = 64
 """The most steps that are fitted again. The older half is then summed up in a belief, so a step's cost is bounded."""
 _GROWTH = 1.25
-"""The first steps are fitted again whenever their number has grown by this factor."""
+"""The first steps are fitted again whenever their number, or what they tell of the poses, has grown by this factor."""
 _BY_CHANCE = 3.0
 """In stds of the right track's cost, whose variance equals its mean."""
 _STRAYED = 2
@@ -83,6 +83,8 @@ class Branch:
     """The support and the cost that it would have on average if it were right."""
     next_fit: int = 2
     """The number of steps at which the window is fitted again."""
+    fitted_spread: float = 0.0
+    """The `spread` as that fit left it."""
     rejected: int = 0
     """How many of the latest captures with a trusted fix did not fit it, in a row."""
     confirmations: int = 0
@@ -139,6 +141,11 @@ class Branch:
     @cached_property
     def covariance(self) -> Array:
         return covariance_of(self.belief)
+
+    @property
+    def spread(self) -> float:
+        """The summed variances of the poses that stand still, as far as they are determined."""
+        return _spread(self.space, self.covariance)
 
     def covers(self, other: "Branch") -> bool:
         """Whether the other's state, without its own map, is one that this branch allows."""
@@ -222,7 +229,8 @@ class Branch:
 
     def refitted(self, *, keeps_past: bool) -> "Branch":
         """With its window and its process noise fitted again, if that is due."""
-        if len(self.steps) < self.next_fit:
+        # Steps that were linearised at different poses seem to tell more together than they do.
+        if len(self.steps) < self.next_fit and _GROWTH * self.spread >= self.fitted_spread:
             return self
         space, steps, pulls = self.space, self.steps, np.zeros((len(self.steps), self.space.size))
         pulls[: len(self.pulls)] = np.reshape(self.pulls, (-1, space.size))
@@ -244,6 +252,7 @@ class Branch:
             noise=noise,
             earlier_support=self.earlier_support + sum(step.credit for step in steps) - walk.cost - recent,
             recent_support=recent,
+            fitted_spread=_spread(space, covariance_of(walk.chain.beliefs[-1])),
             next_fit=_WINDOW if leaving else min(int(len(steps) * _GROWTH) + 1, _WINDOW),
             past=Past(steps[:leaving], walk.states[:leaving], self.past) if leaving and keeps_past else self.past,
         )
@@ -257,6 +266,11 @@ class Branch:
         changing = self.space.own.stop
         states[:, :changing] = np.concatenate([part.states[:, :changing] for part in parts[::-1]])
         return [step for part in parts[::-1] for step in part.steps], states
+
+
+def _spread(space: StateSpace, covariance: Array) -> float:
+    variances = covariance.diagonal()[space.own.stop : space.told_size]
+    return float(variances[~space.is_lost(covariance)[space.own.stop : space.told_size]].sum())
 
 
 def with_last_poses(space: StateSpace, states: Sequence[Array] | Array) -> Array:

@@ -5,14 +5,15 @@ import numpy as np
 from jrcup_framework.model import AnyArray, Array, wrap
 from jrcup_framework.toolkit import energy
 
-_SAFE_GAP = 0.15
+from ..regions import OUTSIDE_THE_LOBE, SAFE_GAP
+
 _PROBES = 24
 _LEAST_DENSITY, _MOST_DENSITY, _MANY_POINTS = 2, 5, 50
 """Points in a main lobe, and along an axis. A large array has so many lobes that it gets the sparser grid."""
 
 
 class AliasPenalty:
-    """About `log(1 / gap)` while the smallest gap `1 − |correlation|²` is under `_SAFE_GAP`, and flat above.
+    """About `log(1 / gap)` while the smallest gap `1 − |correlation|²` is under `SAFE_GAP`, and flat above.
 
     The gap is taken between a probe's normalised response and that of every direction within `radius` that
     lies outside its main lobe. The SNR needed to tell the two apart is inverse to it.
@@ -33,7 +34,7 @@ class AliasPenalty:
             for axis, size in zip(axes, array.shape, strict=True)
         )
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
-        apart = np.linalg.norm(wrap(grid - probes[:, None], 1 / array.spacing) / widths, axis=2) > 0.6
+        apart = np.linalg.norm(wrap(grid - probes[:, None], 1 / array.spacing) / widths, axis=2) > OUTSIDE_THE_LOBE
         self._rivals = apart & (np.linalg.norm(grid, axis=1) <= radius)
 
     def cost(self, weights: Array) -> tuple[float, Array]:
@@ -43,11 +44,11 @@ class AliasPenalty:
         other_norms, probe_norms = (energy(x.T) + 1e-12 for x in (others, probes))
         overlaps, norms = probes.conj().T @ others, np.outer(probe_norms, other_norms)
         likeness = (overlaps.real**2 + overlaps.imag**2) / norms
-        closeness = self._rivals * _SAFE_GAP / (1 + 1e-6 - likeness)
+        closeness = self._rivals * SAFE_GAP / (1 + 1e-6 - likeness)
         # Fourth powers make the sum a smooth maximum.
         terms = np.square(np.square(closeness))
         total = len(terms) + terms.sum()
-        slopes = terms * closeness / (_SAFE_GAP * total)
+        slopes = terms * closeness / (SAFE_GAP * total)
         mixed, own = slopes * overlaps / norms, slopes * likeness
         by_others = probes @ mixed - others * (own.sum(0) / other_norms)
         by_probes = others @ mixed.conj().T - probes * (own.sum(1) / probe_norms)

@@ -61,7 +61,7 @@ class MapCrlb(jf.BoundCalculator):
         (bounds,) = bounds_from(
             devices, of_devices[None], channels, np.full((*channels.shape, channels.shape[-1]), np.nan), setup=setup
         )
-        features, stated = len(scene.free) - size, stated_features(scene, covariance, *true_map.heard_rows)
+        features, stated = len(scene.free) - size, stated_features(scene, covariance, *true_map.heard_by(2).values())
         return attrs.evolve(
             bounds,
             information=without_nuisance(information, features) if features else information,

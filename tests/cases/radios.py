@@ -1,26 +1,16 @@
-"""Real radios: random rooms behind the faults of Wi-Fi cards, each trait at five strengths, and clean captures.
-
-The faults are put on the samples here, apart from the framework's own effects. Those of the real cards need the folder
-of their recordings in JRCUP_RECORDINGS.
-"""
+"""Random rooms behind the faults of Wi-Fi cards, with each trait at five strengths."""
 
 import os
-import warnings
-from collections import Counter
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-import jrcup_framework as jf
-from jrcup_framework.studies.threads import on_one_thread
 from jrcup_framework.toolkit import align_packets
-from measure import FIRST_SEED, SHARE, draws, main
-from scenes import ONE_ANTENNA, SURVEYED, random_room, with_echoes
+from scenes import ONE_ANTENNA, SURVEYED, random_room
 
 WIFI = {"carrier": 5.5e9, "subcarriers": 64, "subcarrier_spacing": 1.25e6, "beams": "random-unstructured"}
 DEPLOYMENTS = {"array": {}, "one antenna": ONE_ANTENNA | SURVEYED}
-AUTO = jf.pipeline("auto")
 
 
 def room(rng, deployment, under_db=None):
@@ -58,68 +48,6 @@ def recordings():
         left = np.sum(abs(aligned - aligned.mean(0)) ** 2, (1, 2)) / np.sum(abs(aligned.mean(0)) ** 2)
         found[name] = first.delays, first.gains[:, 0], 10 * np.log10(np.median(left))
     return found
-
-
-def through_a_card(scenario, rng):
-    """A stretch of either recording and a filter. In half of the captures the noise follows the packets' gains."""
-    delays, gains, _ = recordings()[rng.choice(list(recordings()))]
-    own = slice(start := rng.integers(len(gains) - scenario.transmissions), start + scenario.transmissions)
-    signal, capture = scenario.realization.signal[0, 0], scenario.realization.capture(None, rng)
-    noise, gains = capture.samples[0, 0] - signal, gains[own, None, None] / np.sqrt(np.mean(abs(gains[own]) ** 2))
-    response = droop(signal.shape[1], 2.0)
-    signal = delayed(signal * gains * response / np.sqrt(np.mean(abs(response) ** 2)), delays[own, None, None])
-    return capture, jf.Capture(capture.setup, signal + noise * (gains if rng.random() < 0.5 else 1))
-
-
-def error_of(fix, scenario):
-    return np.inf if fix.solution is None else float(np.linalg.norm(fix.ue_positions - scenario.ue_positions))
-
-
-def seeds(count):
-    return map(np.random.default_rng, range(FIRST_SEED, FIRST_SEED + round(count * SHARE)))
-
-
-def alignment():
-    for name, (delays, gains, left) in recordings().items():
-        print(f"{name}: {left:.1f} dB is left; {delays.std() * 1e9:.0f} ns, {20 * np.log10(abs(gains)).std():.1f} dB")
-
-
-def cards():
-    for deployment in DEPLOYMENTS:
-        for under_db in (None, 30):
-            rows, costs = [], []
-            for rng in seeds(100):
-                scenario, fixes = room(rng, deployment, under_db), []
-                capture = through_a_card(scenario, rng)[1]
-                costs.append(draws([lambda: fixes.append(AUTO.run(capture))]))  # noqa: B023
-                if fixes[0].status == "ok":
-                    error = error_of(fixes[0], scenario)
-                    rows.append([error / scenario.bounds().ue_positions[0], error / fixes[0].ue_position_std[0]])
-            over_bound, over_std = np.sqrt(np.mean(np.square(rows), 0))
-            print(
-                f"{deployment}, the RIS {under_db or '3 to 30'} dB under: {len(rows)} of {len(costs)} ok, "
-                f"{over_bound:.2f} x the bound, {over_std:.2f} x the std, {np.median(costs):.0f} draws",
-                flush=True,
-            )
-
-
-def echoes():
-    for deployment in DEPLOYMENTS:
-        errors, wrong = [], np.zeros(2, int)
-        for rng in seeds(60):
-            scenario = with_echoes(room(rng, deployment), 2)
-            fixes = [AUTO.run(capture) for capture in through_a_card(scenario, rng)]
-            errors.append([error_of(fix, scenario) for fix in fixes])
-            wrong += [is_wrong(fix, scenario) for fix in fixes]
-        middle, high = np.quantile(errors, [0.5, 0.9], axis=0, method="nearest").round(3)
-        print(
-            f"{deployment}, without and with the faults: median {middle} m, 90% {high} m, wrongly ok {wrong}",
-            flush=True,
-        )
-
-
-def is_wrong(fix, scenario):
-    return fix.status == "ok" and error_of(fix, scenario) > 5 * fix.ue_position_std[0]
 
 
 def some(rng, count, size):
@@ -213,40 +141,3 @@ OF_CHAINS = {
     ),
     "crosstalk, dB": ((-60, -50, -40, -30, -15), crosstalk),
 }
-
-
-def traits():
-    """JRCUP_TRAITS may name a part of the traits' names."""
-    for name, (strengths, fault) in (TRAITS | OF_CHAINS).items():
-        if not any(part in name for part in os.environ.get("JRCUP_TRAITS", "").split("|")):
-            continue
-        statuses, wrong, costs = {strength: Counter() for strength in strengths}, [], []
-        for index, rng in enumerate(seeds(50)):
-            deployment = "one antenna" if index // 5 % 2 and name in TRAITS else "array"
-            scenario, strength, fixes = room(rng, deployment), strengths[index % 5], []
-            capture = scenario.simulate(seed=rng)
-            capture = jf.Capture(capture.setup, fault(capture.samples[0, 0], strength, rng))
-            costs.append(draws([lambda: fixes.append(AUTO.run(capture))]))  # noqa: B023
-            statuses[strength][fixes[0].status.value] += 1
-            wrong += [(index, strength)] * bool(is_wrong(fixes[0], scenario))
-        shares = ", ".join(f"{strength}: {own['ok']}/{own.total()}" for strength, own in statuses.items())
-        print(
-            f"{name}: ok {shares}; wrongly ok {wrong}; {np.median(costs):.0f} draws, at most {max(costs):.0f}",
-            flush=True,
-        )
-
-
-def clean():
-    """In turn: the paper's scene at 0 to 30 dB, and random rooms with an array and with one antenna."""
-    kept = Counter()
-    for index, rng in enumerate(seeds(1000)):
-        paper = partial(jf.Scenario.paper, snr_db=rng.uniform(0, 30))
-        scenario = [paper, partial(random_room, rng), partial(random_room, rng, **ONE_ANTENNA, **SURVEYED)][index % 3]()
-        fix = AUTO.run(scenario.simulate(seed=rng))
-        kept.update([*fix.model, *["left out"] * ("unlike the others" in fix.reason), "captures"])
-    print(dict(kept))
-
-
-if __name__ == "__main__":
-    with on_one_thread(), warnings.catch_warnings(action="ignore"):
-        main(__doc__, [alignment, cards, echoes, traits, clean])

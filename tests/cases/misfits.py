@@ -1,9 +1,4 @@
-"""Captures that fit no model, in the benchmark's deployments. Each fix and check must end, and not be wrongly ok."""
-
-import tempfile
-import warnings
-from collections import Counter
-from pathlib import Path
+"""Captures that fit no model, in the league's deployments."""
 
 import attrs
 import numpy as np
@@ -11,8 +6,6 @@ import numpy as np
 import jrcup_framework as jf
 from jrcup_framework.league.tasks import SIMULATED
 from jrcup_framework.studies.redraw import redrawn
-from jrcup_framework.studies.threads import on_one_thread
-from measure import FIRST_SEED, SHARE, draws, main
 
 
 def noise_like(samples, rng):
@@ -53,43 +46,9 @@ def interferer(scenario, capture, rng):
 FAULTS = (wrong_profiles, wrong_beams, noise, interferer)
 
 
-def misfit(index, first_seed=FIRST_SEED):
+def misfit(index, first_seed=700_000):
     """The task's name, the fault's, the scenario and the capture."""
     task, fault = SIMULATED[index % len(SIMULATED)], FAULTS[index // len(SIMULATED) % len(FAULTS)]
     arguments, rng = task.arguments(False), np.random.default_rng(first_seed + index)
     scenario = redrawn(arguments["scenario"], arguments["redraw"], first_seed + index).drawn(rng)
     return task.name, fault.__name__, scenario, fault(scenario, scenario.simulate(seed=rng), rng)
-
-
-def report(work):
-    costs, statuses, wrong = [], Counter(), 0
-    for index in range(round(200 * SHARE)):
-        task, fault, scenario, capture = misfit(index)
-        fixes = []
-        with on_one_thread(), warnings.catch_warnings(action="ignore"):
-            costs.append((draws([lambda: fixes.append(work(capture))]), f"{task}, {fault}"))  # noqa: B023
-        (fix,) = fixes
-        statuses[fix.status.value] += 1
-        if fix.status == "ok":
-            wrong += np.linalg.norm(fix.ue_positions - scenario.ue_positions) > 4 * fix.ue_position_std[0]
-    sizes = np.array([cost for cost, _ in costs])
-    print(f"{dict(statuses)}; {wrong} ok past 4 std")
-    print(f"median {np.median(sizes):.0f} draws, {(sizes > 25_000).sum()} over 25,000")
-    print("the dearest:", "; ".join(f"{cost:.0f} ({case})" for cost, case in sorted(costs, reverse=True)[:5]))
-
-
-def fixes():
-    report(jf.pipeline("auto").run)
-
-
-def checks():
-    def check(capture):
-        with tempfile.TemporaryDirectory() as folder:
-            jf.save_capture(capture, file := Path(folder) / "capture.npz")
-            return jf.check_capture(file).fix
-
-    report(check)
-
-
-if __name__ == "__main__":
-    main(__doc__, [fixes, checks])

@@ -1,16 +1,9 @@
-"""Slips in random rooms: how often a fix is wrong and `ok`, and how often a clean capture is blamed."""
-
-import re
-import warnings
-from collections import Counter
-from itertools import product
+"""Slips in random rooms."""
 
 import attrs
 import numpy as np
-from joblib import Parallel, delayed
 
 import jrcup_framework as jf
-from measure import FIRST_SEED, SHARE, main
 from scenes import ONE_ANTENNA, SURVEYED, random_room, random_scenario, with_echoes
 
 
@@ -75,44 +68,6 @@ def room(rng, echoes):
             scenario = random_scenario(rng, 25, beams="random-unstructured")
         if len(set(scenario.bs_shape)) == len(set(scenario.ris_shape)) == 2:
             return with_echoes(scenario, int(rng.integers(1, 4))) if echoes else scenario
-
-
-def _trial(name, echoes, seed):
-    warnings.simplefilter("ignore", jf.JrcupWarning)
-    scenario = room(rng := np.random.default_rng(seed), echoes)
-    capture, outcomes = scenario.simulate(seed=rng), []
-    capture = VISIBLE[name](capture, rng) if name else capture
-    for pipeline in ("auto", "multipath"):
-        fix = jf.pipeline(pipeline).run(capture)
-        wrong = (
-            fix.status == "ok" and np.linalg.norm(fix.ue_positions - scenario.ue_positions) > 4 * fix.ue_position_std[0]
-        )
-        blamed = any(words in fix.reason for words in ("fit far better if", "very same way", "seems to arrive"))
-        outcomes.append("named" if blamed else "wrong ok" if wrong else "ok" if fix.status == "ok" else "not ok")
-    return outcomes
-
-
-def show(name, echoes, count):
-    seeds = FIRST_SEED + np.arange(max(round(count * SHARE), 2))
-    outcomes = np.array(Parallel(2)(delayed(_trial)(name, echoes, seed) for seed in seeds.tolist()))
-    auto, multipath = (dict(Counter(column.tolist()).most_common()) for column in outcomes.T)
-    odd = seeds[(outcomes == ("wrong ok" if name else "named")).any(1)][:6].tolist()
-    print(f"{name or 'Clean'}{', with echoes' * echoes}: auto {auto}; multipath {multipath}; look at {odd}", flush=True)
-
-
-def clean():
-    show(None, False, 1000)
-    show(None, True, 400)
-
-
-def slips():
-    for name in VISIBLE:
-        show(name, False, 200)
-
-
-def slips_among_echoes():
-    for name in VISIBLE:
-        show(name, True, 50)
 
 
 def with_rows(capture, rows):
@@ -204,26 +159,3 @@ RADIO_FAULTS = {
 }
 """Each gives the capture, and a pattern that the doubt must hold, or None where there must be no doubt."""
 RADIOS = {"one antenna": ONE_ANTENNA | SURVEYED, "2 × 2": {"bs_shape": (2, 2)} | SURVEYED, "4 × 4": {}}
-
-
-def radios():
-    """Of each fault, how often `slip_doubt` is right, silent and wrong."""
-    for (radio, keys), echoes in product(RADIOS.items(), (False, True)):
-        counts = {
-            name: Counter()
-            for name in RADIO_FAULTS
-            if keys.get("bs_shape") != (1, 1) or not re.search("chain|cable", name)
-        }
-        for seed in range(FIRST_SEED, FIRST_SEED + max(round(100 * SHARE), 2)):
-            scenario = random_room(rng := np.random.default_rng(seed), **keys)
-            capture = (with_echoes(scenario, int(rng.integers(1, 4))) if echoes else scenario).simulate(seed=rng)
-            for name, count in counts.items():
-                faulty, pattern = RADIO_FAULTS[name](capture, rng)
-                doubt = slip_doubt(faulty)
-                count["right" if re.search(pattern or "^$", doubt) else "wrong" if doubt else "silent"] += 1
-        shown = (f"{name} {own['right']}/{own['silent']}/{own['wrong']}" for name, own in counts.items())
-        print(f"{radio}{', with echoes' * echoes}: {'; '.join(shown)}", flush=True)
-
-
-if __name__ == "__main__":
-    main(__doc__, [clean, slips, slips_among_echoes, radios])

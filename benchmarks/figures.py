@@ -1,0 +1,72 @@
+"""Measures the manual's tables and writes them into their pages. Name some tables, or none for all."""
+
+import argparse
+import math
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import jrcup_framework as jf
+from jrcup_framework.studies.threads import on_one_thread
+from lasting import costs, stored_maps
+from rooms import scatterers, walls
+from setups import mixes, setups
+from tampere import measured_paths
+from trust import random_mixes, subcarrier_slips
+from walks import tracks
+
+PAGES = Path(__file__).parents[1] / "docs" / "reference"
+
+
+def league():
+    with tempfile.TemporaryDirectory() as scratch:
+        out = os.environ.get("JRCUP_LEAGUE", scratch)
+        header, rows = jf.benchmark(data=os.environ.get("JRCUP_DATA", ()), out=out, workers=2).cells()
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+TABLES = [
+    setups,
+    mixes,
+    walls,
+    scatterers,
+    stored_maps,
+    measured_paths,
+    random_mixes,
+    subcarrier_slips,
+    tracks,
+    costs,
+    league,
+]
+
+
+def cell(value):
+    if isinstance(value, float):
+        return "–" if math.isnan(value) else f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
+    return str(value)
+
+
+def write(table):
+    lines = []
+    for row in table():
+        if not lines:
+            lines = [f"| {' | '.join(key[0].upper() + key[1:] for key in row)} |", "|---" * len(row) + "|"]
+        lines.append(f"| {' | '.join(map(cell, row.values()))} |")
+        print(lines[-1], flush=True)
+    for page in PAGES.glob("*.md"):
+        marked = rf"(<!-- table {table.__name__} -->\n)(\n?\|.*\n)*"
+        text, count = re.subn(marked, lambda found: "\n".join([found[1], *lines, ""]), page.read_text("utf-8"))
+        if count:
+            page.write_text(text, "utf-8")
+
+
+if __name__ == "__main__":
+    names, parser = {table.__name__: table for table in TABLES}, argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=", ".join(names))
+    if unknown := set(chosen := parser.parse_args().tables) - set(names):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    with on_one_thread():
+        for name in chosen or names:
+            print(f"\n{name}", flush=True)
+            write(names[name])
