@@ -52,6 +52,7 @@ _NO_ERROR = checked_array(0.0, "", ())
 
 
 def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
+    """A converter for a field that holds several items."""
     return tuple(items)
 
 

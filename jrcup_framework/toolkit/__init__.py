@@ -8,9 +8,7 @@ from .chance import (
     FEW,
     LENIENT_ALARM,
     MARGIN,
-    MEDIAN_DEVIATION,
     SURE_NATS,
-    UNEVEN,
     best_of_places,
     few_standing_out,
     noise_ceiling,
@@ -20,14 +18,12 @@ from .fitting import Fit, Linearisation, fit
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
 from .likelihood.close_echoes import CloseEchoes
-from .likelihood.diffuse import DiffusePower
 from .likelihood.following import following
 from .likelihood.likelihood import Evaluation, Likelihood
 from .likelihood.measured_gains import MEASURED, MeasuredGains
 from .likelihood.path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, ModelFit, PathModel
 from .likelihood.pruning import LINEAR
 from .likelihood.velocity import measured_shifts, ue_velocities
-from .likelihood.weighting import Weighting
 from .localizing import locate
 from .mapping.findings import blocked_legs, moved_walls, scatter_factor
 from .mapping.growing import grown
@@ -69,7 +65,7 @@ from .select.finding import OF_THE_RIS, find_paths, with_first_path
 from .select.lines_of_sight import led_by_first_arrivals
 from .select.path_errors import measured_among_echoes
 from .select.penalty import PENALTY_OF_A_SHIFT, ray_penalties
-from .select.refining import candidates_of, first_fit, in_diffuse_power, is_two_plane_paths, refine_paths
+from .select.refining import candidates_of, first_fit, is_two_plane_paths, refine_paths
 from .select.score import Move, Moves, leaves_only_noise, signal_of
 from .select.select import Selection, select
 from .select.starts import Families, in_own_noise, start_of
@@ -79,14 +75,13 @@ from .signal.effect_traits import changed_factors, factors_under, labelled, prio
 from .signal.layer import OF_PACKETS, can_fit_jumps
 from .signal.peaks import Peak
 from .signal.ray_signal import RaySignal
-from .signal.rays import AT_THE_PATH, NO_RAY, RAY_KINDS, SAME_ARRIVAL, SAME_WAY, Pairs, RayKind, RayTable
-from .signal.samples import WhitenedSamples, detection_threshold, whitened, whitening
+from .signal.rays import AT_THE_PATH, NO_RAY, RAY_KINDS, SAME_ARRIVAL, SAME_WAY, RayKind, RayTable
+from .signal.samples import WhitenedSamples, whitened, whitening
 from .signal.terms import Terms
 from .tracking.chain import Chain, covariance_of, mean_of
 from .tracking.state import EXACT, StateSpace
 from .tracking.walk import Step, Walk, accelerations, cost_of, fit_walk, flat_entries, transitions_of, without_bias
 from .true_map import TrueMap
-from .two_paths.diagnosis import presence
 from .two_paths.fit import maximise_two_paths
 from .two_paths.products import two_path_least_squares
 from .two_paths.search import follows_profiles, global_maxima, search_two_paths
@@ -103,7 +98,6 @@ __all__ = [
     "LINEAR",
     "MARGIN",
     "MEASURED",
-    "MEDIAN_DEVIATION",
     "NO_RAY",
     "NO_STEP",
     "OF_PACKETS",
@@ -115,14 +109,12 @@ __all__ = [
     "SAME_WAY",
     "SURE_NATS",
     "TINY",
-    "UNEVEN",
     "AlignedLink",
     "Atom",
     "Axis",
     "Believed",
     "Chain",
     "CloseEchoes",
-    "DiffusePower",
     "DopplerAxis",
     "Effort",
     "Evaluation",
@@ -140,7 +132,6 @@ __all__ = [
     "Move",
     "Moves",
     "Packets",
-    "Pairs",
     "PathDictionary",
     "PathFactor",
     "PathModel",
@@ -159,7 +150,6 @@ __all__ = [
     "Terms",
     "TrueMap",
     "Walk",
-    "Weighting",
     "WhitenedSamples",
     "accelerations",
     "align_packets",
@@ -183,7 +173,6 @@ __all__ = [
     "curved_starts",
     "delay_peaks",
     "delay_spectrum",
-    "detection_threshold",
     "direct_starts",
     "direction_scan",
     "distinct",
@@ -207,7 +196,6 @@ __all__ = [
     "has_element_patterns",
     "heard_paths",
     "hopeless",
-    "in_diffuse_power",
     "in_own_noise",
     "is_out_of_time",
     "is_two_plane_paths",
@@ -236,7 +224,6 @@ __all__ = [
     "periods_and_lobes",
     "pick",
     "place_of",
-    "presence",
     "prior_of",
     "profile_shape",
     "ranked",

@@ -33,4 +33,5 @@ def limited_to(seconds: float | None) -> Iterator[None]:
 
 
 def is_out_of_time() -> bool:
+    """Whether the fix's `time_limit` has run out."""
     return time.perf_counter() > _DEADLINE.get()

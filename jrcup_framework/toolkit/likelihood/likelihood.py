@@ -55,32 +55,45 @@ class Evaluation:
     """
 
     signal: RaySignal
+    """What gave the rays' signal, under the effects."""
     rays: RayTable
+    """With the best gains."""
     pairs: Pairs
+    """The P paths that the rays make."""
     live: Array
+    """Marks the entries of the rays' places that are unknowns."""
     cost: float
+    """In nats."""
     ascent: Array
+    """Minus the cost's gradient by the unknowns."""
     information: Array
+    """Fisher's on the unknowns, with the gains eliminated."""
     quadrature: Array
     """`2 Im ∂μᴴ C⁻¹ (y − μ)`. No move of the rays removes it, so it shows echoes that are too close to fit."""
     full_ascent: Array
+    """As `ascent`, for the full set."""
     full_information: Array
+    """As `information`, for the full set."""
     nudge_precisions: Array
+    """The priors' precisions of the nudged parameters."""
     path_nats: Array
     """(P,) each path's energy `|g|² sᴴC⁻¹s`, capped at `4 |sᴴC⁻¹y|² / sᴴC⁻¹s`, four times its matched filter's."""
     shown_gains: Array
     """(P,) the sizes of the gains that would give those."""
     terms: Terms
+    """The signal and its derivatives."""
     mixing: Any
     """(columns, T) gives the derivative by each unknown from the `terms`, and then that by each log gain."""
     packet_step: Array
+    """The best step of the packets' own parameters."""
     packet_response: Array
     """After a step x in the unknowns, the packets' parameters are best moved by `packet_step − packet_response @ x`."""
     packet_nats: float
     """What that step promises at x = 0. It is already taken off the `cost`."""
     packets_beside: Callable[[Terms, Any], PacketSystem] | None = None
+    """The packets' equations beside any other columns."""
     full_packet_response: Array | None = None
-    """The packets' equations beside any other columns, and their response (G m, full unknowns) beside these."""
+    """(G m, full unknowns) as `packet_response`, for the full set."""
 
     @cached_property
     def paths(self) -> Terms:
@@ -147,6 +160,7 @@ class Likelihood:
         self.accuracy = Accuracy(*np.sqrt(_NEGLIGIBLE / np.maximum(energies, TINY)).clip(1e-9, 1e-2).tolist())
 
     def signal(self, factors: Factors) -> RaySignal:
+        """The rays' signal under these factors, at this accuracy."""
         return RaySignal(self._latest.samples, factors, self.accuracy)
 
     def _weighted(self, signal: RaySignal) -> _Weighted:

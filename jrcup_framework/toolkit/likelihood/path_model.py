@@ -39,6 +39,7 @@ class Effort(NamedTuple):
     tolerance: float
     """The nats that a further step may still promise."""
     iterations: int
+    """The most steps."""
 
 
 NO_STEP, ROUGH, FINE = Effort(1.0, 0), Effort(1.0, 4), Effort(0.05, 12)
@@ -48,7 +49,9 @@ class LinkRays(NamedTuple):
     """One link's part of a model."""
 
     likelihood: Likelihood
+    """Of the link's samples, in its noise."""
     rays: RayTable
+    """Its lines of sight and echoes."""
     noise: LinkNoise | None = None
     """The estimate behind the likelihood's weights, unless they were given."""
 
@@ -60,10 +63,12 @@ class LinkRays(NamedTuple):
 
     @property
     def samples(self) -> WhitenedSamples:
+        """The whitened samples."""
         return self.likelihood.samples
 
     @property
     def pair(self) -> tuple[int, int]:
+        """Its BS and its UE."""
         return self.samples.bs_index, self.samples.ue_index
 
     @property
@@ -78,17 +83,22 @@ class PathModel:
     """The rays of some links, under effects whose parameters have these `values`, by the names `"label.name"`."""
 
     links: Sequence[LinkRays]
+    """Each link's samples and rays."""
     effects: Mapping[str, Effect] = attrs.field(factory=dict)
+    """By label."""
     values: Mapping[str, Array] = attrs.field(factory=dict)
+    """Of the effects' parameters."""
     scene: Parameters | None = None
     """With a scene, the leading rays are its lines of sight. Without one, their places are free."""
 
     @property
     def setup(self) -> Setup:
+        """The links' set-up."""
         return self.links[0].samples.setup
 
     @property
     def factors(self) -> Factors:
+        """What the effects do at their values."""
         return factors_under(self.effects, self.values, self.setup)
 
     def with_rays(self, *rays: RayTable) -> "PathModel":
@@ -182,7 +192,9 @@ class ModelFit:
     model: PathModel
     """With the fitted rays, values and scene."""
     fit: Fit
+    """The optimiser's result."""
     unknowns: Unknowns
+    """What was fitted."""
     _modes: Mapping[str, ElementModes]
 
     @property
@@ -192,6 +204,7 @@ class ModelFit:
 
     @property
     def detail(self) -> Detail:
+        """What the last evaluation of the cost has kept."""
         return self.fit.detail
 
     @property

@@ -28,13 +28,17 @@ class Glimpse(NamedTuple):
     """A wall or a scatterer as one capture shows it. A lone ray gives one of each kind."""
 
     capture: int
+    """The capture's number."""
     kind: str
+    """"walls" or "scatterers"."""
     place: Array
     """(3,) a scatterer's position, or a reference point's image in a wall."""
     covariance: Array
+    """(3, 3) of `place`, in m²."""
     paths: frozenset[int]
     """Those of the capture's table that show it."""
     is_confirmed: bool
+    """Whether that capture alone has checked it."""
 
 
 class Cluster(NamedTuple):

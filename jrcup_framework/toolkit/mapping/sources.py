@@ -45,8 +45,11 @@ class Sources:
     """A scene, and the route in it of each path of the `table`. A path without one does not move the scene."""
 
     table: PathTable
+    """The N measured paths."""
     scene: Parameters
+    """Where a fit starts."""
     routes: tuple[Route | None, ...]
+    """Each path's route, or None if it is unexplained."""
     factors: Array
     """(N,) on each path's covariance."""
     bent: frozenset[int] = frozenset()
@@ -104,6 +107,7 @@ class Sources:
 
     @cached_property
     def explained(self) -> list[int]:
+        """The paths that have a route."""
         return [path for path, route in enumerate(self.routes) if route is not None]
 
     @cached_property
@@ -143,6 +147,7 @@ class Sources:
 
     @cached_property
     def problem(self) -> SceneProblem:
+        """Those paths on their routes."""
         links = []
         for link, (first, end) in zip(self.table.links, pairwise(self.table.firsts), strict=True):
             if paths := [path for path in self.explained if first <= path < end]:
@@ -161,6 +166,7 @@ class Sources:
 
     @cached_property
     def fit(self) -> SceneFit:
+        """The scene that fits those best."""
         problem, effort = self.problem, partial(solve, tolerance=0.01, max_iterations=10)
         if (found := effort(problem.factors, problem.start)).converged:
             return found

@@ -93,6 +93,7 @@ class PathFactor(SceneFactor):
         return other
 
     def routes_in(self, scene: Parameters) -> Routes:
+        """The routes, prepared for this scene's free entries."""
         if (key := scene.free.tobytes()) not in self._known:
             self._known[key] = Routes(self.setup, scene, self.routes)
         return self._known[key]
@@ -131,6 +132,7 @@ class Believed(SceneFactor):
         return entries_in(scene, self._layout)[self._entries]
 
     def linearise(self, scene: Parameters) -> Rows:
+        """The belief's rows, which are linear in the scene."""
         slopes, entries = np.zeros((len(self._root), len(scene.free))), self.entries(scene)
         slopes[:, entries] = self._root
         return Rows(self._root @ wrap(self._mean - scene.vector[entries], scene.period[entries]), slopes[:, scene.free])

@@ -55,6 +55,7 @@ class Hypothesis(NamedTuple):
 
     @property
     def scene(self) -> Parameters:
+        """The fitted parameters."""
         return self.fit.scene
 
     @property

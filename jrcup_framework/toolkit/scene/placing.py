@@ -25,9 +25,13 @@ class Placement(NamedTuple):
     """A fix, with the scenes that it was chosen from, and what is said of the links that it lacks."""
 
     fix: Fix
+    """From the first arrivals alone."""
     problem: SceneProblem | None = None
+    """The links that were used, or None if they place no UE."""
     hypotheses: Sequence[Hypothesis] = ()
+    """Every scene that was fitted to them."""
     notes: Sequence[str] = ()
+    """On the links that were left out."""
 
 
 def place(setup: Setup, links: Sequence[Evidence], *, may_curve: bool = False, blames: bool = True) -> Placement:

@@ -57,10 +57,12 @@ class SceneProblem:
 
     @property
     def links(self) -> Sequence[Evidence]:
+        """The measured paths."""
         return self.paths.links
 
     @property
     def factors(self) -> list[SceneFactor]:
+        """The paths, the user's constraints and any beliefs."""
         return [self.paths, *self.setup.constraints, *self.beliefs]
 
     def with_links(self, links: Sequence[Evidence]) -> "SceneProblem":

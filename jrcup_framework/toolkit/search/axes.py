@@ -320,4 +320,5 @@ class DopplerAxis(Axis):
         self.lobes, self.periods = np.array([setup.doppler_resolution]), np.array([1 / setup.interval])
 
     def response(self, points: Array) -> Array:
+        """(n, G) the phases over the burst, for shifts (n, 1)."""
         return doppler_phases(points[:, 0], self._times)

@@ -59,8 +59,7 @@ class Atom(NamedTuple):
 
 
 class PathDictionary:
-    """One part of a link's whitened samples (K, G, r), and the atoms that it may hold: products of a factor on each
-    axis.
+    """One part of a link's whitened samples (K, G, r), and its atoms, which have a factor on each axis.
 
     A direct path can be a million times stronger than a RIS's. So the RISs' paths are sought first, in what varies over
     the transmissions, and the others then in what is static. Where beams sweep, nothing is static. The atoms have the

@@ -143,6 +143,7 @@ _TRAITS: WeakKeyDictionary[Setup, dict[int, tuple[Effect, Traits]]] = WeakKeyDic
 
 
 def traits_of(effect: Effect, setup: Setup) -> Traits:
+    """What a fit must know of an effect in this set-up. It is worked out once."""
     known = _TRAITS.setdefault(setup, {})
     if id(effect) not in known:
         if len(known) == _MAX_KNOWN:

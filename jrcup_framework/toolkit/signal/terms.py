@@ -22,15 +22,21 @@ class Terms(NamedTuple):
     """T terms `time[time_rows[t]] ⊗ band[band_rows[t]] ⊗ space[space_rows[t]]`, for paths of unit gain."""
 
     time: Array
+    """(a, G) the distinct factors over the transmissions."""
     band: Array
+    """(b, K) those over the subcarriers."""
     space: Array
-    """(a, G), (b, K) and (c, r): the distinct factors."""
+    """(c, r) those over the receiver's outputs."""
     time_rows: Array
+    """(T,) each term's row of `time`."""
     band_rows: Array
+    """(T,) its row of `band`."""
     space_rows: Array
+    """(T,) its row of `space`."""
     paths: Array
     """(T,) the path that each term belongs to."""
     by_arriving: Array
+    """(T,) as `by_inbound`, for the ray that arrives at the BS."""
     by_inbound: Array
     """(T,) the entry of `Ray` by which the term is a derivative, in each of its path's two rays; or `NO_ENTRY`.
 
@@ -39,6 +45,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Terms"]) -> "Terms":
+        """All their terms in one."""
         if len(parts) == 1:
             return parts[0]
         factors, rows = [], []

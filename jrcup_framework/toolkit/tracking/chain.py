@@ -20,6 +20,7 @@ def belief_from(rows: Array) -> Array:
 
 
 def mean_of(belief: Array) -> Array:
+    """(n,) the mean of a belief `[R | z]`."""
     return np.linalg.solve(belief[:, :-1], belief[:, -1])
 
 

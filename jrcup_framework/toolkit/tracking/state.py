@@ -79,6 +79,7 @@ class StateSpace:
 
     @property
     def has_clock_model(self) -> bool:
+        """Whether the clock biases go on from one capture to the next."""
         return bool(len(self._clock_densities))
 
     def with_feature(self, kind: str, value: Array) -> tuple["StateSpace", Array]:

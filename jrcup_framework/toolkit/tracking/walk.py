@@ -42,21 +42,25 @@ class Step:
     stops: frozenset[Stop] = frozenset()
     """The walls and scatterers of the track's map that those paths pass."""
     blocked: Sequence[str] = ()
+    """The hops that have no straight ray."""
     credit: float = 0.0
     """The nats that speak for a track which explains this capture exactly, against one that leaves it out."""
     usual_cost: float = 0.0
     """The nats by which the right track misses it on average."""
     turn: float = 0.0
+    """The variance that a sharp turn adds to the velocity, in (m/s)²."""
     jump: float = 0.0
-    """The variances that a sharp turn adds to the velocity in (m/s)², and a jump to the position in m²."""
+    """The variance that a jump adds to the position, in m²."""
     contradicts: bool = False
     """Whether the capture is not where the track expected it."""
     trusted: bool = False
     """Whether its own fix can be trusted."""
     note: str = ""
+    """For the point's reason."""
 
     @property
     def is_measured(self) -> bool:
+        """Whether the track uses any of its paths."""
         return bool(self.links) or self.rows is not None
 
 
@@ -131,8 +135,11 @@ class Walk(NamedTuple):
     residuals: Array
     """(T, rows) as from `Captures`."""
     chain: Chain
+    """The linear chain at those states."""
     transitions: Array
+    """The motion between them."""
     pulls: Array | None = None
+    """Those that it was fitted with."""
 
 
 def transitions_of(space: StateSpace, steps: Sequence[Step], process_noise: Array) -> Array:

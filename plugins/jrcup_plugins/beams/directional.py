@@ -20,8 +20,7 @@ _COVERED = 0.35
 
 @attrs.frozen(eq=False)
 class Directional(OverRegions):
-    """Beams over the UE's region, each with its derivatives by the two cosines, at the RIS and at each end with
-    weights.
+    """Beams over the UE's region, with their derivatives, at the RIS and at each end that has weights.
 
     All weights are phases, so a derivative is its beam with half of the array reversed. An end aims at the region and
     at the RIS at once. Where there are too few beams to cover the region, they are widened. At least a `random_share`
