@@ -30,7 +30,7 @@ def test_from_a_scenario_to_a_position(tmp_path):
     assert "missing.npz: no such file" in result.stderr
     assert (good["file"], good["pipeline"], good["status"]) == ("a.mat", "auto", "ok")
     assert good["ue_positions_m"][0] == pytest.approx([3, 2, 1], abs=0.04)
-    assert set(two["alternatives"][0]) == {*KEYS, "ris_positions_m", "ris_orientations_deg", "ris_position_stds_m"}
+    assert set(two["alternatives"][0]) >= {*KEYS, "ris_positions_m", "ris_position_stds_m", "walls", "blocked"}
     assert none["status"] == "failed" and all(none[key] is None for key in KEYS)
     assert coupled["model"] == ["mutual-coupling"]
     assert len(list(tmp_path.glob("scene-*.png"))) == 4

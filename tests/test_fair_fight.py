@@ -57,14 +57,15 @@ def test_a_pipeline_takes_names_and_refuses_the_wrong_kind():
         jf.Pipeline("somp", (), "multipath")
 
 
-def test_failed_trials_count_as_a_guess_at_the_centre_and_as_over_every_size():
+def test_failed_trials_count_as_a_random_place_in_the_room_and_as_over_every_size():
     def sometimes(capture):
         return [3, 2, 1.5] if capture.samples.flat[0].real > capture.samples.flat[1].real else None
 
     results = jf.compare([sometimes], sweep={"snr_db": [-30]}, trials=40)
     row = results.summary().iloc[0]
     assert 5 < (failed := row["failures"]) < 35 and row["rmse"] == pytest.approx(0.5)
-    assert row["rmse_all"] == pytest.approx(np.sqrt((failed * (9 + 4 + 1) + (40 - failed) * 0.25) / 40))
+    of_a_guess = (9 + 4 + 1) + (12**2 + 12**2 + 4**2) / 12
+    assert row["rmse_all"] == pytest.approx(np.sqrt((failed * of_a_guess + (40 - failed) * 0.25) / 40))
     assert row["rmse_all_low"] < row["rmse_all"] < row["rmse_all_high"]
     for over, column in [(None, "rmse_all"), ("answered", "rmse")]:
         assert results.plot_rmse(over=over).figure.axes[0].lines[0].get_ydata() == pytest.approx([row[column]])

@@ -53,7 +53,11 @@ def test_curves_differ_without_their_colours(results):
 
 @pytest.mark.parametrize(
     ("key", "title"),
-    [("ris_power_dbm", "RIS power (dBm)"), ("ris_power", "RIS power (W)"), ("effects.0.std_deg", "Effects std (deg)")],
+    [
+        ("ris_power_dbm", "RIS power per subcarrier (dBm)"),
+        ("ris_power", "RIS power per subcarrier (W)"),
+        ("effects.0.std_deg", "Effects std (deg)"),
+    ],
 )
 def test_a_swept_key_is_words_and_a_unit(key, title):
     assert lettering.axis_title(key) == title

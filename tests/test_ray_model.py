@@ -7,8 +7,9 @@ import scipy.linalg
 import jrcup_framework as jf
 from helpers import small
 from jrcup_framework.model import Ray
-from jrcup_framework.toolkit import DiffusePower, Likelihood, RayTable, Weighting, WhitenedSamples
-from jrcup_framework.toolkit.likelihood.weighting import Part
+from jrcup_framework.toolkit import Likelihood, RayTable, WhitenedSamples
+from jrcup_framework.toolkit.likelihood.diffuse import DiffusePower
+from jrcup_framework.toolkit.likelihood.weighting import Part, Weighting
 from scenes import with_bss
 
 KINDS = np.array([0, 0, 1, 1, 2, 2, 2])

@@ -156,11 +156,12 @@ def _paths(link: Link, **options: int) -> Sequence[ChannelEstimate]:
 
 
 def _has_late_echoes(link: Link) -> bool:
-    """Whether a path arrives well apart from its line of sight, as no fault of a chain or a cell makes one seem to."""
+    """Whether a path arrives well apart from the lines of sight, as no fault of a chain or a cell makes one seem to."""
     with suppress(EstimationError):
         found = create(ChannelEstimator, "nomp", max_paths=_MAX_ECHOES).estimate(link)
-        lags = [path.delay - found.straight_paths[path.ris].delay for path in found.other_paths]
-        return bool((abs(wrap(np.array(lags), link.band.delay_period)) > link.band.resolution).any())
+        echoes, straight = ([path.delay for path in own] for own in (found.other_paths, found.straight_paths.values()))
+        lags = abs(wrap(np.subtract.outer(echoes, straight), link.band.delay_period))
+        return bool((lags > link.band.resolution).all(1).any())
     return False
 
 

@@ -210,9 +210,11 @@ SIMULATED = (
     ),
     _simulated(
         "sidelink",
-        "Two users of unknown place with one antenna each, and three surveyed RISs",
+        "Two users of unknown place with one antenna each, and three surveyed RISs; the sender's height is known",
         "sidelink",
         Places(((-3, -3, 0.5), (3, 0, 1.2)), (0, 0.5, 0.3), 10),
+        # Otherwise the two could change places, and any method would be right only half the time.
+        known_ue_height=True,
     ),
     _simulated(
         "blocked-room",

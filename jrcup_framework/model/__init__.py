@@ -22,7 +22,7 @@ from .receiver import OF_BSS, RECEIVER_GAINS, Distortion, has_chain_factors
 from .routes import WALLS, Route, Routes, Stop, mirrored, sightline
 from .slips import Reading, Slip, heard_links, mended_by
 from .spherical_waves import SphericalWaves
-from .triangle import Triangle, closed_form_scenes
+from .triangle import Triangle, closed_form_scenes, triangles
 from .waves import Accuracy, Waves
 
 __all__ = [
@@ -82,6 +82,7 @@ __all__ = [
     "process_noise_field",
     "rotation_matrix",
     "sightline",
+    "triangles",
     "turned",
     "unit_vector",
     "white_acceleration",

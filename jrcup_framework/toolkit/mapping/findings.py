@@ -19,6 +19,7 @@ from ..chance import LENIENT_ALARM, SURE_NATS, noise_ceiling
 from ..scene.evidence import Hop
 from ..scene.hypotheses import Hypothesis, weigh
 from ..scene.solutions import stated_features
+from ..scene.solving import solve
 from .bounces import bounces_of, own_legs
 from .matching import proposed
 from .sources import Sources
@@ -48,7 +49,8 @@ class Findings(NamedTuple):
 
 def hypothesis_of(sources: Sources) -> Hypothesis:
     """Weighed, with the odds that its paths would fit so well by chance."""
-    hypothesis = weigh(sources.problem, sources.fit, sources.penalty())
+    found = sources.fit if sources.fit.converged else solve(sources.problem.factors, sources.fit.scene)
+    hypothesis = weigh(sources.problem, found, sources.penalty())
     uses_echoes = sources.routes != Sources.straight(sources.table, sources.scene).routes
     doubt = Doubt.EARLIER_PATH if sources.early_paths else ""
     is_strained = bool(np.median(sources.factors[sources.explained]) > _STRAINED)

@@ -1,6 +1,5 @@
 """Between the candidates that the stages exchange and the tables of rays that are fitted."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -115,18 +114,17 @@ def candidate_of(choices: Sequence[FittedPath], echoes: Sequence[Path], **fields
 
 
 def with_errors(candidate: ChannelEstimate, choices: Sequence[FittedPath]) -> ChannelEstimate:
-    """With the echoes of the first choice's fit, and the joint `error_root` of all paths that hold a ray of their own.
-    """
+    """With the echoes of the first choice's fit, and the joint `error_root` of all paths that hold a ray of their own."""
     fit = choices[0].fit
     point, rays = fit.point, led_by_paths(fit.point.rays, [choice.pair for choice in choices])
     order, nats = _echo_order(point, rays), sureness(point)
     is_main = rays.leads[point.pairs.arriving] | rays.leads[point.pairs.inbound] | (point.pairs.inbound == NO_RAY)
     chosen = [*choices, *(FittedPath(0.0, fit, path, None) for path in order[is_main[order]])]
-    paths = [*candidate.straight_paths.values(), *echoes_of(point, rays)]
+    echoes = (attrs.evolve(path, nats=sure) for path, sure in zip(echoes_of(point, rays), nats[order], strict=True))
+    paths = [*candidate.straight_paths.values(), *echoes]
     mains = np.flatnonzero([*[True] * len(choices), *is_main[order]])
     for index, root in zip(mains, error_roots(chosen, [paths[index] for index in mains]), strict=True):
-        sure = nats[order[index - len(choices)]] if index >= len(choices) else math.inf
-        paths[index] = attrs.evolve(paths[index], error_root=root, nats=sure)
+        paths[index] = attrs.evolve(paths[index], error_root=root)
     return candidate.replace(paths=paths)
 
 
