@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -19,6 +19,7 @@ from ..model.path import NO_RIS
 from ..model.setup import Setup
 from ..registry import create
 from ..toolkit.algebra import energy, unit
+from ..toolkit.chance import SURE_NATS
 from ..toolkit.objections import has_element_patterns
 from ..toolkit.scene.evidence import Evidence, evidence_of
 from ..toolkit.scene.observability import unobservable
@@ -134,21 +135,25 @@ def _first_link(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> 
     """
     setup = capture.setup
     link = hardware.corrected(capture, without_tolerances(setup)).link(*pair)
-    candidates = _paths(link) if _has_late_echoes(link) else []
+    candidates = _paths(link) if not hardware.without_static and _has_late_echoes(link) else []
+    # Without the static part, nothing is left to measure the oscillators or an echo against.
+    options: dict[str, Any] = {"max_echoes": 0, "try_effects": []} if hardware.without_static else {}
     if not candidates or candidates[0].doubt:
         effects = without_tolerances(setup) + (unknown_chains(),) * has_bs_chains(setup)
         link = hardware.corrected(capture, effects, corrections=with_misfit(setup, FIRST_MISFIT)).link(*pair)
-        candidates = _paths(link, max_echoes=_MAX_ECHOES)
-    if not candidates or not len((rays := rays_of(best := candidates[0])).kinds):
+        candidates = _paths(link, **{"max_echoes": _MAX_ECHOES} | options)
+    if not candidates or not (best := candidates[0]).paths:
         return None
+    # A faint echo may stand in for the very errors that are to be learnt.
+    rays = rays_of(best.replace(paths=[path for path in best.paths if path.nats > SURE_NATS]))
     drift = factors_under(labelled(best.effects, ()), {}, link.setup).transmissions[pair]
     state = LinkState(*pair, rays, rays.channels(setup)[0, Channel.TWO_PATHS])
     evidence = evidence_of(setup, pair, candidates)
     return None if evidence is None else _Found(state, evidence.first_arrivals, np.angle(drift))
 
 
-def _paths(link: Link, **options: int) -> Sequence[ChannelEstimate]:
-    refiner = create(Refiner, "model-choice", try_effects=_FIRST_EFFECTS, leave_out=False, **options)
+def _paths(link: Link, **options: Any) -> Sequence[ChannelEstimate]:
+    refiner = create(Refiner, "model-choice", leave_out=False, **{"try_effects": _FIRST_EFFECTS} | options)
     try:
         return refiner.refine(link, create(ChannelEstimator, "matched-search").estimate(link))
     except EstimationError:

@@ -14,7 +14,7 @@ from ..model.parameters import Correlation, Parameters
 from ..model.path import NO_RIS
 from ..model.routes import SCATTERERS, WALLS
 from ..model.setup import Setup
-from ..toolkit.algebra import newton_steps
+from ..toolkit.algebra import TINY, energy, newton_steps
 from ..toolkit.chance import SURE_NATS
 from ..toolkit.information import Measured
 from ..toolkit.scene.evidence import channel_evidence
@@ -27,6 +27,8 @@ from .statistics import excess_variance
 _DOWNWEIGHTED = 5.0
 """In standard deviations: while the outliers are not yet known, no capture pulls harder than one that is so far off."""
 _ROUNDS = 8
+_UNMEASURED = 1e8
+"""The factor on the variance of a value that is to count for nothing."""
 _EACH_SIDE, _NEARLY_ALL = 4, 0.95
 """With fewer captures on one side of a step, a pose of their own would fit whatever they miss."""
 
@@ -57,6 +59,11 @@ class Sighting(SceneFactor):
         )
         """(m, 8) marks the measured values that each channel parameter stands for."""
         self.scatter, self.weight = np.zeros(len(entries)), 1.0
+        # What the samples do not place within a main lobe is mostly rounding, and would pass for a huge scatter.
+        information = energy(self._evidence.roots[0].T)
+        is_faint = (information > 0) & (information * self._is_channel.dot(self.setup.main_lobes[0]) ** 2 < 1)
+        if is_faint.any():
+            self._evidence = self._evidence.widened(np.diag(_UNMEASURED * is_faint / (information + TINY)))
 
     @property
     def scene(self) -> Parameters:

@@ -38,8 +38,9 @@ def peaks_from(
     """
     steps = grid.steps(points)
     scores, points = _climbed(signatures, samples[rows], points, steps)
-    owners, twins = grid.twins(points[:_MAX_TWINNED])
-    if len(owners):
+    highest = np.argsort(-scores)[:_MAX_TWINNED]
+    owners, twins = grid.twins(points[highest])
+    if len(owners := highest[owners]):
         twin_scores, twins = _climbed(signatures, samples[rows[owners]], twins, steps[owners])
         scores, points = np.append(scores, twin_scores), np.vstack([points, twins])
         rows, steps = np.append(rows, rows[owners]), np.vstack([steps, steps[owners]])

@@ -148,7 +148,7 @@ class CoupledAxis(Axis):
         self._surface, self._array = surface, (array := surface.ris.array)
         self._directions = DirectionAxis(surface.ris, 1.0, array.periods, self.per_lobe)
         # Coupling turns the response far faster than the beamwidth of so small an array suggests.
-        self._directions.lobes = np.minimum(self._directions.lobes, 0.45)
+        self._directions.lobes = np.minimum(self._directions.lobes, 0.3)
         self.lobes, self.periods = np.tile(self._directions.lobes, 2), np.tile(array.periods, 2)
 
     @property
@@ -167,6 +167,21 @@ class CoupledAxis(Axis):
     def response(self, points: Array) -> Array:
         leaving, incident = (self._array.steering(cosines) for cosines in np.split(points, 2, 1))
         return np.vecdot(incident.conj(), leaving @ self._surface.reflections).T
+
+    def slopes(self, points: Array) -> Array:
+        leaving, incident = (self._array.derivatives(own).astype(np.complex64) for own in np.split(points, 2, 1))
+        reflected = leaving.reshape(-1, self._array.size) @ self._reflections
+        gains = reflected.reshape(len(reflected), *leaving.shape) @ incident.mT
+        return np.concatenate([gains[..., 0], gains[..., 0, 1:]], -1).transpose(1, 2, 0).astype(complex)
+
+    @cached_property
+    def _reflections(self) -> Array:
+        return self._surface.reflections.astype(np.complex64)
+
+    def twins(self, points: Array) -> tuple[Array, Array]:
+        """Coupling hardly tells the two ends apart, so they may change places along either axis or both."""
+        swaps = [[2, 1, 0, 3], [0, 3, 2, 1], [2, 3, 0, 1]]
+        return np.repeat(np.arange(len(points)), len(swaps)), points[:, swaps].reshape(-1, 4)
 
     @cached_property
     def table(self) -> Array:

@@ -36,13 +36,15 @@ def first_arrivals(fit: ModelFit) -> dict[int, int]:
     riss = rays.riss[arriving]
     if not rays.has_echoes:
         return {int(ris): path for path, ris in enumerate(riss)}
-    places, nats, period = rays.path_places(point.pairs), sureness(point), samples.band.delay_period
+    nats, period = sureness(point), samples.band.delay_period
+    delays = np.append(rays.places[:, Ray.DELAY], 0)[[arriving, inbound]]
     of_rays = np.append(fit.ray_covariance.diagonal()[Ray.DELAY :: Ray.SIZE], 0)
     stds, found = np.sqrt(abs(of_rays[arriving] + of_rays[inbound])), {}
     for ris in sorted(set(riss.tolist())):
         paths = np.flatnonzero(riss == ris)
         strongest = paths[point.path_nats[paths].argmax()]
-        lags = ((places[:, Ray.DELAY] - places[strongest, Ray.DELAY]) / period + WRAPPED) % 1 * period
+        # Each hop's lag wraps on its own, or two late rays together could pass for an early path.
+        lags = (((delays - delays[:, [strongest]]) / period + WRAPPED) % 1 * period).sum(0)
         paths = paths[(nats[paths] > SURE_NATS) | (paths == strongest)]
         tied = paths[lags[paths] - TIED * stds[paths] <= (lags + TIED * stds)[paths].min()]
         found[ris] = int(tied[point.path_nats[tied].argmax()])
