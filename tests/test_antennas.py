@@ -352,7 +352,7 @@ def test_under_swept_beams_the_riss_path_is_not_lost_among_echoes_or_exact_waves
 def test_the_real_waves_of_a_strong_direct_path_are_found_as_such_under_swept_beams(name, seed, scatterers):
     rng = np.random.default_rng(seed)
     scenario = rooms.room(rng, name).replace(effects=rooms.UNDECLARED_WAVES)
-    scenario = with_echoes(scenario, scatterers) if scatterers else scenario
+    scenario = with_echoes(scenario, scatterers).replace(known_line_of_sight=True) if scatterers else scenario
     drawn = scenario.drawn(rng)
     fix = AUTO.run(drawn.simulate(seed=rng))
     assert (fix.status, fix.model) == ("ok", ("spherical-waves", "beam-squint", *["echoes"] * bool(scatterers)))

@@ -223,6 +223,7 @@ def counted(monkeypatch):
 
 
 @pytest.mark.parametrize("index", [6, 14])
+@pytest.mark.slow
 def test_the_work_on_samples_that_fit_no_model_is_bounded_by_a_count(index, monkeypatch):
     *_, capture = misfit(index, 0)
     evaluations, check = counted(monkeypatch), jf.check_capture(capture)

@@ -25,6 +25,7 @@ LOBES = {"fft": 1 / 16, "omp": 1 / 128, "music": 1 / 512, "nomp": 1e-6, "sage": 
 
 @pytest.mark.parametrize("deployment", DEPLOYMENTS)
 @pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.slow
 def test_without_noise_each_is_exact_or_within_its_grid(name, deployment):
     scenario, estimator = DEPLOYMENTS[deployment], jf.create("estimator", name)
     if (name, deployment) == ("fft", "near"):

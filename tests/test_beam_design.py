@@ -24,6 +24,7 @@ def median_bound(scenario):
 
 
 @pytest.mark.parametrize(("shift_invariant", "pipeline"), [(False, "ml"), (True, "paper")])
+@pytest.mark.slow
 def test_optimized_beams_cut_the_bound_and_are_usable(shift_invariant, pipeline):
     scenario = jf.Scenario.paper(beams=DESIGN | {"shift_invariant": shift_invariant})
     beams = scenario.designed_beams

@@ -91,6 +91,7 @@ def test_a_faintly_measured_slope_does_not_turn_the_chains():
     assert np.angle(pool_chains(captures, slope[None]).gains) == pytest.approx(bend, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_cell_states_are_learnt_with_one_antenna():
     states, rng = np.array([0.9, 0.2 + 0.6j, -0.7 - 0.1j, -0.2 - 0.8j]), np.random.default_rng(0)
     scenario = ROOM.replace(

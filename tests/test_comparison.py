@@ -150,6 +150,7 @@ def test_names_stay_text(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_report_of_nothing_but_failures(tmp_path):
     scenario = small(**{"channel.ue_to_ris_scale": 0})
     found = jf.compare(["ml"], scenario, sweep={"beams": ["dft", "random-unstructured"]}, trials=2, out=tmp_path)

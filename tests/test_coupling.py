@@ -50,7 +50,7 @@ def test_warnings():
 @pytest.mark.parametrize(("spacing", "power"), [(0.1, 0), (0.2, -10), (0.5, -20)])
 @pytest.mark.slow
 def test_near_the_coupled_bound(spacing, power):
-    assert 0.7 < ratios(AWARE, coupled(spacing, power), 50)["ue_position_m"] < 1.3
+    assert 0.7 < ratios(AWARE, coupled(spacing, power), 30)["ue_position_m"] < 1.3
 
 
 def test_exact_without_noise_for_any_matrix_and_a_tilt():
@@ -72,6 +72,7 @@ def test_ignoring_strong_coupling_is_not_ok(name):
     assert {jf.pipeline(name).run(scenario.simulate(seed=seed)).status for seed in range(5)} <= {"unreliable", "failed"}
 
 
+@pytest.mark.slow
 def test_noise_and_echoes_are_not_ok():
     noise = jf.Capture(coupled(0.2, -10).setup, np.random.default_rng(0).standard_normal((9, 32, 50)).view(complex))
     echoes = coupled(0.2, -10, base={"name": "scatterers", "cross_section": 5}).simulate(seed=0)

@@ -18,12 +18,14 @@ TILTED = BLIND.replace(
 
 
 @pytest.mark.parametrize("changes", [with_bss(2), with_bss(3), {"known_yaw": True}, {"known_clock_bias": True}])
+@pytest.mark.slow
 def test_a_blind_place_is_cured(changes):
     assert BLIND.bounds().ue_positions[0] > 10
     assert BLIND.replace(**changes).bounds().ue_positions[0] < 0.03
     assert ratios(ML, BLIND.replace(**changes), 150)[["ue_position_m", "ris_position_m"]].between(0.85, 1.15).all()
 
 
+@pytest.mark.slow
 def test_three_ues_give_the_whole_orientation():
     found = ratios(ML, TILTED, 120)
     assert found[["ue_position_m", "ris_position_m", "ris_orientation_deg"]].between(0.8, 1.15).all()

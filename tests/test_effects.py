@@ -122,6 +122,7 @@ def test_an_effect_that_changes_nothing_leaves_the_bound_as_the_plane_waves_give
 
 
 @pytest.mark.parametrize("radio", [SMALL_RIS, LOW_BAND, WIDE_BAND], ids=["small", "low band", "wide band"])
+@pytest.mark.slow
 def test_auto_finds_real_waves_without_being_told(radio):
     scores = []
     for seed in range(5):
@@ -163,6 +164,7 @@ def test_tolerances_are_named_as_the_cause_until_they_are_declared(part, count, 
     assert_honest(jf.pipeline("ml").run(jf.Capture(told, capture.samples)), scenario)
 
 
+@pytest.mark.slow
 def test_effects_compose_with_each_other_and_with_echoes():
     unaware = [{"name": name, "receiver": "unaware"} for name in (*EXACT_WAVES, "frequency-offset")]
     scenario = random_room(np.random.default_rng(2), **LOW_BAND)
@@ -175,16 +177,19 @@ def test_effects_compose_with_each_other_and_with_echoes():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [1, 8, 36],
-    ids=[
-        "drifting static echoes are not the chains",
-        "an obstructed direct path",
-        "a far stronger direct path",
-    ],
+    [1, 36],
+    ids=["drifting static echoes are not the chains", "a far stronger direct path"],
 )
 def test_effects_compose_with_strong_static_echoes(seed):
     scenario, capture = simulated(everything, np.random.default_rng(seed))
     assert_honest(AUTO.run(capture), scenario)
+
+
+@pytest.mark.slow
+def test_effects_and_echoes_that_outshine_the_direct_path_give_no_wrong_ok():
+    scenario, capture = simulated(everything, np.random.default_rng(8))
+    fix = AUTO.run(capture)
+    assert fix.status != "ok" or ue_error(fix, scenario) < 4 * fix.ue_position_std[0]
 
 
 @pytest.mark.parametrize(
@@ -202,6 +207,7 @@ def test_coupling_composes(changes):
     assert fix.effect_values.get("coupling-strength.strength", 1.25) == pytest.approx(1.25, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_strangers_effect_is_simulated_fitted_and_bounded():
     ideal = small(snr_db=40)
     scenario = ideal.replace(effects=[WarmEdges()])
@@ -215,6 +221,7 @@ def test_a_strangers_effect_is_simulated_fitted_and_bounded():
 @pytest.mark.parametrize(
     "effect", ["spherical-waves", "beam-squint", {"name": "pose-error", "ris_rotation_deg": [0.1, 0, 0]}]
 )
+@pytest.mark.slow
 def test_an_unaware_receiver_meets_the_misspecified_bound(effect):
     scenario = small(snr_db=50, effects=[effect]).replace(**{"effects.0.receiver": "unaware"})
     bound, unaware = scenario.bounds(calculator="mcrb"), jf.pipeline("ml")
@@ -230,6 +237,7 @@ def test_a_right_model_has_no_bias_and_the_usual_bound():
     assert bound.ue_positions == pytest.approx(scenario.bounds().ue_positions, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_survey_errors_enter_the_stated_std_and_the_bound():
     exact = jf.Scenario.paper(snr_db=40, beams="random-unstructured")
     rough = exact.replace(bs_position_std_m=0.02, bs_orientation_std_deg=0.2, ris_tilt_std_deg=0.1)

@@ -119,6 +119,7 @@ def reference(tmp_path_factory):
     return alone.numbers("out")
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_numbers(study, reference):
     study.run(trials=80, workers=2)
     pd.testing.assert_frame_equal(study.numbers("out"), reference, check_exact=True)

@@ -90,6 +90,7 @@ def test_the_checker_takes_correct_components_in_other_deployments(component, sc
     check_component(jf.create(*component.split()), scenario)
 
 
+@pytest.mark.slow
 def test_the_checker_refuses_a_wrong_range():
     class TooFar(jf.ChannelEstimator):
         def estimate(self, link):

@@ -12,11 +12,13 @@ ML = jf.pipeline("ml")
 
 
 @pytest.mark.parametrize("snr_db", [0, 20])
+@pytest.mark.slow
 def test_at_the_bound_in_the_papers_scenario(snr_db):
     found = ratios(ML, jf.Scenario.paper(snr_db=snr_db), 500)
     assert found[["ue_position_m", "ris_position_m"]].between(0.9, 1.1).all()
 
 
+@pytest.mark.slow
 def test_random_scenes_are_near_their_bound_and_state_their_error():
     near, scores = 0, []
     for seed in range(120):
@@ -81,6 +83,7 @@ def test_a_blind_place_is_not_ok():
 
 
 @pytest.mark.parametrize("name", ["ml", "multipath", "paper"])
+@pytest.mark.slow
 def test_noise_or_a_missing_ris_path_is_never_trusted(name):
     pipeline, setup, rng = jf.pipeline(name), jf.Scenario.paper().setup, np.random.default_rng(0)
     captures = [jf.Capture(setup, rng.standard_normal((9, 32, 50)).view(complex)) for _ in range(10)]

@@ -81,6 +81,7 @@ class Doubled(jf.BoundCalculator):
         return attrs.evolve(bounds := scenario.bounds(), ue_positions=2 * bounds.ue_positions)
 
 
+@pytest.mark.slow
 def test_several_bounds_and_ones_own(tmp_path):
     scenario = SCENARIO.replace(effects=[{"name": "pose-error", "ris_rotation_deg": [0, 0.3, 0]}])
     bounds = {"mine": Doubled(), "crlb": "crlb", "mcrb": "mcrb"}

@@ -60,6 +60,7 @@ def test_a_spur_is_not_taken_for_a_tap():
         (np.r_[:8, 7:20, 21:32], 8, "0 to 7, 7 to 19, 21 to 31"),
     ],
 )
+@pytest.mark.slow
 def test_packets_out_of_step_are_listed_and_mended(rows, packet, listed):
     capture = with_rows(CLEAN["4 × 4"], rows)
     fix = AUTO.run(capture)
@@ -153,6 +154,7 @@ def jittering():
         (lambda y: y.reshape(32, 64, 4, 4)[:, :, ::-1].reshape(y.shape), "mirrored along y"),
     ],
 )
+@pytest.mark.slow
 def test_the_check_finds_a_slip_behind_the_packets_jitter(slip, name):
     scenario, setup, samples = jittering()
     (found,) = jf.check_capture(jf.Capture(setup, slip(samples))).slips

@@ -133,6 +133,7 @@ def test_a_slip_is_named_and_never_ok(name):
 
 
 @pytest.mark.parametrize("name", [name for name in NAMED_BY if name != "random chain phases"])
+@pytest.mark.slow
 def test_check_finds_the_reading_that_gives_the_true_place(saved, name):
     check = jf.check_capture(saved(VISIBLE[name](CLEAN, None), true_ue_position_m=SCENARIO.ue_positions))
     assert check.slips
@@ -207,6 +208,7 @@ def test_other_slips_of_units_and_keys_are_named(saved):
         AUTO.run(jf.load_capture(saved(bs_spacing_wavelengths=5.35, ris_spacing_wavelengths=2.36)))
 
 
+@pytest.mark.slow
 def test_the_commands_name_the_slip_and_run_each_pipeline(saved):
     file = saved(VISIBLE["FFT order"](CLEAN, None))
     text = jrcup("check", file).stdout

@@ -92,7 +92,7 @@ def test_trackers_are_compared_over_time_and_resume(folder):
     row = results.trials.assign(mine=1).iloc[-1]  # pandas would warn of a table in too many pieces
     again = jf.track(jf.record(scenario, row["seed"]), "smoother")
     assert row["error_ue_position_m"] == pytest.approx(np.sqrt(np.mean(again.errors[3:] ** 2)))
-    assert "Over time" in (folder / "study" / "report.html").read_text()
+    assert (folder / "study" / "over_time.png").exists()
     resumed = jf.compare(["auto"], scenario, trials=2, report=False, **options)
     pd.testing.assert_frame_equal(resumed.trials, results.trials)
     with pytest.raises(jf.InputError, match="trajectory"):

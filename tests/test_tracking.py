@@ -203,6 +203,7 @@ def test_the_smoother_leaves_a_false_solution_that_most_captures_seem_to_bear_ou
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_ue_that_stands_keeps_both_solutions(name):
     """The false one is the smaller here, and so fits a little better."""
     standing = HALL.replace(room=None, ue_positions=[-3, -4, 1], trajectory={"captures": 70})
@@ -238,6 +239,7 @@ def test_several_ues_of_which_one_appears_late(name):
     ],
     ids=["one antenna", "height", "rough height", "rough survey", "rough clock", "two RISs", "Doppler"],
 )
+@pytest.mark.slow
 def test_other_deployments_reach_their_bound(changes):
     moments, observations = observed(WALK.replace(**{"trajectory.captures": 16} | changes))
     fixes, errors, stds = run(

@@ -161,7 +161,7 @@ def fit_shared(sightings: Sequence[Sighting], start: Parameters, excluded: Array
 
 
 def knock_in(terms: Sequence[Term], entries: Array) -> int | None:
-    """The first capture after a step in these shared entries, if one step explains nearly all that the captures miss."""
+    """The first capture after a step in these shared entries, if one step explains nearly all that they miss."""
     slopes = [term.by_shared[:, entries] for term in terms]
     informations = np.cumsum([rows.T @ rows for rows in slopes], 0)
     ascents = np.cumsum([term.residual @ rows for term, rows in zip(terms, slopes, strict=True)], 0)

@@ -51,7 +51,7 @@ def load_openris(path: PathLike) -> dict[int, Capture]:
                 ris_profiles=np.array(profiles),
                 known_ris_position=np.zeros(3),
                 # The places are given in the RIS's own axes.
-                ris_tilt=(0, 0),
+                ris_tilt=np.zeros(2),
                 known_ris_yaw=0,
                 known_clock_biases=np.zeros(1),
                 known_ue_positions=_place(angle),

@@ -56,7 +56,7 @@ def _escaped(text: str) -> str:
 
 
 def summary_table(results: "Results", quantity: str) -> str:
-    """The RMSE, that of the answers too where it differs; the bounds; the share that failed; and the median CPU time."""
+    """The RMSE, that of the answers too where it differs; the bounds; the share that failed; and the CPU time."""
     summary = results.summary()
     summary, unit = summary[summary["quantity"] == quantity], "".join(TITLES[quantity].partition(" (")[1:])
     titles = {column: title.replace("without the", "without") for column, title in bound_titles(results).items()}

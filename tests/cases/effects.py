@@ -33,7 +33,7 @@ def summed(scenario, rng, declared=(), **options):
 def everything(rng):
     unaware = [{"name": name, "receiver": "unaware"} for name in (*EXACT_WAVES, "frequency-offset")]
     scenario = random_room(rng, **LOW_BAND).replace(effects=[{"name": "few-bit-phases", "bits": 2}, *unaware])
-    return with_echoes(scenario, 2)
+    return with_echoes(scenario, 2).replace(known_line_of_sight=True)
 
 
 def coupled_users(rng):

@@ -6,7 +6,7 @@ from itertools import islice
 from ...model.setup import Setup
 from ..chance import MARGIN, SURE_NATS
 from ..deadline import is_out_of_time
-from ..scene.evidence import Evidence
+from ..scene.evidence import Evidence, Hop
 from ..scene.exposure import unconfirmed_legs
 from ..scene.hypotheses import IMPOSSIBLE, Hypothesis, distinct, ranked
 from ..scene.observability import left_open
@@ -26,6 +26,7 @@ _MOSTLY, _HALF = 0.75, 0.5
 def mapped_hypotheses(setup: Setup, links: Sequence[Evidence], straight: Sequence[Hypothesis]) -> list[Hypothesis]:
     """Grown from the `straight` scenes of the first arrivals and, unless one of them settles it, from other seeds."""
     found, tables = list[Hypothesis](), dict[Hashable, PathTable]()
+    weighed: list[tuple[Hypothesis, float]] = []
 
     def table_for(chosen: Mapping[tuple[int, int], int]) -> PathTable:
         if (key := tuple(chosen.get(link.pair, 0) for link in links)) not in tables:
@@ -34,7 +35,9 @@ def mapped_hypotheses(setup: Setup, links: Sequence[Evidence], straight: Sequenc
 
     def follow(sources: Sources) -> None:
         if sources.explained and _places_the_ues(sources := grown(sources)):
-            found.append(hypothesis_of(sources))
+            fewer = _without_lone_stops(sources)
+            weighed.append((hypothesis_of(fewer), _cost(fewer) - _cost(sources)))
+            found[:] = _with_lone_rays(weighed)
 
     # A scene that is far from possible is no start, though a blind one may be.
     starts = [start for start in straight if start.behind < 3 * IMPOSSIBLE and start.outside < 3 * IMPOSSIBLE]
@@ -69,6 +72,28 @@ def _chosen(start: Hypothesis, links: Sequence[Evidence]) -> dict[tuple[int, int
     for link, choice in zip(start.problem.links, start.fit.detail[1], strict=True):
         chosen[link.pair] = int((whole[link.pair].vectors == link.vectors[choice]).all(1).argmax())
     return chosen
+
+
+def _without_lone_stops(sources: Sources) -> Sources:
+    """A lone ray speaks for a scene. But it was taken because it suits it, so it moves only a UE that needs it."""
+    lone = [
+        path
+        for path in sources.explained
+        if sources.table.hops[path] != Hop.FIRST and not sources.confirmed.issuperset(sources.own_stops(path))
+    ]
+    if lone and _places_the_ues(fewer := sources.with_routes(dict.fromkeys(lone), sources.fitted)):
+        return fewer
+    return sources
+
+
+def _cost(sources: Sources) -> float:
+    return sources.fit.cost + sources.penalty()
+
+
+def _with_lone_rays(weighed: Sequence[tuple[Hypothesis, float]]) -> list[Hypothesis]:
+    """Each less the nats that its lone rays bring. Those cannot choose among scenes of the first arrivals alone."""
+    shared = max((nats for own, nats in weighed if not own.findings.uses_echoes), default=0.0)
+    return [own._replace(penalty=own.penalty - (nats if own.findings.uses_echoes else shared)) for own, nats in weighed]
 
 
 def _places_the_ues(sources: Sources) -> bool:

@@ -14,6 +14,7 @@ from ...model.layout import OF_PLANE_WAVES, Seen
 from ...model.parameters import Parameters
 from ...model.routes import SCATTERERS, WALLS, Route, Routes, Stop, mirrored
 from ..algebra import as_rows, energy
+from ..chance import MARGIN
 from ..scene.evidence import Hop
 from .bounces import bounces_of, own_legs, with_way
 from .sources import STOP_PRICE, Sources
@@ -27,6 +28,8 @@ _BEHIND = -0.05
 """A route that reaches an array or a wall from further behind is impossible."""
 _ODDS = 2.0
 """The nats by which a match must beat the best of as many chance ones as were tried."""
+_NEW_STOP = MARGIN
+"""The same for a new stop. Stray echoes crowd where the real ones are, so they agree more often than a span says."""
 _WELL_MATCHED = 4.0
 """The nats beyond that with which two known walls must explain a path, to make a third one needless."""
 
@@ -125,7 +128,8 @@ def proposed(sources: Sources, scene: Parameters, covariance: Array, *, lone_gai
     A path alone gets a scatterer only if its own spare values bring `lone_gain` nats, as those from a RIS to a BS can.
     """
     proposals = _proposals(sources, scene, covariance)
-    needed, changes, new = _ODDS + math.log(len(proposals) + 1), dict[int, Route | None](), {WALLS: [], SCATTERERS: []}  # type: ignore[var-annotated]
+    needed, changes = _NEW_STOP + math.log(len(proposals) + 1), dict[int, Route | None]()
+    new: dict[str, Any] = {WALLS: [], SCATTERERS: []}
 
     def accept(proposal: _Proposal, routes: dict[int, Route]) -> None:
         stop = Stop(proposal.kind, len(scene[proposal.kind]) + len(new[proposal.kind]))

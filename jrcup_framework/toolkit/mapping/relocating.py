@@ -128,7 +128,7 @@ class _Lines:
         return found
 
     def _crossings(self) -> tuple[Array, Array]:
-        """The shifts (n,) in m and the places (n, 3) where a line comes nearest to another, or meets a scatterer's ray."""
+        """The shifts (n,) in m and the places (n, 3) where a line is nearest to another, or meets a scatterer's ray."""
         scene, starts, steps = self._sources.scene, as_rows(self.starts), as_rows(self.steps)
         one, other = np.triu_indices(len(starts), 1)
         is_pair = one // len(self._planes) != other // len(self._planes)

@@ -203,7 +203,7 @@ class Sources:
         return columns[..., OF_PLANE_WAVES]
 
     def penalty(self) -> float:
-        """The nats against it beyond the fit's own: less than 0 by the odds against chance fitting the paths so well."""
+        """The nats against it beyond the fit's own: below 0 by the odds against a chance fit as good as this."""
         columns = np.hstack(list(self.columns))
         gain = float(if_released(self.fit, columns[:, columns.any(0)])[2])
         table, is_left = self.table, np.array([route is None for route in self.routes])

@@ -201,7 +201,7 @@ def descended(problem: SceneProblem, vectors: Array, iterations: int = _ITERATIO
 
 
 def distinct_in(problem: SceneProblem, batch: Batch, limit: int, margin: float) -> tuple[list[int], Array]:
-    """The best scenes that differ in a device or, along a range that is left open, in focus; and how often each came."""
+    """The best scenes that differ in a device or, along an open range, in focus; and how often each came."""
     setup, scene, routes = problem.setup, problem.start.at(batch.vectors), problem.paths.routes
     costs = batch.costs + np.minimum(abs(beyond_room(problem.setup, scene)).max(1), 1)
     seen = problem.paths.routes_in(scene).measure(scene, slopes=False).values

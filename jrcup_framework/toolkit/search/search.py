@@ -191,7 +191,7 @@ class PathAxes:
         noise: float,
         limit: int,
     ) -> Array:
-        """From the samples matched to each direction at the receiver (n, G), with the `noise` in one of their entries."""
+        """From the samples matched to each direction at the receiver (n, G), with the `noise` in one entry."""
         receiver, (*outer, last) = self._axes[-1], searched
         # Several outputs show the direction at the receiver without the other axes, by the power alone.
         power = (abs(beams) ** 2 / sizes).sum(1)

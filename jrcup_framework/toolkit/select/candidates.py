@@ -114,7 +114,7 @@ def candidate_of(choices: Sequence[FittedPath], echoes: Sequence[Path], **fields
 
 
 def with_errors(candidate: ChannelEstimate, choices: Sequence[FittedPath]) -> ChannelEstimate:
-    """With the echoes of the first choice's fit, and the joint `error_root` of all paths that hold a ray of their own."""
+    """With the echoes of the first choice's fit, and the joint `error_root` of all paths with a ray of their own."""
     fit = choices[0].fit
     point, rays = fit.point, led_by_paths(fit.point.rays, [choice.pair for choice in choices])
     order, nats = _echo_order(point, rays), sureness(point)

@@ -79,7 +79,7 @@ def _beside(fit: ModelFit, paths: Terms) -> tuple[Array, Array]:
 
 
 def signal_of(fit: ModelFit, rays: RayTable, pairs: Pairs) -> Terms:
-    """These paths with their gains, under a fit's effects and in the middle of the band: the `change` that they make."""
+    """These paths with their gains, under a fit's effects and at the band's middle: the `change` that they make."""
     terms = fit.point.signal.rough().terms(rays, pairs, slopes=False, far_bs=True)
     return terms.times(rays.path_gains(pairs)[terms.paths])
 

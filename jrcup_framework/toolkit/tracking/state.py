@@ -134,7 +134,7 @@ class StateSpace:
         return jacobian
 
     def straight(self, states: Array, entries: Array, *, slopes: bool = True) -> tuple[Array, Array]:
-        """For states (T, n): some `entries` (T, m) of all `routes`' values in a row, and their derivatives (T, m, n)."""
+        """For states (T, n): some `entries` (T, m) of all `routes`' values in a row, and their slopes (T, m, n)."""
         rolls = (
             bool(np.isin(entries % Seen.SIZE, (Seen.ROLL, Seen.INCOMING_ROLL)).any())
             if (entries % Seen.SIZE > Seen.PLANE.stop).any()
