@@ -68,7 +68,7 @@ def test_the_gradient_matches_numerical_derivatives(name):
     objective, rng = objective_of(SETUPS[name], SCENES), np.random.default_rng(0)
     phases = Phases(*(rng.normal(size=shape) for shape in objective.shapes))
     for index, gradient in enumerate(objective(phases)[1]):
-        step = [1e-3 * rng.normal(size=part.shape) * (n == index) for n, part in enumerate(phases)]
+        step = [3e-4 * rng.normal(size=part.shape) * (n == index) for n, part in enumerate(phases)]
         # The cost is rounded to about 1e-9, so the steps are long and the stencil is of the fourth order.
         costs = [objective([p + n * s for p, s in zip(phases, step, strict=True)])[0] for n in (-2, -1, 1, 2)]
         slope = np.dot(costs, [1, -8, 8, -1]) / 12

@@ -202,7 +202,8 @@ def test_effects_and_echoes_that_outshine_the_direct_path_give_no_wrong_ok():
     ids=["echoes", "unknown tilt", "unknown strength"],
 )
 def test_coupling_composes(changes):
-    scenario = small(ris_power_dbm=-20, snr_db=35, effects=["mutual-coupling"]).replace(**changes)
+    scenario = small(ris_power_dbm=-20, snr_db=35, effects=["mutual-coupling"], known_line_of_sight=True)
+    scenario = scenario.replace(**changes)
     assert_honest(fix := AUTO.run(scenario.simulate(seed=0)), scenario)
     assert fix.effect_values.get("coupling-strength.strength", 1.25) == pytest.approx(1.25, abs=0.05)
 

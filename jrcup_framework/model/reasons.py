@@ -16,7 +16,7 @@ class Doubt(enum.StrEnum):
         "two paths do not explain the data, which suggests multipath, real waves or hardware, or a wrong set-up; "
         "run jrcup check"
     )
-    NOT_CONVERGED = "the fit stopped before it converged; allow it more iterations"
+    NOT_CONVERGED = "the fit stopped before it converged, so its std may not hold"
     WEAK_DIRECT = f"the direct path is barely above the noise; {_MORE_SIGNAL}"
     WEAK_REFLECTED = f"the RIS path is barely above the noise; {_MORE_SIGNAL}"
     NO_PROFILES = (

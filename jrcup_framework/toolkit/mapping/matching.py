@@ -14,7 +14,7 @@ from ...model.layout import OF_PLANE_WAVES, Seen
 from ...model.parameters import Parameters
 from ...model.routes import SCATTERERS, WALLS, Route, Routes, Stop, mirrored
 from ..algebra import as_rows, energy
-from ..chance import MARGIN
+from ..chance import AMBIGUITY_MARGIN
 from ..scene.evidence import Hop
 from .bounces import bounces_of, own_legs, with_way
 from .sources import STOP_PRICE, Sources
@@ -28,7 +28,7 @@ _BEHIND = -0.05
 """A route that reaches an array or a wall from further behind is impossible."""
 _ODDS = 2.0
 """The nats by which a match must beat the best of as many chance ones as were tried."""
-_NEW_STOP = MARGIN
+_NEW_STOP = AMBIGUITY_MARGIN
 """The same for a new stop. Stray echoes crowd where the real ones are, so they agree more often than a span says."""
 _WELL_MATCHED = 4.0
 """The nats beyond that with which two known walls must explain a path, to make a third one needless."""
