@@ -10,6 +10,7 @@ from pathlib import Path
 import jrcup_framework as jf
 from jrcup_framework.studies.threads import on_one_thread
 from lasting import costs, stored_maps
+from measure import SHARE
 from rooms import scatterers, walls
 from setups import mixes, setups
 from tampere import measured_paths
@@ -22,7 +23,8 @@ PAGES = Path(__file__).parents[1] / "docs" / "reference"
 def league():
     with tempfile.TemporaryDirectory() as scratch:
         out = os.environ.get("JRCUP_LEAGUE", scratch)
-        header, rows = jf.benchmark(data=os.environ.get("JRCUP_DATA", ()), out=out, workers=2).cells()
+        data, most = os.environ.get("JRCUP_DATA", ()), max(int(100 * SHARE), 1)
+        header, rows = jf.benchmark(data=data, out=out, workers=2, max_trials=most).cells()
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 

@@ -32,7 +32,11 @@ def test_every_built_in_conforms(entry):
             "elevation_deg": [-90, 0, 90],
         },
         "coupling-strength": {"std": 0.2},
-        "directional": {"ue_region": [[2, 1, 0.5], [4, 3, 1.5]], "ris_region": [[-5.2, -0.3, 2.8], [-4.8, 0.3, 3.2]]},
+        "directional": {
+            "ue_region": [[2, 1, 0.5], [4, 3, 1.5]],
+            "ris_region": [[-5.2, -0.3, 2.8], [-4.8, 0.3, 3.2]],
+            "yaw_range": [-0.2, 0.2],
+        },
     }.get(entry.name, {})
     if entry.name == "coupling-strength":
         scenario = small(ris_power_dbm=-20, channel="mutual-coupling")

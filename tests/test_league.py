@@ -32,6 +32,11 @@ def test_a_task_never_changes_within_its_version_and_has_rivals(task):
     assert {"auto", "nomp", "omp", "sage", "fft"} <= set(suited)
 
 
+def test_fewer_trials_are_the_first_ones():
+    two, three = (jf.benchmark(["fft"], tasks="paper", max_trials=count).results["paper"].trials for count in (2, 3))
+    assert len(three) == 3 and two["error_ue_position_m"].tolist() == three["error_ue_position_m"].tolist()[:2]
+
+
 def test_the_table_is_that_of_the_rows_and_shows_who_did_not_run():
     league = jf.benchmark({"ml": "ml", "paper": "paper", "none": lambda capture: None}, tasks="low-snr", quick=True)
     table, rows = league.table.set_index("pipeline"), league.results["low-snr"].trials

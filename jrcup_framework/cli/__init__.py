@@ -190,6 +190,7 @@ def benchmark(
     ] = None,
     task: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeat for each. Default: all.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Only a few trials of each task.")] = False,
+    max_trials: Annotated[int | None, typer.Option(min=1, help="Only the first so many of each task.")] = None,
     data: Annotated[
         list[str] | None,
         typer.Option(metavar="FOLDER", help="With the ray-traced factory or the OpenRIS sets. Repeats."),
@@ -204,7 +205,7 @@ def benchmark(
     from . import benchmarking
 
     options = {"tasks": task, "quick": quick, "data": data or (), "scheduler": scheduler, "time_limit": time_limit}
-    benchmarking.run(pipeline or [], out, workers, options | {"fresh": fresh}, tracker or [])
+    benchmarking.run(pipeline or [], out, workers, options | {"fresh": fresh, "max_trials": max_trials}, tracker or [])
 
 
 @app.command()

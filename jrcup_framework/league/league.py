@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _ERRORS = {"rmse_all_m": "rmse_all", "rmse_m": "rmse", "bound_m": "bound", "median_m": "median", "p90_m": "p90"}
 _ERRORS |= {"rmse_all_low_m": "rmse_all_low", "rmse_all_high_m": "rmse_all_high"}
 _MAPS = ("gospa_walls_m", "gospa_scatterers_m")
-_LEFT_OUT_IN_PRINT = ("95% interval", "Median (m)", "ok", "Past 4 std", "GOSPA (m)", "Estimator (ms)")
+_LEFT_OUT_IN_PRINT = ("Trials", "95% interval", "Median (m)", "ok", "Past 4 std", "GOSPA (m)", "Estimator (ms)")
 _COLUMNS = (
     *("task", "version", "pipeline", "trials", "answered", "ok", *_ERRORS, "ratio", "median_bound_m", "bound_name"),
     *("error_over_std", "past_4_std", "cut_short", "median_seconds", "median_estimator_seconds", *_MAPS, "objection"),
@@ -72,6 +72,7 @@ class League:
         header = [
             "Task",
             "Pipeline",
+            "Trials",
             "RMSE of all (m)",
             "95% interval",
             "Bound (m)",
@@ -84,6 +85,7 @@ class League:
             [
                 f"{row['task']} v{row['version']}",
                 row["pipeline"],
+                f"{row['trials']:.0f}",
                 number(row["rmse_all_m"]),
                 f"{number(row['rmse_all_low_m'])}–{number(row['rmse_all_high_m'])}",
                 *(number(row[column]) for column in ("bound_m", "median_m")),

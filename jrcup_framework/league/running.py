@@ -25,6 +25,7 @@ def benchmark(
     *,
     tasks: str | Sequence[str] | None = None,
     quick: bool = False,
+    max_trials: int | None = None,
     data: PathLike | Iterable[PathLike] = (),
     out: PathLike | None = None,
     workers: int = 1,
@@ -40,6 +41,7 @@ def benchmark(
         pipelines: As for `compare`. By default `auto`, `paper` and the five baselines.
         tasks: By name. By default the simulated ones, and those for which there is `data`.
         quick: Runs only a few trials of each task, which shows that all works but is too few to publish.
+        max_trials: Runs only so many of each task's trials, which are its first ones.
         data: Folders that hold the ray-traced factory or the OpenRIS measurements.
         out: A folder for `league.csv` and the report. Each task's study is in a folder of its own there, and resumes.
         trackers: As for `compare`. They run in the task `tracking`.
@@ -53,6 +55,8 @@ def benchmark(
     with connected(scheduler) as client:
         for task in chosen:
             study = task.study(rivals, quick=quick, time_limit=time_limit, trackers=trackers)
+            if max_trials is not None and study.scenario is not None:
+                study = attrs.evolve(study, trials=min(study.trials, max_trials))
             objections, results = _objections(study), None
             if suited := {name: own for name, own in rivals.items() if name not in objections}:
                 folder = None if out is None else local_path(out) / task.name

@@ -99,7 +99,8 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
             without_dc = partial(_then, rolled, partial(_with_gap, shift, 1))
             name = "the subcarriers are in FFT order, and the DC subcarrier is missing"
             yield Slip(name, indices, without_dc, band, splices=True)
-    for at, width in product({count // 2, (count + 1) // 2}, (1, 2, 3, 5)):
+    # A gap need not be centred on DC.
+    for at, width in product(range(max(count // 2 - 1, 1), min((count + 1) // 2 + 2, count)), (1, 2, 3, 5)):
         missing = "the DC subcarrier is" if width == 1 else f"{width} subcarriers around DC are"
         yield Slip(
             f"{missing} missing, removed before column {at}",
