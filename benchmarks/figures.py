@@ -8,6 +8,8 @@ import tempfile
 from pathlib import Path
 
 import jrcup_framework as jf
+from jrcup_framework.league.data_tasks import data_tasks
+from jrcup_framework.league.tasks import SIMULATED
 from jrcup_framework.studies.threads import on_one_thread
 from lasting import costs, stored_maps
 from measure import SHARE
@@ -21,11 +23,12 @@ PAGES = Path(__file__).parents[1] / "docs" / "reference"
 
 
 def league():
+    data = [os.environ["JRCUP_DATA"]] if "JRCUP_DATA" in os.environ else []
     with tempfile.TemporaryDirectory() as scratch:
-        out = os.environ.get("JRCUP_LEAGUE", scratch)
-        data, most = os.environ.get("JRCUP_DATA", ()), max(int(100 * SHARE), 1)
-        header, rows = jf.benchmark(data=data, out=out, workers=2, max_trials=most).cells()
-    return [dict(zip(header, row, strict=True)) for row in rows]
+        for task in [*SIMULATED, *data_tasks(data)]:
+            out, most = os.environ.get("JRCUP_LEAGUE", scratch), max(int(task.trials * SHARE), 1)
+            header, rows = jf.benchmark(tasks=task.name, data=data, out=out, workers=2, max_trials=most).cells()
+            yield from (dict(zip(header, row, strict=True)) for row in rows)
 
 
 TABLES = [

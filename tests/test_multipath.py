@@ -157,8 +157,8 @@ def test_the_reported_paths_add_up_to_the_samples():
 @pytest.mark.slow
 def test_diffuse_echoes_enter_the_stated_std():
     scenario = jf.Scenario.paper(snr_db=30, beams="random-unstructured", channel={"name": "scatterers", "count": 60})
-    rows = jf.compare(["multipath"], scenario.replace(known_line_of_sight=True), trials=16).trials
-    assert len(rows := rows.query("status == 'ok'")) >= 8
+    rows = jf.compare(["multipath"], scenario.replace(known_line_of_sight=True), trials=30).trials
+    assert len(rows := rows.query("status == 'ok'")) >= 15
     assert 0.4 < (rows["error_ue_position_m"] / rows["ue_position_std_m"]).median() < 1.6
 
 

@@ -137,7 +137,9 @@ def proposed(sources: Sources, scene: Parameters, covariance: Array, *, lone_gai
         changes.update({path: with_way(route, (stop,), _is_inbound(route)) for path, route in routes.items()})
 
     for proposal in sorted(proposals, key=lambda proposal: -proposal.gain):
-        if len(proposal.routes) > 1 and proposal.gain > needed and changes.keys().isdisjoint(proposal.routes):
+        # Where each ray would get a scatterer anyway, two need little to share one.
+        slack = (_NEW_STOP - _ODDS) * (proposal.kind == SCATTERERS and lone_gain < 0)
+        if len(proposal.routes) > 1 and proposal.gain > needed - slack and changes.keys().isdisjoint(proposal.routes):
             accept(proposal, proposal.routes)
     for proposal in sorted(proposals, key=lambda proposal: -proposal.own_gain):
         path, route = next(iter(proposal.routes.items()))
