@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.corrections import SHARED_NAMES, Corrections
 from ..model.fields import Array
-from ..model.layout import OF_DIRECT_PATH, SEEN_OF_CHANNEL, Channel
+from ..model.layout import OF_DIRECT_PATH, SEEN_OF_CHANNEL, Channel, Seen
 from ..model.parameters import Correlation, Parameters
 from ..model.path import NO_RIS
 from ..model.routes import SCATTERERS, WALLS
@@ -60,8 +60,10 @@ class Sighting(SceneFactor):
         """(m, 8) marks the measured values that each channel parameter stands for."""
         self.scatter, self.weight = np.zeros(len(entries)), 1.0
         # What the samples do not place within a main lobe is mostly rounding, and would pass for a huge scatter.
-        information = energy(self._evidence.roots[0].T)
-        is_faint = (information > 0) & (information * self._is_channel.dot(self.setup.main_lobes[0]) ** 2 < 1)
+        information, lobes = energy(self._evidence.roots[0].T), self._is_channel @ self.setup.main_lobes[0]
+        # The waves' curvature has no lobe, and is left out too: errors of the response mimic it.
+        at_ue = np.isin(self._evidence.entries, np.r_[Seen.UE_COSINES])
+        is_faint = (information > 0) & (information * lobes**2 < 1) & ~at_ue
         if is_faint.any():
             self._evidence = self._evidence.widened(np.diag(_UNMEASURED * is_faint / (information + TINY)))
 
