@@ -30,8 +30,8 @@ def captures(seed):
         yield jf.path_list(**keys, **stds), np.append(truth, 0), bool(data["has_los"][place])
 
 
-def figures(cases, prepare):
-    fixes = [jf.pipeline("auto").run(prepare(capture)) for capture, *_ in cases]
+def figures(cases):
+    fixes = [jf.pipeline("auto").run(capture) for capture, *_ in cases]
     errors = np.array(
         [
             np.linalg.norm(fix.ue_positions - case[1]) if fix.solution else np.inf
@@ -53,5 +53,4 @@ def figures(cases, prepare):
 def measured_paths():
     """`auto` at 45 places in a hall, of which 13 have no line of sight. Their authors have 0.358 m."""
     cases = list(captures(FIRST_SEED))
-    yield {"case": "each place alone"} | figures(cases, lambda capture: capture)
-    yield {"case": "with one map"} | figures(cases, jf.calibrate([case[0] for case in cases]).apply)
+    yield {"case": "each place alone"} | figures(cases)
