@@ -16,6 +16,7 @@ MAX_STRIDE = 0.4
 """In main lobes: a longer step may leave the lobe that the fit started in."""
 _LEAST_DAMPING = 1e-14
 _FIRST_DAMPING = 1e-7
+_CORRECTIONS = 3
 _WITHIN_ONE_STD = 0.5
 """The nats that a full step may still promise where the fit counts as converged."""
 
@@ -96,7 +97,7 @@ def fit(
         give_up: It stops once this cost is out of reach.
         widths: The main lobe's width in each free entry, or infinity. No step is longer than `MAX_STRIDE` of it.
         stiffness: The nats that a step of one width must gain, which steadies weak paths.
-        curved_valley: Follow a failed step with a second one, back into the valley, before damping it.
+        curved_valley: Follow a failed step with further ones, back into the valley, before damping it.
     """
 
     def evaluated(parameters: Parameters) -> tuple[Fit, Model | None]:
@@ -143,8 +144,15 @@ def fit(
         else:
             moved = point.parameters.moved(step / max(stride, 1))
         trial, its_surrogate = evaluated(moved)
-        if curved_valley and not trial.cost < point.cost:
-            trial, its_surrogate = evaluated(moved.moved(newton(trial, max(damping, _FIRST_DAMPING))[0]))
+        for _ in range(_CORRECTIONS if curved_valley else 0):
+            if trial.cost < point.cost:
+                break
+            # Only the pull that the straight step did not foresee is followed, or the fit would leave the valley again.
+            foreseen = point.ascent - point.information @ step / max(stride, 1)
+            back = newton(trial._replace(ascent=trial.ascent - foreseen), max(damping, _LEAST_DAMPING * 1e4))[0]
+            excess, (trial, its_surrogate) = trial.cost - point.cost, evaluated(trial.parameters.moved(back))
+            if not trial.cost - point.cost < excess / 4:
+                break
         if trial.cost < point.cost:
             point, surrogate, damping = trial, its_surrogate, max(damping / 10, _LEAST_DAMPING)
             brake /= 4

@@ -5,7 +5,7 @@ The closed form needs an array at the BS and both paths. This needs only that th
 
 import math
 from collections.abc import Callable
-from itertools import combinations, compress
+from itertools import combinations, compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from .evidence import Evidence
 from .factors import stacked, with_priors
 from .observability import left_open
 from .problem import SceneProblem, beyond_room
+from .solving import linearised
 
 _DRAWS, _DESCENTS, _ITERATIONS = 512, 48, 40
 """In each round so many scenes are drawn, and the best of those that face the arrays are followed for so many steps."""
@@ -46,6 +47,9 @@ _KEPT = 24
 """The most scenes that are carried on to the next devices."""
 _AT_ONCE, _SETTLED = 2, 2
 """So many devices are drawn together. Those that so many other paths have placed are held meanwhile."""
+_BEST_FEW, _BENT = 4, 0.25
+"""So many of the best scenes get further starts, where a step back misses them by this share of its length."""
+_SOME_AXES = np.array(list(product([True, False], repeat=3))[:-1])
 _HOPELESS = 60.0
 """Nats behind the best scene."""
 _SAME_FOCUS = 1.0
@@ -54,7 +58,7 @@ _SAME_FOCUS = 1.0
 
 def multistart_scenes(problem: SceneProblem) -> list[Parameters]:
     """The distinct scenes that fit best. Where plane waves leave a range open, they are spread along it."""
-    problem = problem.with_links([roughened(problem.setup, link) for link in problem.links])
+    sharp, problem = problem, problem.with_links([roughened(problem.setup, link) for link in problem.links])
     rng, scenes, placed = np.random.default_rng(0), problem.start.vector[None], ~unplaced(problem)
     while True:
         part = _next_part(problem, placed)
@@ -65,7 +69,45 @@ def multistart_scenes(problem: SceneProblem) -> list[Parameters]:
             batch = descended(part, batch.vectors[distinct_in(own, batch, _DESCENTS, math.inf)[0]])
         scenes, placed = batch.vectors[distinct_in(part, batch, _KEPT, _HOPELESS)[0]], placed | new
         if not len(scenes) or not (unplaced(problem) & ~placed).any():
-            return [problem.scene(vector) for vector in scenes]
+            return _with_neighbours(problem, sharp, scenes)
+
+
+def _with_neighbours(rough: SceneProblem, sharp: SceneProblem, scenes: Array) -> list[Parameters]:
+    """The `scenes` of the roughened problem, and starts for the narrow valleys that it may have blurred with theirs.
+
+    Those lie along the direction that it knows least. And a RIS measures the sum of its two directions, so two ends of
+    a link that are both unknown can change places, wholly or along an axis, and fit nearly as well.
+    """
+    is_open, starts = unplaced(rough), list[Array]()
+    for bs, ue in product(rough.positions[len(rough.devices) :], rough.start.index("ue_positions")):
+        for axes in _SOME_AXES if is_open[bs].any() and is_open[ue].any() else ():
+            order, axes = np.arange(len(is_open)), axes & is_open[bs] & is_open[ue]
+            order[bs[axes]], order[ue[axes]] = ue[axes], bs[axes]
+            starts.append(scenes[:_BEST_FEW, order])
+    if starts and len(scenes):
+        batch = descended(rough, np.concatenate([scenes, *starts]))
+        scenes = batch.vectors[distinct_in(rough, batch, _KEPT, _HOPELESS)[0]]
+    found = [rough.scene(vector) for vector in scenes]
+    for scene in found[:_BEST_FEW]:
+        found += _along_the_valley(rough, sharp, scene)
+    return found
+
+
+def _along_the_valley(rough: SceneProblem, sharp: SceneProblem, scene: Parameters) -> list[Parameters]:
+    """One rough std to either side along the least known coordinate, if the sharp problem is far from linear there."""
+    covariance, coordinates = linearised(rough.factors, scene).covariance(), rough.positions.ravel()
+    worst = coordinates[covariance.diagonal()[coordinates].argmax()]
+    if not 0 < covariance[worst, worst] < np.inf or not np.isfinite(step := covariance[worst, scene.free]).all():
+        return []
+    step, here = step / math.sqrt(covariance[worst, worst]), linearised(sharp.factors, scene)
+    found = []
+    for side in (step, -step):
+        there = linearised(sharp.factors, scene.moved(side))
+        back = np.linalg.lstsq(there.jacobian, there.residual)[0] - np.linalg.lstsq(here.jacobian, here.residual)[0]
+        column = scene.free[:worst].sum()
+        if abs(back[column] + side[column]) > _BENT * abs(side[column]):
+            found.append(scene.moved(side))
+    return found
 
 
 def roughened(setup: Setup, link: Evidence, share: float = _ROUGH) -> Evidence:

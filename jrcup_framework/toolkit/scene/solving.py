@@ -67,7 +67,7 @@ def solve(
     eliminate: Elimination = _all_at_once,
     give_up: float = math.inf,
     tolerance: float = 5e-4,
-    max_iterations: int = 50,
+    max_iterations: int = 150,
 ) -> SceneFit:
     """The likeliest scene near `start`, under its priors. It stops once a cost of `give_up` nats is out of reach."""
     found = fit(
