@@ -36,7 +36,7 @@ def _estimator(given: Any) -> ChannelEstimator | None:
 
 
 def _refiners(given: Any) -> tuple[Refiner, ...]:
-    return tuple(create(Refiner, own) for own in (given if isinstance(given, list | tuple) else [given]))
+    return tuple(create(Refiner, refiner) for refiner in (given if isinstance(given, list | tuple) else [given]))
 
 
 def _checks(given: Any) -> tuple[Check, ...]:
@@ -94,10 +94,11 @@ class Pipeline:
         owner, option, *_ = *key.split("."), ""
         return [
             index
-            for index, (name, own) in enumerate(zip(self.stage_names, self.components, strict=True))
+            for index, (name, component) in enumerate(zip(self.stage_names, self.components, strict=True))
             if option
             and (
-                owner == name or (owner == own.kind and any(option in pair for pair in option_keys(type(own)).items()))
+                owner == name
+                or (owner == component.kind and any(option in pair for pair in option_keys(type(component)).items()))
             )
         ]
 
@@ -178,7 +179,9 @@ class Pipeline:
             raise TypeError(f"{self.stage_names[-1]} must return a position for each of {capture.setup.ue_count} UEs")
         if fix.solution is None or len(fix.ris_positions) == capture.setup.pose_count:
             return fix
-        solution, *others = (for_all_riss(own, capture.setup.pose_count) for own in (fix.solution, *fix.alternatives))
+        solution, *others = (
+            for_all_riss(solution, capture.setup.pose_count) for solution in (fix.solution, *fix.alternatives)
+        )
         return attrs.evolve(fix, solution=solution, alternatives=others)
 
 
@@ -222,11 +225,12 @@ def _attempt(name: str, link: Link, call: Callable[[], object]) -> LinkEstimate:
         candidates = as_candidates(name, call())
     except EstimationError as error:
         return LinkEstimate(link.bs_index, link.ue_index, (), str(error) or f"{name} found no candidate")
-    if any(stale := [has_stale_information(link.setup, link.ue_index, own) for own in candidates]):
+    if any(stale := [has_stale_information(link.setup, link.ue_index, candidate) for candidate in candidates]):
         message = f"{name} moved a candidate but kept its information, which is dropped; state it anew, or give None"
         warnings.warn(message, JrcupWarning, stacklevel=3)
         candidates = tuple(
-            own.replace(information=None) if old else own for own, old in zip(candidates, stale, strict=True)
+            candidate.replace(information=None) if old else candidate
+            for candidate, old in zip(candidates, stale, strict=True)
         )
     return LinkEstimate(link.bs_index, link.ue_index, candidates, "" if candidates else f"{name} found no candidate")
 

@@ -105,7 +105,7 @@ class Registry:
                 found = [_entry(name, factory, source) for name, factory in _offers(point)]
                 # A module may instead register its components itself, as it is imported.
                 if not found and not any(
-                    own.origin.startswith(point.module.partition(".")[0] + ".") for own in self._entries.values()
+                    entry.origin.startswith(point.module.partition(".")[0] + ".") for entry in self._entries.values()
                 ):
                     raise InputError("it offers nothing; give it the hook jrcup_components or jrcup_pipelines")
             except (Exception, SystemExit) as error:

@@ -51,7 +51,7 @@ class Observer:
 def _check_same(first: Setup, other: Setup) -> None:
     if first is other:
         return
-    counts = [(own.bs_count, own.ue_count, own.ris_count, own.corrections is None) for own in (first, other)]
+    counts = [(setup.bs_count, setup.ue_count, setup.ris_count, setup.corrections is None) for setup in (first, other)]
     if counts[0] != counts[1]:
         raise InputError("this capture has other BSs, UEs, RISs or corrections than the first; track them apart")
     told, now = first.parameters, other.parameters
@@ -96,11 +96,13 @@ class LiveTrack:
     """
 
     def __init__(self, tracker: Tracker | str = "filter", pipeline: Pipeline | str = "auto", **options: Any) -> None:
-        own = create(Tracker, tracker, **options)
-        if not own.is_causal:
-            raise InputError(f"{REGISTRY.name_of(own)} needs a whole recording; use jf.track, or the tracker filter")
+        created = create(Tracker, tracker, **options)
+        if not created.is_causal:
+            raise InputError(
+                f"{REGISTRY.name_of(created)} needs a whole recording; use jf.track, or the tracker filter"
+            )
         self._observer, self._next, self._time = Observer(pipeline), deque[Observation](), -np.inf
-        self._fixes = tracked(own, self._fed(REGISTRY.name_of(own)))
+        self._fixes = tracked(created, self._fed(REGISTRY.name_of(created)))
 
     def _fed(self, name: str) -> Iterator[Observation]:
         while self._next:

@@ -75,7 +75,8 @@ class CrossValidation:
         count, shares = len(response.folds), []
         for index in np.flatnonzero(self._used).tolist():
             whole, *folds = (
-                unit(self._links[index].predicted(own).ravel()) for own in (response.hardware, *response.folds)
+                unit(self._links[index].predicted(hardware).ravel())
+                for hardware in (response.hardware, *response.folds)
             )
             changes = folds - np.outer(np.array(folds) @ whole.conj(), whole)
             shares.append(energy(changes - changes.mean(0)).sum() * (count - 1) / count)
@@ -86,7 +87,8 @@ class CrossValidation:
         first = self._links[0].nominal
         if (
             name == "states"
-            and len(distinct_states(np.concatenate([distinct_states(own.nominal) for own in self._links]))) > MAX_STATES
+            and len(distinct_states(np.concatenate([distinct_states(link.nominal) for link in self._links])))
+            > MAX_STATES
         ):
             return f"the cells have more than {MAX_STATES} states"
         if name == "profiles" and any(difference({"": first}, {"": link.nominal}) for link in self._links):

@@ -66,18 +66,18 @@ def spread(count: int, most: int) -> list[int]:
 def rough_chains(captures: Sequence[Capture]) -> Array | None:
     """(B, N) the chains' gains from surveyed direct paths, if without them no direction would be found."""
     setup = captures[0].setup
-    placed = [own for own in captures if are_told(own.setup, "ue_positions")]
+    placed = [capture for capture in captures if are_told(capture.setup, "ue_positions")]
     if not (placed and has_bs_chains(setup) and _has_static_part(setup)):
         return None
     gains = np.ones(setup.combiners.shape[::2], complex)
     for bs in range(setup.bs_count):
         seen, expected = [], []
         for capture in (placed[index] for index in spread(len(placed), JUDGES)):
-            link, own = capture.link(bs), capture.setup
+            link, told = capture.link(bs), capture.setup
             rows = (link.samples * link.pilots.conj()[..., None]).swapaxes(0, 1)
             spectrum = delay_spectrum(link.band, rows, 2)
             seen.append(np.linalg.svd(spectrum[energy(spectrum).sum(1).argmax()], full_matrices=False)[2][0])
-            cosines = LinkMap(own, [(bs, 0)]).geometry(own.parameters).parameters[0, Channel.DIRECT_COSINES]
+            cosines = LinkMap(told, [(bs, 0)]).geometry(told.parameters).parameters[0, Channel.DIRECT_COSINES]
             expected.append(unit(link.bs.response(cosines)))
         matches = np.conj(expected) * seen
         found = np.exp(1j * np.angle(np.linalg.svd(matches)[2][0]))
@@ -164,7 +164,9 @@ def _has_late_echoes(link: Link) -> bool:
     """Whether a path arrives well apart from the lines of sight, as no fault of a chain or a cell makes one seem to."""
     with suppress(EstimationError):
         found = create(ChannelEstimator, "nomp", max_paths=_MAX_ECHOES).estimate(link)
-        echoes, straight = ([path.delay for path in own] for own in (found.other_paths, found.straight_paths.values()))
+        echoes, straight = (
+            [path.delay for path in paths] for paths in (found.other_paths, found.straight_paths.values())
+        )
         lags = abs(wrap(np.subtract.outer(echoes, straight), link.band.delay_period))
         return bool((lags > link.band.resolution).all(1).any())
     return False

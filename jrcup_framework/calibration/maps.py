@@ -100,7 +100,9 @@ def _with_clusters(
     scene: Parameters, covariance: Array, clusters: Sequence[Cluster], *, planar: bool
 ) -> tuple[Parameters, Array]:
     of_kind = {kind: [cluster for cluster in clusters if cluster.kind == kind] for kind in (WALLS, SCATTERERS)}
-    larger = with_features(scene, *([cluster.value for cluster in own] for own in of_kind.values()), planar=planar)
+    larger = with_features(
+        scene, *([cluster.value for cluster in clusters] for clusters in of_kind.values()), planar=planar
+    )
     whole, old = np.zeros((len(larger.free),) * 2), entries_in(larger, scene)
     whole[np.ix_(old, old)] = covariance
     for kind, own in of_kind.items():
@@ -117,7 +119,7 @@ def _fitted(scene: Parameters, located: Sequence[Sources]) -> tuple[Parameters, 
     factors = [Eliminated(sources.problem.factors, sources.fit.scene, scene) for sources in located]
     found = solve(factors, scene, tolerance=0.01)
     residuals = [factor.linearise(found.scene).residual for factor in factors]
-    fits = [energy(own) / 2 < _OUTLIER * noise_ceiling(len(own) / 2, 1) for own in residuals]
+    fits = [energy(residual) / 2 < _OUTLIER * noise_ceiling(len(residual) / 2, 1) for residual in residuals]
     if any(fits) and not all(fits):
         found = solve(list(compress(factors, fits)), found.scene, tolerance=0.01)
     users = Counter(stop for sources in compress(located, fits) for stop in sources.stored & sources.legs.keys())

@@ -43,7 +43,7 @@ class LinkState(NamedTuple):
 
     @property
     def reflected(self) -> bool:
-        return bool(self.rays.heard_riss)
+        return bool(self.rays.detected_riss)
 
 
 @attrs.define(eq=False)
@@ -115,9 +115,9 @@ def observe(
     with_chains = effects | {"chains": unknown_chains()} if own_chains else effects
     implied = LinkMap(setup, visit.pairs).geometry(setup.parameters).parameters[:, Channel.TWO_PATHS]
     links, scatter = [], np.zeros((setup.bs_count, setup.ue_count, Channel.TWO_PATHS.stop))
-    for link, own in zip(visit.links, implied, strict=True):
+    for link, channel in zip(visit.links, implied, strict=True):
         links.append(LinkRays.in_white_noise(whitened(capture.link(link.bs, link.ue)), link.rays))
-        scatter[link.bs, link.ue] = wrap(link.channel - own, setup.periods[link.ue])
+        scatter[link.bs, link.ue] = wrap(link.channel - channel, setup.periods[link.ue])
     scene = setup.parameters.replace(visit.scene | {"channel_scatter": scatter})
     if hardware.chain_gains is None and moves:
         return in_own_noise(PathModel(links, with_chains, scene=scene))
@@ -153,9 +153,11 @@ def chain_errors(found: ModelFit) -> ChainErrors:
     parameters = found.fit.parameters
     phases, gains = (parameters.index(f"chains.{name}").ravel() for name in ("phases_rad", "gains_db"))
     entries, units = np.concatenate([phases, gains]), np.repeat([1, DB_PER_NEPER], len(phases))
-    own = np.isin(np.flatnonzero(parameters.free), entries)
+    is_shared = np.isin(np.flatnonzero(parameters.free), entries)
     whole, values = found.fit.information, parameters.vector[entries] / units
-    cross = whole[np.ix_(own, ~own)] @ regular_inverse(whole[np.ix_(~own, ~own)])
-    posterior = (whole[np.ix_(own, own)] - cross @ whole[np.ix_(~own, own)]) * np.outer(units, units)
-    ascent = (found.fit.ascent[own] - cross @ found.fit.ascent[~own]) * units + posterior @ values
+    cross = whole[np.ix_(is_shared, ~is_shared)] @ regular_inverse(whole[np.ix_(~is_shared, ~is_shared)])
+    posterior = (whole[np.ix_(is_shared, is_shared)] - cross @ whole[np.ix_(~is_shared, is_shared)]) * np.outer(
+        units, units
+    )
+    ascent = (found.fit.ascent[is_shared] - cross @ found.fit.ascent[~is_shared]) * units + posterior @ values
     return ChainErrors(ascent, posterior - np.eye(len(units)) / CHAIN_PRIOR**2)

@@ -191,8 +191,8 @@ def _scatter(terms: Sequence[Term], used: Array, *, robust: bool) -> tuple[Array
         norms = np.array([(part[:, 1:] ** 2).sum(0) for part in parts]).T
         seen = (norms > 0) & used & (scatter == 0)[:, None]
         found = [
-            excess_variance(product[own] / norm[own], 1 / norm[own], robust=robust)
-            for product, norm, own in zip(products, norms, seen, strict=True)
+            excess_variance(product[is_seen] / norm[is_seen], 1 / norm[is_seen], robust=robust)
+            for product, norm, is_seen in zip(products, norms, seen, strict=True)
         ]
         entry = int(np.argmax([significance for _, significance in found]))
         if not (variance := found[entry][0]):

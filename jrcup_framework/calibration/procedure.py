@@ -182,9 +182,9 @@ def _from_best_pose(
             options[index] for index in np.argsort(costs) if costs[index] < min(costs) + AMBIGUITY_MARGIN
         ]
         for other, _ in others:
-            if not same_pose(*(dict(own.shared.fit.scene) for own in (best, other))):
+            if not same_pose(*(dict(rival.shared.fit.scene) for rival in (best, other))):
                 places = " and ".join(
-                    str(own.shared.fit.scene["ris_positions"][0].round(2).tolist()) for own in (best, other)
+                    str(rival.shared.fit.scene["ris_positions"][0].round(2).tolist()) for rival in (best, other)
                 )
                 if _loses_direct_path(best) and any(map(_is_surveyed, best.visits)):
                     raise InputError(_MISLABELLED)

@@ -60,9 +60,9 @@ def array_of(keys: Mapping[str, Array], side: str) -> AnyArray:
     return PlanarArray(tuple(keys[f"{side}_shape"]), keys[f"{side}_spacing_wavelengths"])
 
 
-def difference(own: Mapping[str, Array], other: Mapping[str, Array]) -> str | None:
+def difference(stored: Mapping[str, Array], other: Mapping[str, Array]) -> str | None:
     """The first key that differs by more than the rounding of single precision, with its two values."""
-    for key, value in own.items():
+    for key, value in stored.items():
         if key not in other:
             return f"it has no {key}"
         if value.shape != other[key].shape or abs(1.0 * value - other[key]).max() > 1e-6 * abs(value).max() + 1e-9:
@@ -195,8 +195,8 @@ class Calibration:
         features: dict[str, Any] = {}
         for kind in (WALLS, SCATTERERS):
             features |= {
-                name: own[kind] if len(own[kind]) else None
-                for name, own in ((kind, values), (f"{kind[:-1]}_stds", errors))
+                name: by_kind[kind] if len(by_kind[kind]) else None
+                for name, by_kind in ((kind, values), (f"{kind[:-1]}_stds", errors))
             }
         features |= {"offsets": values["channel_offsets"], "offset_stds": errors["channel_offsets"]}
         return attrs.evolve(
@@ -239,9 +239,9 @@ class Calibration:
     def _check(self, setup: Setup) -> None:
         if setup.corrections is not None:
             raise InputError("a calibration was already applied to this capture; use the original")
-        own = identity(setup, with_profiles=True, with_band=True)
+        present = identity(setup, with_profiles=True, with_band=True)
         # Calibrations of earlier releases are of the uplink, and do not say so.
-        reason = difference({"downlink": np.array(False)} | self.belongs_to, own)
+        reason = difference({"downlink": np.array(False)} | self.belongs_to, present)
         if setup.other_riss or bool(setup.ris_count) != any(key.startswith("ris_") for key in self.belongs_to):
             reason = f"it has {setup.ris_count} RISs"
         elif self.hardware.without_static and setup.antennas.sweep:

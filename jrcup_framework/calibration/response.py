@@ -101,8 +101,8 @@ def _states(links: Sequence[RisGains], hardware: Hardware, _: int) -> _Regressio
     cells = [np.eye(len(states))[state_indices(link.nominal, states)] for link in links]
     features = _padded(
         [
-            link.as_measured(np.einsum("qn,gns->sqg", link.ways(0)[:, 0], own))
-            for link, own in zip(links, cells, strict=True)
+            link.as_measured(np.einsum("qn,gns->sqg", link.ways(0)[:, 0], link_cells))
+            for link, link_cells in zip(links, cells, strict=True)
         ]
     )
     features = np.moveaxis(features, 1, -1)
@@ -144,7 +144,7 @@ def _elements(links: Sequence[RisGains], hardware: Hardware, _: int) -> _Regress
             gram = gram + (cells.conj() @ cells.T) * (rows.conj().T @ rows)
         solve = _regular(np.asarray(gram), ridge)
         return lambda targets: solve(
-            np.sum([(scaled[own].conj() * (targets[own] @ cells.conj().T)).sum((0, 1)) for own, cells in groups], 0)
+            np.sum([(scaled[rows].conj() * (targets[rows] @ cells.conj().T)).sum((0, 1)) for rows, cells in groups], 0)
         )
 
     sizes = np.empty(len(links))

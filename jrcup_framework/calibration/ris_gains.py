@@ -41,7 +41,7 @@ class RisGains:
         self._basis = basis.T * amplitudes
         back = samples.band.response(self.channel[Channel.REFLECTED_DELAY]).conj()[:, None]
         is_own = (point.rays.is_straight(point.pairs) & (point.pairs.inbound != NO_RAY))[point.paths.paths]
-        own = self._basis @ (back * (point.paths.take(is_own).signal(point.path_weights[is_own]) * onto).sum(-1))
+        slopes = self._basis @ (back * (point.paths.take(is_own).signal(point.path_weights[is_own]) * onto).sum(-1))
         residual = samples.values - np.sqrt(power)[..., None] * point.paths.signal(point.path_weights)
         left = back * (residual * onto).sum(-1) * np.sqrt(power) / np.maximum(amplitudes, TINY)[:, None]
         within = basis.T @ left
@@ -51,8 +51,8 @@ class RisGains:
             (len(samples.band.used) - count) * transmissions, 1
         )
         # `ways` takes the BS as a point. With this model in place of the exact one, only differences suffer from that.
-        model = unit(self.predicted(hardware).ravel()).reshape(own.shape)
-        self.data = (model * np.vdot(model, own) + within) / np.sqrt(max(level, 1e-12 * energy(own.ravel())))
+        model = unit(self.predicted(hardware).ravel()).reshape(slopes.shape)
+        self.data = (model * np.vdot(model, slopes) + within) / np.sqrt(max(level, 1e-12 * energy(slopes.ravel())))
         self.energy = max(float(energy(self.data.ravel())) - self.dimensions, 1.0)
 
     def move_to(self, channel: Array) -> None:

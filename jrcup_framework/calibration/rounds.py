@@ -67,7 +67,7 @@ class Rounds:
         self._chains_show = True
         self._values = dict(visits[0].scene)
         self._coupled = self.setup.ris_scattering is not None and bool(self.setup.ris_scattering.any())
-        is_digital = all(np.array_equal(own, np.eye(len(own))) for own in self.setup.combiners)
+        is_digital = all(np.array_equal(combiner, np.eye(len(combiner))) for combiner in self.setup.combiners)
         self._slope_turns = is_digital and self.setup.bs_array.is_flat
         """Whether a phase slope over the chains only turns the directions, as it does at a flat, digital BS."""
         self._declared = {REGISTRY.name_of(effect) for effect in self.setup.effects}
@@ -108,7 +108,7 @@ class Rounds:
     def first_cost(self) -> float:
         """The nats of the captures' disagreement after a first fit, with any outliers counted as such."""
         squares = np.array(
-            [np.sum(own.term(self.shared.fit.scene, np.zeros(8)).residual ** 2) for own in self._sightings]
+            [np.sum(sighting.term(self.shared.fit.scene, np.zeros(8)).residual ** 2) for sighting in self._sightings]
         )
         return float(_TRUSTED * np.log1p(squares / _TRUSTED).sum() / 2)
 
@@ -135,9 +135,9 @@ class Rounds:
         costs, free = np.zeros(len(options)), self._chains_show and self.hardware.chain_gains is None
         used = np.flatnonzero(~self.excluded)
         for index in self._steps(used[spread(len(used), _WAVE_JUDGES)].tolist(), "Waves"):
-            own = self.hardware_of(self.folds[index])
+            hardware = self.hardware_of(self.folds[index])
             fits = [
-                observe(self.visits[index], attrs.evolve(own, waves=waves), self.misfit, own_chains=free)
+                observe(self.visits[index], attrs.evolve(hardware, waves=waves), self.misfit, own_chains=free)
                 for waves in options
             ]
             costs += in_noise_of(fits[0], fits)

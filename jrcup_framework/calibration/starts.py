@@ -134,9 +134,12 @@ def visit_of(rough: Rough, pose: dict[str, Array]) -> Visit:
             LinkMap(setup, [(link.bs, link.ue) for link in links]).geometry(scene).parameters[:, Channel.TWO_PATHS]
         )
         biases = np.zeros(setup.ue_count)
-        for link, own in zip(links, implied, strict=True):
+        for link, channel in zip(links, implied, strict=True):
             delay = Channel.DIRECT_DELAY if link.direct else Channel.REFLECTED_DELAY
-            biases[link.ue], own[Channel.DELAYS] = link.channel[delay] - own[delay], link.channel[Channel.DELAYS]
+            biases[link.ue], channel[Channel.DELAYS] = (
+                link.channel[delay] - channel[delay],
+                link.channel[Channel.DELAYS],
+            )
         scene, channels = scene.replace({"clock_biases": biases}), list(implied)
         routes, seen = (
             [route for link in rough.evidence for route in link.routes],

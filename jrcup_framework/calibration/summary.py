@@ -43,14 +43,20 @@ def summary(calibration: Calibration) -> str:
     return "\n".join([*_learnt(calibration), *_checked(calibration)])
 
 
-def _learnt(own: Calibration) -> Iterator[str]:
-    hardware, corrections = own.hardware, own.corrections
-    yield f"Learnt from {own.captures} captures: {', '.join(own.learnt) or 'nothing beyond what they tell'}"
-    if any(key.startswith("ris_") for key in own.belongs_to):
-        yield f"RIS position (m): {_values(own.ris_position, own.ris_pose_stds[0])}"
-        yield f"RIS tilt and yaw (deg): {_values(np.degrees(own.ris_orientation), np.degrees(own.ris_pose_stds[1]))}"
+def _learnt(calibration: Calibration) -> Iterator[str]:
+    hardware, corrections = calibration.hardware, calibration.corrections
+    parts = ", ".join(calibration.learnt) or "nothing beyond what they tell"
+    yield f"Learnt from {calibration.captures} captures: {parts}"
+    if any(key.startswith("ris_") for key in calibration.belongs_to):
+        yield f"RIS position (m): {_values(calibration.ris_position, calibration.ris_pose_stds[0])}"
+        angles, stds = np.degrees(calibration.ris_orientation), np.degrees(calibration.ris_pose_stds[1])
+        yield f"RIS tilt and yaw (deg): {_values(angles, stds)}"
     for name, values, stds, unit in zip(
-        ("position (m)", "orientation (deg)"), own.bs_poses, own.bs_pose_stds, (1, 180 / np.pi), strict=True
+        ("position (m)", "orientation (deg)"),
+        calibration.bs_poses,
+        calibration.bs_pose_stds,
+        (1, 180 / np.pi),
+        strict=True,
     ):
         if stds.any():
             yield f"BS {name}: {_values(values * unit, stds * unit)}"
@@ -58,34 +64,35 @@ def _learnt(own: Calibration) -> Iterator[str]:
         if (stds := corrections.offset_stds[:, entry]).any():
             lengths = _values(corrections.offsets[:, entry] * SPEED_OF_LIGHT, stds * SPEED_OF_LIGHT)
             yield f"Extra delay of the {name} path, as a length (m): {lengths}"
-    if own.chain_gains is not None:
-        yield f"Chains: errors of {_spread(own.chain_gains, own.chain_std)}"
+    if calibration.chain_gains is not None:
+        yield f"Chains: errors of {_spread(calibration.chain_gains, calibration.chain_std)}"
     if hardware.states is not None:
         states = (
             f"{np.angle(was, True):z.0f}° is {abs(real):.2f} at {np.angle(real, True):z.0f}°"
             for was, real in hardware.states.T
         )
         yield f"States, up to a common gain: {'; '.join(states)}"
-    if own.element_gains is not None:
-        yield f"Elements: errors of {_spread(own.element_gains, own.element_std)}"
+    if calibration.element_gains is not None:
+        yield f"Elements: errors of {_spread(calibration.element_gains, calibration.element_std)}"
     if hardware.profile_terms is not None:
         order, count, _ = hardware.profile_terms.shape
         yield f"Profiles: a response to each of {count}" + f", of order {order - 1} over the band" * (order > 1)
-    if own.walls or own.scatterers:
-        yield f"Map: {len(own.walls)} walls and {len(own.scatterers)} scatterers"
+    if calibration.walls or calibration.scatterers:
+        yield f"Map: {len(calibration.walls)} walls and {len(calibration.scatterers)} scatterers"
     if hardware.waves:
         yield f"Waves: {', '.join(hardware.waves)}"
     if hardware.without_static:
         yield "Clutter: all that does not follow the profiles is taken out, with any direct path"
 
 
-def _checked(own: Calibration) -> Iterator[str]:
-    if own.corrections.misfit:
-        yield f"The response misses {100 * own.corrections.misfit:.2g}% of the RIS path's energy at left-out places"
+def _checked(calibration: Calibration) -> Iterator[str]:
+    if calibration.corrections.misfit:
+        percent = 100 * calibration.corrections.misfit
+        yield f"The response misses {percent:.2g}% of the RIS path's energy at left-out places"
     for name, (entries, unit, symbol) in _QUANTITIES.items():
-        if scatter := np.linalg.norm(own.corrections.scatter[entries]):
+        if scatter := np.linalg.norm(calibration.corrections.scatter[entries]):
             yield f"Scatter of {name} beyond that and the noise: {scatter * unit:.2g}{symbol}"
-    if (checked := own.held_out) is not None:
+    if (checked := calibration.held_out) is not None:
         median, worst_tenth = np.quantile(checked.errors, [0.5, 0.9], method="higher")
         ok = np.array(checked.statuses) == "ok"
         counts = ", ".join(f"{count} {status}" for status, count in Counter(checked.statuses).most_common())
@@ -94,5 +101,5 @@ def _checked(own: Calibration) -> Iterator[str]:
             f"median error {median:.3g} m, 90th percentile {worst_tenth:.3g} m; {counts}; "
             f"{(checked.errors > 4 * checked.stds)[ok].sum()} ok past 4 std"
         )
-    yield from (f"Left out {name}: {reason}" for name, reason in own.left_out.items())
-    yield from (f"Not learnt: {note}" for note in own.notes)
+    yield from (f"Left out {name}: {reason}" for name, reason in calibration.left_out.items())
+    yield from (f"Not learnt: {note}" for note in calibration.notes)

@@ -43,7 +43,7 @@ def run(
         options["trackers"] = options["trackers"] or ["filter", "smoother"]
     elif not (path or names or sweep or designs or options["redraw"] or options["bounds"]):
         scenario, sweep = scenario.replace(channel=_FIRST_CHANNEL), {"snr_db": _FIRST_SNRS}
-        names = _FIRST_PIPELINES + [own.name for own in registered("pipeline") if not own.is_built_in]
+        names = _FIRST_PIPELINES + [entry.name for entry in registered("pipeline") if not entry.is_built_in]
         names = [name for name in dict.fromkeys(names) if not pipeline(name).objection(scenario.setup)]
         options |= {"bounds": ["echo-crlb"], "trials": options["trials"] or _FIRST_TRIALS}
         tell("The paper's scene with two scatterers, against echo-crlb, the bound that counts their echoes.")
@@ -63,8 +63,8 @@ def run(
 def _suited(scenario: Scenario, designs: dict[str, str]) -> list[str]:
     names = []
     for entry in registered("pipeline"):
-        own = scenario.replace(beams=designs[entry.name]) if entry.name in designs else scenario
-        if not (reason := pipeline(entry.name).objection(own.setup)):
+        designed = scenario.replace(beams=designs[entry.name]) if entry.name in designs else scenario
+        if not (reason := pipeline(entry.name).objection(designed.setup)):
             names.append(entry.name)
         else:
             tell(f"Leaving out {entry.name}: {reason.rpartition('set-up: ')[2]}")

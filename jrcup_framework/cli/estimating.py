@@ -162,7 +162,7 @@ def _print_fix(file: str, name: str, fix: Fix, setup: Setup) -> None:
             typer.echo(f"No line of sight from {', or from '.join(fix.blocked)}.")
         for ue, velocity in enumerate(() if fix.ue_velocities is None else fix.ue_velocities):
             std = "" if fix.ue_velocity_std is None else f" ± {fix.ue_velocity_std[ue]:.2g}"
-            typer.echo(f"UE {ue} moves at ({', '.join(f'{own:z.3f}' for own in velocity)}){std} m/s")
+            typer.echo(f"UE {ue} moves at ({', '.join(f'{speed:z.3f}' for speed in velocity)}){std} m/s")
         for ue, std in enumerate(() if fix.ue_orientation_std is None else np.degrees(fix.ue_orientation_std)):
             found = f"is known to {std:.2g}°" if np.isfinite(std) else "is left open by its paths"
             typer.echo(f"The orientation of UE {ue} {found}.")

@@ -45,7 +45,7 @@ def _from_file(path: str, name: str, kind: str) -> Any:
     if any(entry.name == name and entry.origin.startswith(f"{file.stem}.") for entry in registered(kind)):
         return name
     if not hasattr(module, name):
-        raise unknown_name(f"name in {path}", name, [own for own in vars(module) if not own.startswith("_")])
+        raise unknown_name(f"name in {path}", name, [public for public in vars(module) if not public.startswith("_")])
     rival = getattr(module, name)
     # A function without arguments builds a pipeline, as a registered one does.
     return rival() if inspect.isfunction(rival) and not inspect.signature(rival).parameters else rival

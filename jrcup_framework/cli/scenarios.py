@@ -105,8 +105,8 @@ def _write_all(examples: Iterable[Any], count: int, out: str) -> None:
 
     if any(local_path(out).glob("*.npz")) or any(local_path(out).glob("*.mat")):
         raise InputError(f"{out} already holds captures, which would mix with the new ones; choose an empty folder")
-    for index, own in enumerate(track(examples, "Captures", count, console=Console(stderr=True), transient=True)):
-        save_capture(own.capture, Path(out) / f"{index:06}.npz", truth=own.truth)
+    for index, example in enumerate(track(examples, "Captures", count, console=Console(stderr=True), transient=True)):
+        save_capture(example.capture, Path(out) / f"{index:06}.npz", truth=example.truth)
     tell(f"Wrote {count} captures to {out}")
 
 

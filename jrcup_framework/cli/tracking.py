@@ -32,7 +32,7 @@ def run(files: list[str], name: str, options: dict[str, Any], pipeline: str, as_
             check(path)
     observer, load, recording, code = Observer(pipeline, others["time_limit"]), loader(others["calibration"]), [], 0
     files = list(
-        dict.fromkeys(own for file in files for own in (capture_files(file) if os.path.isdir(file) else [file]))
+        dict.fromkeys(path for file in files for path in (capture_files(file) if os.path.isdir(file) else [file]))
     )
     with progress_bar(is_terminal() and "Captures", 0, len(files)) as advance:
         for file in files:
@@ -53,7 +53,7 @@ def run(files: list[str], name: str, options: dict[str, Any], pipeline: str, as_
         track = track_of(recording, tracker, observer.pipeline)
     _print_lines(track, name, pipeline) if as_json else _print_track(track)
     if track.process_noise is not None:
-        densities = "; ".join(",".join(f"{own:.2g}" for own in row) for row in track.process_noise)
+        densities = "; ".join(",".join(f"{number:.2g}" for number in row) for row in track.process_noise)
         tell(f"The process noise was estimated as {densities} m²/s³. Give --process-noise to set it.")
     if others["out"] is not None:
         track.save(others["out"])
@@ -78,7 +78,7 @@ def _print_track(track: Track) -> None:
     records = track.table.to_dict("records")
     print_table(
         ["status", *header],
-        [[row["status"], *(format(row[key], own) for key, own in formats.items())] for row in records],
+        [[row["status"], *(format(row[key], style) for key, style in formats.items())] for row in records],
     )
     for reason, count in track.table.loc[track.table["ue"] == 0, "reason"].value_counts().iloc[:6].items():
         if reason:
@@ -88,4 +88,4 @@ def _print_track(track: Track) -> None:
             zip(last.ris_positions[: track.description["ris_count"]], np.degrees(last.ris_orientations), strict=False)
         ):
             std = "" if last.ris_position_stds is None else f" ± {last.ris_position_stds[ris]:.2g}"
-            typer.echo(f"RIS {ris}: ({', '.join(f'{own:z.4f}' for own in position)}){std} m, yaw {angles[2]:z.2f}°")
+            typer.echo(f"RIS {ris}: ({', '.join(f'{x:z.4f}' for x in position)}){std} m, yaw {angles[2]:z.2f}°")

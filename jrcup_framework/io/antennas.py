@@ -49,7 +49,7 @@ def read_precoders(fields: Fields, transmitters: int, transmissions: int, elemen
 def read_patterns(fields: Fields, sizes: dict[str, int]) -> list[Effect]:
     """For arrays of these `sizes`, by their devices."""
     found: list[Effect] = []
-    for device in (own for own in DEVICES if f"{own}_pattern" in fields):
+    for device in (device for device in DEVICES if f"{device}_pattern" in fields):
         keys = {name: f"{device}_{key}" for name, key in _OF_TABLES.items()}
         azimuths, elevations = (fields.array(keys[name], {"angles": None}) for name in ("azimuths", "elevations"))
         if len(azimuths) > 2 and 0 < np.ptp(azimuths) <= 2 * np.pi:
@@ -71,7 +71,7 @@ def pattern_variables(effects: Sequence[Effect]) -> tuple[dict[str, Any], list[E
             others.append(effect)
             continue
         values = effect.table, np.degrees(effect.azimuths), np.degrees(effect.elevations)
-        found |= {f"{effect.device}_{key}": own for key, own in zip(_OF_TABLES.values(), values, strict=True)}
+        found |= {f"{effect.device}_{key}": value for key, value in zip(_OF_TABLES.values(), values, strict=True)}
     return found, others
 
 

@@ -117,7 +117,7 @@ def _keys_in(fields: Fields) -> dict[str, str]:
         | {f"{device}_array": f"{device}_shape" for device in DEVICES}
         | ({"combiners": antennas.SWEPT} if antennas.SWEPT in fields else {})
     )
-    return keys | {f"{own}_array": key for own in DEVICES if (key := f"{own}_element_positions_m") in fields}
+    return keys | {f"{device}_array": key for device in DEVICES if (key := f"{device}_element_positions_m") in fields}
 
 
 def _is_tilted(file: Path, name: str) -> bool:
@@ -150,7 +150,7 @@ def _capture(fields: Fields) -> Capture:
     samples, pilots, first_subcarrier = subcarriers.on_grid(fields, samples, pilots)
 
     optional = read_told(fields, ue_count, bs_turns=bs_array.size > 1, ue_turns=ue_array.size > 1)
-    optional |= {own: getattr(riss[0], name) for name, own in IN_SETUP.items() if riss}
+    optional |= {key: getattr(riss[0], name) for name, key in IN_SETUP.items() if riss}
     sizes = {"bs": bs_array.size, "ris": sum(ris.array.size for ris in riss), "ue": ue_array.size}
     if "transmission_times_s" in fields:
         optional["transmission_times"] = fields.array("transmission_times_s", {"G": transmissions})

@@ -73,8 +73,8 @@ class CaptureCheck:
     def __str__(self) -> str:
         lines = [self.file, *(f"  {line}" for line in self.read), *(f"Warning: {text}" for text in self.warnings)]
         lines.append(f"As it stands: {_outcome(self.fix, self.error)}")
-        for own in self.slips:
-            lines += [f"Slip: {own.slip}. Remedy: {own.remedy}.", f"  Then: {_outcome(own.fix, own.error)}"]
+        for found in self.slips:
+            lines += [f"Slip: {found.slip}. Remedy: {found.remedy}.", f"  Then: {_outcome(found.fix, found.error)}"]
         if not self.slips:
             lines.append(
                 "No known slip would explain the samples"
@@ -87,7 +87,10 @@ class CaptureCheck:
                 if self.error is None
                 else "These readings fit equally well, and the known place does not rule them out:"
             )
-            lines += [f"  if {own.slip}: {_outcome(own.fix, own.error, brief=True)}" for own in self.equal_readings]
+            lines += [
+                f"  if {reading.slip}: {_outcome(reading.fix, reading.error, brief=True)}"
+                for reading in self.equal_readings
+            ]
             lines.append(
                 "  A device behind an array, which the model excludes, also looks like its mirror image in front."
             )
@@ -110,7 +113,7 @@ def check_capture(capture: Capture | PathLike) -> CaptureCheck:
         name, given = ("capture", capture) if isinstance(capture, Capture) else (str(capture), load_capture(capture))
     scene = None if isinstance(capture, Capture) else load_truth(capture, given.setup)
     truth = {} if scene is None else {"ue_positions": scene.ue_positions, "ris_positions": scene.ris_positions}
-    notes = [str(own.message).removeprefix(f"{name}: ") for own in caught if own.category is JrcupWarning]
+    notes = [str(warning.message).removeprefix(f"{name}: ") for warning in caught if warning.category is JrcupWarning]
     current, truth = _unsurveyed(given, truth)
     fix = first = _located(current)
     slips, others = [], []
@@ -119,9 +122,11 @@ def check_capture(capture: Capture | PathLike) -> CaptureCheck:
         if slip is None:
             break
         if slip.read is None:
-            others = [_other_reading(*own, _located, truth) for own in mended_by(current, slip.rivals[:_FULL_FITS])]
+            others = [
+                _other_reading(*mended, _located, truth) for mended in mended_by(current, slip.rivals[:_FULL_FITS])
+            ]
             fix = Fix.failed("one capture cannot mend that")
-            if not any(_agrees(own.fix, truth, current.setup) for own in others):
+            if not any(_agrees(other.fix, truth, current.setup) for other in others):
                 slips.append(OtherReading(slip.name, slip.remedy, fix))
             break
         current = slip.mended(current)
@@ -131,7 +136,8 @@ def check_capture(capture: Capture | PathLike) -> CaptureCheck:
     if not (_fits_no_model(fix) or _agrees(fix, truth, current.setup)):
         others = list(_equal_readings(current, fix, truth))
     agreeing = sorted(
-        (own for own in others if _agrees(own.fix, truth, current.setup)), key=lambda own: _error(own.fix, truth) or 0
+        (other for other in others if _agrees(other.fix, truth, current.setup)),
+        key=lambda other: _error(other.fix, truth) or 0,
     )
     if _is_within_its_std(fix, truth):
         # Noise explains its distance from the known place, so no slip is blamed for that.
@@ -139,7 +145,7 @@ def check_capture(capture: Capture | PathLike) -> CaptureCheck:
     elif truth:
         slips, others = slips + agreeing[:1], agreeing[1:]
     elif fix.status not in _TRUSTED:
-        others.sort(key=lambda own: own.fix.status != Status.OK)
+        others.sort(key=lambda other: other.fix.status != Status.OK)
     return CaptureCheck(
         file=name,
         read=tuple(described(given)),
@@ -237,24 +243,26 @@ def _unit_slips(setup: Setup) -> Iterator[Slip]:
         return reading.changed(**{name: getattr(reading.setup, name) * factor for name, factor in factors.items()})
 
     if 0 < np.nanmax(abs(setup.ris_tilt), initial=0) < math.radians(1):
-        yield Slip("ris_tilt_deg is in radians", "give degrees", lambda own: scaled(own, ris_tilt=180 / math.pi))
+        yield Slip("ris_tilt_deg is in radians", "give degrees", lambda given: scaled(given, ris_tilt=180 / math.pi))
     if 0 < abs(setup.bs_orientations).max() < math.radians(7):
         yield Slip(
-            "bs_orientation_deg is in radians", "give degrees", lambda own: scaled(own, bs_orientations=180 / math.pi)
+            "bs_orientation_deg is in radians",
+            "give degrees",
+            lambda given: scaled(given, bs_orientations=180 / math.pi),
         )
     if (setup.bs_orientations != setup.bs_orientations[:, ::-1]).any():
         yield Slip(
             "bs_orientation_deg is in the reversed order, with the yaw first, as Sionna has it",
             "give the angles about x, y and z",
-            lambda own: own.changed(bs_orientations=own.setup.bs_orientations[:, ::-1]),
+            lambda given: given.changed(bs_orientations=given.setup.bs_orientations[:, ::-1]),
         )
     if abs(setup.bs_positions).max() > 100:
-        yield Slip("bs_position_m is in millimetres", "give metres", lambda own: scaled(own, bs_positions=1e-3))
+        yield Slip("bs_position_m is in millimetres", "give metres", lambda given: scaled(given, bs_positions=1e-3))
 
 
 def _roughly_located(capture: Capture) -> Fix:
     """Without the unknowns of any declared effect. Where a radio's faults leave `ml` no answer, its search has one."""
-    effects = tuple(own for own in capture.setup.effects if not traits_of(own, capture.setup).unknowns)
+    effects = tuple(effect for effect in capture.setup.effects if not traits_of(effect, capture.setup).unknowns)
     capture = attrs.evolve(capture, setup=attrs.evolve(capture.setup, effects=effects))
     if (fix := _located(capture, pipeline("ml"))).solution is None and any(
         aligned_link(link).measured for link in heard_links(capture)
@@ -276,19 +284,19 @@ def _equal_readings(capture: Capture, fix: Fix, truth: dict[str, Array]) -> Iter
     """
     slips = [*create(Check, "slips").unseen(capture.setup), *_unit_slips(capture.setup)]
     readings = list(mended_by(capture, slips))
-    others = [_other_reading(*own, _roughly_located, truth) for own in readings]
+    others = [_other_reading(*reading, _roughly_located, truth) for reading in readings]
     if truth:
         nearest = np.argsort(np.array([_error(own.fix, truth) for own in others], float), kind="stable")[:_FULL_FITS]
         readings = [readings[index] for index in nearest]
-        others = [_other_reading(*own, _located, truth) for own in readings]
+        others = [_other_reading(*reading, _located, truth) for reading in readings]
         yield from (own for own in others if own.fix.status in _TRUSTED or fix.status not in _TRUSTED)
         return
     rough = _roughly_located(capture)
     # What the rough fit leaves out, such as echoes, casts the same doubt on every reading.
     all_doubted = rough.status not in _TRUSTED and (bool(fix.model) or fix.status in _TRUSTED)
-    seen = [own.ue_positions for own in (fix, rough) if own.solution is not None]
-    for own in others:
-        is_usable = own.fix.status in _TRUSTED or (all_doubted and own.fix.solution is not None)
-        if is_usable and all(np.nanmax(abs(own.fix.ue_positions - place)) > _SAME_PLACE for place in seen):
-            seen.append(own.fix.ue_positions)
-            yield own
+    seen = [either.ue_positions for either in (fix, rough) if either.solution is not None]
+    for other in others:
+        is_usable = other.fix.status in _TRUSTED or (all_doubted and other.fix.solution is not None)
+        if is_usable and all(np.nanmax(abs(other.fix.ue_positions - place)) > _SAME_PLACE for place in seen):
+            seen.append(other.fix.ue_positions)
+            yield other

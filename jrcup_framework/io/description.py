@@ -37,14 +37,15 @@ def described(capture: Capture) -> Iterator[str]:
         gaps = "".join(f", none on {text}" for text in unused)
         yield f"Pilots{whose}: {values}{gaps}; they resolve {resolution:.3g} m of path, modulo {period:.3g} m"
 
-    def array(own: Any) -> str:
-        if isinstance(own, ElementArray):
-            reach = 1e3 * own.radius * wavelength
-            return f"{own.size} elements within {reach:.3g} mm, {'flat' if own.is_flat else 'hearing all around'}"
+    def array(elements: Any) -> str:
+        if isinstance(elements, ElementArray):
+            reach = 1e3 * elements.radius * wavelength
+            kind = "flat" if elements.is_flat else "hearing all around"
+            return f"{elements.size} elements within {reach:.3g} mm, {kind}"
         spacings = " × ".join(
-            dict.fromkeys(f"{spacing:g} λ = {1e3 * spacing * wavelength:.3g} mm" for spacing in own.spacings)
+            dict.fromkeys(f"{spacing:g} λ = {1e3 * spacing * wavelength:.3g} mm" for spacing in elements.spacings)
         )
-        return f"{own.shape[0]} along y × {own.shape[1]} along z, {spacings} apart"
+        return f"{elements.shape[0]} along y × {elements.shape[1]} along z, {spacings} apart"
 
     for position, angles, end in zip(setup.bs_positions, setup.bs_orientations, setup.antennas.bss, strict=True):
         yield (

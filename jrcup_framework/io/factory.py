@@ -43,8 +43,8 @@ def load_factory(folder: PathLike, seed: int = 0) -> list[Scenario]:
     scenarios = []
     for ue, to_bs, to_ris in zip(ues, direct, incoming, strict=True):
         channel = {"name": "rays", "ue_to_bs": to_bs, "ue_to_ris": to_ris, "ris_to_bs": outgoing[0]}
-        own = {"ue_positions": ue, "clock_biases": rng.uniform(0, 300e-9), "channel": channel}
-        scenarios.append(Scenario(bs_positions=bs, ris_position=ris[0], seed=seed, **_RADIO | own))
+        fields = {"ue_positions": ue, "clock_biases": rng.uniform(0, 300e-9), "channel": channel}
+        scenarios.append(Scenario(bs_positions=bs, ris_position=ris[0], seed=seed, **_RADIO | fields))
     return scenarios
 
 

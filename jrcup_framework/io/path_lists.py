@@ -110,10 +110,10 @@ def estimates_of(paths: PathList, setup: Setup) -> tuple[LinkEstimate, ...]:
             raise InputError(f"{key} holds {column.max()}, but there are {count} of them, counted from 0")
     is_given, estimates = np.isfinite(paths.values), []
     for bs, ue in np.ndindex(setup.bs_count, setup.ue_count):
-        own = np.flatnonzero((paths.owners[:, :2] == (bs, ue)).all(1) & is_given.any(1))
-        if len(own) > _MAX_PATHS:
-            raise InputError(f"{DELAY} has {len(own)} paths on one link; keep the {_MAX_PATHS} strongest")
-        candidates = [_candidate(paths, own, setup.bands[0].delay_period)] if len(own) else []
+        of_link = np.flatnonzero((paths.owners[:, :2] == (bs, ue)).all(1) & is_given.any(1))
+        if len(of_link) > _MAX_PATHS:
+            raise InputError(f"{DELAY} has {len(of_link)} paths on one link; keep the {_MAX_PATHS} strongest")
+        candidates = [_candidate(paths, of_link, setup.bands[0].delay_period)] if len(of_link) else []
         estimates.append(LinkEstimate(bs, ue, candidates, "" if candidates else "the list has no path"))
     return tuple(estimates)
 

@@ -43,8 +43,10 @@ def read_riss(fields: Fields) -> list[Ris]:
     try:
         if _POSITIONS in fields:
             # Rows of NaN fill up the smaller of several RISs.
-            rows = (own[~np.isnan(own).all(1)] for own in each(_POSITIONS, {"N": None, "xyz": 3}, finite=False))
-            arrays = [element_array(own, fields.number("carrier_hz"), _POSITIONS) for own in rows]
+            rows = (
+                places[~np.isnan(places).all(1)] for places in each(_POSITIONS, {"N": None, "xyz": 3}, finite=False)
+            )
+            arrays = [element_array(positions, fields.number("carrier_hz"), _POSITIONS) for positions in rows]
         else:
             spacings = each("ris_spacing_wavelengths", {"yz": 2} if by_axis else {})
             arrays = list(map(PlanarArray, each("ris_shape", {"values": 2}), spacings))
@@ -54,18 +56,18 @@ def read_riss(fields: Fields) -> list[Ris]:
     profiles = fields.array("ris_profiles", {"R": count, "G": None, "N_R": size}, dtype=complex)
     profiles = packets.by_packet(fields, profiles)
     riss: list[dict[str, Any]] = []
-    for index, (array, own) in enumerate(zip(arrays, profiles, strict=True)):
-        if own[:, array.size :].any():
+    for index, (array, weights) in enumerate(zip(arrays, profiles, strict=True)):
+        if weights[:, array.size :].any():
             raise InputError(f"ris_profiles of RIS {index} is not zero past its {array.size} elements; check ris_shape")
-        riss.append({"array": array, "profiles": own[:, : array.size]})
+        riss.append({"array": array, "profiles": weights[:, : array.size]})
     if "ris_scattering" in fields:
         matrices = fields.array("ris_scattering", {"R": count, "rows": size, "columns": size}, dtype=complex)
         for ris, array, matrix in zip(riss, arrays, matrices, strict=True):
             ris["scattering"] = matrix[: array.size, : array.size]
     if THROUGH in fields:
         through = fields.array(THROUGH, {"R": count, "G": None, "N_R": size}, dtype=complex)
-        for ris, array, own in zip(riss, arrays, packets.by_packet(fields, through), strict=True):
-            ris["transmission_profiles"] = own[:, : array.size] if own.any() else None
+        for ris, array, weights in zip(riss, arrays, packets.by_packet(fields, through), strict=True):
+            ris["transmission_profiles"] = weights[:, : array.size] if weights.any() else None
     return [Ris(**ris, **pose) for ris, pose in zip(riss, read_poses(fields, count), strict=True)]
 
 
@@ -104,13 +106,15 @@ def ris_variables(riss: Sequence[Ris], carrier: float) -> dict[str, Any]:
         variables["ris_spacing_wavelengths"] = [ris.array.spacings for ris in riss]
     else:
         places = (ris.array.positions * SPEED_OF_LIGHT / carrier for ris in riss)
-        variables[_POSITIONS] = [np.pad(own, [(0, size - len(own)), (0, 0)], constant_values=np.nan) for own in places]
+        variables[_POSITIONS] = [
+            np.pad(positions, [(0, size - len(positions)), (0, 0)], constant_values=np.nan) for positions in places
+        ]
     if any(ris.scattering is not None for ris in riss):
         matrices = (np.zeros((1, 1)) if ris.scattering is None else ris.scattering for ris in riss)
         variables["ris_scattering"] = [np.pad(matrix, (0, size - len(matrix))) for matrix in matrices]
     if any(ris.transmission_profiles is not None for ris in riss):
         through = (0 * ris.profiles if ris.transmission_profiles is None else ris.transmission_profiles for ris in riss)
-        variables[THROUGH] = [np.pad(own, [(0, 0), (0, size - own.shape[1])]) for own in through]
+        variables[THROUGH] = [np.pad(weights, [(0, 0), (0, size - weights.shape[1])]) for weights in through]
     return {key: np.array(value) for key, value in (variables | pose_variables(riss)).items()}
 
 

@@ -122,12 +122,12 @@ def _check_component_keys(value: Any, kinds: Sequence[str] = ("channel", "beams"
         return
     for entry in (entry for kind in kinds for entry in registered(kind)):
         if entry.name == value.get("name"):
-            own = option_keys(entry.factory)
-            if stray := [key for key in option_keys(Scenario).values() if key in value and key not in own.values()]:
+            options = option_keys(entry.factory)
+            if stray := [key for key in option_keys(Scenario).values() if key in value and key not in options.values()]:
                 raise InputError(
                     f"{stray[0]} is the scenario's key, not one of {entry.name}; move it above the first [table]"
                 )
-            for name, key in own.items():
+            for name, key in options.items():
                 if name in value and name != key:
                     raise unknown_name(f"{entry.name} key", name, [key])
     for item in value.values():

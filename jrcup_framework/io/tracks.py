@@ -26,7 +26,7 @@ _OF_TRUTH = ("bs_positions", "bs_orientations", "ue_velocities", "ue_orientation
 _SCHEMA = pa.schema(
     {"capture": pa.int64(), "time": pa.float64(), "status": pa.string(), "reason": pa.string()}
     | dict.fromkeys(["model", "stage_names", "blocked"], pa.list_(pa.string()))
-    | dict.fromkeys(["stage_seconds", "process_noise", "true_vector", *(f"true_{own}" for own in _OF_TRUTH)], _NUMBERS)
+    | dict.fromkeys(["stage_seconds", "process_noise", "true_vector", *(f"true_{key}" for key in _OF_TRUTH)], _NUMBERS)
     | dict.fromkeys(["vector", "covariance", *_SHAPES, "walls", "scatterers"], _NUMBERS)
 )
 Stored = tuple[Array, tuple[Fix, ...], tuple[Scene | None, ...], dict[str, Any]]
@@ -35,7 +35,7 @@ Stored = tuple[Array, tuple[Fix, ...], tuple[Scene | None, ...], dict[str, Any]]
 def write_track(
     path: PathLike, times: Array, fixes: Sequence[Fix], truths: Sequence[Scene | None], description: Mapping[str, Any]
 ) -> None:
-    rows = [row for index, own in enumerate(zip(times, fixes, truths, strict=True)) for row in _rows(index, *own)]
+    rows = [row for index, moment in enumerate(zip(times, fixes, truths, strict=True)) for row in _rows(index, *moment)]
     schema = _SCHEMA.with_metadata({"jrcup_track": json.dumps({"format_version": FORMAT_VERSION, **description})})
     with writing(path) as temporary:
         pq.write_table(pa.Table.from_pylist(rows, schema), temporary, write_page_checksum=True)
@@ -45,7 +45,10 @@ def _rows(index: int, time: float, fix: Fix, truth: Scene | None) -> Iterator[di
     """The best solution, and then its alternatives."""
     shared: dict[str, Any] = {"capture": index, "time": time, "status": fix.status.value, "model": fix.model}
     shared |= {"reason": fix.reason.encode(errors="replace").decode()}
-    shared |= {"stage_names": [own.name for own in fix.stages], "stage_seconds": [own.seconds for own in fix.stages]}
+    shared |= {
+        "stage_names": [stage.name for stage in fix.stages],
+        "stage_seconds": [stage.seconds for stage in fix.stages],
+    }
     arrays = {f"true_{name}": getattr(truth, name, None) for name in ("vector", *_OF_TRUTH)}
     arrays["process_noise"] = fix.process_noise
     for solution in (fix.solution, *fix.alternatives):
@@ -68,9 +71,11 @@ def read_track(path: PathLike) -> Stored:
         except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
             raise InputError("this is not a whole track; it must come from Track.save or jrcup track --out") from None
         check_version(description.pop("format_version", None), FORMAT_VERSION)
-        captures = [list(own) for _, own in groupby(rows, lambda row: row["capture"])]
-        fixes, truths = zip(*(_capture(own, max(description["ris_count"], 1)) for own in captures), strict=True)
-    return np.array([own[0]["time"] for own in captures]), fixes, truths, description
+        captures = [list(of_capture) for _, of_capture in groupby(rows, lambda row: row["capture"])]
+        fixes, truths = zip(
+            *(_capture(of_capture, max(description["ris_count"], 1)) for of_capture in captures), strict=True
+        )
+    return np.array([of_capture[0]["time"] for of_capture in captures]), fixes, truths, description
 
 
 def _capture(rows: Sequence[Mapping[str, Any]], ris_count: int) -> tuple[Fix, Scene | None]:
@@ -80,8 +85,10 @@ def _capture(rows: Sequence[Mapping[str, Any]], ris_count: int) -> tuple[Fix, Sc
     def solution(row: Mapping[str, Any]) -> Solution:
         shapes = _SHAPES | {"covariance": (len(row["vector"]), -1)}
         fields: dict[str, Any] = {name: array(row, name, shape) for name, shape in shapes.items()}
-        fields["walls"] = [Wall(own[:3], *own[3:]) for own in np.reshape(row.get("walls") or [], (-1, 5))]
-        fields["scatterers"] = [Scatterer(own[:3], own[3]) for own in np.reshape(row.get("scatterers") or [], (-1, 4))]
+        fields["walls"] = [Wall(numbers[:3], *numbers[3:]) for numbers in np.reshape(row.get("walls") or [], (-1, 5))]
+        fields["scatterers"] = [
+            Scatterer(numbers[:3], numbers[3]) for numbers in np.reshape(row.get("scatterers") or [], (-1, 4))
+        ]
         fields["blocked"] = row.get("blocked") or ()
         return Solution.from_vector(np.array(row["vector"]), ris_count=ris_count, **fields)
 

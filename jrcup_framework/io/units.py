@@ -58,12 +58,12 @@ def suspect_units(setup: Setup, angles: Mapping[str, Any] | None = None) -> Iter
     if setup.subcarrier_spacing < 15e3 and setup.carrier > 6e9:
         yield Suspicion(f"subcarrier_spacing_hz is {setup.subcarrier_spacing:g}, which looks like kHz; give it in Hz")
     yield from _lengths(setup)
-    for own in setup.by_ris:
-        yield from _spacings(own)
+    for alone in setup.by_ris:
+        yield from _spacings(alone)
         if not setup.ris_count:
             continue
-        sizes = abs(own.ris_profiles.real)
-        if not own.ris_profiles.imag.any() and (
+        sizes = abs(alone.ris_profiles.real)
+        if not alone.ris_profiles.imag.any() and (
             np.ptp(sizes[sizes > 0]) > 0.3 * sizes.max() or sizes.max() in (90, 180)
         ):
             yield Suspicion(

@@ -30,9 +30,9 @@ def data_tasks(folders: Iterable[PathLike]) -> list[Task]:
     for given in folders:
         if not (folder := local_path(given)).exists():
             raise InputError(f"{given}: no such folder; check the path")
-        within = [folder, *(own for depth in range(_DEPTH + 1) for own in sorted(folder.glob("*/" * depth + "*")))]
-        new_halls = [own.parent for own in within if own.name == "Info_BM.txt"]
-        new_sets = {name[1]: own for own in within if (name := SET_NAME.fullmatch(own.name)) and name[2] == "VV"}
+        within = [folder, *(path for depth in range(_DEPTH + 1) for path in sorted(folder.glob("*/" * depth + "*")))]
+        new_halls = [path.parent for path in within if path.name == "Info_BM.txt"]
+        new_sets = {name[1]: path for path in within if (name := SET_NAME.fullmatch(path.name)) and name[2] == "VV"}
         if not (new_halls or new_sets):
             raise InputError(f"{given} holds neither the factory's Info_BM.txt nor an OpenRIS set such as tx_90_VV")
         halls, sets = halls + new_halls, sets | new_sets

@@ -50,7 +50,7 @@ class League:
     @property
     def results(self) -> dict[str, Results]:
         """Each task's comparison, with all its rows and plots."""
-        return {own.task.name: own.results for own in self._outcomes if own.results is not None}
+        return {outcome.task.name: outcome.results for outcome in self._outcomes if outcome.results is not None}
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -62,9 +62,9 @@ class League:
         """
         records = []
         for task, results, objections in self._outcomes:
-            own = [] if results is None else sorted(_records(results), key=lambda row: row["rmse_all_m"])
-            own += [{"pipeline": name, "trials": 0, "objection": reason} for name, reason in objections.items()]
-            records += [{"task": task.name, "version": task.version, "objection": ""} | row for row in own]
+            of_task = [] if results is None else sorted(_records(results), key=lambda row: row["rmse_all_m"])
+            of_task += [{"pipeline": name, "trials": 0, "objection": reason} for name, reason in objections.items()]
+            records += [{"task": task.name, "version": task.version, "objection": ""} | row for row in of_task]
         return pd.DataFrame(records, columns=_COLUMNS)
 
     def cells(self) -> Table:
@@ -117,8 +117,10 @@ class League:
 
         if not self.results:
             raise InputError("no pipeline ran on any task, so there is nothing to plot")
-        trials = pd.concat([own.trials.assign(task=name) for name, own in self.results.items()], ignore_index=True)
-        summary = pd.concat([own.summary() for own in self.results.values()], ignore_index=True)
+        trials = pd.concat(
+            [results.trials.assign(task=name) for name, results in self.results.items()], ignore_index=True
+        )
+        summary = pd.concat([results.summary() for results in self.results.values()], ignore_index=True)
         return cdf(trials, summary[summary["quantity"] == "ue_position_m"], ["task"], Look(width=width))
 
     def to_latex(self) -> str:

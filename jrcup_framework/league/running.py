@@ -58,7 +58,7 @@ def benchmark(
             if max_trials is not None and study.scenario is not None:
                 study = attrs.evolve(study, trials=min(study.trials, max_trials))
             objections, results = _objections(study), None
-            if suited := {name: own for name, own in rivals.items() if name not in objections}:
+            if suited := {name: pipeline for name, pipeline in rivals.items() if name not in objections}:
                 folder = None if out is None else local_path(out) / task.name
                 options: dict[str, Any] = {"report": False, "progress": progress and task.name, "fresh": fresh}
                 results = results_of(attrs.evolve(study, pipelines=suited), workers, client, folder, **options)

@@ -48,9 +48,11 @@ class Antennas:
 
     @classmethod
     def of(cls, setup: "Setup") -> "Antennas":
-        receivers = [own.conj() if own.ndim == 3 else own.conj()[None] for own in setup.combiners]
+        receivers = [combiner.conj() if combiner.ndim == 3 else combiner.conj()[None] for combiner in setup.combiners]
         precoders = np.ones((1, 1, 1)) if setup.precoders is None else setup.precoders
-        transmitters = [(own[:1] if (own == own[0]).all() else own)[..., None] for own in precoders]
+        transmitters = [
+            (precoder[:1] if (precoder == precoder[0]).all() else precoder)[..., None] for precoder in precoders
+        ]
         at_bs, at_ue = (transmitters, receivers) if setup.downlink else (receivers, transmitters)
         bss = tuple(End(setup.bs_array, at_bs[bs % len(at_bs)]) for bs in range(setup.bs_count))
         ues = tuple(End(setup.ue_array, at_ue[ue % len(at_ue)]) for ue in range(setup.ue_count))
@@ -72,7 +74,7 @@ def beyond_the_paper(setup: "Setup") -> str:
         "an array at the UE": setup.ue_array.size > 1,
         "a BS that transmits with an array": setup.downlink and setup.bs_array.size > 1,
         "elements off a regular grid": not all(
-            isinstance(own, PlanarArray) for own in (setup.bs_array, *(ris.ris_array for ris in setup.by_ris))
+            isinstance(array, PlanarArray) for array in (setup.bs_array, *(ris.ris_array for ris in setup.by_ris))
         ),
     }
     return " and ".join(name for name, holds in found.items() if holds)

@@ -149,7 +149,7 @@ class ElementArray(ComparedByContent, AntennaArray):
         spread = np.cov(self.positions.T, bias=True).reshape(3, 3)
         variances = spread.diagonal()[1:]
         if not self.is_flat:
-            variances = np.array([np.linalg.eigvalsh(own)[-1] for own in (spread[:2, :2], spread)])
+            variances = np.array([np.linalg.eigvalsh(moments)[-1] for moments in (spread[:2, :2], spread)])
         return 1 / np.sqrt(np.maximum(12 * variances, 1))
 
     @property

@@ -98,11 +98,11 @@ class Factors(NamedTuple):
         """The factors for `setup.by_ris[index]`."""
         if setup.face_count == 1:
             return self
-        own, part, scattering = setup.by_ris[index], setup.ris_elements[index], self.scattering
+        alone, part, scattering = setup.by_ris[index], setup.ris_elements[index], self.scattering
         # What no effect has changed stays the very same array, for which much is already prepared.
         if scattering is not None:
-            scattering = own.ris_scattering if scattering is setup.all_scattering else scattering[part, part]
-        profiles = own.ris_profiles if self.profiles is setup.all_profiles else self.profiles[:, part]
+            scattering = alone.ris_scattering if scattering is setup.all_scattering else scattering[part, part]
+        profiles = alone.ris_profiles if self.profiles is setup.all_profiles else self.profiles[:, part]
         dispersion = None if self.dispersion is None else self.dispersion[..., part]
         return self._replace(
             elements=self.elements[part], profiles=profiles, scattering=scattering, dispersion=dispersion
@@ -221,8 +221,8 @@ def declared_parameters(effect: Effect, setup: Setup) -> dict[str, Parameter]:
 
 def applied(effects: Iterable[Effect], values: Iterable[Mapping[str, Array]], setup: Setup, start: Factors) -> Factors:
     """The factors after each effect in turn."""
-    for effect, own in zip(effects, values, strict=True):
-        start = effect.apply(start, own, setup)
+    for effect, parameters in zip(effects, values, strict=True):
+        start = effect.apply(start, parameters, setup)
         if not isinstance(start, Factors):
             raise TypeError(f"{type(effect).__name__}.apply must return the factors, not {start!r:.60}")
     return start

@@ -87,13 +87,13 @@ def _described_gaps(gaps: Array) -> Iterator[str]:
 
 
 def _described(cells: Array, used: Array, dead: Array, receiver: str) -> Iterator[str]:
-    for ue, (own, sent) in enumerate(zip(cells, used, strict=True)):
-        whose, whole = f" of UE {ue}" * (len(cells) > 1), own | ~sent
-        transmissions, subcarriers = whole.all(1) & own.any(1), whole.all(0) & own.any(0)
+    for ue, (ue_cells, sent) in enumerate(zip(cells, used, strict=True)):
+        whose, whole = f" of UE {ue}" * (len(cells) > 1), ue_cells | ~sent
+        transmissions, subcarriers = whole.all(1) & ue_cells.any(1), whole.all(0) & ue_cells.any(0)
         for noun, chosen in (("transmission", transmissions), ("subcarrier", subcarriers)):
             if chosen.any():
                 yield listed(noun, np.flatnonzero(chosen)) + whose
-        if rest := int((own & ~transmissions[:, None] & ~subcarriers).sum()):
+        if rest := int((ue_cells & ~transmissions[:, None] & ~subcarriers).sum()):
             yield f"the samples of {rest} single pilot{'s' * (rest > 1)}{whose}"
     for index, chains in enumerate(dead):
         if chains.any():

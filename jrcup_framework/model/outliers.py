@@ -34,7 +34,7 @@ class Outliers:
 
     def __str__(self) -> str:
         named = {"packet": self.packets, "subcarrier": self.subcarriers, "RF chain": self.chains}
-        return " and ".join(listed(noun, np.array(own)) for noun, own in named.items() if own)
+        return " and ".join(listed(noun, np.array(numbers)) for noun, numbers in named.items() if numbers)
 
 
 def without_outliers(setup: Setup, outliers: Mapping[tuple[int, int], Outliers]) -> Setup:
@@ -42,10 +42,10 @@ def without_outliers(setup: Setup, outliers: Mapping[tuple[int, int], Outliers])
     if not any(outliers.values()):
         return setup
     pilots, combiners = setup.pilots.copy(), setup.combiners.copy()
-    for (bs, ue), own in outliers.items():
+    for (bs, ue), of_link in outliers.items():
         try:
-            pilots[ue, list(own.packets)] = pilots[ue, :, list(own.subcarriers)] = 0
-            combiners[ue if setup.downlink else bs][..., list(own.chains)] = 0
+            pilots[ue, list(of_link.packets)] = pilots[ue, :, list(of_link.subcarriers)] = 0
+            combiners[ue if setup.downlink else bs][..., list(of_link.chains)] = 0
         except IndexError:
-            raise InputError(f"the outliers ({own}) are not all among the link's samples") from None
+            raise InputError(f"the outliers ({of_link}) are not all among the link's samples") from None
     return attrs.evolve(setup, pilots=pilots, combiners=combiners)

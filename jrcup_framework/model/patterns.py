@@ -29,14 +29,16 @@ class Pattern(NamedTuple):
     def __call__(self, vectors: Array) -> Array:
         """(..., 1 or elements) the amplitudes for waves along the local unit `vectors` (..., 3)."""
         product = np.ones((*vectors.shape[:-1], 1))
-        for own in (_checked(part, vectors) for part in self.parts):
-            product = product * (own[..., self.first : self.end] if own.shape[-1] > 1 else own)
+        for checked in (_checked(part, vectors) for part in self.parts):
+            product = product * (checked[..., self.first : self.end] if checked.shape[-1] > 1 else checked)
         return product
 
 
 def pattern_of(factors: Factors, device: str, elements: slice = slice(None)) -> Pattern:
     """All that the factors hold for a "bs", a "ris" or a "ue"."""
-    return Pattern(tuple(own for name, own in factors.patterns if name == device), elements.start, elements.stop)
+    return Pattern(
+        tuple(pattern for name, pattern in factors.patterns if name == device), elements.start, elements.stop
+    )
 
 
 def differing_pattern(factors: Factors, device: str, elements: slice = slice(None)) -> Pattern | None:
@@ -44,7 +46,7 @@ def differing_pattern(factors: Factors, device: str, elements: slice = slice(Non
     if not factors.patterns:
         return None
     whole = pattern_of(factors, device, elements)
-    parts = tuple(own for own in whole.parts if _checked(own, _AHEAD).shape[-1] > 1)
+    parts = tuple(part for part in whole.parts if _checked(part, _AHEAD).shape[-1] > 1)
     return whole._replace(parts=parts) if parts else None
 
 

@@ -29,11 +29,13 @@ def told_parameters(setup: "Setup") -> Parameters:
         return Parameter(np.nan_to_num(given), np.where(np.isnan(given), np.inf, std), **kinds)
 
     def of_riss(values: Any) -> Array:
-        return np.array([np.broadcast_to(np.array(values(own), float), 3) for own in setup.by_ris[: setup.pose_count]])
+        return np.array(
+            [np.broadcast_to(np.array(values(alone), float), 3) for alone in setup.by_ris[: setup.pose_count]]
+        )
 
-    positions = of_riss(lambda own: own.known_ris_position), of_riss(lambda own: own.known_ris_position_std)
-    angles = of_riss(lambda own: [*own.ris_tilt, own.known_ris_yaw])
-    angle_stds = of_riss(lambda own: [*np.broadcast_to(own.ris_tilt_std, 2), own.known_ris_yaw_std])
+    positions = of_riss(lambda alone: alone.known_ris_position), of_riss(lambda alone: alone.known_ris_position_std)
+    angles = of_riss(lambda alone: [*alone.ris_tilt, alone.known_ris_yaw])
+    angle_stds = of_riss(lambda alone: [*np.broadcast_to(alone.ris_tilt_std, 2), alone.known_ris_yaw_std])
     clock = {"scale": 1 / SPEED_OF_LIGHT, "period": [band.delay_period for band in setup.bands]}
     declared = {
         "ue_positions": told(setup.known_ue_positions, setup.known_ue_position_std, (setup.ue_count, 3)),
@@ -79,7 +81,7 @@ def with_prior(setup: _Setup, prior: "Solution") -> _Setup:
     correlation, uncertain = np.eye(size), told[stds[told] > 0]
     block = np.ix_(uncertain, uncertain)
     correlation[block] = covariance[block] / np.outer(stds[uncertain], stds[uncertain])
-    poses = (scene.part(name, own) for name in ("ris_positions", "ris_orientations") for own in (values, stds))
+    poses = (scene.part(name, vector) for name in ("ris_positions", "ris_orientations") for vector in (values, stds))
     riss = [
         attrs.evolve(
             ris,

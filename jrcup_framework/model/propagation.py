@@ -19,7 +19,7 @@ def _ranges(source: Array, vertices: Array, scatters: Array, lengths: Array) -> 
     """(rays, 2) along each ray from either end to the nearest of its `vertices` (depth, rays, 3) that `scatters`."""
     legs = np.linalg.norm(np.diff(vertices, axis=0, prepend=np.broadcast_to(source, vertices[:1].shape)), axis=2)
     along = legs.cumsum(0)
-    return np.column_stack([np.where(scatters, own, lengths).min(0) for own in (along, lengths - along)])
+    return np.column_stack([np.where(scatters, distances, lengths).min(0) for distances in (along, lengths - along)])
 
 
 def _rows(rows: Any) -> tuple[tuple[Any, ...], ...]:
@@ -121,9 +121,11 @@ class Rays:
         if not hasattr(paths, "interactions") or not (kinds := np.asarray(paths.interactions)).size:
             return rays
         corners = np.moveaxis(np.asarray(paths.vertices), -1, 1)
-        vertices = np.array([[of_pair(coordinate)[valid] for coordinate in own] for own in corners]).swapaxes(1, 2)
+        vertices = np.array([[of_pair(coordinate)[valid] for coordinate in corner] for corner in corners]).swapaxes(
+            1, 2
+        )
         source = np.reshape(np.asarray(paths.sources), (3, -1))[:, transmitter or 0]
-        scatters = np.array([of_pair(own)[valid] for own in kinds]) & _SIONNA_SCATTERS != 0
+        scatters = np.array([of_pair(kind)[valid] for kind in kinds]) & _SIONNA_SCATTERS != 0
         return attrs.evolve(rays, ranges=_ranges(source, vertices, scatters, rays.delays * SPEED_OF_LIGHT))
 
     @classmethod

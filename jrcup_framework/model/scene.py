@@ -125,7 +125,10 @@ class Solution(Scene):
     ris_orientation: Array = array_field((3,), (np.nan,) * 3, finite=False)
     """(3,) the first RIS's Euler angles in rad: the tilt about x and y, and then the yaw."""
     clock_biases: Array = array_field(
-        ("U",), attrs.Factory(lambda own: [np.nan] * len(own.ue_positions), takes_self=True), stacked=True, finite=False
+        ("U",),
+        attrs.Factory(lambda record: [np.nan] * len(record.ue_positions), takes_self=True),
+        stacked=True,
+        finite=False,
     )
     """(U,) each UE's clock bias in s."""
     covariance: Array | None = array_field(("4U+6R", "4U+6R"), None, finite=False)

@@ -192,11 +192,11 @@ class Setup:
     @property
     def riss(self) -> tuple[Ris, ...]:
         """Each RIS, the first one included."""
-        return Ris(**{name: getattr(self, own) for name, own in IN_SETUP.items()}), *self.other_riss
+        return Ris(**{name: getattr(self, key) for name, key in IN_SETUP.items()}), *self.other_riss
 
     def with_riss(self, riss: Sequence[Ris], **changes: Any) -> Self:
         """A copy with these RISs, and any other `changes`."""
-        first = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()}
+        first = {key: getattr(riss[0], name) for name, key in IN_SETUP.items()}
         return attrs.evolve(self, **first, other_riss=riss[1:], **changes)
 
     def with_prior(self, prior: "Solution") -> Self:
@@ -228,13 +228,13 @@ class Setup:
     @cached_property
     def ris_elements(self) -> tuple[slice, ...]:
         """Where each RIS's elements stand among those of all, in `all_profiles` and in the `Factors`."""
-        ends = np.cumsum([own.ris_array.size for own in self.by_ris]).tolist()
+        ends = np.cumsum([alone.ris_array.size for alone in self.by_ris]).tolist()
         return tuple(map(slice, [0, *ends], ends))
 
     @cached_property
     def all_profiles(self) -> Array:
         """(G, elements of all RISs) the RISs' profiles side by side."""
-        return np.hstack([own.ris_profiles for own in self.by_ris]) if self.face_count > 1 else self.ris_profiles
+        return np.hstack([alone.ris_profiles for alone in self.by_ris]) if self.face_count > 1 else self.ris_profiles
 
     @cached_property
     def all_scattering(self) -> Array | None:
@@ -242,8 +242,8 @@ class Setup:
         if self.face_count == 1 or all(own.ris_scattering is None for own in self.by_ris):
             return self.ris_scattering
         scattering = np.zeros((self.all_profiles.shape[1],) * 2, complex)
-        for own, elements in zip(self.by_ris, self.ris_elements, strict=True):
-            scattering[elements, elements] = 0 if own.ris_scattering is None else own.ris_scattering
+        for alone, elements in zip(self.by_ris, self.ris_elements, strict=True):
+            scattering[elements, elements] = 0 if alone.ris_scattering is None else alone.ris_scattering
         return scattering
 
     @cached_property
@@ -378,7 +378,7 @@ class Setup:
 
     def __repr__(self) -> str:
         _, transmissions, subcarriers = self.pilots.shape
-        sizes = " + ".join(own.ris_array.label for own in self.by_ris[: self.ris_count]) or "none"
+        sizes = " + ".join(alone.ris_array.label for alone in self.by_ris[: self.ris_count]) or "none"
         return (
             f"Setup(B={self.bs_count}, U={self.ue_count}, G={transmissions}, K={subcarriers}, "
             f"N={self.chain_count}, bs={self.bs_array.label}, ris={sizes}"

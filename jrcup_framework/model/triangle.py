@@ -126,7 +126,7 @@ def triangles(setup: Setup, bs: int, ue: int, parameters: Array, *, wrapped: boo
     longest = 0.0 if setup.room is None else 2 * math.hypot(*abs(setup.room - position).max(0))
     wraps = min(int(max(longest - excess, 0) // period), _MAX_WRAPS * wrapped) + 1
     at_bs = parameters[Channel.DIRECT_COSINES], parameters[Channel.REFLECTED_COSINES]
-    readings = ([_in_front(*copy) for copy in grating_copies(own, array.periods, 1)] for own in at_bs)
+    readings = ([_in_front(*copy) for copy in grating_copies(cosines, array.periods, 1)] for cosines in at_bs)
     for directions in product(*readings) if array.is_flat else [at_bs]:
         to_ue, to_ris = array.vectors(directions) @ setup.bs_rotations[bs].T
         for count in range(wraps):

@@ -51,7 +51,7 @@ class Waves:
         if factors.frequencies is not None:
             # The RIS's aperture counts twice, on the way in and on the way out.
             ends = setup.bs_array.radius + setup.ue_array.radius
-            radii = ends, ends + 2 * max(own.ris_array.radius for own in setup.by_ris)
+            radii = ends, ends + 2 * max(alone.ris_array.radius for alone in setup.by_ris)
             count = max(map(partial(_node_count, factors.frequencies), radii, accuracy))
             count += 0 if factors.dispersion is None else len(factors.dispersion)
             self.nodes, self.interpolation = _nodes(factors.frequencies, min(count, len(factors.frequencies)))

@@ -40,22 +40,25 @@ def _table(checked: HeldOut) -> pd.DataFrame:
     return pd.DataFrame(columns | {"error_m": checked.errors, "std_m": checked.stds})
 
 
-def _places(panel: Any, own: Calibration) -> None:
-    places = own.corrections.places @ rotation_matrix(np.nan_to_num(own.ris_orientation)).T + own.ris_position
+def _places(panel: Any, calibration: Calibration) -> None:
+    places = (
+        calibration.corrections.places @ rotation_matrix(np.nan_to_num(calibration.ris_orientation)).T
+        + calibration.ris_position
+    )
     panel.plot(*places.T[:2], "o", mfc="none", color="grey", label="captures")
-    if own.held_out is not None:
-        panel.plot(*own.held_out.found.T[:2], ".", color=style(0)["color"], label="found when left out")
-    panel.plot(*own.bs_poses[0].T[:2], "k^", label="BS")
-    panel.plot(*own.ris_position[:2], "ks", label="RIS")
+    if calibration.held_out is not None:
+        panel.plot(*calibration.held_out.found.T[:2], ".", color=style(0)["color"], label="found when left out")
+    panel.plot(*calibration.bs_poses[0].T[:2], "k^", label="BS")
+    panel.plot(*calibration.ris_position[:2], "ks", label="RIS")
     panel.set(title="Places", xlabel="x (m)", ylabel="y (m)")
     panel.set_aspect("equal", "datalim")
     panel.legend(fontsize="small")
 
 
-def _errors(panel: Any, own: Calibration) -> None:
-    assert own.held_out is not None
-    errors, ok = own.held_out.errors, np.array(own.held_out.statuses) == "ok"
-    panel.semilogy(own.held_out.stds, "_", color="k", label="stated std")
+def _errors(panel: Any, calibration: Calibration) -> None:
+    assert calibration.held_out is not None
+    errors, ok = calibration.held_out.errors, np.array(calibration.held_out.statuses) == "ok"
+    panel.semilogy(calibration.held_out.stds, "_", color="k", label="stated std")
     for index, (name, chosen) in enumerate({"error, ok": ok, "error, not ok": ~ok}.items()):
         if chosen.any():
             panel.plot(np.flatnonzero(chosen), errors[chosen], linestyle="", markersize=4, label=name, **style(index))
@@ -64,16 +67,16 @@ def _errors(panel: Any, own: Calibration) -> None:
     panel.legend(fontsize="small")
 
 
-def _chains(panel: Any, own: Calibration) -> None:
-    assert own.chain_gains is not None
-    phases = np.angle(own.chain_gains / own.chain_gains.mean(1, keepdims=True), deg=True).ravel()
-    panel.errorbar(range(len(phases)), phases, np.degrees(own.chain_std), linestyle="", **style(0))
+def _chains(panel: Any, calibration: Calibration) -> None:
+    assert calibration.chain_gains is not None
+    phases = np.angle(calibration.chain_gains / calibration.chain_gains.mean(1, keepdims=True), deg=True).ravel()
+    panel.errorbar(range(len(phases)), phases, np.degrees(calibration.chain_std), linestyle="", **style(0))
     panel.set(title="RF chains", xlabel="chain", ylabel="phase error (deg)")
 
 
-def _states(panel: Any, own: Calibration) -> None:
-    assert own.hardware.states is not None
-    states = own.hardware.states
+def _states(panel: Any, calibration: Calibration) -> None:
+    assert calibration.hardware.states is not None
+    states = calibration.hardware.states
     panel.plot(states.real, states.imag, color="grey", linewidth=0.8)
     for index, (name, values) in enumerate(zip(("nominal", "learnt"), states, strict=True)):
         panel.plot(values.real, values.imag, linestyle="", label=name, **style(index))
@@ -82,10 +85,10 @@ def _states(panel: Any, own: Calibration) -> None:
     panel.legend(fontsize="small")
 
 
-def _elements(panel: Any, own: Calibration) -> None:
-    assert own.element_gains is not None
-    phases = np.angle(own.element_gains / own.element_gains.mean(), deg=True)
-    array = array_of(own.belongs_to, "ris")
+def _elements(panel: Any, calibration: Calibration) -> None:
+    assert calibration.element_gains is not None
+    phases = np.angle(calibration.element_gains / calibration.element_gains.mean(), deg=True)
+    array = array_of(calibration.belongs_to, "ris")
     colours = {"cmap": "RdBu_r", "vmin": -abs(phases).max(), "vmax": abs(phases).max()}
     if isinstance(array, PlanarArray):
         image, unit = panel.imshow(phases.reshape(array.shape).T, origin="lower", **colours), "cells"
@@ -96,16 +99,16 @@ def _elements(panel: Any, own: Calibration) -> None:
     panel.grid(False)
 
 
-def _patterns(panel: Any, own: Calibration, *, real: bool) -> None:
+def _patterns(panel: Any, calibration: Calibration, *, real: bool) -> None:
     """Over the calibrated places' cosines along y, at their median along z."""
-    told = own.belongs_to
+    told = calibration.belongs_to
     array, profiles = array_of(told, "ris"), told["ris_profiles"]
-    profiles = own.hardware.reflections(profiles)[0] if real else profiles
-    to_bs = (own.bs_poses[0, 0] - own.ris_position) @ rotation_matrix(own.ris_orientation)
-    seen, departure = (_cosines(place) for place in (own.corrections.places, to_bs))
+    profiles = calibration.hardware.reflections(profiles)[0] if real else profiles
+    to_bs = (calibration.bs_poses[0, 0] - calibration.ris_position) @ rotation_matrix(calibration.ris_orientation)
+    seen, departure = (_cosines(place) for place in (calibration.corrections.places, to_bs))
     along_y = np.linspace(seen[:, 0].min(), seen[:, 0].max(), 300)
     steering = array.steering(np.column_stack(np.broadcast_arrays(along_y, np.median(seen[:, 1]))) + departure)
-    gains = abs((profiles - profiles.mean(0) * own.hardware.without_static) @ steering.T) + 1e-100
+    gains = abs((profiles - profiles.mean(0) * calibration.hardware.without_static) @ steering.T) + 1e-100
     image = panel.pcolormesh(
         along_y, range(len(gains)), 20 * np.log10(gains / gains.max()), vmin=_FLOOR_DB, rasterized=True
     )

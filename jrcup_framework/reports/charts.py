@@ -97,7 +97,7 @@ def plain_log_ticks(axis: Any, low: float, high: float) -> None:
     if decades < 0.7:
         axis.set_major_locator(ticker.MaxNLocator(min(int(room), 4)))
     else:
-        steps = next((own for own in [(1, 2, 5), (1, 3)] if len(own) * decades < room), (1,))
+        steps = next((mantissas for mantissas in [(1, 2, 5), (1, 3)] if len(mantissas) * decades < room), (1,))
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=99 if len(steps) > 1 else int(room) + 2))
     if 1e-4 < low < high < 1e5:
         axis.set_major_formatter("{x:g}")

@@ -52,13 +52,13 @@ def track(
         progress: Shows a bar on standard error.
         options: The tracker's, such as `process_noise=[0.05, 0.05, 0.001]` in m²/s³, which is else estimated.
     """
-    own, observer = create(Tracker, tracker, **options), Observer(pipeline, time_limit)
+    created, observer = create(Tracker, tracker, **options), Observer(pipeline, time_limit)
     items, recording = _items(captures), []
     with progress_bar(progress and "Captures", 0, len(items) if isinstance(items, list) else None) as advance:
         for item in items:
             recording.append(seen(item, observer))
             advance(1)
-    return track_of(recording, own, observer.pipeline)
+    return track_of(recording, created, observer.pipeline)
 
 
 def _items(captures: Any) -> list[Any] | Iterator[Any]:
@@ -66,7 +66,11 @@ def _items(captures: Any) -> list[Any] | Iterator[Any]:
         isinstance(captures, str | os.PathLike) or hasattr(captures, "capture") or not isinstance(captures, Iterable)
     )
     given = [captures] if is_one else captures
-    items = (own for item in given for own in (capture_files(item) if isinstance(item, str | os.PathLike) else [item]))
+    items = (
+        capture
+        for item in given
+        for capture in (capture_files(item) if isinstance(item, str | os.PathLike) else [item])
+    )
     return items if isinstance(given, Iterator) else list(items)
 
 
@@ -80,16 +84,19 @@ def seen(item: Any, observer: Observer, load: Callable[[str], Capture] = load_ca
 
 
 def track_of(recording: Iterable[Seen], tracker: Tracker, pipeline: Pipeline) -> Track:
-    if not (ordered := sorted(recording, key=lambda own: own.observation.time)):
+    if not (ordered := sorted(recording, key=lambda moment: moment.observation.time)):
         raise InputError("there is no capture to track; jf.record can be read only once, so keep its moments in a list")
     setup = ordered[0].observation.setup
     description = {"tracker": tracker, "is_causal": tracker.is_causal, "pipeline": pipeline, "room": setup.room}
     description |= {name: getattr(setup, name) for name in ("ue_count", "ris_count", "bs_positions", "bs_orientations")}
-    times, fixes = [own.observation.time for own in ordered], tracked(tracker, [own.observation for own in ordered])
+    times, fixes = (
+        [moment.observation.time for moment in ordered],
+        tracked(tracker, [moment.observation for moment in ordered]),
+    )
     counts = Counter(times)
     return Track(
         np.array(times),
         tuple(amended(fix, [_SAME_TIME] * (counts[time] > 1), []) for fix, time in zip(fixes, times, strict=True)),
-        tuple(own.truth for own in ordered),
-        to_plain(description | {"files": [own.file for own in ordered]}),
+        tuple(moment.truth for moment in ordered),
+        to_plain(description | {"files": [moment.file for moment in ordered]}),
     )

@@ -32,7 +32,9 @@ def tabular(table: Table, text_columns: int = 1) -> str:
     tabulars = [
         "\n".join([start, r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}"]) for lines in parts
     ]
-    return "\n".join(f"{{\\footnotesize{own}}}\n" if len(header) > _MAX_COLUMNS else f"{own}\n" for own in tabulars)
+    return "\n".join(
+        f"{{\\footnotesize{tabular}}}\n" if len(header) > _MAX_COLUMNS else f"{tabular}\n" for tabular in tabulars
+    )
 
 
 def _line(cells: Sequence[str], letters: int, text_columns: int) -> str:

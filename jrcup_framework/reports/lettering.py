@@ -58,7 +58,7 @@ def plain(text: str) -> str:
     """A user's text, which matplotlib must not read as maths. Letters that no installed font has become escapes."""
     if (lacking := _lacking(text)) and _font_with(frozenset(text.replace("\n", ""))) is None:
         _warn_of_fonts()
-        text = "".join(own.encode("unicode_escape").decode() if own in lacking else own for own in text)
+        text = "".join(letter.encode("unicode_escape").decode() if letter in lacking else letter for letter in text)
     return text.replace("$", r"\$")
 
 

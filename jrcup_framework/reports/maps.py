@@ -105,8 +105,8 @@ class FloorMap:
         devices = [("BS", "^", *pose) for pose in zip(scenario.bs_positions, scenario.bs_orientations, strict=True)]
         devices = [] if scenario.monostatic else devices
         several = len(scenario.by_ris) > 1
-        for index, own in enumerate(scenario.by_ris if scenario.has_ris else ()):
-            devices.append((f"RIS {index}" if several else "RIS", "s", own.ris_position, own.ris_orientation))
+        for index, alone in enumerate(scenario.by_ris if scenario.has_ris else ()):
+            devices.append((f"RIS {index}" if several else "RIS", "s", alone.ris_position, alone.ris_orientation))
         for name, marker, position, angles in devices:
             normal = rotation_matrix(angles)[:2, 0]
             arrow = None if name == "BS" and not has_front(scenario.beam_request.bs_array) else normal

@@ -35,14 +35,16 @@ def stated_std(results: "Results", look: Look) -> Chart:
             if rows.empty:
                 continue
             for index, (status, marker) in enumerate(_MARKERS.items()):
-                if len(own := rows[rows["status"] == status]):
+                if len(with_status := rows[rows["status"] == status]):
                     marks = style(index) | {
                         "marker": marker,
                         "linestyle": "",
                         "markersize": 3,
                         "markerfacecolor": "none",
                     }
-                    (entries[status],) = panel.plot(*own[columns[2:]].to_numpy().T, markeredgewidth=0.6, **marks)
+                    (entries[status],) = panel.plot(
+                        *with_status[columns[2:]].to_numpy().T, markeredgewidth=0.6, **marks
+                    )
             ends = rows["ue_position_std_m"].agg(["min", "max"]).to_numpy() * [0.5, 2]
             (entries["1 std"],) = panel.plot(ends, ends, "k", linewidth=0.8)
             (entries["4 std"],) = panel.plot(ends, 4 * ends, "k--", linewidth=0.8)

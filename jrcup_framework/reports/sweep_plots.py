@@ -110,7 +110,14 @@ def rmse(results: "Results", quantity: str, against: str | None, over: str | Non
             log_scale(panel, "y", cells[[column, *titles]])
             abscissa.finish(panel)
         finish(figure, look, axis_title(abscissa.key), error_title(summary, column), summary, list(bounds.items()))
-    columns = ["rmse", "rmse_low", "rmse_high", "bound", "failure_rate", *(own for own in titles if own != "bound")]
+    columns = [
+        "rmse",
+        "rmse_low",
+        "rmse_high",
+        "bound",
+        "failure_rate",
+        *(title for title in titles if title != "bound"),
+    ]
     columns += ["rmse_all", "rmse_all_low", "rmse_all_high", "median", "median_low", "median_high"]
     return Chart(
         figure, wide(summary, results.swept, columns + [abscissa.key] * (against not in (None, *results.swept)))

@@ -51,7 +51,7 @@ class Track:
 
     def _stacked(self, records: Any, name: str, *shape: int) -> Array:
         blank = np.full((self.description["ue_count"], *shape), np.nan)
-        return np.array([blank if (value := getattr(own, name, None)) is None else value for own in records])
+        return np.array([blank if (value := getattr(record, name, None)) is None else value for record in records])
 
     @cached_property
     def ue_positions(self) -> Array:
@@ -88,9 +88,14 @@ class Track:
                 std = np.nan if fix.ris_position_std is None else fix.ris_position_std
                 ris = [*fix.ris_position, np.degrees(fix.ris_orientation[2]), std]
             for ue in range(self.description["ue_count"]):
-                own = index, ue
-                place = *self.ue_positions[own], self.ue_position_std[own], *self.ue_velocities[own], velocity_stds[own]
-                rows.append((self.times[index], ue, fix.status.value, *place, *ris, self.errors[own], fix.reason))
+                entry = index, ue
+                place = (
+                    *self.ue_positions[entry],
+                    self.ue_position_std[entry],
+                    *self.ue_velocities[entry],
+                    velocity_stds[entry],
+                )
+                rows.append((self.times[index], ue, fix.status.value, *place, *ris, self.errors[entry], fix.reason))
         return pd.DataFrame(rows, columns=_COLUMNS)
 
     def plot(self, bound: "PosteriorBound | None" = None, *, width: "Width" = None) -> "Chart":

@@ -52,8 +52,8 @@ def plot_track(track: "Track", bound: PosteriorBound | None, width: Width) -> Ch
         floor.set_aspect("equal", adjustable="datalim")
         entries = {
             label: handle
-            for own in (floor, errors)
-            for handle, label in zip(*own.get_legend_handles_labels(), strict=True)
+            for panel in (floor, errors)
+            for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
         }
         add_legend(figure, list(entries.items()), "lower")
     return Chart(figure, track.table)
@@ -79,7 +79,7 @@ def _draw_standing(panel: Any, track: "Track") -> None:
 
 
 def _draw_walk(panel: Any, track: "Track", ue: int, colour: str, name: str) -> None:
-    places, own = track.ue_positions[:, ue, :2], slice(3 * ue, 3 * ue + 2)
+    places, entries = track.ue_positions[:, ue, :2], slice(3 * ue, 3 * ue + 2)
     if truths := [truth.ue_positions[ue, :2] for truth in track.truths if truth is not None]:
         panel.plot(*np.transpose(truths), color="0.8", linewidth=4, label="true walk", zorder=2)
     panel.plot(*places.T, color=colour, label=f"track{name}", zorder=3)
@@ -88,7 +88,7 @@ def _draw_walk(panel: Any, track: "Track", ue: int, colour: str, name: str) -> N
     if (predicted := places[[fix.reason.startswith("predicted") for fix in track.fixes]]).size:
         panel.plot(*predicted.T, "o", color=colour, markerfacecolor="white", markersize=4, label="predicted", zorder=3)
     for fix in track.fixes[:: -(-len(track) // _ELLIPSES)]:
-        if fix.covariance is not None and np.isfinite(block := fix.covariance[own, own]).all():
+        if fix.covariance is not None and np.isfinite(block := fix.covariance[entries, entries]).all():
             draw_ellipse(panel, fix.ue_positions[ue], block, color=colour, alpha=0.3, linewidth=0)
 
 

@@ -32,11 +32,11 @@ _planar = lru_cache(maxsize=64)(PlanarArray)
 
 def arrays_of(scenario: Scenario) -> Arrays:
     """With the first RIS's."""
-    own, arrays = scenario.by_ris[0], list[AnyArray]()
+    first, arrays = scenario.by_ris[0], list[AnyArray]()
     for device in Arrays._fields:
-        positions = getattr(own, name := f"{device}_element_positions")
+        positions = getattr(first, name := f"{device}_element_positions")
         if positions is None:
-            arrays.append(_planar(getattr(own, f"{device}_shape"), getattr(own, f"{device}_spacing")))
+            arrays.append(_planar(getattr(first, f"{device}_shape"), getattr(first, f"{device}_spacing")))
         else:
             arrays.append(element_array(positions, scenario.carrier, name))
     return Arrays(*arrays)
@@ -73,8 +73,10 @@ def beam_request(scenario: Scenario) -> BeamRequest:
 
 def designed_beams(scenario: Scenario, rng: np.random.Generator, belief: Solution | None = None) -> list[Beams]:
     designs = list[Beams]()
-    for ris, own in enumerate(scenario.by_ris):
-        request = own.beam_request if belief is None else attrs.evolve(own.beam_request, belief=_of_ris(belief, ris))
+    for ris, alone in enumerate(scenario.by_ris):
+        request = (
+            alone.beam_request if belief is None else attrs.evolve(alone.beam_request, belief=_of_ris(belief, ris))
+        )
         beams = _designed(scenario, request, rng)
         # RISs are told apart by their profiles, so a design that repeats itself is played in another order.
         if any(np.array_equal(beams.ris_profiles, other.ris_profiles) for other in designs):

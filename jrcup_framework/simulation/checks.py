@@ -63,11 +63,11 @@ def check_sizes(scenario: Scenario) -> None:
     chains = bs.size if scenario.fully_digital else math.prod(scenario.rf_shape)
     receiver, chains = (ue, scenario.ue_rf_chains or ue.size) if scenario.downlink else (bs, chains)
     beams = receiver.size * chains * (scenario.transmissions if scenario.swept_combiner else 1)
-    for own in scenario.by_ris:
+    for alone in scenario.by_ris:
         for name, size in [
             ("transmissions × subcarriers × RF chains × links", math.prod(grid) * chains * bs_count * ue_count),
             ("bs_shape × RF chains", beams * bs_count),
-            ("ris_shape × transmissions", arrays_of(own).ris.size * own.transmissions),
+            ("ris_shape × transmissions", arrays_of(alone).ris.size * alone.transmissions),
             ("ue_shape × bs_shape", ue.size * bs.size),
         ]:
             if size > MAX_VALUES:
@@ -90,9 +90,9 @@ def check_geometry(scenario: Scenario, ues: Array) -> None:
     """With UEs at these places (n, 3). Of several BSs or RISs, one that is turned away only loses that path."""
     bss, riss = ues if scenario.monostatic else scenario.bs_positions, scenario.ris_positions
     bs_normals = np.resize(rotation_matrix(scenario.bs_orientations)[..., 0], bss.shape)
-    ris_normals = rotation_matrix([own.ris_orientation for own in scenario.by_ris])[: len(riss), :, 0]
+    ris_normals = rotation_matrix([alone.ris_orientation for alone in scenario.by_ris])[: len(riss), :, 0]
     transmits = [
-        bool(own.ris_transmitted_share) or own.ris_transmission_profiles is not None for own in scenario.by_ris
+        bool(alone.ris_transmitted_share) or alone.ris_transmission_profiles is not None for alone in scenario.by_ris
     ]
 
     def in_front(arrays: Array, normals: Array, devices: Array, names: str) -> Array:
@@ -105,7 +105,7 @@ def check_geometry(scenario: Scenario, ues: Array) -> None:
         return np.vecdot(offsets, normals[:, None]) > 0
 
     bs_array, _, ue_array = arrays_of(scenario)
-    bs_all_around, ue_all_around = (own.size == 1 or not own.is_flat for own in (bs_array, ue_array))
+    bs_all_around, ue_all_around = (array.size == 1 or not array.is_flat for array in (bs_array, ue_array))
     ue_at_bs = in_front(bss, bs_normals, ues, "ue_positions and bs_positions") | bs_all_around | scenario.monostatic
     ris_at_bs = in_front(bss, bs_normals, riss, "ris_position and bs_positions") | bs_all_around
     # The places of a walk come in rounds of all UEs.

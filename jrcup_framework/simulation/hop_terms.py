@@ -58,11 +58,11 @@ def hop_terms(waves: Waves, factors: Factors, rays: Rays, near: Device, weights:
     gains = waves.between(far.array, near.array, hop)[0] * np.outer(at_far.gains[straight], at_near.gains[straight])
     if len(weights) == 1:
         gains, weights = gains @ weights[0], np.eye(weights.shape[-1])[None]
-    own = np.broadcast_to(rays.gains[straight] * weights, (len(gains), *weights.shape))
+    straight_gains = np.broadcast_to(rays.gains[straight] * weights, (len(gains), *weights.shape))
     order = [*np.delete(np.arange(len(rays)), straight), *[straight] * weights.shape[1]]
     return HopTerms(
         np.concatenate([np.delete(terms.at_far_end, straight, 1), gains.mT], 1),
-        np.concatenate([np.delete(outputs, straight, 2), own], 2),
+        np.concatenate([np.delete(outputs, straight, 2), straight_gains], 2),
         rays.delays[order],
         rays.dopplers[order],
     )

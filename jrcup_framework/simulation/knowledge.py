@@ -27,29 +27,29 @@ if TYPE_CHECKING:
 def true_setup(scenario: Scenario, beams: Sequence[Beams], propagations: Sequence[Propagation]) -> Setup:
     """With the `beams` and the rays of each RIS."""
     bs_count, ue_count, riss = len(scenario.bs_positions), len(scenario.ue_positions), []
-    for index, (own, designed, rays) in enumerate(zip(scenario.by_ris, beams, propagations, strict=True)):
+    for index, (alone, designed, rays) in enumerate(zip(scenario.by_ris, beams, propagations, strict=True)):
         counts = [len(rays.ue_to_bs), len(rays.ris_to_bs), len(rays.ue_to_ris)]
         if counts != [bs_count, bs_count, ue_count] or {len(row) for row in rays.ue_to_bs} != {ue_count}:
             raise InputError(f"channel must give rays for every hop of {bs_count} BSs and {ue_count} UEs")
-        (*tilt, yaw), (reflected, through) = own.ris_orientation, both_profiles(own, designed.ris_profiles, index)
+        (*tilt, yaw), (reflected, through) = alone.ris_orientation, both_profiles(alone, designed.ris_profiles, index)
         riss.append(
             Ris(
                 profiles=rays.amplification * reflected,
                 transmission_profiles=None if through is None else rays.amplification * through,
-                array=own.beam_request.ris_array,
-                tilt=np.where(own.known_tilt, tilt, np.nan),
-                known_yaw=yaw if own.known_yaw else None,
-                known_position=own.ris_position if own.known_ris_position else None,
+                array=alone.beam_request.ris_array,
+                tilt=np.where(alone.known_tilt, tilt, np.nan),
+                known_yaw=yaw if alone.known_yaw else None,
+                known_position=alone.ris_position if alone.known_ris_position else None,
                 scattering=rays.scattering,
-                tilt_std=own.ris_tilt_std * own.known_tilt,
-                known_yaw_std=own.known_ris_yaw_std * own.known_yaw,
-                known_position_std=own.known_ris_position_std * own.known_ris_position,
+                tilt_std=alone.ris_tilt_std * alone.known_tilt,
+                known_yaw_std=alone.known_ris_yaw_std * alone.known_yaw,
+                known_position_std=alone.known_ris_position_std * alone.known_ris_position,
             )
         )
     symbols, combiners = 1.0 if scenario.pilots is None else scenario.pilots, beams[0].combiners
     receivers = ue_count if scenario.downlink else bs_count
     told = np.array([False, False, scenario.known_ue_height]) | scenario.known_ue_position
-    first = {own: getattr(riss[0], name) for name, own in IN_SETUP.items()} if len(scenario.ris_positions) else {}
+    first = {key: getattr(riss[0], name) for name, key in IN_SETUP.items()} if len(scenario.ris_positions) else {}
     known_bs_positions = np.logical_and(scenario.known_bs_position, not scenario.monostatic)
     return Setup(
         carrier=scenario.carrier,
@@ -108,7 +108,8 @@ def told_setup(truth: Setup, effects: Sequence[Effect], rng: np.random.Generator
     if truth.other_riss:
         of_ris = {name: owner for name, owner in SURVEYED.items() if name in IN_SETUP.values()}
         others = [
-            attrs.evolve(own, **_survey_errors(own, of_ris, rng)).riss[0] for own in truth.by_ris[1 : truth.ris_count]
+            attrs.evolve(alone, **_survey_errors(alone, of_ris, rng)).riss[0]
+            for alone in truth.by_ris[1 : truth.ris_count]
         ]
         others = [
             attrs.evolve(told, profiles=ris.profiles, transmission_profiles=ris.transmission_profiles)
@@ -150,8 +151,8 @@ def _folded(setup: Setup, factors: Factors, changed: set[str]) -> Setup | None:
         return None
     parts = (factors.of_ris(setup, index) for index in range(setup.pose_count))
     riss = [
-        attrs.evolve(ris, profiles=own.profiles * own.elements, scattering=own.scattering)
-        for ris, own in zip(setup.riss, parts, strict=True)
+        attrs.evolve(ris, profiles=part.profiles * part.elements, scattering=part.scattering)
+        for ris, part in zip(setup.riss, parts, strict=True)
     ]
     combiners = setup.combiners
     if changed & {"chains", "crosstalk"}:

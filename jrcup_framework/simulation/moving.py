@@ -30,14 +30,20 @@ def with_motion(scenario: Scenario, propagations: list[Propagation]) -> list[Pro
 
         def moved(hops: tuple[Rays, ...]) -> list[Rays]:
             return [
-                attrs.evolve(rays, dopplers=rays.dopplers + doppler_shifts(rays.departures, own, scenario.carrier))
-                for rays, own in zip(hops, velocities, strict=False)
+                attrs.evolve(rays, dopplers=rays.dopplers + doppler_shifts(rays.departures, velocity, scenario.carrier))
+                for rays, velocity in zip(hops, velocities, strict=False)
             ]
 
         propagations = [
-            attrs.evolve(own, ue_to_bs=map(moved, own.ue_to_bs), ue_to_ris=moved(own.ue_to_ris)) for own in propagations
+            attrs.evolve(propagation, ue_to_bs=map(moved, propagation.ue_to_bs), ue_to_ris=moved(propagation.ue_to_ris))
+            for propagation in propagations
         ]
-    hops = [rays for own in propagations for row in (*own.ue_to_bs, own.ue_to_ris, own.ris_to_bs) for rays in row]
+    hops = [
+        rays
+        for propagation in propagations
+        for row in (*propagation.ue_to_bs, propagation.ue_to_ris, propagation.ris_to_bs)
+        for rays in row
+    ]
     dopplers = np.concatenate([[], *(rays.dopplers for rays in hops)])
     if dopplers.any() and not has_times:
         message = "something moves, but the burst takes no time and shows no Doppler shift; give transmission_interval"

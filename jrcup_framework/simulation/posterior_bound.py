@@ -70,10 +70,12 @@ def posterior_bound(
     if space is None:
         raise InputError("the recording is empty; jf.record can be read only once, so keep its moments in a list")
     order = np.argsort(times, kind="stable")
-    times, rows, single = ([own[index] for index in order] for own in (times, rows, single))
+    times, rows, single = ([series[index] for index in order] for series in (times, rows, single))
     transitions = space.transitions(np.diff(times, prepend=times[0]), np.tile(process_noise, space.setup.ue_count))
     chain = Chain(space.prior(np.zeros(space.size)), transitions, rows)
-    filtered, smoothed = (_bound(space, own) for own in (covariance_of(chain.beliefs[1:]), chain.covariances[1:]))
+    filtered, smoothed = (
+        _bound(space, covariances) for covariances in (covariance_of(chain.beliefs[1:]), chain.covariances[1:])
+    )
     return PosteriorBound(np.array(times), filtered, smoothed, np.array(single))
 
 
@@ -89,5 +91,5 @@ def _rows(space: StateSpace, information: Array, scenario: Scenario) -> Array:
 def _bound(space: StateSpace, covariances: Array) -> TrackBound:
     variances = np.where(space.is_lost(covariances), np.inf, covariances.diagonal(axis1=1, axis2=2))
     of_ris = space.setup.parameters.part("ris_positions", space.in_scene(variances))
-    by_ue = (variances[:, own].reshape(len(variances), -1, 3) for own in (space.positions, space.velocities))
-    return TrackBound(*(np.sqrt(own.sum(-1)) for own in (*by_ue, of_ris)))
+    by_ue = (variances[:, entries].reshape(len(variances), -1, 3) for entries in (space.positions, space.velocities))
+    return TrackBound(*(np.sqrt(part.sum(-1)) for part in (*by_ue, of_ris)))

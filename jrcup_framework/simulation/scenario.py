@@ -270,7 +270,7 @@ class Scenario:
     @cached_property
     def scene(self) -> Scene:
         """The true positions, orientations and clock biases."""
-        (position, orientation), *others = ((own.ris_position, own.ris_orientation) for own in self.by_ris)
+        (position, orientation), *others = ((alone.ris_position, alone.ris_orientation) for alone in self.by_ris)
         if not len(self.ris_positions):
             position = orientation = np.full(3, np.nan)
         is_told = np.all(self.known_bs_position) and np.all(self.known_bs_orientation) and not self.monostatic
@@ -340,7 +340,9 @@ class Scenario:
             propagations = list(map(with_power_from_bss, self.by_ris, propagations))
         truth = true_setup(self, self._all_beams, propagations)
         effects = drawn_effects(self.effects, truth, rng)
-        hidden = any(own.scattering is not None and not own.scattering_known for own in propagations)
+        hidden = any(
+            propagation.scattering is not None and not propagation.scattering_known for propagation in propagations
+        )
         known = truth.with_riss([attrs.evolve(ris, scattering=None) for ris in truth.riss]) if hidden else truth
         return Realization(self, propagations, truth, effects, told_setup(known, effects, rng))
 

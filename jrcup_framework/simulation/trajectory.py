@@ -52,8 +52,8 @@ class Trajectory:
     def draw(self, positions: Array, velocities: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The positions and the velocities (captures, U, 3), from those at the start (U, 3)."""
         if self.waypoints is not None:
-            walks = [self._along(np.vstack(own)) for own in zip(positions, self.waypoints, strict=True)]
-            return np.stack([own for own, _ in walks], 1), np.stack([own for _, own in walks], 1)
+            walks = [self._along(np.vstack(points)) for points in zip(positions, self.waypoints, strict=True)]
+            return np.stack([first for first, _ in walks], 1), np.stack([second for _, second in walks], 1)
         return self._accelerated(positions, velocities, 0 if self.process_noise is None else self.process_noise, rng)
 
     def drifting(self, biases: Array, rng: np.random.Generator) -> Array:

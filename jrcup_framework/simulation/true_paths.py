@@ -19,7 +19,7 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
     )
     paths, shifts = [], realization.line_of_sight_dopplers
     dopplers = [None] * len(is_heard) if shifts is None else shifts[bs, ue]
-    for ris, own in enumerate(setup.by_ris):
+    for ris, alone in enumerate(setup.by_ris):
         channel = LinkMap(setup, [(bs, ue, ris)]).geometry(scene.parameters(setup), curved=True).parameters[0]
         at_ue = channel[Channel.UE_COSINES].reshape(2, -1) if setup.antennas.at_ue.any() else [None] * 2
         if not ris and is_heard[0]:
@@ -41,7 +41,7 @@ def true_paths(scenario: Scenario, bs: int = 0, ue: int = 0) -> list[Path]:
                     delay=channel[Channel.REFLECTED_DELAY] % period,
                     ris_cosines=channel[Channel.RIS_COSINES],
                     ris_index=ris,
-                    ue_range=distance if is_curved and own.departure_is_known else None,
+                    ue_range=distance if is_curved and alone.departure_is_known else None,
                     doppler=dopplers[1 + ris],
                     ue_cosines=at_ue[1],
                     line_of_sight=True,

@@ -66,25 +66,27 @@ def _travels(value: Any) -> bool:
 
 def _with_imports(runner: Any, modules: dict[str, types.ModuleType]) -> bytes:
     """With the user's registered components, and those of their modules that a function may import when it runs."""
-    entries = [own for own in REGISTRY.entries().values() if is_users(own.factory.__module__) and _travels(own)]
+    entries = [entry for entry in REGISTRY.entries().values() if is_users(entry.factory.__module__) and _travels(entry)]
     imported: dict[str, types.ModuleType] = {}
     while True:
         data = pickled((runner, entries, imported), names := set[str]())
-        more = {name: own for name, own in modules.items() if name in names - imported.keys() and _travels(own)}
+        more = {
+            name: module for name, module in modules.items() if name in names - imported.keys() and _travels(module)
+        }
         if not more:
             return data
         imported |= more
 
 
 def pack(runner: Any) -> Payload:
-    own = {
+    users_modules = {
         name: module
         for name, module in list(sys.modules.items())
         if getattr(module, "__file__", None) and is_users(name)
     }
-    own = {name: module for name, module in own.items() if module.__name__ == name != "__main__"}
+    users_modules = {name: module for name, module in users_modules.items() if module.__name__ == name != "__main__"}
     failure = None
-    for modules in (own, {}):
+    for modules in (users_modules, {}):
         added = [modules[name] for name in modules.keys() - cloudpickle.list_registry_pickle_by_value()]
         for module in added:
             cloudpickle.register_pickle_by_value(module)

@@ -73,7 +73,7 @@ def _placed(scenario: Scenario, redraw: Sequence[Redraw], rng: np.random.Generat
             changes["ue_positions"] = np.tile(rng.uniform(low, high), (len(scenario.ue_positions), 1))
         if "ris" in redraw and len(scenario.ris_positions):
             changes["ris_position"] = [rng.uniform(low, high) for _ in scenario.by_ris]
-            tilts = (own.ris_orientation[:2] for own in scenario.by_ris)
+            tilts = (alone.ris_orientation[:2] for alone in scenario.by_ris)
             changes["ris_orientation"] = [[*tilt, rng.uniform(-math.pi, math.pi)] for tilt in tilts]
         if (placed := _valid(scenario, changes)) is not None:
             break

@@ -78,8 +78,8 @@ def replay(
     now, stored = truth.score(fix)[0], row.get("error_ue_position_m", math.nan)
     same = math.isclose(now, stored, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(now) and math.isnan(stored))
     recorded = description["rivals"][name]
-    own = pipeline is None or (to_plain(pipeline) == recorded and not holds_objects(recorded))
-    if own and not same and row.get("cut_short") != 1:
+    is_recorded = pipeline is None or (to_plain(pipeline) == recorded and not holds_objects(recorded))
+    if is_recorded and not same and row.get("cut_short") != 1:
         message = f"the UE's error is now {now:.6g} m, but the row says {stored:.6g} m; has the code changed?"
         warnings.warn(message, JrcupWarning, stacklevel=3)
     return Replay(scenario, capture, fix)

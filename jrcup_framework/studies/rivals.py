@@ -47,7 +47,9 @@ class Function(Localizer):
 def named_pipelines(given: Any) -> dict[str, Pipeline]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         given = [given]
-    pairs = given.items() if isinstance(given, Mapping) else [(getattr(own, "__name__", own), own) for own in given]
+    pairs = (
+        given.items() if isinstance(given, Mapping) else [(getattr(rival, "__name__", rival), rival) for rival in given]
+    )
     pipelines = {}
     for name, rival in pairs:
         if not isinstance(name, str) or not name.strip():

@@ -116,10 +116,12 @@ class Truth:
         errors = []
         for index, link in enumerate(estimates):
             if link.candidates:
-                vectors = np.array([own.vector[Channel.TWO_PATHS] for own in link.candidates])
+                vectors = np.array([candidate.vector[Channel.TWO_PATHS] for candidate in link.candidates])
                 lobes = lobes_between(self._setup, link.ue_index, vectors, self._parameters[index])
                 lobes[:, _AT_BS] *= link.candidates[0].has_directions
-                found = np.array([_entries_of(own.direct_found, own.reflected_found) for own in link.candidates])
+                found = np.array(
+                    [_entries_of(candidate.direct_found, candidate.reflected_found) for candidate in link.candidates]
+                )
                 is_there = found if self._heard is None else self._heard[index]
                 errors.append(float(np.fmax.reduce(np.where(is_there, np.where(found, lobes, np.inf), 0), 1).min()))
         return max(errors, default=math.nan)

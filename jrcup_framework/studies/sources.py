@@ -149,7 +149,7 @@ class Recorded:
     def stamp(self, start: int, stop: int) -> str:
         """Changes when one of these files is replaced, or written to."""
         states = [
-            (file, Path(file).is_file() and ((own := os.stat(file)).st_size, own.st_mtime_ns))
+            (file, Path(file).is_file() and ((status := os.stat(file)).st_size, status.st_mtime_ns))
             for file in self.files[start:stop]
         ]
         return "-" + hashlib.sha256(ascii(states).encode()).hexdigest()[:12]

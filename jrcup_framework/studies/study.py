@@ -46,7 +46,7 @@ def _designs(given: Any) -> dict[str, BeamDesign]:
 
 def _named(kind: Any, example: str, given: Any) -> dict[str, Any]:
     listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
-    pairs = listed.items() if isinstance(listed, Mapping) else [(None, own) for own in listed]
+    pairs = listed.items() if isinstance(listed, Mapping) else [(None, scenario) for scenario in listed]
     components = {}
     for name, component in pairs:
         made = create(kind, component)
@@ -113,8 +113,8 @@ class Study:
             check_against(self.redraw, scenario, self._swept_fields)
 
     def _check_columns(self) -> None:
-        own = [*(key for key, axis in self.sweep.items() if axis.apply or key == SCENARIO), *self.metrics]
-        for name in own:
+        users_columns = [*(key for key, axis in self.sweep.items() if axis.apply or key == SCENARIO), *self.metrics]
+        for name in users_columns:
             if is_reserved(name) or name == SCENARIO or (name in self.metrics and name in self.sweep):
                 raise InputError(f"the results have a column {name!r} already; choose another name")
 
@@ -140,13 +140,17 @@ class Study:
     @property
     def tracked(self) -> dict[str, Tracked]:
         """Each tracker on each pipeline that has paths, by the name of its rows."""
-        with_paths = [name for name, own in self.pipelines.items() if own.estimator is not None]
-        return {f"{name} + {label}": Tracked(name, own) for name in with_paths for label, own in self.trackers.items()}
+        with_paths = [name for name, pipeline in self.pipelines.items() if pipeline.estimator is not None]
+        return {
+            f"{name} + {label}": Tracked(name, tracker)
+            for name in with_paths
+            for label, tracker in self.trackers.items()
+        }
 
     @property
     def rivals(self) -> dict[str, Any]:
         """The pipeline behind each name in the rows."""
-        tracked = {name: self.pipelines[own.pipeline] for name, own in self.tracked.items()}
+        tracked = {name: self.pipelines[tracked.pipeline] for name, tracked in self.tracked.items()}
         return self.pipelines | tracked if self.pipelines else {BOUNDS_ALONE: None}
 
     @property
@@ -189,7 +193,9 @@ class Study:
 
     def cancelled_gains(self) -> list[str]:
         """What would change the SNR, were that not held."""
-        if "snr_db" not in self.sweep and all(own.snr_db in (None, math.inf) for own in self.scenarios.values()):
+        if "snr_db" not in self.sweep and all(
+            scenario.snr_db in (None, math.inf) for scenario in self.scenarios.values()
+        ):
             return []
         varied = [key for key in self._swept_fields if key not in self.sweep or len(self.sweep[key].values) > 1]
         keys = [
@@ -199,7 +205,7 @@ class Study:
 
     def describe(self) -> dict[str, Any]:
         """As plain data, from which `Results.replay` builds it again. The files call the pipelines rivals."""
-        of_trackers = {name: self.beams.get(own.pipeline) for name, own in self.tracked.items()}
+        of_trackers = {name: self.beams.get(tracked.pipeline) for name, tracked in self.tracked.items()}
         return to_plain(
             {
                 "rivals": self.rivals,
@@ -211,7 +217,7 @@ class Study:
                 "sweep_functions": {key: axis.apply for key, axis in self.sweep.items() if axis.apply},
                 "metrics": list(self.all_metrics),
                 "beams": self.beams | {name: design for name, design in of_trackers.items() if design},
-                "trackers": {name: own.tracker for name, own in self.tracked.items()},
+                "trackers": {name: tracked.tracker for name, tracked in self.tracked.items()},
                 "cancelled_gains": self.cancelled_gains(),
             }
             | {name: getattr(self, name) for name in ("bounds", "redraw", "trials", "seed", "time_limit")}

@@ -88,7 +88,7 @@ class Worker:
 def _cause(code: int) -> str:
     if code >= 0:
         return f"the process died with exit code {code}"
-    name = next((own.name for own in signal.Signals if own == -code), f"signal {-code}")
+    name = next((known.name for known in signal.Signals if known == -code), f"signal {-code}")
     hint = ", as when the system runs out of memory" if name == "SIGKILL" else ""
     return f"the process died of {name} ({signal.strsignal(-code)}){hint}"
 

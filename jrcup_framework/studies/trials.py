@@ -76,7 +76,7 @@ class PointRunner:
             with on_one_thread():
                 try:
                     if (key := (self.source.owner(name), seed)) not in drawn:
-                        drawn = {other: own for other, own in drawn.items() if other[1] == seed}
+                        drawn = {other: draw for other, draw in drawn.items() if other[1] == seed}
                         drawn[key] = self.source.draw(*key)
                 except Exception as error:
                     row = NO_ROW.failed(f"no capture: {type(error).__name__}: {error}")
@@ -88,7 +88,9 @@ class PointRunner:
         known = dict(zip(bound_columns(self.bound_names), draw.bounds.values, strict=True))
         if (pipeline := self.pipelines[name]) is None:
             return self._with_metrics(Row("", "", known | {"cut_short": 0.0}, draw.bounds.reason), draw, None)
-        known |= {f"guess_error_{own}": error for own, error in zip(GUESSED, draw.truth.guess_errors, strict=True)}
+        known |= {
+            f"guess_error_{quantity}": error for quantity, error in zip(GUESSED, draw.truth.guess_errors, strict=True)
+        }
         on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}, bound_reason=draw.bounds.reason))
         start = time.process_time()
         try:
@@ -136,12 +138,18 @@ def by_column(chunk: Chunk, rows: Sequence[Row], number_columns: Callable[[str],
     """For `rows` in the order of the chunk's seeds, and then of its pipelines."""
     found = {}
     for index, name in enumerate(chunk.pipelines):
-        own = rows[index :: len(chunk.pipelines)]
+        of_pipeline = rows[index :: len(chunk.pipelines)]
         found[name] = {
-            "trial": chunk.start + np.arange(len(own)),
+            "trial": chunk.start + np.arange(len(of_pipeline)),
             "seed": np.array(chunk.seeds),
-            **{key: [getattr(row, key).encode(errors="replace").decode() for row in own] for key in TEXT_COLUMNS},
-            **{key: np.array([row.numbers.get(key, math.nan) for row in own], float) for key in number_columns(name)},
+            **{
+                key: [getattr(row, key).encode(errors="replace").decode() for row in of_pipeline]
+                for key in TEXT_COLUMNS
+            },
+            **{
+                key: np.array([row.numbers.get(key, math.nan) for row in of_pipeline], float)
+                for key in number_columns(name)
+            },
         }
     return found
 

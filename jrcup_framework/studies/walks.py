@@ -82,25 +82,25 @@ class WalkRunner(PointRunner):
         return self.time_limit and self.time_limit * self.captures
 
     def number_columns(self, name: str) -> list[str]:
-        by_capture = [f"capture{index}_{own}" for index in range(self.captures) for own in _BY_CAPTURE]
+        by_capture = [f"capture{index}_{column}" for index in range(self.captures) for column in _BY_CAPTURE]
         return PointRunner.number_columns(self, name) + by_capture
 
     def _trial(self, name: str, draw: Any, on_start: Callable[[Row], None]) -> Row:
-        truths = [Truth(own.truth, own.capture.setup) for own in draw.moments]
+        truths = [Truth(moment.truth, moment.capture.setup) for moment in draw.moments]
         # A lost capture holds no signal, so only a tracker is asked to answer it, and only its bound covers it.
-        is_scored = np.array([name in self.source.trackers or not own.is_lost for own in draw.moments])
+        is_scored = np.array([name in self.source.trackers or not moment.is_lost for moment in draw.moments])
         is_scored[: int(_SETTLING * self.captures)] = False
-        bounds, guesses = self._bounds(name, draw), np.array([own.guess_errors for own in truths])
+        bounds, guesses = self._bounds(name, draw), np.array([truth.guess_errors for truth in truths])
         known = dict(zip(["bound_ue_position_m", "bound_ris_position_m"], _rms(bounds[is_scored]), strict=True))
         known |= dict(
             zip(["guess_error_ue_position_m", "guess_error_ris_position_m"], _rms(guesses[is_scored]), strict=True)
         )
-        known |= _by_capture(time_s=[own.capture.time for own in draw.moments], bound_m=bounds[:, 0])
+        known |= _by_capture(time_s=[moment.capture.time for moment in draw.moments], bound_m=bounds[:, 0])
         on_start(blank := NO_ROW._replace(numbers=known | {"cut_short": 0.0}, bound_reason=draw.bound_reason))
         try:
             fixes, seconds, cut_short = self._fixes(name, draw)
             columns = score_columns(len(self.pipelines[name].components))
-            scores = pd.DataFrame([own.score(fix) for own, fix in zip(truths, fixes, strict=True)], columns=columns)
+            scores = pd.DataFrame([truth.score(fix) for truth, fix in zip(truths, fixes, strict=True)], columns=columns)
         except (Exception, SystemExit) as error:
             return blank.failed(f"{type(error).__name__}: {error}")
         errors = scores["error_ue_position_m"].to_numpy()
@@ -121,17 +121,20 @@ class WalkRunner(PointRunner):
         """With the seconds for a capture, and whether any was cut short."""
         pipeline = self.pipelines[name]
         if pipeline.estimator is None:
-            observations, fixes = [], [pipeline.run(own.capture, time_limit=self.time_limit) for own in draw.moments]
+            observations, fixes = (
+                [],
+                [pipeline.run(moment.capture, time_limit=self.time_limit) for moment in draw.moments],
+            )
         else:
             if (owner := self.source.pipeline_of(name)) not in draw.observed:
                 draw.observed[owner] = list(
-                    map(Observer(pipeline, self.time_limit), (own.capture for own in draw.moments))
+                    map(Observer(pipeline, self.time_limit), (moment.capture for moment in draw.moments))
                 )
             observations = draw.observed[owner]
-            fixes = [own.fix for own in observations]
+            fixes = [observation.fix for observation in observations]
         seconds, cut_short, start = (
-            sum(own.seconds for own in fixes),
-            any(own.cut_short for own in fixes),
+            sum(fix.seconds for fix in fixes),
+            any(fix.cut_short for fix in fixes),
             time.process_time(),
         )
         if name in self.source.trackers:
@@ -144,8 +147,8 @@ class WalkRunner(PointRunner):
             return np.full((self.captures, 2), np.nan)
         if name not in self.source.trackers:
             return np.column_stack([_rms(bound.single.T), np.full(self.captures, np.nan)])
-        own = bound.filtered if self.source.trackers[name].tracker.is_causal else bound.smoothed
-        return np.column_stack([_rms(own.ue_positions.T), _rms(own.ris_positions.T)])
+        of_tracker = bound.filtered if self.source.trackers[name].tracker.is_causal else bound.smoothed
+        return np.column_stack([_rms(of_tracker.ue_positions.T), _rms(of_tracker.ris_positions.T)])
 
 
 def _rms(values: Array) -> Array:
@@ -155,16 +158,16 @@ def _rms(values: Array) -> Array:
 
 
 def _by_capture(**series: Any) -> dict[str, float]:
-    return {f"capture{index}_{name}": value for name, own in series.items() for index, value in enumerate(own)}
+    return {f"capture{index}_{name}": value for name, values in series.items() for index, value in enumerate(values)}
 
 
 def _status(fixes: Sequence[Fix]) -> tuple[str, str]:
     """A walk is `ok` if all its fixes are, and `failed` if all are."""
     if not fixes:
         return Status.FAILED.value, "every capture of the walk that would be scored was lost"
-    if not (others := [own for own in fixes if own.status != Status.OK]):
+    if not (others := [fix for fix in fixes if fix.status != Status.OK]):
         return Status.OK.value, ""
-    statuses = {own.status for own in others}
+    statuses = {fix.status for fix in others}
     is_alike = statuses == {Status.AMBIGUOUS} or (statuses == {Status.FAILED} and len(others) == len(fixes))
     status = others[0].status if is_alike else Status.UNRELIABLE
     return status.value, f"{len(others)} of {len(fixes)} fixes are not ok; the first: {others[0].reason}"
@@ -175,7 +178,9 @@ def over_time(trials: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
         raise InputError("these trials are single captures; give the scenario a trajectory to compare over time")
     parts = []
     for labels, rows in groups(trials, ["pipeline", *swept]):
-        times, errors, stds, bounds = (rows.filter(regex=rf"^capture\d+_{own}$").to_numpy(float) for own in _BY_CAPTURE)
+        times, errors, stds, bounds = (
+            rows.filter(regex=rf"^capture\d+_{column}$").to_numpy(float) for column in _BY_CAPTURE
+        )
         columns = {"time_s": np.fmax.reduce(times), "answered": np.isfinite(errors).mean(0), "rmse": _rms(errors)}
         parts.append(
             pd.DataFrame(labels | columns | {"std": _rms(stds), "bound": _rms(bounds)}).dropna(subset="time_s")

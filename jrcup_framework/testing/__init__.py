@@ -66,8 +66,8 @@ def check_component(component: Component, scenario: Scenario | None = None, tole
         tried = True
         try:
             # One draw of a random channel serves all the checks of a stage.
-            own = candidate.drawn(np.random.default_rng(0)) if isinstance(component, PipelineComponent) else candidate
-            check(component, own, default if tolerance is None else tolerance)
+            drawn = candidate.drawn(np.random.default_rng(0)) if isinstance(component, PipelineComponent) else candidate
+            check(component, drawn, default if tolerance is None else tolerance)
         except AssertionError as error:
             raise AssertionError(f"{type(component).__name__}: {error}") from None
         except Exception as error:
@@ -120,7 +120,9 @@ def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> N
     for candidate in as_candidates("it", well_behaved(component, method, lambda: arguments(noisy))):
         check_matrix(candidate.information, "information")
     link, *start = arguments(noisy)
-    for candidate in as_candidates("it", getattr(component, method)(link, *(refine_paths(link, own) for own in start))):
+    for candidate in as_candidates(
+        "it", getattr(component, method)(link, *(refine_paths(link, candidates) for candidates in start))
+    ):
         problem = "it moves a candidate but keeps its old information, which is then stale; state it anew, or give None"
         require(not has_stale_information(noisy.setup, 0, candidate), problem)
     for scale in (1, 1e6):
@@ -137,8 +139,8 @@ def _check_candidates(component: Any, scenario: Scenario, tolerance: float) -> N
 
 def _displaced(path: Path, setup: Setup) -> Path:
     """By 0.03 main lobes in each parameter that the set-up can measure, as a start for a refiner."""
-    own = setup.by_ris[path.ris_index]
-    steps = 0.03 * own.main_lobes[0] * own.measurable * (-1) ** np.r_[Channel.TWO_PATHS]
+    alone = setup.by_ris[path.ris_index]
+    steps = 0.03 * alone.main_lobes[0] * alone.measurable * (-1) ** np.r_[Channel.TWO_PATHS]
     return attrs.evolve(path, **{field: value + steps[entries] for field, entries, value in _parameters(path)})
 
 
@@ -155,18 +157,18 @@ def _parameters(path: Path) -> Iterator[tuple[str, Any, Any]]:
 
 def _errors(candidate: ChannelEstimate, truth: list[Path], setup: Setup) -> Iterator[tuple[float, str]]:
     """In main lobes and in words, for what the candidate states of each true line of sight and the set-up measures."""
-    given = {(own.ris_cosines is None, own.ris_index): own for own in reversed(candidate.paths)}
+    given = {(path.ris_cosines is None, path.ris_index): path for path in reversed(candidate.paths)}
     for true in truth:
-        own, is_direct = setup.by_ris[true.ris_index], true.ris_cosines is None
+        alone, is_direct = setup.by_ris[true.ris_index], true.ris_cosines is None
         name = "the direct path" if is_direct else f"the path of RIS {true.ris_index}"
         if (path := given.get((is_direct, true.ris_index))) is None:
             yield math.inf, f"{name} is missing: off by any number of beamwidths"
             continue
         for field, entries, value in _parameters(path):
             for index, entry in enumerate(np.r_[entries]):
-                if own.measurable[entry]:
+                if alone.measurable[entry]:
                     found, wanted = np.ravel(value)[index], np.ravel(getattr(true, field))[index]
-                    error = abs(wrap(found - wanted, own.periods[0, entry])) / own.main_lobes[0, entry]
+                    error = abs(wrap(found - wanted, alone.periods[0, entry])) / alone.main_lobes[0, entry]
                     part = field if field == "delay" else f"{field}[{index}]"
                     yield error, f"{part} is {found:.5g} for {wanted:.5g} in {name}: off by {error:.3g} beamwidths"
         if path.ue_cosines is not None and true.ue_cosines is not None:
@@ -178,7 +180,9 @@ def _errors(candidate: ChannelEstimate, truth: list[Path], setup: Setup) -> Iter
             )
         if path.ue_range and true.ue_range:
             # The main lobe in the inverse distance is λ / radius².
-            error = abs(1 / path.ue_range - 1 / true.ue_range) * own.ris_array.radius**2 * SPEED_OF_LIGHT / own.carrier
+            error = (
+                abs(1 / path.ue_range - 1 / true.ue_range) * alone.ris_array.radius**2 * SPEED_OF_LIGHT / alone.carrier
+            )
             yield error, f"ue_range is {path.ue_range:.5g} for {true.ue_range:.5g}: off by {error:.3g} beamwidths"
 
 
@@ -210,7 +214,7 @@ def _check_exact(fix: Fix, scenario: Scenario, tolerance: float, who: str) -> No
             : len(scenario.scene.vector)
         ]
         if solution.ue_orientations is not None and scenario.scene.ue_orientations is not None:
-            turns = (rotation_matrix(own.ue_orientations) for own in (solution, scenario.scene))
+            turns = (rotation_matrix(record.ue_orientations) for record in (solution, scenario.scene))
             offsets = np.append(offsets, np.nan_to_num(angle_between(*turns)))
         errors.append(offsets.max())
     require(
@@ -240,11 +244,13 @@ def _check_effect(effect: Effect, scenario: Scenario, tolerance: float) -> None:
         )
     if factors.distortions:
         require(not parameters.free.any(), "a distortion's parameters cannot be fitted; make them options")
-        if not all(own.undo for own in factors.distortions):
+        if not all(distortion.undo for distortion in factors.distortions):
             return
     # With its values told, as many parameters may be more than one link can determine.
     exact = changed(effect, {"receiver": "exact"})
-    scenario = scenario.replace(effects=[*(own for own in scenario.effects if type(own) is not type(effect)), exact])
+    scenario = scenario.replace(
+        effects=[*(other for other in scenario.effects if type(other) is not type(effect)), exact]
+    )
     require(np.isfinite(scenario.bounds(30).ue_positions).all(), "with it the bound is infinite")
     _check_exact(pipeline("auto").run(scenario.simulate(math.inf, seed=0)), scenario, tolerance, "auto with it")
 

@@ -23,7 +23,7 @@ def check_tracker(tracker: Any, scenario: Scenario, tolerance: float) -> None:
         velocities = np.broadcast_to([0.4, -0.3, 0], scenario.ue_positions.shape)
         scenario = scenario.replace(ue_velocities=velocities, trajectory={"captures": 12})
     moments = list(record(scenario, 0))
-    observations = list(map(Observer("auto"), (own.capture for own in moments)))
+    observations = list(map(Observer("auto"), (moment.capture for moment in moments)))
     # One capture is lost, and none comes in its place at the next time.
     lost = attrs.evolve(observations[len(moments) // 2], links=(), fix=Fix.failed("the capture is lost"))
     observations[len(moments) // 2 : len(moments) // 2 + 2] = [lost]

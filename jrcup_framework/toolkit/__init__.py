@@ -44,7 +44,7 @@ from .scene.conclusion import assess_scene, conclude, doubt_at
 from .scene.evidence import Evidence, channel_evidence, heard_paths
 from .scene.factors import Believed, PathFactor
 from .scene.hypotheses import Hypothesis, distinct, outside_nats, ranked, weigh
-from .scene.observability import hopeless, undetermined, unobservable
+from .scene.observability import undetermined, unobservable, why_unplaceable
 from .scene.placing import Placement
 from .scene.problem import SceneProblem
 from .scene.scene_search import scene_hypotheses
@@ -55,7 +55,15 @@ from .search.axes import Axis, DopplerAxis
 from .search.curvature import curved_starts, direct_starts, with_echoes_curved
 from .search.dictionary import Atom, PathDictionary
 from .search.directions import direction_scan
-from .search.first_paths import AlignedLink, aligned_link, as_declared, blindly_aligned, trimmed, undone, unheard_paths
+from .search.first_paths import (
+    AlignedLink,
+    aligned_link,
+    as_declared,
+    blindly_aligned,
+    trimmed,
+    undetected_paths,
+    undone,
+)
 from .search.path_search import FoundPath, PathSearch, centre_phases, leaves_much
 from .search.surfaces import can_defocus
 from .select.candidates import echoes_of, paths_of, periods_and_lobes, place_of, rays_of
@@ -195,7 +203,6 @@ __all__ = [
     "grown",
     "has_element_patterns",
     "heard_paths",
-    "hopeless",
     "in_own_noise",
     "is_out_of_time",
     "is_two_plane_paths",
@@ -250,9 +257,9 @@ __all__ = [
     "turns_freely",
     "two_path_least_squares",
     "ue_velocities",
+    "undetected_paths",
     "undetermined",
     "undone",
-    "unheard_paths",
     "unit",
     "unknown_tilt",
     "unobservable",
@@ -260,6 +267,7 @@ __all__ = [
     "weigh",
     "whitened",
     "whitening",
+    "why_unplaceable",
     "with_echoes_curved",
     "with_first_path",
     "without_bias",

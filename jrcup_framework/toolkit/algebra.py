@@ -51,15 +51,6 @@ def newton_steps(information: Array, ascent: Array, damping: Array | float) -> A
     return scale * np.linalg.solve(matrix, (scale * ascent)[..., None])[..., 0]
 
 
-def leading_vectors(rows: Array, count: int) -> Array:
-    """(G, count) left singular vectors of `rows` (G, n), by subspace iteration, which takes time in proportion to G."""
-    basis = np.eye(len(rows), 4 * count, dtype=complex)
-    for _ in range(count):
-        basis = np.linalg.qr(rows @ (basis.conj().T @ rows).conj().T)[0]
-    inside = basis.conj().T @ rows
-    return basis @ np.linalg.eigh(inside @ inside.conj().T)[1][:, -count:]
-
-
 def inner(first: Array, second: Array, axis: int) -> Array:
     """`Σ conj(first) · second` over one axis."""
     return np.vecdot(np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1))

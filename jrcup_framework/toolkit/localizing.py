@@ -19,7 +19,7 @@ from .scene.checking import link_evidence
 from .scene.conclusion import conclude
 from .scene.evidence import Evidence, heard_paths
 from .scene.hypotheses import ranked
-from .scene.observability import hopeless
+from .scene.observability import why_unplaceable
 from .scene.placing import Placement, place
 from .scene.verdict import amended, link_note, verdict
 from .select.effects import effects_of
@@ -49,7 +49,7 @@ def locate(
     capture, left_out = without_their_outliers(capture, estimates)
     setup, links = capture.setup, [link for estimate in estimates if (link := link_evidence(capture, estimate))]
     has_echoes = use_echoes and any(link.has_echoes for link in links)
-    if not has_echoes and (reason := hopeless(setup, curved=setup.ris_count > 0)):
+    if not has_echoes and (reason := why_unplaceable(setup, curved=setup.ris_count > 0)):
         raise UnsupportedSetupError(f"there are no echoes to help, and {reason}")
     placed = place(setup, links, may_curve=may_curve, blames=not has_echoes)
     fix, uses_echoes = placed.fix, False

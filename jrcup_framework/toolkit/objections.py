@@ -49,8 +49,8 @@ def has_element_patterns(setup: Setup) -> bool:
 
 def too_many_lobes(setup: Setup) -> str | None:
     """Why the grating lobes are more than can be followed, or None."""
-    bs, riss = setup.bs_array, [own.ris_array for own in setup.by_ris]
-    at_bs, *at_riss = (np.maximum(2 / own.periods, 1)[own.extends].prod() for own in (bs, *riss))
+    bs, riss = setup.bs_array, [alone.ris_array for alone in setup.by_ris]
+    at_bs, *at_riss = (np.maximum(2 / array.periods, 1)[array.extends].prod() for array in (bs, *riss))
     if at_bs**2 * 4 * max(at_riss) <= _MAX_LOBES:
         return None
     return (

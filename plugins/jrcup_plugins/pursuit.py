@@ -14,6 +14,9 @@ _SETTLED = 0.01
 """A round that gains fewer nats has moved no path by a noticeable part of its std."""
 _WORTH_A_ROUND = 0.05
 """Of what the newest path gained. While more paths are to come, a round that gains less is the last."""
+_FEW_PATHS, _LITTLE = 8, 0.1
+"""Beyond so many paths, they are improved only once the residual's log has fallen by so much. Until then, the new ones
+have hardly moved the others."""
 
 
 @attrs.frozen
@@ -24,7 +27,7 @@ class Pursuit(jf.ChannelEstimator):
 
     oversampling: int = number_field(64, whole=True, at_least=4)
     """The atoms of the grid in each main lobe."""
-    max_paths: int = number_field(24, whole=True, at_least=1)
+    max_paths: int = number_field(25, whole=True, at_least=1)
     """On each hop, as `auto` has: so many without a RIS, and twice as many for each RIS."""
     dynamic_range_db: float = number_field(120.0, above=0)
     """No path is added that lies so far under the strongest of its kind."""
@@ -37,14 +40,18 @@ class Pursuit(jf.ChannelEstimator):
 
     def pursue(self, part: PathDictionary) -> list[Atom]:
         atoms, cost = list[Atom](), part.cost(part.values)
+        improved_at = cost
         while len(atoms) < part.room(self.max_paths):
             residual = part.residual(atoms)
             atom = part.strongest(residual, self.best_match)
             if not part.stands_out(atom, residual, atoms, self.dynamic_range_db):
                 break
-            gained = cost - part.cost(residual - part.signal([atom]))
-            atoms = self.improved(part, [*atoms, atom], max(_WORTH_A_ROUND * gained, _SETTLED))
-            cost = part.cost(part.residual(atoms))
+            before, cost = cost, part.cost(residual - part.signal([atom]))
+            if len(atoms) < _FEW_PATHS or improved_at - cost > _LITTLE * residual.size:
+                atoms = self.improved(part, [*atoms, atom], max(_WORTH_A_ROUND * (before - cost), _SETTLED))
+                improved_at = cost = part.cost(part.residual(atoms))
+            else:
+                atoms = part.with_gains([*atoms, atom])
         return atoms
 
     @abstractmethod

@@ -66,8 +66,8 @@ class CloseEchoes:
         scores, priors = ascents - linear.mean @ cross, 2 / _GAINS[:, None, None, None] ** 2
         is_split = len(terms.paths) > len(ascents)
         energies = likelihood.path_gram(terms).diagonal().real if is_split else likelihood.weighting.energies(terms)
-        own = 2 * energies[:, None, None] * (1 + 1e-10)
-        precisions = (own + priors) * np.eye(2) - taken - cross.mT @ self._pulls
+        with_itself = 2 * energies[:, None, None] * (1 + 1e-10)
+        precisions = (with_itself + priors) * np.eye(2) - taken - cross.mT @ self._pulls
         self._covariances = np.linalg.inv(precisions)
         self._means = np.vecdot(self._covariances, scores[..., None, :])
         self._nats = np.vecdot(self._means, scores) / 2
@@ -91,10 +91,12 @@ class CloseEchoes:
     def spread(self, weights: Array) -> Array:
         """(m, m) the second moment of the bias that such an echo gives to m sums `weights` (m, n, 11) of the places."""
         slots, odds = self._linear.slots[:, : Ray.SIZE], self._log_ratios.ravel() - np.log(self._log_ratios.size)
-        pulls = (weights * self._linear.reach)[:, slots >= 0] @ self._pulls[:, slots[slots >= 0]]
+        weights = (weights * self._linear.reach)[:, slots >= 0]
         chances = softmax(np.append(odds, 0))[:-1].reshape(*self._nats.shape, 1, 1)
         moments = chances * (self._covariances + self._means[..., None] * self._means[..., None, :])
-        return (pulls @ moments.sum(0) @ pulls.mT).sum(0)
+        pulls = self._pulls[:, slots[slots >= 0]]
+        of_places = np.tensordot(pulls @ moments.sum(0), pulls, ([0, 2], [0, 2]))
+        return weights @ of_places @ weights.T
 
 
 _KNOWN: WeakKeyDictionary[ModelFit, dict[tuple[int, int], CloseEchoes]] = WeakKeyDictionary()

@@ -36,7 +36,7 @@ class DiffusePower(NamedTuple):
         # The last quarter of the delays is left to show the floor.
         lags, amplitudes = _LAGS[0.75 * len(band.used) > _LAGS], np.sqrt(energy(band.pilots.T))
         looks = np.arange(-lags[-1] / 3, lags[-1], 0.5)
-        responses, probes = (unit(band.response(onset + own * band.resolution) * amplitudes) for own in (lags, looks))
+        responses, probes = (unit(band.response(onset + lag * band.resolution) * amplitudes) for lag in (lags, looks))
         spectrum = energy(probes.conj() @ rows.T) / count
         shapes = np.exp(-lags / _DECAYS[:, None]) * np.gradient(lags)
         spectra = np.vstack([shapes @ abs(responses @ probes.conj().T) ** 2, np.ones(len(looks))])

@@ -22,16 +22,16 @@ def following(effects: Mapping[str, Effect], setup: Setup, gains: Array) -> tupl
     The values are named as `"label.name"`.
     A phase that a link has in all transmissions is part of the paths' gains. Gains of zero are passed over.
     """
-    own = {label: effect for label, effect in effects.items() if "transmissions" in traits_of(effect, setup).changes}
+    drifts = {label: effect for label, effect in effects.items() if "transmissions" in traits_of(effect, setup).changes}
     declared, owners = dict[str, Parameter](), dict[str, Array]()
-    for label, effect in own.items():
+    for label, effect in drifts.items():
         traits = traits_of(effect, setup)
         declared |= {f"{label}.{name}": parameter for name, parameter in traits.parameters.items()}
         owners |= {f"{label}.{name}": entries for name, entries in traits.owners.items()}
     values, is_heard = {name: parameter.value for name, parameter in declared.items()}, gains != 0
 
     def left(values: Mapping[str, Array]) -> Array:
-        return gains * factors_under(own, values, setup).transmissions.conj()
+        return gains * factors_under(drifts, values, setup).transmissions.conj()
 
     def steps_missed(values: Mapping[str, Array]) -> Array:
         """From each transmission to the next, which no wrap spoils."""

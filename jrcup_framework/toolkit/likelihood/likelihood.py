@@ -193,7 +193,9 @@ class Likelihood:
     def pairs_that_matter(self, rays: RayTable) -> Pairs:
         """All paths. Where most of them pair two echoes, only those of the `_MAX_PATHS` strongest that matter."""
         pairs = rays.pairs()
-        needed = rays.leads[pairs.arriving] | rays.leads[pairs.inbound] | (pairs.inbound == NO_RAY)
+        needed = (
+            rays.is_line_of_sight[pairs.arriving] | rays.is_line_of_sight[pairs.inbound] | (pairs.inbound == NO_RAY)
+        )
         if (~needed).sum() <= needed.sum():
             return pairs
         nats = self.rough_nats(rays, pairs)
@@ -260,8 +262,8 @@ class Likelihood:
             fitted = paths.signal(gains[paths.paths])
             packets_beside = partial(packet_system, packets, weighting, weighted.solved, fitted)
             system = packets_beside(terms, mixing)
-            own = np.concatenate([np.arange(len(gram)), len(gram) + of_gains])
-            packet_step, packet_response, cross = system.step, system.response[:, own], system.cross[:, own]
+            rows = np.concatenate([np.arange(len(gram)), len(gram) + of_gains])
+            packet_step, packet_response, cross = system.step, system.response[:, rows], system.cross[:, rows]
             ascent, information = ascent - packet_step @ cross, information - cross.T @ packet_response
             packet_nats = float(system.ascent @ packet_step) / 2
             cost += float((packets.precisions * packets.offsets**2).sum()) / 2 - packet_nats
@@ -353,8 +355,8 @@ def _changes(
     order = np.argsort(-np.where(rays.is_straight(pairs), np.inf, path_nats))
     pairs = pairs.take(order[: max(_MAX_PATHS // len(nudges), rays.is_straight(pairs).sum())])
     changes = signal.changes(rays, pairs, [nudge.factors for nudge in nudges])
-    owners = np.repeat(np.arange(len(nudges)), [sum(len(own.paths) for own in parts) for parts in changes])
-    joined = Terms.joined([own for parts in changes for own in parts])
+    owners = np.repeat(np.arange(len(nudges)), [sum(len(terms.paths) for terms in parts) for parts in changes])
+    joined = Terms.joined([terms for parts in changes for terms in parts])
     weights = rays.path_gains(pairs)[joined.paths] / np.array([nudge.step for nudge in nudges])[owners]
     # They are no path's own signal.
     return joined._replace(by_arriving=np.full(len(owners), _NO_COLUMN)), owners, weights

@@ -168,16 +168,16 @@ class MeasuredGains:
         pulls, weights = np.zeros(held.shape, complex), np.zeros(held.shape)
         slopes = delay_slopes(offsets := self._model.setup.subcarrier_offsets)[:, None, None]
         for pair, products in self._products.items():
-            left, own = products.with_residual, products.with_itself(name)
+            left, with_itself = products.with_residual, products.with_itself(name)
             index = pair[0] if name in OF_BSS else pair
             if name in DELAYS:
                 # By a search, as one may lie beyond the main lobe.
-                spectra = (own + left).sum(_SUMMED[name][1])[..., None]
-                band, own = self._model.setup.bands[pair[1]], own * abs(slopes) ** 2
+                spectra = (with_itself + left).sum(_SUMMED[name][1])[..., None]
+                band, with_itself = self._model.setup.bands[pair[1]], with_itself * abs(slopes) ** 2
                 delays = Packets(spectra, np.ones(spectra.shape[:2]), band, offsets).delays(np.ones(1))
-                left = own * np.expand_dims(delays, _SUMMED[name])
+                left = with_itself * np.expand_dims(delays, _SUMMED[name])
             pulls[index] += left.sum(_SUMMED[name])
-            weights[index] += own.sum(_SUMMED[name])
+            weights[index] += with_itself.sum(_SUMMED[name])
         weights = np.maximum(weights, 0)
         steps = pulls / np.where(weights > 0, weights, np.inf)
         if name in DELAYS:
@@ -209,7 +209,9 @@ class MeasuredGains:
         model, setup = self._model, self._model.setup
         models = model.effects.values(), other.effects.values()
         differing = [
-            effect for effect in chain(*models) if not all(any(effect is held for held in own) for own in models)
+            effect
+            for effect in chain(*models)
+            if not all(any(effect is held for held in effects) for effects in models)
         ]
         names = {name for effect in differing for name in traits_of(effect, setup).changes}
         if len(names) != 1 or not names <= MEASURED or len(other.rays.kinds) != len(model.rays.kinds):
@@ -222,7 +224,7 @@ class MeasuredGains:
         if name == "subcarriers":
             later = (other.rays.places - model.rays.places)[model.rays.kinds != RayKind.INBOUND, Ray.DELAY].mean()
             factor = factor * np.exp(later * delay_slopes(setup.subcarrier_offsets))
-        before, after = (_missed(name, self._target(name), own, held) for own in (held, factor))
+        before, after = (_missed(name, self._target(name), gains, held) for gains in (held, factor))
         return before - after + _prior_nats(model, name) - _prior_nats(other, name)
 
 
@@ -242,13 +244,13 @@ def _prior_nats(model: PathModel, name: str) -> float:
 def _missed(name: str, target: Target, factor: Array, held: Array) -> float:
     """The nats by which a factor misses its target, once the paths have taken up what its entries have in common."""
     weights, axis = target.weights, 2 if name in OF_PACKETS else -1
-    wanted, own = (target.values, factor) if name in DELAYS else (target.values / held, factor / held)
+    wanted, given = (target.values, factor) if name in DELAYS else (target.values / held, factor / held)
     if name in DELAYS:
-        left = wanted - own
+        left = wanted - given
         left = left - (weights * left).sum(axis, keepdims=True) / (weights.sum(axis, keepdims=True) + TINY)
     else:
-        gain = (weights * own.conj() * wanted).sum(axis, keepdims=True)
-        left = wanted - own * gain / ((weights * abs(own) ** 2).sum(axis, keepdims=True) + TINY)
+        gain = (weights * given.conj() * wanted).sum(axis, keepdims=True)
+        left = wanted - given * gain / ((weights * abs(given) ** 2).sum(axis, keepdims=True) + TINY)
     return float(np.sum(weights * abs(left) ** 2))
 
 

@@ -46,7 +46,7 @@ class Fitted(NamedTuple):
     """(n,) of each ray's main path, in s."""
     unknowns: Array
     """(n,) the complex numbers that each ray takes from the residual."""
-    leads: Array
+    is_line_of_sight: Array
     arrivals: Array
     """(m, r) the receiver's responses to the rays from the RISs, leading ones first; (m, G, r) if it sweeps."""
     drift: Array
@@ -81,7 +81,7 @@ class LinkNoise:
             residual, fitted = self._turned(residual, fitted)
         self.residual, self._fitted = residual, fitted
         self.profiled = profiled and residual.samples.pilots.are_separable
-        samples, leading = residual.samples, int((fitted.leads & (fitted.kinds == RayKind.OUTBOUND)).sum())
+        samples, leading = residual.samples, int((fitted.is_line_of_sight & (fitted.kinds == RayKind.OUTBOUND)).sum())
         self._transmissions = max(int(samples.pilots.power.any(1).sum()) - (not sweep), 1)
         self._quiet, self._is_windowed, self._loudest = _quiet_delays(
             residual.varying_spectrum, fitted.arrivals[:1], self._transmissions
@@ -161,7 +161,7 @@ class LinkNoise:
         self._measured_from = max(count, 1)
         axes = np.linalg.qr(np.vstack([arrivals, np.ones(samples.rank)]).conj().T, "complete")[0]
         (of_known, to_known), (of_others, to_others) = (
-            np.linalg.eigh(own.conj().T @ covariance @ own) for own in np.split(axes, [known], 1)
+            np.linalg.eigh(basis.conj().T @ covariance @ basis) for basis in np.split(axes, [known], 1)
         )
         # A RIS's noise arrives as its rays do. Any other direction is louder only beyond what white noise would give.
         floor = max(samples.noise_floor, _LEAKAGE * self._loudest / self._transmissions)
@@ -226,8 +226,8 @@ class LinkNoise:
     def _onsets(self, part: int) -> Array:
         """The delays of the lines of sight whose echoes show in this part, with the direct path's first."""
         fitted, is_static = self._fitted, self._fitted.kinds == RayKind.STATIC
-        direct = fitted.delays[fitted.leads & is_static & (part == self._parts[RayKind.STATIC])]
-        return np.append(direct, fitted.delays[fitted.leads & ~is_static & (part != _STATIC)])
+        direct = fitted.delays[fitted.is_line_of_sight & is_static & (part == self._parts[RayKind.STATIC])]
+        return np.append(direct, fitted.delays[fitted.is_line_of_sight & ~is_static & (part != _STATIC)])
 
     def _diffuse_level(self, part: int) -> tuple[float, float, float]:
         """The residual's energy over the dimensions that the fit has left it, where that is more than noise."""
@@ -239,15 +239,17 @@ class LinkNoise:
         near = residual.cells_from(residual.delays, onsets) < reach
         cells = near.mean() * len(residual.samples.band.used)
         window = max(cells * self._dimensions[part], 1)
-        shows_in = np.where(fitted.leads & (fitted.kinds != RayKind.STATIC), _ALONG, self._parts[fitted.kinds])
+        shows_in = np.where(
+            fitted.is_line_of_sight & (fitted.kinds != RayKind.STATIC), _ALONG, self._parts[fitted.kinds]
+        )
         shows_in[self._dimensions[shows_in] == 0] = _ALONG
         # An echo that avoids the RIS and moves may take from any part.
-        takes = (shows_in == part) | (fitted.moves & ~fitted.leads & (fitted.kinds == RayKind.STATIC))
+        takes = (shows_in == part) | (fitted.moves & ~fitted.is_line_of_sight & (fitted.kinds == RayKind.STATIC))
         taken = fitted.unknowns[takes & (residual.cells_from(fitted.delays, onsets) < reach)].sum()
         total, free = self._energies[part, near].mean() * cells, max(window - taken, _LEAST_LEFT * window)
         ceiling = (
             self.ceiling(free, 1, self._dimensions[part])
-            if fitted.leads.all()
+            if fitted.is_line_of_sight.all()
             else noise_ceiling(round(free, 1), 1, LENIENT_ALARM)
         )
         is_diffuse = total > ceiling
@@ -283,7 +285,7 @@ class LinkNoise:
             of_a_row * subcarriers * np.array([self._dimensions[_STATIC] > 0, self._transmissions]),
             samples.varying_covariance.trace().real,
         )
-        left = subcarriers * np.array([energy(own.ravel()) for own in (residual.static, residual.varying)])
+        left = subcarriers * np.array([energy(part.ravel()) for part in (residual.static, residual.varying)])
         shares = (left - noises) / np.maximum([samples.energy - varying, varying] - noises, TINY)
         is_diffuse = self._levels > DIFFUSE
         return float(shares[[is_diffuse[_STATIC], is_diffuse[_ACROSS:].any()]].max(initial=0))
@@ -365,13 +367,16 @@ def _quiet_delays(spectrum: Array, arrival: Array, transmissions: int) -> tuple[
     size, cells = spectrum.shape[2], spectrum[::OVERSAMPLING]
     total = energy(cells.reshape(len(cells), -1)).astype(float)
     loudest, parts = float(total.max()), [(total, transmissions * size)]
-    for own in arrival if size > 1 else ():
+    for direction in arrival if size > 1 else ():
         # An active RIS's noise may be most of the total, and varies more from one delay to the next.
-        along = energy(cells @ unit(own).conj().astype(np.complex64)).astype(float)
+        along = energy(cells @ unit(direction).conj().astype(np.complex64)).astype(float)
         parts = [(np.maximum(total - along, _LEAKAGE * total), transmissions * (size - 1)), (along, transmissions)]
-    if all(own.max() <= own.mean() * noise_ceiling(count, len(cells), LENIENT_ALARM) / count for own, count in parts):
+    if all(
+        powers.max() <= powers.mean() * noise_ceiling(count, len(cells), LENIENT_ALARM) / count
+        for powers, count in parts
+    ):
         return OVERSAMPLING * np.arange(len(cells)), False, loudest
     # Delays are judged by their neighbours, so that the choice does not favour low noise.
-    loudness = sum(np.log(own + TINY) for own, _ in parts)
+    loudness = sum(np.log(powers + TINY) for powers, _ in parts)
     around = sum(np.roll(loudness, shift) for shift in (-2, -1, 1, 2))
     return OVERSAMPLING * np.argsort(around)[: max(len(cells) // 2, 1)], len(cells) > _WINDOW, loudest

@@ -54,28 +54,30 @@ class PacketUnknowns:
 
     def start(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Those among the `values`, and else the priors' means."""
-        return {name: np.array(values.get(name, own.prior.value)) for name, own in self.owned.items()}
+        return {name: np.array(values.get(name, parameter.prior.value)) for name, parameter in self.owned.items()}
 
     def linearised(
         self, values: Mapping[str, Array], factors: Factors, factors_at: Callable[[Mapping[str, Array]], Factors]
     ) -> Callable[[tuple[int, int]], PacketParameters | None]:
         """Gives each link's parameters around these `values`, at which the effects give these `factors`."""
         columns = []
-        for name, own in self.owned.items():
-            steps = steps_of(own.prior)
+        for name, parameter in self.owned.items():
+            steps = steps_of(parameter.prior)
             nudged = factors_at({**values, name: values[name] + steps})
-            change = difference(own.factor, getattr(nudged, own.factor), getattr(factors, own.factor))
-            slopes = change.reshape(own.owners.shape) / own.each(steps, np.inf)
-            precisions, stiffness = (own.each(size, np.inf) ** -2.0 for size in (own.prior.std, own.prior.scale))
-            columns.append((slopes, precisions, own.each(values[name] - own.prior.value, 0), stiffness))
-        tables = [np.concatenate(own, -1) for own in zip(*columns, strict=True)]
+            change = difference(parameter.factor, getattr(nudged, parameter.factor), getattr(factors, parameter.factor))
+            slopes = change.reshape(parameter.owners.shape) / parameter.each(steps, np.inf)
+            precisions, stiffness = (
+                parameter.each(size, np.inf) ** -2.0 for size in (parameter.prior.std, parameter.prior.scale)
+            )
+            columns.append((slopes, precisions, parameter.each(values[name] - parameter.prior.value, 0), stiffness))
+        tables = [np.concatenate(side, -1) for side in zip(*columns, strict=True)]
         patterns = self._patterns, np.array(self._over_band), np.array(self._over_chains)
-        return lambda pair: PacketParameters._make([*(own[pair] for own in tables), *patterns]) if tables else None
+        return lambda pair: PacketParameters._make([*(table[pair] for table in tables), *patterns]) if tables else None
 
     def move(self, values: dict[str, Array], pair: tuple[int, int], step: Array) -> None:
         """Adds one link's `step` (G m,) to the `values`, but no more than each parameter's scale."""
         steps = step.reshape(-1, len(self._patterns))
-        for name, own in self.owned.items():
-            owners, reach = own.owners[pair], own.each(own.prior.scale, 0)[pair]
+        for name, parameter in self.owned.items():
+            owners, reach = parameter.owners[pair], parameter.each(parameter.prior.scale, 0)[pair]
             change, steps = np.split(steps, [owners.shape[1]], 1)
             values[name].reshape(-1)[owners[owners != NO_OWNER]] += change.clip(-reach, reach)[owners != NO_OWNER]

@@ -65,17 +65,17 @@ def packet_system(
     pulls = pulls - with_gain / total * pulls[:, PLAIN_GAIN].sum()
     overlaps = overlaps - with_gain.conj()[..., None] / total * overlaps[:, PLAIN_GAIN].sum(0)
 
-    slopes, own = packets.slopes, packets.patterns
-    ascent = 2 * (slopes.conj() * pulls[:, own]).real - packets.precisions * packets.offsets
-    cross = 2 * slopes[..., None] * overlaps[:, own]
+    slopes, own_patterns = packets.slopes, packets.patterns
+    ascent = 2 * (slopes.conj() * pulls[:, own_patterns]).real - packets.precisions * packets.offsets
+    cross = 2 * slopes[..., None] * overlaps[:, own_patterns]
     cross = np.concatenate([cross.real, cross.imag], -1)
-    blocks = 2 * (slopes.conj()[..., None] * gram[:, own][:, :, own] * slopes[:, None]).real
-    sizes, identity = blocks.diagonal(axis1=1, axis2=2), np.eye(len(own))
-    common = 2 * slopes * with_gain[:, own].conj()
-    held = (sizes / (sizes.sum(0) + TINY) ** 0.5)[..., None] * identity[:, (own != PLAIN_GAIN) & sizes.any(0)]
+    blocks = 2 * (slopes.conj()[..., None] * gram[:, own_patterns][:, :, own_patterns] * slopes[:, None]).real
+    sizes, identity = blocks.diagonal(axis1=1, axis2=2), np.eye(len(own_patterns))
+    common = 2 * slopes * with_gain[:, own_patterns].conj()
+    held = (sizes / (sizes.sum(0) + TINY) ** 0.5)[..., None] * identity[:, (own_patterns != PLAIN_GAIN) & sizes.any(0)]
     common = np.concatenate([np.stack([common.real, common.imag], -1) / (2 * total) ** 0.5, held], -1)
     # All chains' gains together are the packet's own gain again, which takes the change where it has a parameter.
-    damping = np.where(own == PLAIN_GAIN, 1e-12 * sizes, 1e-6 * sizes + _STIFFNESS * packets.stiffness)
+    damping = np.where(own_patterns == PLAIN_GAIN, 1e-12 * sizes, 1e-6 * sizes + _STIFFNESS * packets.stiffness)
     blocks = blocks + (packets.precisions + damping + 1e-100)[..., None] * identity
     solved = np.linalg.solve(blocks, np.concatenate([common, ascent[..., None], cross], -1)).reshape(slopes.size, -1)
     # Woodbury's identity takes out the common gain. With a zero in place of its 1, it holds a weighted mean instead.
@@ -108,7 +108,7 @@ def _products(
     varying, mixing = terms._replace(time=time).take(varies), mixing[:, varies].conj()
     gram, overlaps = [], []
     for pattern, (over_band, over_chains) in enumerate(zip(packets.over_band, packets.over_chains, strict=True)):
-        own = samples.of_chains(at_chains * (over_band[:, None, None] * over_chains)) if pattern else signal
-        gram.append(with_patterns(alone := by_transmission.solve(own)))
+        changed = samples.of_chains(at_chains * (over_band[:, None, None] * over_chains)) if pattern else signal
+        gram.append(with_patterns(alone := by_transmission.solve(changed)))
         overlaps.append((mixing @ varying.matched_by_transmission(weighting.sent(alone))).T)
     return np.stack(gram, -1), with_patterns(weighted - weighting.solve(signal)), np.stack(overlaps, 1)

@@ -74,7 +74,7 @@ class LinkRays(NamedTuple):
     @property
     def heard(self) -> Array:
         """(1 + R,) whether it has a direct path, and a straight one by way of each RIS."""
-        riss = np.isin(np.arange(self.samples.setup.face_count), self.rays.heard_riss)
+        riss = np.isin(np.arange(self.samples.setup.face_count), self.rays.detected_riss)
         return np.append(self.rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY, riss)
 
 
@@ -103,13 +103,15 @@ class PathModel:
 
     def with_rays(self, *rays: RayTable) -> "PathModel":
         """With one table for each link."""
-        return attrs.evolve(self, links=[link._replace(rays=own) for link, own in zip(self.links, rays, strict=True)])
+        return attrs.evolve(
+            self, links=[link._replace(rays=table) for link, table in zip(self.links, rays, strict=True)]
+        )
 
     def with_effects(self, effects: Mapping[str, Effect], values: Mapping[str, Array]) -> "PathModel":
         """Under other effects. Those that it has keep their values, unless new `values` are given."""
         kept = {
-            name: own
-            for name, own in self.values.items()
+            name: value
+            for name, value in self.values.items()
             if (label := name.rpartition(".")[0]) in effects and repr(effects[label]) == repr(self.effects.get(label))
         }
         return attrs.evolve(self, effects=effects, values={**kept, **values})
@@ -131,7 +133,7 @@ class PathModel:
     def fit(self, effort: Effort = FINE, give_up: float = math.inf) -> "ModelFit":
         """Maximises the likelihood times the priors, in the links' present noise, unless `give_up` is out of reach."""
         modes = self._element_modes()
-        values = {f"{label}.modes": own.projected(self.values, label) for label, own in modes.items()}
+        values = {f"{label}.modes": reduced.projected(self.values, label) for label, reduced in modes.items()}
         unknowns = Unknowns(attrs.evolve(self, effects={**self.effects, **modes}, values={**self.values, **values}))
         return self._fit_from(unknowns.start, unknowns, modes, effort, give_up)
 
@@ -148,9 +150,13 @@ class PathModel:
             widths=widths if np.isfinite(widths).any() else None,
             stiffness=float(np.isfinite(widths).any()),
         )
-        values = {name: own for name, own in {**found.parameters, **found.detail.packet_values}.items() if "." in name}
-        for label, own in modes.items():
-            values |= {f"{label}.{name}": value for name, value in own.expanded(values.pop(f"{label}.modes")).items()}
+        values = {
+            name: value for name, value in {**found.parameters, **found.detail.packet_values}.items() if "." in name
+        }
+        for label, reduced in modes.items():
+            values |= {
+                f"{label}.{name}": value for name, value in reduced.expanded(values.pop(f"{label}.modes")).items()
+            }
         scene = self.scene and self.scene.at(found.parameters.vector[: unknowns.scene_size])
         model = attrs.evolve(self.with_rays(*(point.rays for point in found.detail.points)), values=values, scene=scene)
         return ModelFit(model, found, unknowns, modes)
@@ -163,13 +169,13 @@ class PathModel:
     def _element_modes(self) -> dict[str, ElementModes]:
         """The effects with errors for each element, reduced to what the lines of sight can show of them."""
         slopes = {label: ElementModes.slopes(effect, self.setup) for label, effect in self.effects.items()}
-        if all(own is None for own in slopes.values()) or (factors := self.factors).scattering is not None:
+        if all(slope is None for slope in slopes.values()) or (factors := self.factors).scattering is not None:
             return {}
         # The strongest way through the cells counts, and any other on which their errors would show.
-        seen, error = [], np.sqrt(sum(energy(own.T) for own in slopes.values() if own is not None)).max()
+        seen, error = [], np.sqrt(sum(energy(slope.T) for slope in slopes.values() if slope is not None)).max()
         for link in self.links:
             signal = link.likelihood.signal(factors)
-            for ris in link.rays.heard_riss:
+            for ris in link.rays.detected_riss:
                 _, sizes, rows = np.linalg.svd(signal.ways(link.rays, ris), full_matrices=False)
                 kept, profiles = (
                     rows[sizes >= min(signal.accuracy.reflected / error, 1) * sizes[0]],
@@ -178,11 +184,11 @@ class PathModel:
                 seen.append(np.zeros((len(kept) * len(profiles), len(factors.elements)), complex))
                 seen[-1][:, self.setup.ris_elements[ris]] = (kept[:, None] * profiles).reshape(len(seen[-1]), -1)
         found = {
-            label: ElementModes.of(self.effects[label], self.setup, own, seen)
-            for label, own in slopes.items()
-            if own is not None and seen
+            label: ElementModes.of(self.effects[label], self.setup, slope, seen)
+            for label, slope in slopes.items()
+            if slope is not None and seen
         }
-        return {label: own for label, own in found.items() if own is not None}
+        return {label: reduced for label, reduced in found.items() if reduced is not None}
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -217,12 +223,10 @@ class ModelFit:
         """The likelihood of the first link."""
         return self.detail.points[0]
 
-    @property
+    @cached_property
     def noise(self) -> LinkNoise:
-        """That in which the first link was fitted. It has one after `in_new_noise`."""
-        noise = self.model.links[0].noise
-        assert noise is not None
-        return noise
+        """That in which the first link was fitted. If its weights were given, that which it leaves."""
+        return self.model.links[0].noise or LinkNoise(self.residuals[0], _fitted(self.point))
 
     @cached_property
     def residuals(self) -> list[LinkResidual]:
@@ -235,7 +239,7 @@ class ModelFit:
             return self
         return self.model._fit_from(self.fit.parameters, self.unknowns, self._modes, effort, math.inf)
 
-    def in_new_noise(self, effort: Effort = NO_STEP, *, profiled: bool = False) -> "ModelFit":
+    def reestimate_noise(self, effort: Effort = NO_STEP, *, profiled: bool = False) -> "ModelFit":
         """Fitted again, in the noise and the diffuse power that this fit leaves."""
         fitted, links = self._levelled(), []
         for point, residual in zip(fitted.points, fitted.residuals, strict=True):
@@ -271,8 +275,8 @@ class ModelFit:
         """
         precisions, entries = self.unknowns.widths**-2.0, self.fit.parameters.index("rays")
         for link, layout in zip(self.model.links, self.unknowns.layouts, strict=True):
-            precisions[entries[layout.rows[link.rays.leads], Ray.PLANE]] *= 1e-4
-            precisions[entries[layout.rows[link.rays.leads], Ray.UE_COSINES]] *= 1e-4
+            precisions[entries[layout.rows[link.rays.is_line_of_sight], Ray.PLANE]] *= 1e-4
+            precisions[entries[layout.rows[link.rays.is_line_of_sight], Ray.UE_COSINES]] *= 1e-4
         return precisions
 
     @cached_property
@@ -300,10 +304,10 @@ class ModelFit:
         for link, (point, slots) in enumerate(zip(detail.points, detail.slots, strict=True)):
             follows, has_slot = self.unknowns.by_channels(link, len(slots)), slots != NO_SLOT
             chain = np.hstack([follows, np.eye(len(slots))[:, has_slot]])
-            own = np.append(link * follows.shape[1] + np.arange(follows.shape[1]), columns[slots[has_slot]])
-            information[np.ix_(own, own)] += chain.T @ point.information @ chain
-            ascent[own] += point.ascent @ chain
-            gross[own] += point.information.diagonal() @ chain**2
+            unknown = np.append(link * follows.shape[1] + np.arange(follows.shape[1]), columns[slots[has_slot]])
+            information[np.ix_(unknown, unknown)] += chain.T @ point.information @ chain
+            ascent[unknown] += point.ascent @ chain
+            gross[unknown] += point.information.diagonal() @ chain**2
         # Plane waves show only the sum of the directions at a RIS. What is left of either alone is rounding.
         is_shown = information.diagonal() > 100 * _ROUNDING * abs(gross)
         information, ascent = information * np.outer(is_shown, is_shown), ascent * is_shown
@@ -332,8 +336,8 @@ def residual_of(point: Evaluation) -> LinkResidual:
 def _fitted(point: Evaluation) -> Fitted:
     rays, signal, samples = point.rays, point.signal, point.signal.samples
     outbound = np.flatnonzero(rays.kinds == RayKind.OUTBOUND)
-    outbound = outbound[np.lexsort((-point.ray_nats[outbound], ~rays.leads[outbound]))]
-    last = rays.main_pairs().inbound[outbound[rays.leads[outbound]]] if signal.ends.downlink else outbound
+    outbound = outbound[np.lexsort((-point.ray_nats[outbound], ~rays.is_line_of_sight[outbound]))]
+    last = rays.main_pairs().inbound[outbound[rays.is_line_of_sight[outbound]]] if signal.ends.downlink else outbound
     directions = rays.places[last, Ray.UE_COSINES if signal.ends.downlink else Ray.BS_COSINES]
     arrivals = signal.ends.received(signal.ends.receiver.plane(directions))
     arrivals, noise_gains, misfit = arrivals if signal.ends.combiner_sweeps else arrivals[:, 0], None, 0.0
@@ -341,9 +345,21 @@ def _fitted(point: Evaluation) -> Fitted:
         noise_gains = energy(surface.towards(surface.array.steering(rays.places[last[:1], Ray.RIS_COSINES]))[:, 0])
     if len(outbound) and samples.setup.corrections is not None:
         # It may all lie at the path's own delay, where only the G gains share it.
-        own = point.pairs.arriving[point.paths.paths] == outbound[0]
-        sent = signal.samples.pilots.power.T[..., None] ** 0.5 * point.paths.take(own).signal(point.path_weights[own])
+        is_strongest = point.pairs.arriving[point.paths.paths] == outbound[0]
+        sent = signal.samples.pilots.power.T[..., None] ** 0.5 * point.paths.take(is_strongest).signal(
+            point.path_weights[is_strongest]
+        )
         misfit = samples.setup.corrections.misfit * float(energy(sent.ravel())) / len(signal.drift)
     unknowns = point.live.sum(1) / 2 + ~rays.is_reference
     delays = rays.path_places(rays.main_pairs())[:, Ray.DELAY]
-    return Fitted(rays.kinds, delays, unknowns, rays.leads, arrivals, signal.drift, noise_gains, rays.moves, misfit)
+    return Fitted(
+        rays.kinds,
+        delays,
+        unknowns,
+        rays.is_line_of_sight,
+        arrivals,
+        signal.drift,
+        noise_gains,
+        rays.has_doppler,
+        misfit,
+    )

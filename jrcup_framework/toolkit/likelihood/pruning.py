@@ -62,14 +62,14 @@ class LinearisedFit:
         Each hop keeps one ray.
         """
         rays = self._rays
-        kept, leads = np.ones(len(penalties), bool), rays.own_leads
+        kept, leads = np.ones(len(penalties), bool), rays.lead_rows
         while True:
-            is_last = rays.leads[leads] & (np.bincount(leads, kept)[leads] == 1)
-            own = rows[kept[rows] & ~is_last[rows]]
-            shares = self._without(own)[0][own] / penalties[own]
+            is_last = rays.is_line_of_sight[leads] & (np.bincount(leads, kept)[leads] == 1)
+            droppable = rows[kept[rows] & ~is_last[rows]]
+            shares = self._without(droppable)[0][droppable] / penalties[droppable]
             if shares.min(initial=1) >= 1:
                 return kept
-            kept[row := own[shares.argmin()]] = False
+            kept[row := droppable[shares.argmin()]] = False
             self.drop(row)
 
     def drop(self, row: int) -> float:
@@ -97,20 +97,20 @@ def without_needless(point: Evaluation, penalties: Array, *, others_move: bool) 
     """The rays that bring their `penalties` (n,), moved to stand in for the others. Each hop keeps one ray."""
     rays = point.rays
     linear = copy.copy(LinearisedFit.of(point)) if others_move else LinearisedFit(point, others_move=False)
-    protected = rays.is_reference | (rays.leads & point.signal.curved & (rays.kinds == RayKind.OUTBOUND))
-    kept, leads = linear.drop_needless(np.flatnonzero(~protected), penalties), rays.own_leads
+    protected = rays.is_reference | (rays.is_line_of_sight & point.signal.curved & (rays.kinds == RayKind.OUTBOUND))
+    kept, leads = linear.drop_needless(np.flatnonzero(~protected), penalties), rays.lead_rows
     if kept.all():
         return rays
     rays = linear.moved()
-    for lead in np.flatnonzero(rays.leads & ~kept):
+    for lead in np.flatnonzero(rays.is_line_of_sight & ~kept):
         rays = rays.led_by(int(np.where(kept & (leads == lead), point.ray_powers, -1).argmax()))
     return rays.take(kept)
 
 
 def led_by_strongest(point: Evaluation) -> RayTable:
     """The same paths, with each hop led by its strongest ray. The straight ray of curved waves keeps its lead."""
-    rays, leads = point.rays, point.rays.own_leads
-    for lead in np.flatnonzero(rays.leads & ~(point.signal.curved & (rays.kinds == RayKind.OUTBOUND))):
+    rays, leads = point.rays, point.rays.lead_rows
+    for lead in np.flatnonzero(rays.is_line_of_sight & ~(point.signal.curved & (rays.kinds == RayKind.OUTBOUND))):
         strongest = int(np.where(leads == lead, point.ray_powers, -1).argmax())
         rays = rays if strongest == lead else rays.led_by(strongest)
     return rays

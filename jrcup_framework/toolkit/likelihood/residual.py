@@ -96,7 +96,7 @@ class LinkResidual:
         matrix = varying.reshape(self.varying.shape[1:]) + np.outer(self.constant, phases @ self.static)
         if put_back is None or self._paths is None:
             return matrix
-        own = put_back[self._paths.paths]
-        paths, filters = self._paths.take(own), self._steady.conj() * np.sqrt(self.samples.pilots.power.T)
+        terms_back = put_back[self._paths.paths]
+        paths, filters = self._paths.take(terms_back), self._steady.conj() * np.sqrt(self.samples.pilots.power.T)
         gains = (paths.band * phases @ filters)[paths.band_rows] * paths.time[paths.time_rows] / self.amplitudes
-        return matrix + (gains.T * self._weights[own]) @ paths.space[paths.space_rows]
+        return matrix + (gains.T * self._weights[terms_back]) @ paths.space[paths.space_rows]

@@ -114,18 +114,22 @@ class Unknowns:
         ends, self.layouts = list(accumulate(len(link.rays.kinds) for link in model.links)), []
         rows = map(np.arange, [0, *ends], ends)
         table, free, widths = (np.zeros((ends[-1], Ray.SIZE), kind) for kind in (float, bool, float))
-        for link, signal, own in zip(model.links, self._signals, rows, strict=True):
+        for link, signal, link_rows in zip(model.links, self._signals, rows, strict=True):
             rays, live = link.rays, signal.live(link.rays)
-            table[own], widths[own], by_channels = rays.places, rays.widths(link.samples), np.zeros((*live.shape, 0))
+            table[link_rows], widths[link_rows], by_channels = (
+                rays.places,
+                rays.widths(link.samples),
+                np.zeros((*live.shape, 0)),
+            )
             if model.scene:
                 by_channels = rays.by_channels(setup.face_count, setup.channel_size).reshape(*live.shape, -1)
-                table[own] -= by_channels @ rays.channels(setup).ravel()
-                free[own] = live & ~rays.leads[:, None]
-                free[own, Ray.DOPPLER] = rays.moves
-                live[rays.leads & (rays.kinds != RayKind.STATIC), Ray.RIS_COSINES] = True
+                table[link_rows] -= by_channels @ rays.channels(setup).ravel()
+                free[link_rows] = live & ~rays.is_line_of_sight[:, None]
+                free[link_rows, Ray.DOPPLER] = rays.has_doppler
+                live[rays.is_line_of_sight & (rays.kinds != RayKind.STATIC), Ray.RIS_COSINES] = True
             else:
-                free[own] = live = live & ~_surveyed_entries(signal, rays)
-            self.layouts.append(LinkLayout(own, by_channels, live, link.likelihood.pairs_that_matter(rays)))
+                free[link_rows] = live = live & ~_surveyed_entries(signal, rays)
+            self.layouts.append(LinkLayout(link_rows, by_channels, live, link.likelihood.pairs_that_matter(rays)))
         return Parameter(table, np.where(free, np.inf, 0), widths)
 
     def _factors(self, parameters: Mapping[str, Array], packet_values: Mapping[str, Array]) -> Factors:
@@ -146,11 +150,12 @@ class Unknowns:
 
     def _moved_packets(self, before: Detail, places: list[Array], parameters: Parameters) -> dict[str, Array]:
         """The packets' parameters, moved along with the others from an earlier evaluation."""
-        values = {name: own.copy() for name, own in before.packet_values.items()}
-        for link, point, slots, own in zip(self.model.links, before.points, before.slots, places, strict=True):
+        values = {name: value.copy() for name, value in before.packet_values.items()}
+        for link, point, slots, link_places in zip(self.model.links, before.points, before.slots, places, strict=True):
             of_effects = slots[point.live.sum() :]
             step = np.append(
-                (own - point.rays.places)[point.live], (parameters.vector - before.parameters.vector)[of_effects]
+                (link_places - point.rays.places)[point.live],
+                (parameters.vector - before.parameters.vector)[of_effects],
             )
             self._packets.move(values, link.pair, point.packet_step * self._has_gained - point.packet_response @ step)
         return values
@@ -166,8 +171,8 @@ class Unknowns:
     def _evaluated(self, parameters: Parameters, channels: Array, before: Detail | None) -> Detail:
         model = self.model
         places = [
-            parameters["rays"][own.rows] + own.by_channels @ row
-            for own, row in zip(self.layouts, channels, strict=True)
+            parameters["rays"][layout.rows] + layout.by_channels @ row
+            for layout, row in zip(self.layouts, channels, strict=True)
         ]
         values = self._packets.start(model.values)
         if values and before is not None:
@@ -182,13 +187,13 @@ class Unknowns:
         entries = parameters.index("rays")
         for index, (link, layout, signal) in enumerate(zip(model.links, self.layouts, signals, strict=True)):
             rays = (link.rays if before is None else before.points[index].rays)._replace(places=places[index])
-            own = {entry: nudge for entry, nudge in nudges.items() if _reaches(nudge, detail.factors, link.pair)}
+            reaching = {entry: nudge for entry, nudge in nudges.items() if _reaches(nudge, detail.factors, link.pair)}
             detail.points.append(
-                link.likelihood.at(signal, rays, layout.live, layout.pairs, list(own.values()), packets(link.pair))
+                link.likelihood.at(signal, rays, layout.live, layout.pairs, list(reaching.values()), packets(link.pair))
             )
             self.work += len(detail.points[-1].terms.paths) + _OF_AN_EVALUATION
-            self.work += _OF_AN_UNKNOWN * len(own) + _OF_A_PACKETS * self._packets.count
-            slots = np.array([*entries[layout.rows][layout.live], *own], int)
+            self.work += _OF_AN_UNKNOWN * len(reaching) + _OF_A_PACKETS * self._packets.count
+            slots = np.array([*entries[layout.rows][layout.live], *reaching], int)
             detail.slots.append(np.where(parameters.free[slots], slots, NO_SLOT))
         return detail
 
@@ -242,7 +247,7 @@ class Unknowns:
 def _surveyed_entries(signal: RaySignal, rays: RayTable) -> Array:
     """(n, 11) marks what a survey says of the straight ray from a RIS to the BS, where it shows apart from the UE's."""
     held = np.zeros(rays.places.shape, bool)
-    for ris in rays.heard_riss:
+    for ris in rays.detected_riss:
         row = rays.lead(RayKind.OUTBOUND, ris)
         if row != NO_RAY and signal.shows_arrival(ris) and signal.samples.setup.by_ris[ris].departure_is_known:
             held[row, Ray.RIS_COSINES.start : Ray.CURVED.stop] = True

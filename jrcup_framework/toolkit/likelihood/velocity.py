@@ -33,7 +33,9 @@ def measured_shifts(model: PathModel, chosen: Sequence[Array]) -> MeasuredShifts
     """From one evaluation, in which the rays in each link's mask move, beside those that do already."""
     tables = [link.rays.moving(mask, link.samples) for link, mask in zip(model.links, chosen, strict=True)]
     moving, width = model.with_rays(*tables).fit(NO_STEP), model.setup.doppler_resolution
-    links, rows = np.transpose([(link, row) for link, rays in enumerate(tables) for row in np.flatnonzero(rays.moves)])
+    links, rows = np.transpose(
+        [(link, row) for link, rays in enumerate(tables) for row in np.flatnonzero(rays.has_doppler)]
+    )
     parameters, layouts = moving.fit.parameters, moving.unknowns.layouts
     in_table = [layouts[link].rows[row] for link, row in zip(links, rows, strict=True)]
     entries = parameters.index("rays")[in_table, Ray.DOPPLER]
@@ -54,7 +56,7 @@ def ue_velocities(fit: ModelFit, scene_covariance: Array) -> tuple[Array, Array]
     )
     if setup.transmission_times is None or setup.bs_count + setup.ris_count < 4:
         return velocities, covariances
-    chosen = [link.rays.leads & (link.rays.kinds != RayKind.OUTBOUND) for link in model.links]
+    chosen = [link.rays.is_line_of_sight & (link.rays.kinds != RayKind.OUTBOUND) for link in model.links]
     shifts, width = measured_shifts(model, chosen), setup.doppler_resolution
     for ue, at_ue in enumerate(scene.index("ue_positions")):
         sums, ends = [], []
@@ -66,8 +68,8 @@ def ue_velocities(fit: ModelFit, scene_covariance: Array) -> tuple[Array, Array]
                 scene.index("bs_positions")[link.pair[0]] if ris == NO_RIS else scene.index("ris_positions")[ris]
                 for ris in rays.riss[[arriving for arriving, _ in straight]]
             ]
-            sums += [width * own - width * weights[0] for own in weights[1:]]
-            ends += [(own, places[0]) for own in places[1:]]
+            sums += [width * weight - width * weights[0] for weight in weights[1:]]
+            ends += [(place, places[0]) for place in places[1:]]
         if len(sums) >= 3:
             differences = np.array(sums)
             measured = (

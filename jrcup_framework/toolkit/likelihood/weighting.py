@@ -69,22 +69,22 @@ class Weighting:
         total = None
         for part in self.parts:
             if part.directions is None:
-                own = (values.reshape(-1, values.shape[2]) @ part.precision).reshape(values.shape)
+                weighted = (values.reshape(-1, values.shape[2]) @ part.precision).reshape(values.shape)
             else:
-                own = (values * part.directions).sum(-1, keepdims=True) * part.directions.conj()
+                weighted = (values * part.directions).sum(-1, keepdims=True) * part.directions.conj()
             if part.modes is not None:
-                own -= np.tensordot(part.modes.T, np.tensordot(part.modes.conj(), own, 1), 1)
+                weighted -= np.tensordot(part.modes.T, np.tensordot(part.modes.conj(), weighted, 1), 1)
             if part.on_mean != part.on_varying:
                 steady = self._sent * self.drift
                 probe = steady.conj() * part.over_time
-                mean = (probe[:, None] @ own) / ((probe * steady).real.sum(1) + TINY)[:, None, None]
-                own *= part.on_varying
-                own += (part.on_mean - part.on_varying) * steady[..., None] * mean
+                mean = (probe[:, None] @ weighted) / ((probe * steady).real.sum(1) + TINY)[:, None, None]
+                weighted *= part.on_varying
+                weighted += (part.on_mean - part.on_varying) * steady[..., None] * mean
             elif part.on_varying != 1:
-                own *= part.on_varying
+                weighted *= part.on_varying
             if np.ndim(part.over_time):
-                own *= np.reshape(part.over_time, (-1, 1))
-            total = own if total is None else np.add(total, own, out=total)
+                weighted *= np.reshape(part.over_time, (-1, 1))
+            total = weighted if total is None else np.add(total, weighted, out=total)
         assert total is not None
         return total
 
@@ -99,7 +99,9 @@ class Weighting:
         for start in range(0, count, step):
             chosen, total = slice(start, start + step), None
             for tables in summands:
-                block, *others = (own.products[:, own.first_rows[chosen]].take(own.second_rows, 0) for own in tables)
+                block, *others = (
+                    table.products[:, table.first_rows[chosen]].take(table.second_rows, 0) for table in tables
+                )
                 for other in others:
                     block *= other
                 total = block if total is None else np.add(total, block, out=total)
@@ -109,9 +111,10 @@ class Weighting:
     def energies(self, terms: Terms) -> Array:
         """(T,) each term's product with itself."""
         diagonals = [
-            [own.products[own.second_rows, own.first_rows] for own in tables] for tables in self._summands(terms, terms)
+            [table.products[table.second_rows, table.first_rows] for table in tables]
+            for tables in self._summands(terms, terms)
         ]
-        return np.sum([np.prod(own, 0).real for own in diagonals], 0)
+        return np.sum([np.prod(diagonal, 0).real for diagonal in diagonals], 0)
 
     def _summands(self, first: Terms, second: Terms) -> Iterator[list[_Table]]:
         """The terms' Gram matrix is the sum of these, each a Hadamard product."""
@@ -119,7 +122,7 @@ class Weighting:
             if part.directions is None:
                 yield from self._of_part(part, first, second)
             else:
-                along = (_along(own, part.directions) for own in (first, second))
+                along = (_along(terms, part.directions) for terms in (first, second))
                 yield from self._of_part(part._replace(precision=np.ones((1, 1))), *along)
 
     def _of_part(self, part: Part, first: Terms, second: Terms) -> Iterator[list[_Table]]:
@@ -146,7 +149,7 @@ class Weighting:
         if extra:
             # The pilots' pattern over time differs between subcarriers, and so does the mean.
             probe = pilots.power * (part.over_time * self.drift.conj())[:, None]
-            means = [(own.time @ probe)[own.time_rows] * own.band[own.band_rows] for own in (first, second)]
+            means = [(terms.time @ probe)[terms.time_rows] * terms.band[terms.band_rows] for terms in (first, second)]
             products = means[1] * (extra / ((self.drift @ probe).real + TINY)) @ means[0].conj().T
             yield [_Table(products, np.arange(len(means[0])), np.arange(len(means[1]))), space]
 

@@ -90,7 +90,9 @@ def blocked_legs(sources: Sources) -> list[str]:
         for leg, stops in legs_of(sources.table.setup, route).items():
             ways[leg].append(stops)
     return [
-        str(leg) for leg, own in ways.items() if all(own) and not (sources.table.setup.monostatic and leg.ris == NO_RIS)
+        str(leg)
+        for leg, on_leg in ways.items()
+        if all(on_leg) and not (sources.table.setup.monostatic and leg.ris == NO_RIS)
     ]
 
 

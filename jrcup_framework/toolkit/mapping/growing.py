@@ -12,7 +12,7 @@ from ..deadline import is_out_of_time
 from ..scene.evidence import Hop
 from ..scene.solving import if_released
 from .matching import matched, proposed
-from .sources import BEND, STOP_PRICE, Sources
+from .sources import BEND, STOP_PENALTY, Sources
 from .table import excess_factor, misfit_nats
 
 _ROUNDS, _PRUNINGS = 8, 12
@@ -22,7 +22,10 @@ _HOPELESS = 100.0
 
 
 def grown(sources: Sources, covariance: Array | None = None) -> Sources:
-    """Sources that explain nothing yet need the `covariance` of their scene's free entries."""
+    """Matches, proposes, fits and prunes until no further path is explained.
+
+    Sources that explain nothing yet need the `covariance` of their scene's free entries.
+    """
     tried = set()
     for _ in range(_ROUNDS):
         if covariance is None:
@@ -76,8 +79,8 @@ def pruned(sources: Sources) -> Sources:
         worst = int(np.where(factors > 1, squares - counts, -np.inf).argmax())
         path, scaled = sources.explained[worst], sources.factors.copy()
         scaled[path] *= factors[worst]
-        price = STOP_PRICE * max(len(sources.own_stops(path)), 1) + math.log(sources.factors[path])
-        if volumes[worst] - misfit_nats(squares[worst], counts[worst]) < price or scaled[path] > 1e4:
+        penalty = STOP_PENALTY * max(len(sources.own_stops(path)), 1) + math.log(sources.factors[path])
+        if volumes[worst] - misfit_nats(squares[worst], counts[worst]) < penalty or scaled[path] > 1e4:
             sources = sources.with_routes({path: None}, sources.fitted)
         else:
             sources = attrs.evolve(sources, scene=sources.fitted, factors=scaled)

@@ -92,8 +92,11 @@ def _cost(sources: Sources) -> float:
 
 def _with_lone_rays(weighed: Sequence[tuple[Hypothesis, float]]) -> list[Hypothesis]:
     """Each less the nats that its lone rays bring. Those cannot choose among scenes of the first arrivals alone."""
-    shared = max((nats for own, nats in weighed if not own.findings.uses_echoes), default=0.0)
-    return [own._replace(penalty=own.penalty - (nats if own.findings.uses_echoes else shared)) for own, nats in weighed]
+    shared = max((nats for hypothesis, nats in weighed if not hypothesis.findings.uses_echoes), default=0.0)
+    return [
+        hypothesis._replace(penalty=hypothesis.penalty - (nats if hypothesis.findings.uses_echoes else shared))
+        for hypothesis, nats in weighed
+    ]
 
 
 def _places_the_ues(sources: Sources) -> bool:
@@ -109,7 +112,8 @@ def _is_settled(found: Sequence[Hypothesis]) -> bool:
         return False
     sources = kept[0].findings.sources
     is_sure = sources.table.nats > SURE_NATS
-    is_sure[sources.loose], count = False, is_sure.sum()
+    count = is_sure.sum()
+    is_sure[sources.loose] = False
     # An image of the UE can explain the echoes of two hops, but not that of the third.
     needed = _HALF if any(len(legs) > 2 for legs in sources.legs.values()) else _MOSTLY
     return bool(is_sure.sum() >= needed * count) and not unconfirmed_legs(kept[0])

@@ -17,7 +17,7 @@ from ..algebra import as_rows, energy
 from ..chance import AMBIGUITY_MARGIN
 from ..scene.evidence import Hop
 from .bounces import bounces_of, own_legs, with_way
-from .sources import STOP_PRICE, Sources
+from .sources import STOP_PENALTY, Sources
 from .table import gain_of
 
 _MAX_PROPOSALS = 40
@@ -200,8 +200,8 @@ def _supported(
 
     each, owners = np.arange(count), np.array([path for path, *_ in legs])
     own_routes = [with_way(route, (stop,), is_inbound) for _, route, is_inbound in legs]
-    own = each, [routes.index(route) for route in own_routes]
-    own_slopes, own_misses = table.slopes(owners, slopes[own]), table.misses(owners, implied[own])
+    index = each, [routes.index(route) for route in own_routes]
+    own_slopes, own_misses = table.slopes(owners, slopes[index]), table.misses(owners, implied[index])
     placing = np.linalg.pinv(own_slopes[..., is_new], rtol=1e-9)
     taken = own_slopes[..., is_new] @ placing
     spare = np.eye(len(OF_PLANE_WAVES)) * table.measured[owners, None] - taken
@@ -218,9 +218,9 @@ def _supported(
     gains = table.gains(
         np.tile(paths, count), as_rows(implied[:, indices]), spread[:, indices].reshape(-1, *spread.shape[2:])
     )
-    gains = gains.reshape(count, -1) - np.log(np.bincount(indices))[indices] - STOP_PRICE
+    gains = gains.reshape(count, -1) - np.log(np.bincount(indices))[indices] - STOP_PENALTY
     gains[(facing.min(2)[:, indices] < _BEHIND) | (paths == owners[:, None])] = -np.inf
-    for row in np.flatnonzero(facing[own].min(1) > _BEHIND):
+    for row in np.flatnonzero(facing[index].min(1) > _BEHIND):
         members, total = {int(owners[row]): own_routes[row]}, own_gains[row]
         for pair in np.argsort(-gains[row])[: (gains[row] > 0).sum()]:
             if paths[pair] not in members and routes[indices[pair]] not in members.values():

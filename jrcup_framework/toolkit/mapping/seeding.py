@@ -21,7 +21,7 @@ from ..algebra import energy
 from ..chance import AMBIGUITY_MARGIN
 from ..scene.drawing import drawn
 from ..scene.evidence import Evidence, Hop
-from ..scene.multistart import descended, promising, roughened, unplaced
+from ..scene.multistart import descend, promising, roughened, unplaced
 from ..scene.problem import SceneProblem
 from .bounces import bounces_of
 from .sources import Sources
@@ -62,8 +62,8 @@ def seeds(table: PathTable, *, with_direct: bool) -> Iterator[Sources]:
         else 4
     )
     draws = np.concatenate([_drawn(table, problem, legs, rng) for _ in range(rounds)])
-    batch = descended(coarse, promising(coarse, draws, _DESCENTS * rounds), _ITERATIONS)
-    batch = descended(problem, batch.vectors, _ITERATIONS)
+    batch = descend(coarse, promising(coarse, draws, _DESCENTS * rounds), _ITERATIONS)
+    batch = descend(problem, batch.vectors, _ITERATIONS)
     # Without a direct path the UE may only stand for its image, so it tells no two seeds apart.
     names = ["ris_positions", "ris_orientations", *["ue_positions"] * (with_direct or not setup.ris_count)]
     order = np.argsort(batch.costs)[: (batch.costs < batch.costs.min() + AMBIGUITY_MARGIN).sum()]
@@ -98,10 +98,10 @@ def _drawn(
     bounces, is_unseen = bounces_of(table, scene, legs), np.zeros(len(new), bool)
     for ue in {route.ue for route in routes} - {route.ue for route in routes if not route.arriving}:
         # No straight path has set this UE's clock or turned its array.
-        bias, own = scene.index("clock_biases")[ue], [route.ue == ue for _, route, _ in legs]
-        reach = bounces.lengths[:, own][:, 0] - bounces.excesses[:, own][:, 0]
-        lags = table.misses([path for path, *_ in legs], table.seen[legs[own.index(True)][0]])[own, Seen.DELAY]
-        first = table.seen[legs[own.index(True)][0], Seen.DELAY] + (lags * table.spans[legs[0][0], Seen.DELAY]).min()
+        bias, of_ue = scene.index("clock_biases")[ue], [route.ue == ue for _, route, _ in legs]
+        reach = bounces.lengths[:, of_ue][:, 0] - bounces.excesses[:, of_ue][:, 0]
+        lags = table.misses([path for path, *_ in legs], table.seen[legs[of_ue.index(True)][0]])[of_ue, Seen.DELAY]
+        first = table.seen[legs[of_ue.index(True)][0], Seen.DELAY] + (lags * table.spans[legs[0][0], Seen.DELAY]).min()
         if new[bias]:
             scene.vector[:, bias] = first - reach * (1 + 2 * rng.random(_DRAWS) ** 2) / SPEED_OF_LIGHT
         if "ue_orientations" in scene:

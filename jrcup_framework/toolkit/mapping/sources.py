@@ -24,13 +24,13 @@ from ..scene.solving import SceneFit, if_released, solve
 from ..select.lines_of_sight import TIED, WRAPPED
 from .table import PathTable
 
-STOP_PRICE = 2.0
+STOP_PENALTY = 2.0
 """The nats against each bounce off a confirmed stop, as there are several that the path could have taken."""
-_ODD_PRICE = math.log(20)
+_ODD_PENALTY = math.log(20)
 """The nats against a straight ray that is obstructed, and against a strongest ray that has bounced many times."""
 BEND = 0.1
 """In rad: the std of the angle by which an edge turns a ray that it leaves strong enough to hear."""
-_EARLY_PRICE = MARGIN / 2
+_EARLY_PENALTY = MARGIN / 2
 """The nats against a scene for each sure path that arrives before a straight one could."""
 _MAX_PAIRED = 10
 """A path may bounce on both of its legs while the scene has fewer stops than this."""
@@ -69,9 +69,9 @@ class Sources:
         routes, factors = [changes.get(path, route) for path, route in enumerate(self.routes)], self.factors.copy()
         for path, (route, hop) in enumerate(zip(routes, self.table.hops, strict=True)):
             if route is not None and route.ris != NO_RIS and hop in (Hop.ARRIVING, Hop.INBOUND):
-                lead = routes[self.table.leads[path]]
-                own = {"arriving": route.arriving} if hop == Hop.ARRIVING else {"inbound": route.inbound}
-                routes[path] = lead and lead._replace(**own)  # type: ignore[arg-type]
+                lead = routes[self.table.first_arrival[path]]
+                stops_of_hop = {"arriving": route.arriving} if hop == Hop.ARRIVING else {"inbound": route.inbound}
+                routes[path] = lead and lead._replace(**stops_of_hop)  # type: ignore[arg-type]
         factors[list(changes)] = 1
         return Sources(
             self.table, self.scene if scene is None else scene, tuple(routes), factors, self.bent - changes.keys()
@@ -86,7 +86,11 @@ class Sources:
 
     def options(self, path: int, ways: Sequence[tuple[Stop, ...]]) -> list[Route]:
         """The routes on which one of its own legs takes one of these `ways`."""
-        straight, hop, lead = self.table.routes[path], self.table.hops[path], self.routes[self.table.leads[path]]
+        straight, hop, lead = (
+            self.table.routes[path],
+            self.table.hops[path],
+            self.routes[self.table.first_arrival[path]],
+        )
         if straight.ris == NO_RIS:
             return [straight._replace(arriving=way) for way in ways if way or not self.table.setup.monostatic]
         singles = [way for way in ways if len(way) == 1 and way[0].row >= 0] * int(hop in (Hop.EITHER, Hop.BOTH))
@@ -117,7 +121,7 @@ class Sources:
         for belief in self.table.beliefs:
             is_told[belief.entries(self.scene)] = True
         rows = ((kind, np.flatnonzero(self.scene.part(kind, is_told).all(1)).tolist()) for kind in (WALLS, SCATTERERS))
-        return {Stop(kind, row) for kind, own in rows for row in own}
+        return {Stop(kind, row) for kind, of_kind in rows for row in of_kind}
 
     @cached_property
     def legs(self) -> dict[Stop, set[Leg]]:
@@ -210,8 +214,8 @@ class Sources:
         is_straight = np.array([route == straight for route, straight in zip(self.routes, table.routes, strict=True)])
         stops = sum(stop in self.confirmed for path in self.explained for stop in self.own_stops(path))
         oddities = (table.is_obstructed & is_straight).sum() + (table.is_strongest & is_left).sum()
-        prices = STOP_PRICE * stops + _ODD_PRICE * oddities + _EARLY_PRICE * self.early_paths
-        return float(prices + np.log(self.factors[self.explained]).sum() - gain)
+        penalties = STOP_PENALTY * stops + _ODD_PENALTY * oddities + _EARLY_PENALTY * self.early_paths
+        return float(penalties + np.log(self.factors[self.explained]).sum() - gain)
 
     @cached_property
     def early_paths(self) -> int:
@@ -229,10 +233,14 @@ class Sources:
         ):
             return 0
         straight = Routes(table.setup, scene, [table.routes[path] for path in paths]).measure(scene, slopes=False)
-        leads, spans = -table.misses(paths, straight.values)[:, Seen.DELAY], table.spans[paths, Seen.DELAY]
+        earlier_by, spans = -table.misses(paths, straight.values)[:, Seen.DELAY], table.spans[paths, Seen.DELAY]
         stds = np.sqrt(table.covariances[paths, Seen.DELAY, Seen.DELAY] + variance / (SPEED_OF_LIGHT * spans) ** 2)
         is_reached = self.problem.located[scene.index("ris_positions")[list(table.setup.face_owners)]].sum(1) == 3
         is_placed = [table.routes[path].ris == NO_RIS or is_reached[table.routes[path].ris] for path in paths]
         return int(
-            ((leads > 2 * TIED * stds) & (leads * spans < WRAPPED * table.periods[paths, Seen.DELAY]) & is_placed).sum()
+            (
+                (earlier_by > 2 * TIED * stds)
+                & (earlier_by * spans < WRAPPED * table.periods[paths, Seen.DELAY])
+                & is_placed
+            ).sum()
         )

@@ -46,7 +46,7 @@ class PathTable:
         self.firsts = list(accumulate((len(link.routes) for link in links), initial=0))
         self.hops, self.nats = (np.concatenate([getattr(link, name) for link in links]) for name in ("hops", "nats"))
         leading = {self.routes[path]: path for path in np.flatnonzero(self.hops == Hop.FIRST).tolist()}
-        self.leads = [leading.get(route, path) for path, route in enumerate(self.routes)]
+        self.first_arrival = [leading.get(route, path) for path, route in enumerate(self.routes)]
         """(N,) the first arrival between the same devices."""
         powers = np.concatenate([link.powers for link in links])
         strongest = np.array([powers[[other == route for other in self.routes]].max() for route in self.routes])
@@ -67,9 +67,9 @@ class PathTable:
         covariances = np.concatenate([_covariance_of_each(link) for link in links])
         self.covariances = pick(covariances, OF_PLANE_WAVES) / self.spans[:, None] / self.spans[..., None]
         self._mend_hops()
-        lags = self.misses(slice(None), self.seen[self.leads])[:, Seen.DELAY]
+        lags = self.misses(slice(None), self.seen[self.first_arrival])[:, Seen.DELAY]
         variances = self.covariances[:, Seen.DELAY, Seen.DELAY]
-        is_early = (lags < TIED * np.sqrt(variances + variances[self.leads])) & (
+        is_early = (lags < TIED * np.sqrt(variances + variances[self.first_arrival])) & (
             lags * self.spans[:, Seen.DELAY] > -WRAPPED * self.periods[:, Seen.DELAY]
         )
         self.may_be_straight = (self.hops == Hop.FIRST) | (is_early & [route in leading for route in self.routes])
@@ -92,7 +92,7 @@ class PathTable:
                 misses[:, Seen.DELAY] > 0
             )
             if is_shared.any():
-                self.hops[path] = Hop.INBOUND if self.leads[path] in compress(others, is_shared) else Hop.BOTH
+                self.hops[path] = Hop.INBOUND if self.first_arrival[path] in compress(others, is_shared) else Hop.BOTH
 
     def _spans(self, paths: slice) -> Array:
         values, periods = self.seen[paths][:, OF_PLANE_WAVES], self.periods[paths]
@@ -104,8 +104,8 @@ class PathTable:
         spans = np.minimum(periods, widest)
         for entry, is_measured in enumerate(self.measured[paths].T):
             if is_measured.sum() > 2:
-                own = values[is_measured, entry]
-                spread = np.ptp(wrap(own - own[0], periods[is_measured, entry]))
+                measured_values = values[is_measured, entry]
+                spread = np.ptp(wrap(measured_values - measured_values[0], periods[is_measured, entry]))
                 spans[:, entry] = np.minimum(
                     spans[:, entry], _SPAN * spread + 1e-3 * min(spans[0, entry], 1e-6 if entry == Seen.DELAY else 1)
                 )

@@ -45,7 +45,9 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
         if (learnt := setup.corrections) is not None:
             places = (_possible_places(fix.solution) - fix.ris_position) @ rotation_matrix(fix.ris_orientation)
             places = np.vstack([places, *(_places_of_louder_echoes(fix, setup) if learnt.local else ())])
-            if not all(learnt.covers(own, setup.ris_array.beamwidths) for own in places if np.isfinite(own).all()):
+            if not all(
+                learnt.covers(place, setup.ris_array.beamwidths) for place in places if np.isfinite(place).all()
+            ):
                 outside = "the UE is or may be outside the calibrated region; calibrate with places around it"
                 (doubts if learnt.local else notes).append(outside)
         doubts += _collisions(fix, setup)
@@ -54,17 +56,20 @@ def with_caveats(fix: Fix, capture: Capture) -> Fix:
 
 def _of_the_receiver(fix: Fix, setup: Setup) -> Iterator[str]:
     declared = factors_under(labelled(setup.effects, ()), {}, setup).distortions if setup.effects else ()
-    if fix.status in (Status.UNRELIABLE, Status.FAILED) and not all(own.undo for own in declared):
+    if fix.status in (Status.UNRELIABLE, Status.FAILED) and not all(distortion.undo for distortion in declared):
         yield "the capture declares a distortion that cannot be undone, such as clipping, which may cause what follows"
     biases = setup.known_clock_biases
     if biases is None or fix.solution is None or np.all(np.isnan(biases) | (setup.known_clock_bias_std > 0)):
         return
     found = (
-        own for link in fix.estimates for best in link.candidates[:1] for own in best.effects[len(setup.effects) :]
+        effect
+        for link in fix.estimates
+        for best in link.candidates[:1]
+        for effect in best.effects[len(setup.effects) :]
     )
-    traits = [traits_of(own.with_values(None), setup) for own in found]
+    traits = [traits_of(effect.with_values(None), setup) for effect in found]
     # A timing for each packet states how well its mean is known.
-    if any(own.changes & {"subcarriers", "packet_delays"} and not own.owners for own in traits):
+    if any(trait.changes & {"subcarriers", "packet_delays"} and not trait.owners for trait in traits):
         yield (
             "a filter or a drifting clock was found, which adds a delay of its own to the known clock bias; "
             "give known_clock_bias_std_s, or leave the bias out"
@@ -87,8 +92,8 @@ def _possible_places(solution: Solution) -> Array:
     """(n, 3) each UE's position, and the ends of its error ellipsoid's axes."""
     places = [solution.ue_positions]
     for ue, position in enumerate(solution.ue_positions if solution.covariance is not None else ()):
-        own = slice(3 * ue, 3 * ue + 3)
-        if np.isfinite(covariance := np.asarray(solution.covariance)[own, own]).all():
+        entries = slice(3 * ue, 3 * ue + 3)
+        if np.isfinite(covariance := np.asarray(solution.covariance)[entries, entries]).all():
             variances, axes = np.linalg.eigh(covariance)
             reach = _POSSIBLE * (axes * np.sqrt(abs(variances))).T
             places += [position + reach, position - reach]
@@ -101,9 +106,9 @@ def _places_of_louder_echoes(fix: Fix, setup: Setup) -> Iterator[Array]:
     Outside a calibration's region, the wrong response splits that path into several, and any may be taken for the UE's.
     """
     rotation = rotation_matrix(fix.ris_orientation)
-    for link in (own for own in fix.refitted or fix.estimates if own.candidates):
-        paths = [own for own in link.candidates[0].paths if own.ris_cosines is not None and own.ris_index == 0]
-        if paths and not (loudest := max(paths, key=lambda own: abs(own.gain))).line_of_sight:
+    for link in (estimate for estimate in fix.refitted or fix.estimates if estimate.candidates):
+        paths = [path for path in link.candidates[0].paths if path.ris_cosines is not None and path.ris_index == 0]
+        if paths and not (loudest := max(paths, key=lambda path: abs(path.gain))).line_of_sight:
             to_bs = unit((setup.bs_positions[link.bs_index] - fix.ris_position) @ rotation)
             cosines = loudest.ris_cosines - to_bs[1:]
             reach = np.linalg.norm(fix.ue_positions[link.ue_index] - fix.ris_position)

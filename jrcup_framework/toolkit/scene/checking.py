@@ -42,12 +42,20 @@ def link_evidence(capture: Capture, estimate: LinkEstimate) -> Evidence | None:
     if not given or capture.paths is not None:
         return evidence_of(setup, pair, given) if given else None
     link = capture.link(*pair)
-    is_fast, is_unchecked = is_two_plane_paths(link, given[0]), all(own.information is None for own in given)
+    is_fast, is_unchecked = (
+        is_two_plane_paths(link, given[0]),
+        all(candidate.information is None for candidate in given),
+    )
     if is_fast:
-        candidates = [_with_two_path_information(link, own) if own.information is None else own for own in given]
+        candidates = [
+            _with_two_path_information(link, candidate) if candidate.information is None else candidate
+            for candidate in given
+        ]
     else:
-        unstated = [own for own in given if own.information is None][:_MAX_CHECKED]
-        candidates = [own for own in given if own.information is not None] + _with_information(link, unstated)
+        unstated = [candidate for candidate in given if candidate.information is None][:_MAX_CHECKED]
+        candidates = [candidate for candidate in given if candidate.information is not None] + _with_information(
+            link, unstated
+        )
     if not candidates:
         return None
     candidates.sort(key=lambda candidate: -candidate.log_likelihood)
@@ -147,9 +155,9 @@ def _beside_peaks(link: Link, given: Sequence[Path], peaks: Sequence[Path]) -> l
             found.append(attrs.evolve(path, error_root=None))
             continue
         taken.add(nearest)
-        own = np.zeros((Seen.SIZE, len(given), Seen.SIZE))
-        own[:, index] = np.diag(offsets[nearest])
-        root = np.hstack([roots[nearest], own.reshape(Seen.SIZE, -1)])
+        by_path = np.zeros((Seen.SIZE, len(given), Seen.SIZE))
+        by_path[:, index] = np.diag(offsets[nearest])
+        root = np.hstack([roots[nearest], by_path.reshape(Seen.SIZE, -1)])
         found.append(attrs.evolve(path, error_root=root, nats=peaks[nearest].nats))
     return found
 

@@ -22,7 +22,7 @@ from .solutions import in_usual_ranges, solution_of
 from .solving import linearised
 from .verdict import link_note, verdict
 
-_MAX_BEND = 0.15
+_MAX_NONLINEARITY = 0.15
 """The second-order error, over the first-order one, up to which a covariance describes the error."""
 _FAR_FROM_SOLUTION = 0.1
 """As a share of the UE's range: an error that no covariance should stand in for."""
@@ -75,10 +75,10 @@ def assess_scene(problem: SceneProblem, values: Array) -> Fix:
     doubt, ue_range = doubt_about(nearest), ranges_of(problem.setup, scene, scene["ue_positions"])[0, 0]
     if not doubt and np.linalg.norm(scene.part("ue_positions", offset)) > _FAR_FROM_SOLUTION * ue_range:
         doubt = "the search ended far from any solution; widen its ranges or refine its grid"
-    own = nearest._replace(
+    as_found = nearest._replace(
         fit=nearest.fit._replace(scene=scene), covariance=nearest.covariance + np.outer(offset, offset)
     )
-    return verdict(as_solution(own), [*map(as_solution, exact), *_overlooked_solutions(problem, nearest)], [doubt])
+    return verdict(as_solution(as_found), [*map(as_solution, exact), *_overlooked_solutions(problem, nearest)], [doubt])
 
 
 def _overlooked_solutions(problem: SceneProblem, best: Hypothesis) -> list[Solution]:
@@ -112,7 +112,7 @@ def doubt_about(best: Hypothesis) -> str:
         return f"the paths that fit the data best give no possible scene, and this one fits much worse; {_CHECK}"
     if best.confined:
         return f"the geometry is nearly blind here: only the room's walls hold the position in place; {_cure(setup)}"
-    if bend(best) > _MAX_BEND:
+    if nonlinearity(best) > _MAX_NONLINEARITY:
         return f"{_BLIND}; {_cure(setup)}"
     if best.findings and best.findings.doubt:
         return best.findings.doubt
@@ -136,7 +136,7 @@ def doubt_at(setup: Setup, links: Sequence[Evidence], scene: Parameters, covaria
     hypothesis = Hypothesis(problem, found, covariance, behind_nats(problem, found, covariance))
     if not hypothesis.possible:
         return "the track puts a device behind the RIS or a BS; check the BS's orientation and the RIS's tilt"
-    return f"{_BLIND}; wait for more captures" if bend(hypothesis) > _MAX_BEND else ""
+    return f"{_BLIND}; wait for more captures" if nonlinearity(hypothesis) > _MAX_NONLINEARITY else ""
 
 
 def _cure(setup: Setup) -> str:
@@ -151,7 +151,7 @@ def _cure(setup: Setup) -> str:
     return "add a BS" + (f", or give {' or '.join(names)}" if names else "")
 
 
-def bend(best: Hypothesis) -> float:
+def nonlinearity(best: Hypothesis) -> float:
     """Steps one standard deviation along the least known coordinate, and measures what linearity missed."""
     problem, found = best.problem, best.fit
     variances = np.where(_beyond_reach(best) | ~problem.located, 0, best.covariance.diagonal())

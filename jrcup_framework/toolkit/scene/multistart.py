@@ -5,6 +5,7 @@ The closed form needs an array at the BS and both paths. This needs only that th
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations, compress, product
 from typing import NamedTuple
 
@@ -63,10 +64,11 @@ def multistart_scenes(problem: SceneProblem) -> list[Parameters]:
     while True:
         part = _next_part(problem, placed)
         new = unplaced(part) & ~placed
-        own = _own_part(part, new, placed)
-        batch = searched(own, lambda: drawn(own, scenes[np.arange(_DRAWS) % len(scenes)], new, rng))  # noqa: B023
-        if own is not part:
-            batch = descended(part, batch.vectors[distinct_in(own, batch, _DESCENTS, math.inf)[0]])
+        newcomers = _own_part(part, new, placed)
+        draw = partial(drawn, newcomers, scenes[np.arange(_DRAWS) % len(scenes)], new, rng)
+        batch = descend_from_draws(newcomers, draw)
+        if newcomers is not part:
+            batch = descend(part, batch.vectors[distinct_in(newcomers, batch, _DESCENTS, math.inf)[0]])
         scenes, placed = batch.vectors[distinct_in(part, batch, _KEPT, _HOPELESS)[0]], placed | new
         if not len(scenes) or not (unplaced(problem) & ~placed).any():
             return _with_neighbours(problem, sharp, scenes)
@@ -85,7 +87,7 @@ def _with_neighbours(rough: SceneProblem, sharp: SceneProblem, scenes: Array) ->
             order[bs[axes]], order[ue[axes]] = ue[axes], bs[axes]
             starts.append(scenes[:_BEST_FEW, order])
     if starts and len(scenes):
-        batch = descended(rough, np.concatenate([scenes, *starts]))
+        batch = descend(rough, np.concatenate([scenes, *starts]))
         scenes = batch.vectors[distinct_in(rough, batch, _KEPT, _HOPELESS)[0]]
     found = [rough.scene(vector) for vector in scenes]
     for scene in found[:_BEST_FEW]:
@@ -166,10 +168,10 @@ def _own_part(part: SceneProblem, new: Array, placed: Array) -> SceneProblem:
     """
     devices = [device for device, mask in enumerate(_device_masks(part)) if (mask & new).any()]
     is_own = np.isin(part.paths.routes_in(part.start).devices, devices).sum(1) > 0
-    if (~is_own).sum() < 2 * _SETTLED or (own := _among(part, is_own)) is None:
+    if (~is_own).sum() < 2 * _SETTLED or (newcomers := _among(part, is_own)) is None:
         return part
-    own.start = own.start.holding(placed)
-    return own
+    newcomers.start = newcomers.start.holding(placed)
+    return newcomers
 
 
 class Batch(NamedTuple):
@@ -193,14 +195,14 @@ def _evaluated(problem: SceneProblem, vectors: Array, *, slopes: bool = True) ->
     return Batch(vectors, costs, (residual[:, None] @ jacobian)[:, 0], jacobian.mT @ jacobian)
 
 
-def searched(problem: SceneProblem, draw: Callable[[], Array]) -> Batch:
+def descend_from_draws(problem: SceneProblem, draw: Callable[[], Array]) -> Batch:
     """The ends of descents from many of the scenes that `draw` gives."""
     scene, batches = problem.start, list[Batch]()
     spare = problem.redundancy - int((np.isfinite(scene.std) & unplaced(problem)).sum())
     rounds = 1 if spare > 1 else _ROUNDS_FOR_SEVERAL
     while True:
         draws = np.concatenate([draw() for _ in range(rounds)])
-        batches.append(descended(problem, promising(problem, draws, rounds * _DESCENTS)))
+        batches.append(descend(problem, promising(problem, draws, rounds * _DESCENTS)))
         batch = Batch(*map(np.concatenate, zip(*batches, strict=True)))
         kept, counts = distinct_in(problem, batch, _KEPT, AMBIGUITY_MARGIN)
         fits = len(kept) and batch.costs[kept[0]] < noise_ceiling(max(problem.redundancy, 1) / 2, 1) + MARGIN
@@ -222,7 +224,7 @@ def promising(problem: SceneProblem, draws: Array, count: int) -> Array:
     return draws[np.union1d(np.argsort(costs)[: count // 2], np.flatnonzero(costs < np.inf)[: count // 2])]
 
 
-def descended(problem: SceneProblem, vectors: Array, iterations: int = _ITERATIONS) -> Batch:
+def descend(problem: SceneProblem, vectors: Array, iterations: int = _ITERATIONS) -> Batch:
     """Levenberg-Marquardt for all at once. No step may take a device behind an array."""
     batch, free, damping = _evaluated(problem, vectors), problem.start.free, np.full(len(vectors), 1e-4)
     # The small ridge keeps what is not measured where it was drawn.

@@ -63,7 +63,10 @@ def left_open(
         rows = np.vstack([slopes[measured], *(factor.linearise(generic).jacobian for factor in setup.constraints)])
         variances[unknown] = covariance_from_root(unit(rows * scene.scale[unknown]), np.ones(unknown.sum())).diagonal()
     found = tuple(
-        (name, row) for name in _NAMES for row, own in enumerate(scene.part(name, variances)) if np.isinf(own).any()
+        (name, row)
+        for name in _NAMES
+        for row, of_device in enumerate(scene.part(name, variances))
+        if np.isinf(of_device).any()
     )
     if len(_KNOWN) > 256:
         _KNOWN.clear()
@@ -123,7 +126,7 @@ def undetermined(setup: Setup, heard: Array | None = None, *, curved: bool = Fal
     return [ue for name, ue in missing if name == "ue_positions"]
 
 
-def hopeless(setup: Setup, *, curved: bool = False, with_echoes: bool = False) -> str | None:
+def why_unplaceable(setup: Setup, *, curved: bool = False, with_echoes: bool = False) -> str | None:
     """As `unobservable`, but None if the UEs can be placed; `with_echoes`, by single bounces or by a stored map too."""
     shown = _measurable(setup, _all_heard(setup), curved)
     if shown and not _matters(setup, _missing(setup, shown)):

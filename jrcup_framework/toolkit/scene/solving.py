@@ -99,18 +99,18 @@ class Eliminated(SceneFactor):
         """The `detail` projects further columns, as long as the factors' rows, as the Jacobian was projected."""
         vector = self.scene.vector.copy()
         vector[self._shared] = scene.vector
-        own = solve(self.factors, self.scene.at(vector), max_iterations=20)
-        self.scene, whole = own.scene, stacked(self.factors, self._whole.at(own.scene.vector))
-        axes, sizes, _ = np.linalg.svd(own.jacobian * own.scene.scale[own.scene.free], full_matrices=False)
+        inner = solve(self.factors, self.scene.at(vector), max_iterations=20)
+        self.scene, whole = inner.scene, stacked(self.factors, self._whole.at(inner.scene.vector))
+        axes, sizes, _ = np.linalg.svd(inner.jacobian * inner.scene.scale[inner.scene.free], full_matrices=False)
         basis = axes[:, sizes > 1e-11 * sizes.max(initial=0)]
 
         def projected(columns: Array) -> Array:
-            columns = np.pad(columns, [(0, len(own.residual) - len(columns)), (0, 0)])
+            columns = np.pad(columns, [(0, len(inner.residual) - len(columns)), (0, 0)])
             rest = columns - basis @ (basis.T @ columns)
             return rest * (np.linalg.norm(rest, axis=0) > 1e-9 * np.linalg.norm(columns, axis=0))
 
         slopes = projected(whole.jacobian[:, (np.cumsum(self._whole.free) - 1)[self._shared]])
-        return Rows(projected(own.residual[:, None])[:, 0], slopes[:, scene.free], own.penalty, (projected, slopes))
+        return Rows(projected(inner.residual[:, None])[:, 0], slopes[:, scene.free], inner.penalty, (projected, slopes))
 
 
 def if_released(found: SceneFit, columns: Array) -> tuple[Array, Array, Array]:

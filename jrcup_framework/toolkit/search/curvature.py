@@ -110,12 +110,12 @@ def _geometries(
     if np.isnan(setup.bs_positions[pair[0]]).any():
         return _without_scene(measured, ue_range)[None]
     if setup.departure_is_known:
-        own = told.vector[link_entries(told, pair[1])]
-        rotation, position = rotation_matrix(own[LinkScene.ORIENTATION]), own[LinkScene.RIS]
+        as_told = told.vector[link_entries(told, pair[1])]
+        rotation, position = rotation_matrix(as_told[LinkScene.ORIENTATION]), as_told[LinkScene.RIS]
         departure = (unit(setup.bs_positions[pair[0]] - position) @ rotation)[1:]
         arrival = wrap(measured[Channel.RIS_COSINES] - departure, setup.ris_array.periods)
         ranges = np.array([ue_range]) if ue_range else 1 / _CURVATURES
-        scenes = np.tile(own, (len(ranges), 1))
+        scenes = np.tile(as_told, (len(ranges), 1))
         scenes[:, LinkScene.UE] = position + np.outer(ranges, rotation @ unit_vector(arrival))
     elif has_direct and setup.measurable.all() and np.isfinite(setup.bs_orientations[pair[0]]).all():
         scenes = np.reshape(closed_form_scenes(setup, *pair, measured, wrapped=False), (-1, LinkScene.SIZE))
@@ -131,17 +131,19 @@ def _geometries(
 
 def with_echoes_curved(samples: WhitenedSamples, rays: RayTable) -> RayTable:
     """With each echo in front of its RIS, and from a mirror image: as far away as its hop is long."""
-    places, leads = rays.places.copy(), rays.own_leads
-    for ris in rays.heard_riss:
-        own = ~rays.leads & (rays.riss == ris)
-        places[own, Ray.RIS_COSINES] = wrap(places[own, Ray.RIS_COSINES], samples.setup.by_ris[ris].ris_array.periods)
+    places, leads = rays.places.copy(), rays.lead_rows
+    for ris in rays.detected_riss:
+        is_echo = ~rays.is_line_of_sight & (rays.riss == ris)
+        places[is_echo, Ray.RIS_COSINES] = wrap(
+            places[is_echo, Ray.RIS_COSINES], samples.setup.by_ris[ris].ris_array.periods
+        )
     excess = wrap(places[:, Ray.DELAY] - places[leads, Ray.DELAY], samples.band.delay_period).clip(0) * SPEED_OF_LIGHT
     straight = np.where(
         rays.kinds == RayKind.INBOUND, places[leads, Ray.RIS_CURVATURE], places[leads, Ray.BS_CURVATURE]
     )
     curvatures, is_new = (
         abs(straight) / (1 + abs(straight) * excess),
-        ~rays.leads & ~places[:, Ray.CURVED].any(1),
+        ~rays.is_line_of_sight & ~places[:, Ray.CURVED].any(1),
     )
     places[:, Ray.BS_CURVATURE] += curvatures * (is_new & (rays.kinds != RayKind.INBOUND))
     places[:, Ray.RIS_CURVATURE] += curvatures * (is_new & (rays.kinds != RayKind.STATIC))

@@ -39,13 +39,15 @@ _FAR_MORE = 10.0
 """An alignment that leaves so many times more than another is tried after it."""
 
 
-def unheard_paths(search: PathSearch, *, richer: bool = True) -> list[FoundPath]:
+def undetected_paths(search: PathSearch, *, richer: bool = True) -> list[FoundPath]:
     """For each RIS that has no path yet, its best one at each loud delay. The likeliest comes first.
 
     Without `richer`, only plane waves that move as the direct path does are looked for, which is quick.
     """
     setup = search.samples.setup
-    riss = [ris for ris in range(setup.ris_count and setup.face_count) if ris not in search.rays.heard_riss]
+    if not setup.ris_count:
+        return []
+    riss = [ris for ris in range(setup.face_count) if ris not in search.rays.detected_riss]
     loud = (search.loud_delays(kind, _DELAYS) for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss)
     delays, found = list(dict.fromkeys(chain(*loud))), list[FoundPath]()
     dear = delays
@@ -169,7 +171,7 @@ def _likelier(best: AlignedLink, other: AlignedLink) -> AlignedLink:
 
 
 def _judged(aligned: AlignedLink, search: PathSearch, *, richer: bool) -> AlignedLink:
-    return aligned._replace(path=next(iter(unheard_paths(search, richer=richer)), None))
+    return aligned._replace(path=next(iter(undetected_paths(search, richer=richer)), None))
 
 
 def _aligned(link: Link, outliers: Outliers, measured: Mapping[str, Array]) -> AlignedLink:
@@ -208,7 +210,9 @@ def _alignments(link: Link, noise: float) -> Iterator[tuple[Outliers, dict[str, 
     if as_given - turned > chance:
         options.append({"transmissions": turns})
     if min(as_given, turned) - aligned > chance:
-        richer = [_factors(delays, np.where(is_used, own, 1)) for own in (gains[:, 0], _path_gains(shifted)[0])]
+        richer = [
+            _factors(delays, np.where(is_used, reference, 1)) for reference in (gains[:, 0], _path_gains(shifted)[0])
+        ]
         options = [richer[0], *options, richer[1]] if turned > _FAR_MORE * aligned else [*options, *richer]
     yield from ((outliers, measured) for measured in options)
     if samples.rank > 1 and can_fit_jumps(samples.setup):

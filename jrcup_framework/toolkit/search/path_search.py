@@ -1,4 +1,4 @@
-"""Where in a link's residual a path lies. This file alone among the searches knows the deployment."""
+"""Where in a link's residual a path lies."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -62,7 +62,7 @@ class FoundPath(NamedTuple):
     """What it would explain, in units of the noise without the diffuse power."""
     gains: Array
     """(G,) all that arrives with it in each transmission, in those units."""
-    places: float
+    trials: float
     """How many independent places it was the best of, at its delay."""
     arrival: Array | None = None
     """(2,) the UE's cosines at a coupled RIS."""
@@ -78,13 +78,15 @@ class FoundPath(NamedTuple):
     def odds(self) -> float:
         """The nats against its being chance, with all else that arrives with it taken as noise."""
         count = max(len(self.gains) - 1 - self.is_near, 1)
-        return count * math.log1p(self.nats / self.left) - best_of_places(self.places, LENIENT_ALARM)
+        return count * math.log1p(self.nats / self.left) - best_of_places(self.trials, LENIENT_ALARM)
 
     def added_to(self, rays: RayTable, kind: int = RayKind.OUTBOUND) -> RayTable:
         """The rays with one more, which by way of a RIS is of this `kind`."""
         more = rays.with_path(self.ris, self.place, self.gain, kind)
         return (
-            more if self.arrival is None or self.ris in rays.heard_riss else more.with_arrival(self.ris, self.arrival)
+            more
+            if self.arrival is None or self.ris in rays.detected_riss
+            else more.with_arrival(self.ris, self.arrival)
         )
 
 
@@ -101,7 +103,9 @@ class PathSearch:
         none = RayTable.empty()
         signal = RaySignal(samples, factors, Accuracy(0.01, 0.01))
         residual = LinkResidual(signal.samples, np.outer(signal.response, signal.drift))
-        fitted = Fitted(none.kinds, np.zeros(0), np.zeros(0), none.leads, np.zeros((0, samples.rank)), signal.drift)
+        fitted = Fitted(
+            none.kinds, np.zeros(0), np.zeros(0), none.is_line_of_sight, np.zeros((0, samples.rank)), signal.drift
+        )
         return cls(signal, none, residual, LinkNoise(residual, fitted))
 
     @classmethod
@@ -146,14 +150,14 @@ class PathSearch:
         may have a shift of its own, and a RIS's first path may be curved.
         """
         place = self.open_place(kind, ris)
-        is_echo = ris in self.rays.heard_riss or (ris == NO_RIS and self.rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY)
+        is_echo = ris in self.rays.detected_riss or (ris == NO_RIS and self.rays.lead(RayKind.STATIC, NO_RIS) != NO_RAY)
         across = is_echo and put_back is None and kind != RayKind.STATIC and bool(self.noise.shows_across[kind])
         found = [paths[0] for paths in self.paths(ris, delays, place, put_back=put_back, across=across)]
         richer: list[tuple[Array, Wave]] = []
         if ris != NO_RIS and not is_echo and can_defocus(self.samples.setup.by_ris[ris]):
             richer.append((place, "near"))
         # Without sweeping beams, a static path that moves shows where a RIS's does. See `moving_paths`.
-        may_move = (ris != NO_RIS or self.samples.setup.antennas.sweep) and (not is_echo or self.rays.moves.any())
+        may_move = (ris != NO_RIS or self.samples.setup.antennas.sweep) and (not is_echo or self.rays.has_doppler.any())
         if may_move and self._work(ris, moving := _with_open_shift(place), 2) <= (
             _FINE_WORK if is_echo else _MOST_WORK
         ):
@@ -226,7 +230,7 @@ class PathSearch:
         Also (G or 1, 1) the size in those units of a path of unit gain there.
         """
         ends, whitening = self.signal.ends, self.noise.whitening_by_transmission
-        sender, receiver = (place[None, Ray.BS_COSINES], place[None, Ray.UE_COSINES])[:: 1 if ends.downlink else -1]
+        sender, receiver = (place[None, columns] for columns in _sender_and_receiver(self.samples.setup))
         response = ends.sent(ends.transmitter.plane(sender)).T * ends.received(ends.receiver.plane(receiver))[0]
         response, matrix = (
             (rows[:, None] @ whitening)[:, 0] for rows in (response, self.residual.at_delay(place[Ray.DELAY], put_back))
@@ -237,7 +241,7 @@ class PathSearch:
     def arrival(self, delay: float, put_back: Array | None = None) -> Array:
         """(2,) the direction at a fixed combiner from which most varies at this delay, whatever its gains are."""
         matrix, constant = self.residual.at_delay(delay, put_back), self.residual.constant
-        is_across = put_back is None and bool(self.rays.heard_riss)
+        is_across = put_back is None and bool(self.rays.detected_riss)
         varying, whitening = matrix - np.outer(constant, constant @ matrix), self._whitening(across=is_across).mean(0)
         pattern = np.linalg.svd(varying @ whitening, full_matrices=False)[0][:, :1]
         axes = PathAxes([], axes_of_ends(self.signal.ends, 3)[1], np.ones(1), whitening[None])
@@ -263,7 +267,7 @@ class PathSearch:
         residual, setup = self.residual, self.samples.setup
         is_joint = setup.antennas.sweep or np.isnan(place[Ray.DOPPLER])
         per_lobe = 4 if not is_joint else 3 if self._work(ris, place, 3) <= _FINE_WORK else 2
-        sender, receiver = (Ray.BS_COSINES, Ray.UE_COSINES)[:: 1 if setup.downlink else -1]
+        sender, receiver = _sender_and_receiver(setup)
         at_sender, at_receiver = axes_of_ends(self.signal.ends, min(per_lobe, 3))
         at_sender, at_receiver = _unless_held(at_sender, place[sender]), _unless_held(at_receiver, place[receiver])
         if self._is_steady(ris, place):
@@ -311,8 +315,9 @@ class PathSearch:
     def _found(self, ris: int, delay: float, held: Array, match: Match, gains: Array) -> FoundPath:
         setup, place = self.samples.setup, held.copy()
         shift, at_sender, swept, at_ris, at_receiver = match.points
-        sender, receiver = (Ray.BS_COSINES, Ray.UE_COSINES)[:: 1 if setup.downlink else -1]
-        arrival = at_ris[2:] if len(at_ris) == 4 else None
+        sender, receiver = _sender_and_receiver(setup)
+        is_coupled, is_near = len(at_ris) == 4, len(at_ris) == 5
+        arrival = at_ris[2:] if is_coupled else None
         sums = at_ris[:2] if arrival is None else at_ris[:2] + arrival
         for entries, point in [
             (slice(Ray.DOPPLER, Ray.DOPPLER + 1), wrap(shift, 1 / setup.interval)),
@@ -328,12 +333,12 @@ class PathSearch:
         # The axes count a wave's phase from an array's first element, and the table of rays from its centre.
         gain = match.gain * centre_phases(setup, ris, place)
         counts = self._counts(ris, held, 1)
-        places = math.prod(np.delete(counts, np.r_[Ray.RIS_COSINES, receiver])) * min(
+        trials = math.prod(np.delete(counts, np.r_[Ray.RIS_COSINES, receiver])) * min(
             counts[Ray.RIS_COSINES].prod(), 4 * len(gains)
         )
-        places *= counts[receiver].prod() if len(swept) else 1
-        places *= _PLACES_OF_A_FURTHER_PARAMETER ** max(len(at_ris) - 2, 0)
-        return FoundPath(ris, place, gain, match.nats, gains, places, arrival, len(at_ris) == 5)
+        trials *= counts[receiver].prod() if len(swept) else 1
+        trials *= _PLACES_OF_A_FURTHER_PARAMETER ** max(len(at_ris) - 2, 0)
+        return FoundPath(ris, place, gain, match.nats, gains, trials, arrival, is_near)
 
 
 _PLACES_OF_A_FURTHER_PARAMETER = 4
@@ -345,6 +350,13 @@ def leaves_much(path: FoundPath) -> bool:
     """Whether so much arrives with a path, beyond it and the noise, that another kind of path may be the right one."""
     beyond_noise = float(energy(path.gains)) - len(path.gains)
     return path.nats < _EXPLAINED * beyond_noise - MARGIN
+
+
+def _sender_and_receiver(setup: Setup) -> tuple[slice, slice]:
+    """The columns of a place that hold their directions."""
+    if setup.downlink:
+        return Ray.BS_COSINES, Ray.UE_COSINES
+    return Ray.UE_COSINES, Ray.BS_COSINES
 
 
 def _with_open_shift(place: Array) -> Array:

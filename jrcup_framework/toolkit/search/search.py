@@ -90,9 +90,14 @@ class PathAxes:
             ]
         rows, samples = np.repeat(np.arange(len(starts)), list(map(len, starts))), samples.reshape(len(samples), -1)
         peaks = peaks_from(self, self._signatures, samples, rows, np.concatenate(starts), margin, limit)
-        rows, points = np.repeat(np.arange(len(peaks)), list(map(len, peaks))), [p for own in peaks for _, p in own]
+        rows, points = (
+            np.repeat(np.arange(len(peaks)), list(map(len, peaks))),
+            [p for of_row in peaks for _, p in of_row],
+        )
         found = self.matches(matrices[rows], np.reshape(points, (len(rows), len(self.periods))))
-        return [[match for match, own in zip(found, rows, strict=True) if own == row] for row in range(len(peaks))]
+        return [
+            [match for match, its_row in zip(found, rows, strict=True) if its_row == row] for row in range(len(peaks))
+        ]
 
     def matches(self, matrices: Array, points: Array) -> list[Match]:
         """What each of the `matrices` (n, G, r) holds of a path at its own of the `points` (n, d)."""
@@ -118,7 +123,9 @@ class PathAxes:
 
     def steps(self, points: Array) -> Array:
         """(n, d) the grids' steps around these points."""
-        return np.hstack([axis.steps(points[:, own]) for axis, own in zip(self._axes, self._columns, strict=True)])
+        return np.hstack(
+            [axis.steps(points[:, columns]) for axis, columns in zip(self._axes, self._columns, strict=True)]
+        )
 
     def twins(self, points: Array) -> tuple[Array, Array]:
         """As `Axis.twins`, along one axis at a time."""
@@ -141,7 +148,9 @@ class PathAxes:
         return (rows[..., None, :] @ self._whitening.astype(rows.dtype))[..., 0, :]
 
     def _signatures(self, points: Array) -> Array:
-        return self._product([axis.slopes(points[:, own]) for axis, own in zip(self._axes, self._columns, strict=True)])
+        return self._product(
+            [axis.slopes(points[:, columns]) for axis, columns in zip(self._axes, self._columns, strict=True)]
+        )
 
     def _product(self, factors: Sequence[Array]) -> Array:
         """(n, 1 + d, G r) by the product rule, from each axis's factor and its derivatives (n, 1 + own d, m)."""

@@ -169,7 +169,9 @@ class CoupledAxis(Axis):
         return np.vecdot(incident.conj(), leaving @ self._surface.reflections).T
 
     def slopes(self, points: Array) -> Array:
-        leaving, incident = (self._array.derivatives(own).astype(np.complex64) for own in np.split(points, 2, 1))
+        leaving, incident = (
+            self._array.derivatives(cosines).astype(np.complex64) for cosines in np.split(points, 2, 1)
+        )
         reflected = leaving.reshape(-1, self._array.size) @ self._reflections
         gains = reflected.reshape(len(reflected), *leaving.shape) @ incident.mT
         return np.concatenate([gains[..., 0], gains[..., 0, 1:]], -1).transpose(1, 2, 0).astype(complex)

@@ -41,10 +41,10 @@ def rays_of(candidate: ChannelEstimate, *, with_echoes: bool = True) -> RayTable
     for path in candidate.other_paths if with_echoes else ():
         inbound, outbound = path.rays or (0, 1)
         # A path that pairs two echoes brings no ray of its own.
-        if path.ris != NO_RIS and ((inbound and outbound) or path.ris not in rays.heard_riss):
+        if path.ris != NO_RIS and ((inbound and outbound) or path.ris not in rays.detected_riss):
             continue
         rays = rays.with_path(path.ris, place_of(path), kind=RayKind.INBOUND if inbound else RayKind.OUTBOUND)
-        rays.leads[-1] = False
+        rays.is_line_of_sight[-1] = False
         if path.curvatures is not None:
             rays.places[-1, _CURVATURES] = (0, path.curvatures[2]) if inbound else path.curvatures[:2]
     return rays
@@ -56,7 +56,7 @@ def paths_of(
     """These paths, with their cosines nearest to broadside, and the rays numbered from those that lead `rays`."""
     rays, samples = point.rays if rays is None else rays, point.signal.samples
     setup, riss, places = samples.setup, rays.riss[pairs.arriving], rays.path_places(pairs)
-    numbers = np.where(rays.leads, 0, 1 + np.arange(len(rays.kinds))).tolist()
+    numbers = np.where(rays.is_line_of_sight, 0, 1 + np.arange(len(rays.kinds))).tolist()
     # The gain is that at the first subcarrier and at the arrays' first elements.
     gains = rays.path_gains(pairs) * samples.gain_scale * np.exp(places[:, Ray.DELAY] * samples.delay_slopes[0])
     stated = wrap(places, samples.lobes.periods[riss])
@@ -118,7 +118,11 @@ def with_errors(candidate: ChannelEstimate, choices: Sequence[FittedPath]) -> Ch
     fit = choices[0].fit
     point, rays = fit.point, led_by_paths(fit.point.rays, [choice.pair for choice in choices])
     order, nats = _echo_order(point, rays), sureness(point)
-    is_main = rays.leads[point.pairs.arriving] | rays.leads[point.pairs.inbound] | (point.pairs.inbound == NO_RAY)
+    is_main = (
+        rays.is_line_of_sight[point.pairs.arriving]
+        | rays.is_line_of_sight[point.pairs.inbound]
+        | (point.pairs.inbound == NO_RAY)
+    )
     chosen = [*choices, *(FittedPath(0.0, fit, path, None) for path in order[is_main[order]])]
     echoes = (attrs.evolve(path, nats=sure) for path, sure in zip(echoes_of(point, rays), nats[order], strict=True))
     paths = [*candidate.straight_paths.values(), *echoes]

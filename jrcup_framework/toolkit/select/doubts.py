@@ -28,9 +28,9 @@ def _mimicked_fault(point: Evaluation) -> str:
     """The fault of the hardware for which a crowd of echoes at a line of sight's own delay stands in; or empty."""
     rays, samples = point.rays, point.signal.samples
     places, from_aside = rays.path_places(rays.main_pairs()), 0
-    for lead in np.flatnonzero(rays.leads & ~rays.is_reference):
+    for lead in np.flatnonzero(rays.is_line_of_sight & ~rays.is_reference):
         lobes = samples.lobes.apart(rays.riss[lead], places, places[lead])
-        crowd = ~rays.leads & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
+        crowd = ~rays.is_line_of_sight & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
         same_way = lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL
         own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
         # A fault at the BS touches every line of sight, so their crowds count together.
@@ -41,17 +41,17 @@ def _mimicked_fault(point: Evaluation) -> str:
     return ""
 
 
-def link_doubt(fit: ModelFit, link: int, *, had_rivals: bool = False) -> str:
+def link_doubt(fit: ModelFit, link: int, *, tried_curved_waves: bool = False) -> str:
     """Why the information on this link's leading rays cannot be trusted; empty if it can.
 
-    Echoes that `had_rivals` have won against the effects that they could stand in for.
+    Echoes that `tried_curved_waves` have won against the effects that they could stand in for.
     """
     point = fit.points[link]
     among_echoes = point.rays.has_echoes
     if not among_echoes:
         return _misfit(fit, link) or _weak(point) or ("" if fit.fit.converged else Doubt.NOT_CONVERGED)
     noise = fit.model.links[link].noise
-    is_explained = had_rivals and noise is not None and noise.levels[RayKind.OUTBOUND :].max() < DIFFUSE
+    is_explained = tried_curved_waves and noise is not None and noise.levels[RayKind.OUTBOUND :].max() < DIFFUSE
     doubt = _mimicked_fault(point) or ("" if is_explained else _shared_delay(point))
     doubt = doubt or _fills_the_array(point) or _aligned_echoes(point)
     return doubt or ("" if fit.model.scene is None else _earlier_path(point)) or _weak(point)
@@ -61,7 +61,7 @@ def _aligned_echoes(point: Evaluation) -> str:
     """No room makes copies of a line of sight at other delays. With one antenna, only the RIS's paths can show that."""
     rays, samples = point.rays, point.signal.samples
     places = rays.path_places(rays.main_pairs())
-    lobes = samples.lobes.apart(rays.riss, places, places[rays.own_leads])
+    lobes = samples.lobes.apart(rays.riss, places, places[rays.lead_rows])
     is_copy = (np.delete(lobes, Ray.DELAY, 1).max(1) < SAME_WAY) & (lobes[:, Ray.DELAY] > _OWN_DELAY)
     is_static = rays.kinds == RayKind.STATIC
     counts = (is_copy & ~is_static).sum(), (is_copy & is_static).sum() * samples.setup.antennas.at_bs.all()
@@ -73,7 +73,9 @@ def _fills_the_array(point: Evaluation) -> str:
     rays, samples = point.rays, point.signal.samples
     if not 1 < samples.directions[0] <= _CROWD + 1 or (direct := rays.lead(RayKind.STATIC, NO_RIS)) == NO_RAY:
         return ""
-    lobes = samples.lobes.apart(NO_RIS, rays.places, rays.places[direct])[~rays.leads & (rays.kinds == RayKind.STATIC)]
+    lobes = samples.lobes.apart(NO_RIS, rays.places, rays.places[direct])[
+        ~rays.is_line_of_sight & (rays.kinds == RayKind.STATIC)
+    ]
     return Doubt.BS_RESPONSE if (lobes[:, Ray.DELAY] < SAME_ARRIVAL / _CROWD).any() else ""
 
 
@@ -82,9 +84,9 @@ def _earlier_path(point: Evaluation) -> str:
     rays, band, linear = point.rays, point.signal.samples.band, LinearisedFit.of(point)
     delays, slots = rays.places[:, Ray.DELAY], linear.slots[:, Ray.DELAY]
     stds = np.sqrt(abs(linear.covariance.diagonal()))[slots] * linear.reach[:, Ray.DELAY] * (slots >= 0)
-    leads = wrap(delays[rays.own_leads] - delays, band.delay_period)
-    is_earlier = (leads > SAME_ARRIVAL * band.resolution + TIED * np.hypot(stds, stds[rays.own_leads])) & (
-        leads < WRAPPED * band.delay_period
+    earlier_by = wrap(delays[rays.lead_rows] - delays, band.delay_period)
+    is_earlier = (earlier_by > SAME_ARRIVAL * band.resolution + TIED * np.hypot(stds, stds[rays.lead_rows])) & (
+        earlier_by < WRAPPED * band.delay_period
     )
     return Doubt.EARLIER_PATH if (is_earlier & (linear.losses() > SURE_NATS)).any() else ""
 
@@ -103,7 +105,10 @@ def _shared_delay(point: Evaluation) -> str:
 
 def _misfit(fit: ModelFit, link: int) -> str:
     """For a fit without echoes, the cause that the loudest place of its residual suggests."""
-    return _loudest_cause(fit, link) and _loudest_cause(fit.in_new_noise(), link)
+    if not _loudest_cause(fit, link):
+        return ""
+    # The noise may be older than the fit, so the finding must hold in a fresh estimate too.
+    return _loudest_cause(fit.reestimate_noise(), link)
 
 
 def _loudest_cause(fit: ModelFit, link: int) -> str:
@@ -117,7 +122,7 @@ def _loudest_cause(fit: ModelFit, link: int) -> str:
         return ""
     kind = excess.argmax()
     delay, places = delays[noise.powers[kind].argmax()], rays.path_places(rays.main_pairs())
-    cells = np.array([noise.residual.cells_from(np.array(delay), own[Ray.DELAY, None]) for own in places])
+    cells = np.array([noise.residual.cells_from(np.array(delay), place[Ray.DELAY, None]) for place in places])
     if cells.min() > AT_THE_PATH or (kind == RayKind.STATIC and max(noise.residual.samples.directions) == 1):
         return Doubt.ECHOES
     if kind != RayKind.STATIC and rays.kinds[cells.argmin()] == RayKind.STATIC:
@@ -127,11 +132,14 @@ def _loudest_cause(fit: ModelFit, link: int) -> str:
 
 def _weak(point: Evaluation) -> str:
     rays, strengths = point.rays, LinearisedFit(point, others_move=False).losses()
-    direct, outbound = rays.lead(RayKind.STATIC, NO_RIS), np.flatnonzero(rays.leads & (rays.kinds == RayKind.OUTBOUND))
+    direct, outbound = (
+        rays.lead(RayKind.STATIC, NO_RIS),
+        np.flatnonzero(rays.is_line_of_sight & (rays.kinds == RayKind.OUTBOUND)),
+    )
     nats = [np.inf if direct == NO_RAY else strengths[direct], np.inf, np.inf]
     if len(outbound):
         # With several RISs a weak path only counts for little, while the strongest must be beyond doubt.
-        own = point.pairs.arriving[point.paths.paths] == (row := outbound[strengths[outbound].argmax()])
-        gains = point.paths.time[point.paths.time_rows[own]] / point.signal.drift
+        is_strongest = point.pairs.arriving[point.paths.paths] == (row := outbound[strengths[outbound].argmax()])
+        gains = point.paths.time[point.paths.time_rows[is_strongest]] / point.signal.drift
         nats[1:] = strengths[row], point.ray_nats[row] * gains.var(1).sum() * gains.shape[1] / energy(gains.ravel())
     return weak_path(point.signal.samples, *nats)

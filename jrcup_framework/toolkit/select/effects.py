@@ -20,7 +20,7 @@ def effects_of(candidates: Sequence[ChannelEstimate], setup: Setup) -> tuple[dic
     The candidates are those of different links. Where their values differ, the one furthest from the prior counts.
     """
     tried, first = dict[frozenset[str], Effect](), len(setup.effects)
-    freed = [[own.with_values(None) for own in candidate.effects[first:]] for candidate in candidates]
+    freed = [[effect.with_values(None) for effect in candidate.effects[first:]] for candidate in candidates]
     for free in chain(*freed):
         traits = traits_of(free, setup)
         if traits.changes not in tried or traits.unknowns > traits_of(tried[traits.changes], setup).unknowns:

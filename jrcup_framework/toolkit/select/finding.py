@@ -19,14 +19,14 @@ from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
 from ..likelihood.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..search.curvature import curved_starts
-from ..search.first_paths import aligned_link, still_acting, unheard_paths
+from ..search.first_paths import aligned_link, still_acting, undetected_paths
 from ..search.path_search import FoundPath, PathSearch, leaves_much
 from ..signal.effect_traits import factors_under, labelled, traits_of
 from ..signal.rays import NO_RAY, RayKind, RayTable
 from ..signal.samples import whitened
 from .candidates import paths_of
 from .lines_of_sight import aliases_of
-from .refining import without_unheard
+from .refining import without_undetected
 
 _MAX_CANDIDATES = 32
 """Each will cost a fit of its own."""
@@ -53,13 +53,13 @@ def find_paths(link: Link, max_candidates: int = _MAX_CANDIDATES) -> list[Channe
         # The direct path varies over the transmissions as a RIS's does, so it must be taken out first.
         fit = _refitted(model.with_rays(search.rays))
         model, search = fit.model, PathSearch.of(fit)
-    while paths := unheard_paths(search):
+    while paths := undetected_paths(search):
         # Under swept beams, what the direct path leaves may follow the profiles a little by chance.
         if link.setup.antennas.sweep and paths[0].odds < (MARGIN if leaves_much(paths[0]) else 0):
             break
         fit = _refitted(with_first_path(model, search, paths[0]))
         model, search = fit.model, PathSearch.of(fit)
-    fit = without_unheard(_with_direct_path_anew(fit or _refitted(model.with_rays(search.rays))))
+    fit = without_undetected(_with_direct_path_anew(fit or _refitted(model.with_rays(search.rays))))
     if fit is None:
         raise EstimationError(NO_PATH)
     is_searched = any(
@@ -75,7 +75,7 @@ def _likeliest_values(link: Link) -> tuple[list[Effect], PathSearch]:
     trials = list(_held_effects(link.setup))
     for effects in trials:
         search = PathSearch.of_samples(whitened(link), factors_under(labelled(effects, ()), {}, link.setup))
-        paths = unheard_paths(search) if len(trials) > 1 else []
+        paths = undetected_paths(search) if len(trials) > 1 else []
         if best is None or (paths and paths[0].odds > best[0]):
             best = paths[0].odds if paths else -math.inf, effects, search
         if not paths or paths[0].left < len(paths[0].gains) + MARGIN + 1e-3 * paths[0].nats:
@@ -103,7 +103,7 @@ def with_first_path(model: PathModel, search: PathSearch, path: FoundPath) -> Pa
     if path.is_near and not search.signal.curved:
         model = attrs.evolve(model, effects=labelled([*model.effects.values(), SphericalWaves()], ()))
     rays, factors = path.added_to(old), model.factors
-    for ris in filter(model.links[0].likelihood.signal(factors).needs_geometry, rays.heard_riss):
+    for ris in filter(model.links[0].likelihood.signal(factors).needs_geometry, rays.detected_riss):
         if ris == path.ris or not search.signal.curved:
             gains = path.gains if ris == path.ris else search.straight_gains(rays, ris)
             rays = curved_starts(samples, factors, rays, ris, gains)[0]
@@ -114,7 +114,7 @@ def with_first_path(model: PathModel, search: PathSearch, path: FoundPath) -> Pa
 
 
 def _refitted(model: PathModel) -> ModelFit:
-    return model.fit(NO_STEP).in_new_noise(ROUGH).in_new_noise()
+    return model.fit(NO_STEP).reestimate_noise(ROUGH).reestimate_noise()
 
 
 def _with_direct_path_anew(fit: ModelFit) -> ModelFit:

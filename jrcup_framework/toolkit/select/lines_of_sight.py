@@ -89,8 +89,8 @@ def lines_of_sight(fit: ModelFit, given: Sequence[RayTable]) -> dict[int, list[F
 
 def led_by_paths(rays: RayTable, pairs: Sequence[Pairs]) -> RayTable:
     """With the rays of these paths leading their hops."""
-    for row in np.concatenate([np.ravel(own) for own in pairs]).tolist():
-        rays = rays if row == NO_RAY or rays.leads[row] else rays.led_by(row)
+    for row in np.concatenate([np.ravel(pair) for pair in pairs]).tolist():
+        rays = rays if row == NO_RAY or rays.is_line_of_sight[row] else rays.led_by(row)
     return rays
 
 

@@ -45,7 +45,9 @@ class Offers:
         """What each source offers at the present fit, once it has been asked."""
         self._last_seen: dict[int, tuple[float, Array]] = {}
         """For each source: the most that it offered when last asked, and the noise at that time."""
-        self._can_simplify = set(range(len(moves)) if start.model.found_effects or start.model.rays.moves.any() else ())
+        self._can_simplify = set(
+            range(len(moves)) if start.model.found_effects or start.model.rays.has_doppler.any() else ()
+        )
         """The only sources that are asked once the residual is noise."""
 
     def best(self, fit: ModelFit) -> tuple[Offer | None, list[Offer]]:
@@ -82,7 +84,7 @@ class Offers:
         if after.model.effects != before.model.effects:
             self._refused.clear()
             self._can_simplify.add(offer.source)
-        if after.model.rays.moves.any():
+        if after.model.rays.has_doppler.any():
             self._can_simplify = set(range(len(self._moves)))
 
     def refuse(self, offer: Offer) -> None:

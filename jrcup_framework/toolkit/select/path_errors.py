@@ -67,7 +67,7 @@ def _within_one_fit(fit: ModelFit, choices: Sequence[FittedPath]) -> Array:
     entries = (size * np.arange(len(choices))[:, None] + _OF_PLANE_WAVES).ravel()
     for index, choice in enumerate(choices):
         rows, ((arriving,), (inbound,)) = slice(size * index, size * (index + 1)), choice.pair
-        own_ray = arriving if inbound == NO_RAY or point.rays.leads[inbound] else inbound
+        own_ray = arriving if inbound == NO_RAY or point.rays.is_line_of_sight[inbound] else inbound
         covariance[rows, rows] *= quadrature_factor(point, own_ray)
         # A fit that stopped short of its peak is off by the step that is left.
         covariance[rows, rows] += np.outer(step[rows], step[rows])
@@ -130,14 +130,14 @@ def measured_among_echoes(fit: ModelFit) -> Measured:
         entries, weights = [], []
         for path in paths:
             ris = point.rays.riss[point.pairs.arriving[path]]
-            own = plane_entries(ris, setup)
-            entries.append((link * setup.face_count + max(ris, 0)) * setup.channel_size + own)
-            weights.append(point.rays.channel_weights(point.pairs.take([path]))[own])
-        for path, own in zip(paths, entries, strict=True):
+            of_path = plane_entries(ris, setup)
+            entries.append((link * setup.face_count + max(ris, 0)) * setup.channel_size + of_path)
+            weights.append(point.rays.channel_weights(point.pairs.take([path]))[of_path])
+        for path, of_path in zip(paths, entries, strict=True):
             row, every, close = point.pairs.arriving[path], np.concatenate(entries), close_echoes(fit, link, path)
             assert close is not None
             spread[np.ix_(every, every)] += close.spread(np.concatenate(weights))
-            shown = own[root[:, own].any(0)]
+            shown = of_path[root[:, of_path].any(0)]
             if (factor := quadrature_factor(point, row)) > 1 and len(shown):
                 scale = np.linalg.norm(root[:, shown], axis=0)
                 inverse = np.linalg.pinv((root[:, shown] / scale).T @ (root[:, shown] / scale), hermitian=True)

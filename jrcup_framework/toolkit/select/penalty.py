@@ -39,8 +39,8 @@ def penalty(model: PathModel) -> float:
         total += _WITHOUT_PARAMETERS + _ALONGSIDE * (without_parameters - 1)
     if any("wavefront" in traits.changes for traits in found):
         # The curvatures are parameters too: a nat for each.
-        total += len(np.r_[Ray.CURVED]) * rays.leads.sum()
-    if rays.moves.any():
+        total += len(np.r_[Ray.CURVED]) * rays.is_line_of_sight.sum()
+    if rays.has_doppler.any():
         # The first shift must be beyond doubt. After it, more are likely.
         total += penalty_of_unknowns(1) - PENALTY_OF_A_SHIFT
     return float(total)
@@ -56,21 +56,21 @@ def ray_penalties(link: LinkRays) -> Array:
     rays, noise = link.rays, link.noise
     assert noise is not None
     # Most moves leave the rays as they are.
-    key = b"".join(column.tobytes() for column in (rays.places, rays.kinds, rays.riss, rays.leads))
+    key = b"".join(column.tobytes() for column in (rays.places, rays.kinds, rays.riss, rays.is_line_of_sight))
     if key not in (known := _KNOWN.setdefault(noise, {})):
         known[key] = _ray_penalties(rays, noise)
     return known[key]
 
 
 def _ray_penalties(rays: RayTable, noise: LinkNoise) -> Array:
-    samples, kinds, is_echo = noise.residual.samples, rays.kinds, ~rays.leads
+    samples, kinds, is_echo = noise.residual.samples, rays.kinds, ~rays.is_line_of_sight
     # A RIS's profiles tell about four directions apart for each transmission.
     (at_bs, at_ue), at_ris, delays = samples.directions, 4 * len(samples.ris.weights), len(samples.band.used)
     anywhere = delays * np.array([at_bs * at_ue, at_bs * at_ris, at_ue * at_ris])
     bs_axes, ue_axes = int(samples.setup.antennas.at_bs.sum()), int(samples.setup.antennas.at_ue.sum())
     beside = _PLACES_IN_A_LOBE ** np.array([1 + bs_axes + ue_axes, 3 + bs_axes, 3 + ue_axes])
     places = rays.path_places(rays.main_pairs())
-    is_beside = is_echo & (samples.lobes.apart(rays.riss, places, places[rays.own_leads]).max(1) < 1)
+    is_beside = is_echo & (samples.lobes.apart(rays.riss, places, places[rays.lead_rows]).max(1) < 1)
     searched = np.where(is_beside, np.minimum(beside, anywhere)[kinds], anywhere[kinds])
     shows_in = np.where(noise.dimensions[kinds] > 0, kinds, RayKind.INBOUND)
     # A link's first echo must be beyond doubt. After it, more are likely.
@@ -78,5 +78,5 @@ def _ray_penalties(rays: RayTable, noise: LinkNoise) -> Array:
     in_noise = (best_of_places(1, LENIENT_ALARM) + np.log(searched) + for_the_first) / noise.levels[shows_in]
     in_diffuse_power = np.log(noise.window[shows_in] / LENIENT_ALARM)
     cells = 2 * abs(rays.places[:, Ray.DOPPLER]) / samples.setup.doppler_resolution
-    of_shifts = (PENALTY_OF_A_SHIFT + np.log1p(cells)) * rays.moves
+    of_shifts = (PENALTY_OF_A_SHIFT + np.log1p(cells)) * rays.has_doppler
     return np.maximum(in_noise, in_diffuse_power) * ~rays.is_reference + of_shifts

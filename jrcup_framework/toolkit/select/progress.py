@@ -39,10 +39,10 @@ class Progress:
         is_spent = self._idle_work > ALLOWANCE or self.work > self._most_work
         return bool(self._idle_moves.max() >= _PATIENCE) or is_spent or is_out_of_time()
 
-    def spend(self, trial: ModelFit) -> None:
-        """Counts the work of a fit."""
-        self.work += trial.unknowns.work
-        self._idle_work += trial.unknowns.work
+    def spend(self, work: int) -> None:
+        """Counts the `Unknowns.work` of a fit."""
+        self.work += work
+        self._idle_work += work
 
     def record(self, fit: ModelFit, *, has_grown: bool) -> None:
         """Notes a kept move, which `has_grown` the model if it raised its penalty."""
@@ -61,4 +61,4 @@ class Progress:
 def _ray_counts(fit: ModelFit) -> Array:
     """(3,) the rays that show in each part. One that avoids the RIS and moves shows in all."""
     rays = fit.model.rays
-    return np.bincount(rays.kinds, minlength=len(RAY_KINDS)) + (rays.moves & (rays.kinds == RayKind.STATIC)).sum()
+    return np.bincount(rays.kinds, minlength=len(RAY_KINDS)) + (rays.has_doppler & (rays.kinds == RayKind.STATIC)).sum()

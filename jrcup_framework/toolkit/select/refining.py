@@ -56,7 +56,7 @@ def refine_paths(
     if moves:
         return candidates_of(select(fit, moves), candidates)
     effort = FINE._replace(iterations=max_iterations)
-    found = candidates_of(Selection([fit.model.fit(effort).in_new_noise(effort)]), candidates)
+    found = candidates_of(Selection([fit.model.fit(effort).reestimate_noise(effort)]), candidates)
     doubt = plain_doubt(found[0].doubt)
     return found if doubt == found[0].doubt else [candidate.replace(doubt=doubt) for candidate in found]
 
@@ -87,20 +87,23 @@ def first_fit(
 
 
 def candidates_of(
-    selection: Selection, given: Sequence[ChannelEstimate], *, had_rivals: bool = False
+    selection: Selection, given: Sequence[ChannelEstimate], *, tried_curved_waves: bool = False
 ) -> list[ChannelEstimate]:
     """For each likely choice of the lines of sight, best first, with any doubt. The `given` ones are tried too.
 
-    `had_rivals` says that curved waves were among the moves, so that echoes do not stand in for them.
+    `tried_curved_waves` says that curved waves were among the moves, so that echoes do not stand in for them.
     """
     best, *rivals = selection.fits
-    if (heard := without_unheard(best)) is None:
+    if (heard := without_undetected(best)) is None:
         return [ChannelEstimate(information=np.zeros((Channel.TWO_PATHS.stop,) * 2))]
     tables = [rays_of(candidate, with_echoes=False) for candidate in given[: 3 * MAX_STARTS]]
-    found = _candidates(in_diffuse_power(heard), tables, had_rivals)
+    found = _candidates(in_diffuse_power(heard), tables, tried_curved_waves)
     doubt = found[0].doubt or selection.doubt or ("" if _holds_any(best, given) else Doubt.OFF_PEAK)
     for rival in rivals:
-        other, behind = _candidates(in_diffuse_power(rival), [], had_rivals)[0], penalised(rival) - penalised(best)
+        other, behind = (
+            _candidates(in_diffuse_power(rival), [], tried_curved_waves)[0],
+            penalised(rival) - penalised(best),
+        )
         if not np.array_equal(other.entries, found[0].entries):
             doubt = doubt or Doubt.RIVAL_MODELS
         elif _lies_elsewhere(best, other, found[0]):
@@ -139,7 +142,7 @@ def plain_doubt(doubt: str) -> str:
     return Doubt.MISFIT if doubt in causes else doubt
 
 
-def without_unheard(fit: ModelFit) -> ModelFit | None:
+def without_undetected(fit: ModelFit) -> ModelFit | None:
     """Without the hops whose rays cannot be told from noise; None if that is all of them."""
     rays, samples = fit.point.rays, fit.model.links[0].samples
     nats, is_heard = LinearisedFit(fit.point, others_move=False).losses(), np.zeros(len(rays.kinds), bool)
@@ -149,7 +152,7 @@ def without_unheard(fit: ModelFit) -> ModelFit | None:
         is_heard[rows] = nats[rows & ~rays.is_reference].max() > needed or rows.sum() > 2
     if is_heard.all():
         return fit
-    return fit.model.with_rays(rays.take(is_heard)).fit(ROUGH).in_new_noise(FINE) if is_heard.any() else None
+    return fit.model.with_rays(rays.take(is_heard)).fit(ROUGH).reestimate_noise(FINE) if is_heard.any() else None
 
 
 def in_diffuse_power(fit: ModelFit) -> ModelFit:
@@ -160,11 +163,11 @@ def in_diffuse_power(fit: ModelFit) -> ModelFit:
         has_profile = rays.has_echoes and fit.model.links[0].samples.pilots.are_separable
         if is_out_of_time() or not (has_profile and (fit.noise.profiled or fit.noise.levels.max() > _SLIGHT)):
             break
-        fit = simplified(fit.in_new_noise(_SHORT, profiled=True), by_strongest=False)
+        fit = simplified(fit.reestimate_noise(_SHORT, profiled=True), by_strongest=False)
     return fit
 
 
-def _candidates(fit: ModelFit, given: Sequence[RayTable], had_rivals: bool) -> list[ChannelEstimate]:
+def _candidates(fit: ModelFit, given: Sequence[RayTable], tried_curved_waves: bool) -> list[ChannelEstimate]:
     """For each likely choice of all lines of sight."""
     combinations: list[tuple[float, tuple[FittedPath, ...]]] = [(0.0, ())]
     for options in lines_of_sight(fit, given).values():
@@ -173,7 +176,7 @@ def _candidates(fit: ModelFit, given: Sequence[RayTable], had_rivals: bool) -> l
         ]
         combinations = sorted(combinations, key=lambda combination: combination[0])[:_MAX_CANDIDATES]
     (least, best), point = combinations[0], fit.point
-    shared = {"doubt": link_doubt(fit, 0, had_rivals=had_rivals), "effects": fitted_effects(fit.model)}
+    shared = {"doubt": link_doubt(fit, 0, tried_curved_waves=tried_curved_waves), "effects": fitted_effects(fit.model)}
     echoes = echoes_of(point, led_by_paths(point.rays, [choice.pair for choice in best]))
     first, *others = (
         candidate_of(choices, echoes, log_likelihood=least - cost, **shared)

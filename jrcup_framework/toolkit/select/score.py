@@ -55,7 +55,9 @@ def expected_gain(fit: ModelFit, move: Move) -> float:
         score, information = _beside(fit, move.new_paths)
         return float(score @ np.linalg.solve(information + np.eye(len(score)) / _GAIN_SPREAD**2, score)) / 2
     if move.change is not None:
-        score, information = (values[(slice(None, None, 2),) * values.ndim] for values in _beside(fit, move.change))
+        score, information = _beside(fit, move.change)
+        # The change has its phase already, so only the real parts count.
+        score, information = score[::2], information[::2, ::2]
         sizes = np.maximum(information.diagonal(), TINY)
         amounts = np.clip(score / sizes, *_AMOUNTS)
         return float(amounts @ score - amounts @ information @ amounts / 2)

@@ -50,7 +50,7 @@ class _Fork(NamedTuple):
 def select(start: ModelFit, moves: Sequence[Moves], *, trusts_noise: bool = False) -> Selection:
     """Keeps moves while any lowers the cost plus the penalty, and while they get anywhere. See `Progress`.
 
-    The fit is that of one link, in an estimate of its noise from `in_new_noise`, which then follows each move.
+    The fit is that of one link, in an estimate of its noise from `reestimate_noise`, which then follows each move.
 
     Args:
         trusts_noise: Whether all that the moves can find would fail `leaves_only_noise`. That test then saves asking.
@@ -71,7 +71,7 @@ def select(start: ModelFit, moves: Sequence[Moves], *, trusts_noise: bool = Fals
         other = _trial(fork.fit, fork.rival)
         spare_work -= other.unknowns.work
         if len(fits) <= _MAX_FORKS and _explains_the_same(fork.fit, other, fork.taken):
-            other = other.in_new_noise()
+            other = other.reestimate_noise()
             offers = Offers(other, moves, trusts_noise=trusts_noise, held_back=fork.instead)
             fits.append(_Walk(other, offers, progress := Progress(other, spare_work)).to_its_end(affordable))
             spare_work -= progress.work
@@ -94,7 +94,7 @@ class _Walk:
             if best is None:
                 return simplified(self._fit.further(FINE))
             trial = _trial(self._fit, best.move)
-            self.progress.spend(trial)
+            self.progress.spend(trial.unknowns.work)
             if is_better(trial, self._fit):
                 self.forks += [_Fork(self._fit, rival.move, best.move.name, trial) for rival in rivals]
                 self._offers.keep(best, self._fit, trial)
@@ -104,7 +104,10 @@ class _Walk:
         return simplified(self._fit.further(ROUGH))
 
     def _take(self, better: ModelFit) -> None:
-        has_grown, self._fit = penalty(better.model) > penalty(self._fit.model), self._settled(better.in_new_noise())
+        has_grown, self._fit = (
+            penalty(better.model) > penalty(self._fit.model),
+            self._settled(better.reestimate_noise()),
+        )
         self.progress.record(self._fit, has_grown=has_grown)
 
     def _settled(self, fit: ModelFit) -> ModelFit:
@@ -115,8 +118,9 @@ class _Walk:
         for _ in range(_SETTLING_ROUNDS):
             if fit.fit.unfinished < max(_UNFINISHED * fit.noise.excess, ROUGH.tolerance) or self.progress.must_stop:
                 break
-            self.progress.spend(further := fit.further(ROUGH))
-            fit = simplified(further).in_new_noise() if fit.noise.is_diffuse else simplified(further)
+            spent, further = fit.unknowns.work, fit.further(ROUGH)
+            self.progress.spend(further.unknowns.work - spent)
+            fit = simplified(further).reestimate_noise() if fit.noise.is_diffuse else simplified(further)
         return fit
 
 

@@ -64,7 +64,7 @@ def start_of(link: Link, candidate: ChannelEstimate) -> PathModel:
     lacks_bs = samples.directions[0] > 1 and not candidate.has_directions
     lacks_ue = bool(setup.antennas.at_ue.any()) and any(path.ue_cosines is None for path in candidate.paths)
     signal = model.links[0].likelihood.signal(factors)
-    riss = [ris for ris in rays.heard_riss if signal.needs_geometry(ris)]
+    riss = [ris for ris in rays.detected_riss if signal.needs_geometry(ris)]
     if not (lacks_bs or lacks_ue or riss):
         return model
     search = PathSearch.of_samples(samples, factors)
@@ -86,7 +86,7 @@ def _with_directions(search: PathSearch, rays: RayTable, *, at_bs: bool, at_ue: 
             sought = np.where(is_open & search.samples.lobes.is_measured[ris], OPEN, place)
             found = search.paths(ris, [place[Ray.DELAY]], sought)[0][0].place
             places[row, Ray.BS_COSINES] = found[Ray.BS_COSINES]
-            if rays.leads[row] or ris == NO_RIS:
+            if rays.is_line_of_sight[row] or ris == NO_RIS:
                 places[pairs.from_ue[row], Ray.UE_COSINES] = found[Ray.UE_COSINES]
     return rays._replace(places=places)
 
@@ -104,9 +104,9 @@ def in_own_noise(model: PathModel, *, anew: Collection[str] = ()) -> ModelFit:
             if (traits := traits_of(effect, setup)).changes == {name} and traits.unknowns
         ]
         if any(name in anew or not any(key.startswith(f"{label}.") for key in model.values) for label in acting):
-            fit = MeasuredGains(fit.in_new_noise()).started(name, model.effects).fit(NO_STEP)
+            fit = MeasuredGains(fit.reestimate_noise()).started(name, model.effects).fit(NO_STEP)
     for _ in range(_NOISE_ROUNDS):
-        before, fit = fit, fit.in_new_noise(ROUGH)
+        before, fit = fit, fit.reestimate_noise(ROUGH)
         has_stayed = fit.fit.parameters is fit.unknowns.start and not fit.detail.packet_values
         if (has_stayed and before.fit.converged) or _has_same_noise(before, fit):
             break
@@ -159,7 +159,7 @@ def _realigned(point: Evaluation) -> dict[str, Array]:
 def _from_direct_path(model: PathModel, families: Families) -> PathModel:
     """One link cannot tell the direct path's shift from the oscillators' offset. It counts as that, if there is one."""
     rays, setup = model.rays, model.setup
-    shift = rays.places[rays.leads & (rays.kinds == RayKind.STATIC), Ray.DOPPLER].sum()
+    shift = rays.places[rays.is_line_of_sight & (rays.kinds == RayKind.STATIC), Ray.DOPPLER].sum()
     possible = chain(model.effects.values(), *families)
     if not shift or not any(traits_of(effect, setup).changes == {"transmissions"} for effect in possible):
         return model

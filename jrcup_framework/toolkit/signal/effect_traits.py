@@ -40,11 +40,6 @@ def changed_factors(effect: Effect, setup: Setup) -> set[str]:
     return set(traits_of(effect, setup).changes)
 
 
-def declares_drift(setup: Setup) -> bool:
-    """Whether a declared effect changes all paths alike from one transmission to the next."""
-    return any("transmissions" in traits_of(effect, setup).changes for effect in setup.effects)
-
-
 def steps_of(parameter: Parameter) -> Array:
     """The step by which each entry is differenced; 0 for one that is known."""
     std = np.broadcast_to(parameter.std, parameter.value.shape)
@@ -56,9 +51,12 @@ class Traits:
 
     def __init__(self, effect: Effect, setup: Setup) -> None:
         self.parameters = declared_parameters(effect, setup)
-        self.means = {name: own.value for name, own in self.parameters.items()}
-        self.unknowns = sum(int(np.count_nonzero(steps_of(own))) for own in self.parameters.values())
-        nominal, nudged = Factors.of(setup), {name: own.value + steps_of(own) for name, own in self.parameters.items()}
+        self.means = {name: parameter.value for name, parameter in self.parameters.items()}
+        self.unknowns = sum(int(np.count_nonzero(steps_of(parameter))) for parameter in self.parameters.values())
+        nominal, nudged = (
+            Factors.of(setup),
+            {name: parameter.value + steps_of(parameter) for name, parameter in self.parameters.items()},
+        )
         try:
             changed = applied([effect], [nudged], setup, nominal)
         except InputError:
@@ -79,7 +77,7 @@ class Traits:
             return {}
         # Only a common gain is the paths' own. A prior on other packets' parameters says how well their mean is known.
         is_gain = self.changes <= {"transmissions", "packet_gains"}
-        names = [name for name, own in self.parameters.items() if is_gain or np.isinf(own.std).all()]
+        names = [name for name, parameter in self.parameters.items() if is_gain or np.isinf(parameter.std).all()]
         found = {name: self._owners(self._effect, setup, name) for name in names}
         return {name: owners for name, owners in found.items() if owners is not None}
 
@@ -96,7 +94,9 @@ class Traits:
     @cached_property
     def slopes(self) -> Array:
         """(n, ...) for an effect on one factor of gains or delays: its `difference` by each free entry of `prior`."""
-        steps = np.concatenate([[], *(steps_of(own).ravel() for own in self.parameters.values())])[self.prior.free]
+        steps = np.concatenate([[], *(steps_of(parameter).ravel() for parameter in self.parameters.values())])[
+            self.prior.free
+        ]
         return np.array([self._change(self.prior.moved(step)) / step.sum() for step in np.diag(steps)])
 
     @cached_property
@@ -125,7 +125,7 @@ class Traits:
         def change(weights: Array) -> Array:
             size = steps * weights.reshape(steps.shape)
             up, down = (self.means | {name: self.means[name] + sign * size} for sign in (1, -1))
-            return np.subtract(*(getattr(effect.apply(nominal, own, setup), factor) for own in (up, down)))
+            return np.subtract(*(getattr(effect.apply(nominal, values, setup), factor) for values in (up, down)))
 
         numbers, irregular = np.arange(steps.size), np.cos(np.arange(steps.size) ** 2.0)
         even = change(np.ones(steps.size))
@@ -156,8 +156,10 @@ def factors_under(effects: Mapping[str, Effect], values: Mapping[str, Array], se
     """After each effect in turn. `values` holds parameters as `"label.name"`; the others are at their means."""
     factors = Factors.of(setup)
     for label, effect in effects.items():
-        own = {name: values.get(f"{label}.{name}", mean) for name, mean in traits_of(effect, setup).means.items()}
-        factors = applied([effect], [own], setup, factors)
+        parameters = {
+            name: values.get(f"{label}.{name}", mean) for name, mean in traits_of(effect, setup).means.items()
+        }
+        factors = applied([effect], [parameters], setup, factors)
     return factors
 
 
@@ -167,10 +169,13 @@ def factors_with(
     """`factors_under` with another `value` for one parameter, given the `factors` for the `values` as they are."""
     label, _, changed = key.rpartition(".")
     traits = traits_of(effects[label], setup)
-    others = (traits_of(own, setup).changes for name, own in effects.items() if name != label)
-    if not traits.changes <= OUTSIDE_PATHS or any(traits.changes & own for own in others):
+    others = (traits_of(effect, setup).changes for name, effect in effects.items() if name != label)
+    if not traits.changes <= OUTSIDE_PATHS or any(traits.changes & changes for changes in others):
         return factors_under(effects, {**values, key: value}, setup)
     # It has these factors to itself, so the other effects need not be applied again.
-    nominal, own = Factors.of(setup), {name: values.get(f"{label}.{name}", mean) for name, mean in traits.means.items()}
+    nominal, parameters = (
+        Factors.of(setup),
+        {name: values.get(f"{label}.{name}", mean) for name, mean in traits.means.items()},
+    )
     before = factors._replace(**{name: getattr(nominal, name) for name in traits.changes})
-    return applied([effects[label]], [own | {changed: value}], setup, before)
+    return applied([effects[label]], [parameters | {changed: value}], setup, before)

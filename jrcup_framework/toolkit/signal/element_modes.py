@@ -32,8 +32,10 @@ class ElementModes(Effect):
         None unless that is all that the effect does.
         """
         declared, nominal = declared_parameters(effect, setup), Factors.of(setup)
-        own = all(p.value.shape == nominal.elements.shape and np.isfinite(p.std).all() for p in declared.values())
-        if not (declared and own and any(np.any(p.std) for p in declared.values())):
+        is_per_element = all(
+            p.value.shape == nominal.elements.shape and np.isfinite(p.std).all() for p in declared.values()
+        )
+        if not (declared and is_per_element and any(np.any(p.std) for p in declared.values())):
             return None
 
         def nudged(steps: Array) -> Factors:

@@ -62,10 +62,10 @@ class Ends:
         self.bs = Elements(setup.bs_array, differing_pattern(factors, "bs"))
         self.ue = Elements(setup.ue_array, differing_pattern(factors, "ue"))
         self.riss = [
-            Elements(own.ris_array, differing_pattern(factors, "ris", part))
-            for own, part in zip(setup.by_ris, setup.ris_elements, strict=True)
+            Elements(alone.ris_array, differing_pattern(factors, "ris", part))
+            for alone, part in zip(setup.by_ris, setup.ris_elements, strict=True)
         ]
-        self.are_plain = not (setup.other_antennas or any(own.pattern for own in (self.bs, *self.riss)))
+        self.are_plain = not (setup.other_antennas or any(end.pattern for end in (self.bs, *self.riss)))
         """Whether a path is no more than the paper's product over profiles, subcarriers and RF chains."""
         self.downlink, transmitter = setup.downlink, setup.antennas.transmitter(*pair)
         self.precoder = transmitter.weights[..., 0].T if transmitter.sweeps else None

@@ -76,8 +76,10 @@ class RaySignal:
 
     def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[list[Terms]]:
         """How the paths' terms change under each of some slightly other factors, as parts that add up."""
-        of_cells = [not self.waves.plain and own.changed_from(self.factors) == {"elements"} for own in nudged]
-        exact = self._changes(rays, pairs, [own for own, is_cell in zip(nudged, of_cells, strict=True) if not is_cell])
+        of_cells = [not self.waves.plain and other.changed_from(self.factors) == {"elements"} for other in nudged]
+        exact = self._changes(
+            rays, pairs, [other for other, is_cell in zip(nudged, of_cells, strict=True) if not is_cell]
+        )
         if not any(of_cells):
             return list(exact)
         coarse = RaySignal(self.samples, self.factors, _CELL_SLOPES)
@@ -94,16 +96,16 @@ class RaySignal:
             time=bare.time * self.drift, band=bare.band * self.response, space=bare.space @ self.outputs
         )
         for factors in nudged:
-            changed, own, new = factors.changed_from(self.factors), bare, {}
+            changed, changed_terms, new = factors.changed_from(self.factors), bare, {}
             of_chains = changed & {"chains", "crosstalk"}
             if in_paths := changed - OUTSIDE_PATHS or (self.ends.combiner_sweeps and of_chains):
-                own = self._bare(factors).terms(rays, pairs, slopes=False)
+                changed_terms = self._bare(factors).terms(rays, pairs, slopes=False)
             if in_paths or changed & {"transmissions", "packet_gains"}:
-                new["time"] = own.time * _drift(samples, factors)
+                new["time"] = changed_terms.time * _drift(samples, factors)
             if in_paths or "subcarriers" in changed:
-                new["band"] = own.band * factors.subcarriers[samples.bs_index, samples.ue_index]
+                new["band"] = changed_terms.band * factors.subcarriers[samples.bs_index, samples.ue_index]
             if in_paths or of_chains:
-                new["space"] = own.space @ Ends(samples, factors).outputs
+                new["space"] = changed_terms.space @ Ends(samples, factors).outputs
             parts = base.changes_to(new)
             for time, band, chains in undone_changes(samples, self.factors, factors, changed):
                 space = samples.of_chains(samples.at_chains(base.space) * chains) if np.ndim(chains) else base.space
@@ -115,7 +117,9 @@ class RaySignal:
         """At the antennas and without the drift or the response, with terms that match this signal's one by one."""
         other = copy.copy(self)
         other._set(factors)
-        other.surfaces = self.surfaces if factors is self.factors else [own.nudged(factors) for own in self.surfaces]
+        other.surfaces = (
+            self.surfaces if factors is self.factors else [surface.nudged(factors) for surface in self.surfaces]
+        )
         other.outputs, other.drift = np.eye(len(self.outputs)), np.ones(len(self.drift))
         other.response = np.ones(len(self.response))
         if factors.changed_from(self.factors) & {"wavefront", "frequencies", "patterns"}:
@@ -140,19 +144,19 @@ class RaySignal:
         """(n, 11) the entries of the rays' places that the signal depends on, less those that others stand in for."""
         setup, live = self.samples.setup, np.zeros(rays.places.shape, bool)
         at_bs, at_ris = rays.kinds != RayKind.INBOUND, rays.kinds != RayKind.STATIC
-        straight = rays.leads & (rays.kinds == RayKind.OUTBOUND)
+        straight = rays.is_line_of_sight & (rays.kinds == RayKind.OUTBOUND)
         has_array = bool(setup.measurable[Ray.BS_COSINES].any())
         live[at_bs, Ray.BS_COSINES] = setup.measurable[Ray.BS_COSINES]
-        live[:, Ray.DELAY], live[:, Ray.DOPPLER] = ~rays.is_reference, rays.moves
-        for ris, own in enumerate(setup.by_ris):
+        live[:, Ray.DELAY], live[:, Ray.DOPPLER] = ~rays.is_reference, rays.has_doppler
+        for ris, alone in enumerate(setup.by_ris):
             shown = (rays.riss == ris) & (~rays.is_reference | self.shows_arrival(ris))
-            live[shown, Ray.RIS_COSINES] = own.ris_array.extends
+            live[shown, Ray.RIS_COSINES] = alone.ris_array.extends
         live[rays.kinds != RayKind.OUTBOUND, Ray.UE_COSINES] = setup.antennas.at_ue
         if self.curved:
             live[:, Ray.BS_CURVATURE] = straight | (at_bs & has_array)
             live[:, Ray.RIS_CURVATURE], live[:, Ray.ROLL] = at_ris & ~straight, straight & has_array
             if setup.antennas.at_ue.any():
-                live[:, Ray.ROLL] |= rays.is_reference | (rays.leads & ~at_ris & has_array)
+                live[:, Ray.ROLL] |= rays.is_reference | (rays.is_line_of_sight & ~at_ris & has_array)
         return live
 
     def terms(self, rays: RayTable, pairs: Pairs, *, slopes: bool = True, far_bs: bool = False) -> Terms:
@@ -190,20 +194,20 @@ class RaySignal:
 
     def _terms(self, rays: RayTable, pairs: Pairs, slopes: bool, far_bs: bool) -> Terms:
         kinds, parts = rays.kinds[pairs.arriving], []
-        exact = (kinds == RayKind.OUTBOUND) & rays.leads[pairs.arriving] & self.curved
+        exact = (kinds == RayKind.OUTBOUND) & rays.is_line_of_sight[pairs.arriving] & self.curved
         is_echo = ~rays.is_straight(pairs) & (slopes and len(self.waves.nodes) > 1)
         for ris in np.unique(rays.riss[pairs.arriving]).tolist():
-            own = rays.riss[pairs.arriving] == ris
-            for row in () if far_bs else set(pairs.arriving[own & exact].tolist()):
+            by_this_ris = rays.riss[pairs.arriving] == ris
+            for row in () if far_bs else set(pairs.arriving[by_this_ris & exact].tolist()):
                 paths = np.flatnonzero(pairs.arriving == row)
                 parts.append(self._along_straight_hop(rays, pairs.take(paths), paths, slopes))
-                own[paths] = False
+                by_this_ris[paths] = False
             by_place = BY_PLACE_AT_BS + ([] if ris < 0 else BY_EACH if self.shows_arrival(ris) else BY_SUM)
             by_place += self._by_ue(is_static=ris < 0)
             for chosen, waves, recipe in [
-                (own & ~is_echo, self.waves, VALUE + by_place * slopes),
-                (own & is_echo, self.waves, VALUE),
-                (own & is_echo, None, by_place),
+                (by_this_ris & ~is_echo, self.waves, VALUE + by_place * slopes),
+                (by_this_ris & is_echo, self.waves, VALUE),
+                (by_this_ris & is_echo, None, by_place),
             ]:
                 if len(paths := np.flatnonzero(chosen)):
                     parts.append(self._separable(rays, pairs.take(paths), paths, waves or self._rough_waves, recipe))
@@ -254,7 +258,7 @@ class RaySignal:
         self, time: Array, rays: RayTable, pairs: Pairs, recipe: Sequence[Recipe]
     ) -> tuple[Array, Sequence[Recipe]]:
         """The factors (J or 1, P or 1, rows, ..., G) with the paths' Doppler shifts, and a last row for their slope."""
-        if not rays.moves.any():
+        if not rays.has_doppler.any():
             return time, recipe
         times = self.samples.setup.burst_times
         time = time * doppler_phases(rays.path_places(pairs)[:, Ray.DOPPLER], times).reshape(
@@ -282,7 +286,10 @@ class RaySignal:
             sums = rays.path_places(pairs)[:, Ray.RIS_COSINES]
             at_ris = self.ends.riss[ris].response(waves, sums, np.zeros(len(sums)), slopes)[:, :, : 1 + len(BY_SUM)]
             return np.array(
-                [times_matrix(own, surface.at(node).profiles.T) for node, own in zip(waves.nodes, at_ris, strict=True)]
+                [
+                    times_matrix(wave, surface.at(node).profiles.T)
+                    for node, wave in zip(waves.nodes, at_ris, strict=True)
+                ]
             )
         (outbound, own_outbound), (inbound, own_inbound) = (np.unique(rows, return_inverse=True) for rows in pairs)
         leaving, incident = (self._at_ris(waves, ris, rays.places[rows], slopes) for rows in (outbound, inbound))
@@ -308,7 +315,7 @@ class RaySignal:
             gains, log_slopes = self.waves.between(ris.array, bs.array, hop, derivatives=slopes)
             at_ris = ris.gains(hop.departure_cosines) / centre_phase(ris.array, hop.departure_cosines)
             gains *= np.outer(at_ris, bs.gains(hop.bs_cosines) / centre_phase(bs.array, hop.bs_cosines))
-            self._hops = {own: held for own, held in self._hops.items() if own[0] != key[0]} | {
+            self._hops = {other: held for other, held in self._hops.items() if other[0] != key[0]} | {
                 key: (gains, log_slopes)
             }
         return self._hops[key]
@@ -352,7 +359,7 @@ class RaySignal:
         least = np.where(rays.is_straight(pairs), _HOP_SLOPES, _ECHO_SLOPES.reflected)[:, None, None]
         matters = np.broadcast_to(sizes > least**2 * sizes.max(-1, keepdims=True), time.shape[:-1]).ravel()
         kept = terms.is_value | matters[terms.time_rows]
-        return self._at_outputs(terms.take(kept), rays, pairs, self.waves, [own[kept] for own in at_ue])
+        return self._at_outputs(terms.take(kept), rays, pairs, self.waves, [index[kept] for index in at_ue])
 
     def ways(self, rays: RayTable, ris: int) -> Array:
         """(n, N_R) rows that span how a RIS's line of sight passes its elements, at any frequency and antenna."""

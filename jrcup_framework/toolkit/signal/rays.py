@@ -106,7 +106,7 @@ class RayTable(NamedTuple):
     """(n,) the RIS that each ray touches, or `NO_RIS`."""
     gains: Array
     """(n,) with the phases at the middle of the band and of the arrays, where a small move leaves them as they are."""
-    leads: Array
+    is_line_of_sight: Array
     """(n,) marks one ray on each hop: the one that is taken to be its line of sight."""
 
     @classmethod
@@ -150,7 +150,7 @@ class RayTable(NamedTuple):
     def moving(self, chosen: Array, samples: WhitenedSamples) -> "RayTable":
         """With the shifts of the rays in a mask among the unknowns. Those that stood still get a negligible one."""
         places = self.places.copy()
-        places[chosen & ~self.moves, Ray.DOPPLER] = _HARDLY_MOVING * samples.setup.doppler_resolution
+        places[chosen & ~self.has_doppler, Ray.DOPPLER] = _HARDLY_MOVING * samples.setup.doppler_resolution
         return self._replace(places=places)
 
     def take(self, chosen: Array | Sequence[int]) -> "RayTable":
@@ -163,32 +163,32 @@ class RayTable(NamedTuple):
 
     def lead(self, kind: int, ris: int) -> int:
         """The row of a hop's leading ray, or `NO_RAY`."""
-        rows = np.flatnonzero((self.kinds == kind) & (self.riss == ris) & self.leads)
+        rows = np.flatnonzero((self.kinds == kind) & (self.riss == ris) & self.is_line_of_sight)
         return int(rows[0]) if len(rows) else NO_RAY
 
     @property
-    def own_leads(self) -> Array:
+    def lead_rows(self) -> Array:
         """(n,) for each ray, the row of the one that leads its hop; its own if none does."""
-        leading = (self.kinds[:, None] == self.kinds) & (self.riss[:, None] == self.riss) & self.leads
+        leading = (self.kinds[:, None] == self.kinds) & (self.riss[:, None] == self.riss) & self.is_line_of_sight
         return np.where(leading.any(1), leading.argmax(1), np.arange(len(self.kinds)))
 
     @property
     def is_reference(self) -> Array:
         """(n,) marks the leading inbound rays, whose delay and gain are no unknowns."""
-        return self.leads & (self.kinds == RayKind.INBOUND)
+        return self.is_line_of_sight & (self.kinds == RayKind.INBOUND)
 
     @property
-    def moves(self) -> Array:
+    def has_doppler(self) -> Array:
         """(n,) marks the rays that have a Doppler shift."""
         return self.places[:, Ray.DOPPLER] != 0
 
     @property
     def has_echoes(self) -> bool:
         """Whether any ray does not lead its hop."""
-        return not self.leads.all()
+        return not self.is_line_of_sight.all()
 
     @property
-    def heard_riss(self) -> list[int]:
+    def detected_riss(self) -> list[int]:
         """The RISs that have a path."""
         return sorted(self.riss[self.is_reference].tolist())
 
@@ -201,7 +201,9 @@ class RayTable(NamedTuple):
 
     def is_straight(self, pairs: Pairs) -> Array:
         """(P,) marks the paths that are made of leading rays alone."""
-        return self.leads[pairs.arriving] & (self.leads[pairs.inbound] | (pairs.inbound == NO_RAY))
+        return self.is_line_of_sight[pairs.arriving] & (
+            self.is_line_of_sight[pairs.inbound] | (pairs.inbound == NO_RAY)
+        )
 
     def path_places(self, pairs: Pairs) -> Array:
         """(P, 11) the paths' places. Their curvatures and rolls mean nothing."""
@@ -214,13 +216,13 @@ class RayTable(NamedTuple):
     def main_pairs(self) -> Pairs:
         """For each ray, its path with the leading ray of the RIS's other hop."""
         rows, is_inbound = np.arange(len(self.kinds)), self.kinds == RayKind.INBOUND
-        other_hop = (self.riss[:, None] == self.riss) & (is_inbound[:, None] != is_inbound) & self.leads
+        other_hop = (self.riss[:, None] == self.riss) & (is_inbound[:, None] != is_inbound) & self.is_line_of_sight
         partners = np.where(self.kinds == RayKind.STATIC, NO_RAY, other_hop.argmax(1) if len(rows) else rows)
         return Pairs(np.where(is_inbound, partners, rows), np.where(is_inbound, rows, partners))
 
     def led_by(self, row: int) -> "RayTable":
         """The same paths, with this ray leading its hop."""
-        places, gains, leads, ris = self.places.copy(), self.gains.copy(), self.leads.copy(), self.riss[row]
+        places, gains, leads, ris = self.places.copy(), self.gains.copy(), self.is_line_of_sight.copy(), self.riss[row]
         leads[self.on_hop(self.kinds[row], ris)] = False
         leads[row] = True
         if self.kinds[row] == RayKind.INBOUND:
@@ -231,7 +233,7 @@ class RayTable(NamedTuple):
             gains[inbound] /= gain
             gains[outbound] *= gain
             gains[row] = 1
-        return self._replace(places=places, gains=gains, leads=leads)
+        return self._replace(places=places, gains=gains, is_line_of_sight=leads)
 
     def with_path_at(self, pair: Pairs, place: Array) -> "RayTable":
         """With one path moved to another place (11,). The paths that share only its arriving ray keep their `ϑ`."""
@@ -250,8 +252,8 @@ class RayTable(NamedTuple):
         The leading rays are the lines of sight. A RIS's echoes keep their offsets from those in delay and at the RIS.
         """
         slopes = np.zeros((*self.places.shape, ris_count, size))
-        own = _BY_CHANNELS[self.kinds, self.leads.astype(int), :, :size]
-        slopes[np.arange(len(self.kinds)), :, self.riss.clip(0)] = own
+        by_channels = _BY_CHANNELS[self.kinds, self.is_line_of_sight.astype(int), :, :size]
+        slopes[np.arange(len(self.kinds)), :, self.riss.clip(0)] = by_channels
         return slopes
 
     def channels(self, setup: Setup) -> Array:
@@ -259,7 +261,7 @@ class RayTable(NamedTuple):
         return self._channels(setup.face_count, setup.channel_size)
 
     def _channels(self, ris_count: int, size: int) -> Array:
-        channels, leads = np.zeros((ris_count, size)), self.leads
+        channels, leads = np.zeros((ris_count, size)), self.is_line_of_sight
         shares = (_TO_CHANNELS[self.kinds[leads], :size] @ self.places[leads, :, None])[..., 0]
         np.add.at(channels, self.riss[leads].clip(0), shares)
         return channels

@@ -53,4 +53,4 @@ def _serves(entry: _Entry, signal: RaySignal, rays: RayTable, pairs: Pairs) -> b
 
 
 def _labels(rays: RayTable) -> tuple[np.ndarray, ...]:
-    return rays.kinds, rays.riss, rays.leads
+    return rays.kinds, rays.riss, rays.is_line_of_sight

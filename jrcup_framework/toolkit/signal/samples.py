@@ -176,11 +176,6 @@ class WhitenedSamples:
         received = min(self.combiners.shape[1], len(self.combiners) * self.rank)
         return (sent, received) if self.setup.downlink else (received, sent)
 
-    @property
-    def swept_directions(self) -> int:
-        """How many combinations of those directions show only in a path's gains over the transmissions."""
-        return math.prod(self.directions) // (1 if len(self.combiners) > 1 else self.rank)
-
     def _hold(self, rows: Array) -> None:
         self.covariance = rows.T @ rows.conj()
         """(r, r) `Σ z zᴴ`."""

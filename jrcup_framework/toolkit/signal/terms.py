@@ -51,11 +51,11 @@ class Terms(NamedTuple):
         factors, rows = [], []
         for name in ("time", "band", "space"):
             # Parts that hold the very same factor go on sharing it.
-            distinct = {id(own): own for own in (getattr(part, name) for part in parts)}
+            distinct = {id(factor): factor for factor in (getattr(part, name) for part in parts)}
             starts = dict(zip(distinct, accumulate(map(len, distinct.values()), initial=0), strict=False))
             factors.append(np.concatenate(list(distinct.values())))
             rows.append(
-                np.concatenate([getattr(own, f"{name}_rows") + starts[id(getattr(own, name))] for own in parts])
+                np.concatenate([getattr(part, f"{name}_rows") + starts[id(getattr(part, name))] for part in parts])
             )
         labels = ([getattr(part, name) for part in parts] for name in ("paths", "by_arriving", "by_inbound"))
         return cls._make([*factors, *rows, *map(np.concatenate, labels)])
@@ -68,11 +68,15 @@ class Terms(NamedTuple):
     def take(self, chosen: Array) -> "Terms":
         """Some of the terms, with only the factors that they use."""
         factors, rows = [], []
-        for factor, own in [(self.time, self.time_rows), (self.band, self.band_rows), (self.space, self.space_rows)]:
+        for factor, factor_rows in [
+            (self.time, self.time_rows),
+            (self.band, self.band_rows),
+            (self.space, self.space_rows),
+        ]:
             used = np.zeros(len(factor), bool)
-            used[own[chosen]] = True
+            used[factor_rows[chosen]] = True
             factors.append(factor[used])
-            rows.append(np.cumsum(used)[own[chosen]] - 1)
+            rows.append(np.cumsum(used)[factor_rows[chosen]] - 1)
         return Terms._make([*factors, *rows, self.paths[chosen], self.by_arriving[chosen], self.by_inbound[chosen]])
 
     def times(self, weights: Array) -> "Terms":
@@ -114,32 +118,34 @@ class Terms(NamedTuple):
         """(K, G, r) the sum of the terms, each times its entry of `weights` (T,)."""
         steady, varying = self._groups()
         band, planes, spaces = self.band[self.band_rows] * weights[:, None], [], []
-        for own in varying:
-            planes.append((band[own].T @ self.time[self.time_rows[own]]).ravel())
-            spaces.append(self.space[self.space_rows[own[0]]])
+        for group in varying:
+            planes.append((band[group].T @ self.time[self.time_rows[group]]).ravel())
+            spaces.append(self.space[self.space_rows[group[0]]])
         shape = self.band.shape[1], self.time.shape[1], self.space.shape[1]
         signal = (np.array(planes).T @ np.array(spaces)).reshape(shape) if planes else np.zeros(shape, complex)
-        for own in steady:
-            channel = band[own].T @ self.space[self.space_rows[own]]
-            signal += self.time[self.time_rows[own[0]], :, None] * channel[:, None]
+        for group in steady:
+            channel = band[group].T @ self.space[self.space_rows[group]]
+            signal += self.time[self.time_rows[group[0]], :, None] * channel[:, None]
         return signal
 
     def matched(self, values: Array) -> Array:
         """(T,) each term's inner product with `values` (K, G, r)."""
         steady, varying = self._groups()
         matched = np.empty(len(self.paths), complex)
-        for own in steady:
-            channel = self.time[self.time_rows[own[0]]].conj() @ values
-            matched[own] = np.vecdot(self.space[self.space_rows[own]], self.band[self.band_rows[own]].conj() @ channel)
-        for own, by_transmission in zip(varying, self._by_transmission(varying, values), strict=True):
-            matched[own] = by_transmission.sum(1)
+        for group in steady:
+            channel = self.time[self.time_rows[group[0]]].conj() @ values
+            matched[group] = np.vecdot(
+                self.space[self.space_rows[group]], self.band[self.band_rows[group]].conj() @ channel
+            )
+        for group, by_transmission in zip(varying, self._by_transmission(varying, values), strict=True):
+            matched[group] = by_transmission.sum(1)
         return matched
 
     def matched_by_transmission(self, values: Array) -> Array:
         """(T, G) the share of each transmission in `matched`."""
         groups, matched = _grouped(self.space_rows), np.empty((len(self.paths), values.shape[1]), complex)
-        for own, by_transmission in zip(groups, self._by_transmission(groups, values), strict=True):
-            matched[own] = by_transmission
+        for group, by_transmission in zip(groups, self._by_transmission(groups, values), strict=True):
+            matched[group] = by_transmission
         return matched
 
     def _by_transmission(self, groups: list[Array], values: Array) -> list[Array]:
@@ -149,11 +155,11 @@ class Terms(NamedTuple):
         spaces = self.space[self.space_rows[[own[0] for own in groups]]]
         beams = (spaces.conj() @ values.reshape(-1, values.shape[2]).T).reshape(len(groups), *values.shape[:2])
         band, time, matched = self.band.conj(), self.time.conj(), []
-        for own, beam in zip(groups, beams, strict=True):
-            low, high = self.band_rows[own].min(), self.band_rows[own].max() + 1
-            rows = self.band_rows[own]
-            filtered = (band[low:high] @ beam)[rows - low] if high - low < len(own) else band[rows] @ beam
-            matched.append(filtered * time[self.time_rows[own]])
+        for group, beam in zip(groups, beams, strict=True):
+            low, high = self.band_rows[group].min(), self.band_rows[group].max() + 1
+            rows = self.band_rows[group]
+            filtered = (band[low:high] @ beam)[rows - low] if high - low < len(group) else band[rows] @ beam
+            matched.append(filtered * time[self.time_rows[group]])
         return matched
 
     def _groups(self) -> tuple[list[Array], list[Array]]:
@@ -164,8 +170,8 @@ class Terms(NamedTuple):
         sharing = np.bincount(self.time_rows)[self.time_rows] > np.bincount(self.space_rows)[self.space_rows]
         steady, varying = np.flatnonzero(sharing), np.flatnonzero(~sharing)
         return (
-            [steady[own] for own in _grouped(self.time_rows[steady])],
-            [varying[own] for own in _grouped(self.space_rows[varying])],
+            [steady[group] for group in _grouped(self.time_rows[steady])],
+            [varying[group] for group in _grouped(self.space_rows[varying])],
         )
 
 

@@ -39,7 +39,7 @@ def summed_by_output(terms: Terms, path: int) -> Terms:
     """
     bands, outputs = len(terms.band), terms.space.shape[1]
     by_band = [terms.take(terms.band_rows == row) for row in range(bands)]
-    time = np.vstack([own.space[own.space_rows].T @ own.time[own.time_rows] for own in by_band])
+    time = np.vstack([terms.space[terms.space_rows].T @ terms.time[terms.time_rows] for terms in by_band])
     rows = np.arange(bands * outputs)
     paths, by_gain = np.full(len(rows), path), np.full(len(rows), Ray.GAIN)
     return Terms(time, terms.band, np.eye(outputs), rows, *np.divmod(rows, outputs), paths, by_gain, by_gain)

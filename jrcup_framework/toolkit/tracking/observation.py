@@ -57,7 +57,7 @@ class Observation:
 def observation_of(capture: Capture, fix: Fix, first: Setup) -> Observation:
     """For a capture with a `time`, its pipeline's fix, and the set-up of the recording's `first` capture."""
     assert capture.time is not None
-    estimates = [own for own in _paths_behind(fix) if own.candidates and not capture.doubts]
+    estimates = [estimate for estimate in _paths_behind(fix) if estimate.candidates and not capture.doubts]
     trimmed, _ = without_their_outliers(capture, estimates)
     links = [
         _likely(link)
@@ -69,7 +69,7 @@ def observation_of(capture: Capture, fix: Fix, first: Setup) -> Observation:
         setup=first,
         told=capture.setup.parameters,
         links=links,
-        fix=attrs.evolve(fix, stages=[attrs.evolve(own, estimates=()) for own in fix.stages], refitted=()),
+        fix=attrs.evolve(fix, stages=[attrs.evolve(stage, estimates=()) for stage in fix.stages], refitted=()),
     )
 
 
@@ -78,7 +78,7 @@ def _paths_behind(fix: Fix) -> Sequence[LinkEstimate]:
     given = fix.stages[-2].estimates if len(fix.stages) > 1 else ()
 
     def kinds(estimates: Sequence[LinkEstimate]) -> set[type]:
-        return {type(effect) for own in estimates for best in own.candidates[:1] for effect in best.effects}
+        return {type(effect) for estimate in estimates for best in estimate.candidates[:1] for effect in best.effects}
 
     return fix.refitted if kinds(fix.refitted) - kinds(given) or not given else given
 

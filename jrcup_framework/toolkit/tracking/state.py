@@ -70,7 +70,7 @@ class StateSpace:
         self.periods[self.slots] = np.minimum(told.period[self.entries], 1e290) / self.units
         stds = np.where(np.isin(np.arange(len(told.std)), self.entries), np.inf, 0)
         self.scene = Parameters(
-            {name: attrs.evolve(own, std=told.part(name, stds)) for name, own in told.declared.items()}
+            {name: attrs.evolve(parameter, std=told.part(name, stds)) for name, parameter in told.declared.items()}
         )
         """The scene's parameters, with all that the state holds free and without a prior."""
         devices = np.ndindex(setup.bs_count, setup.ue_count, 1 + setup.face_count * bool(setup.ris_count))
@@ -189,9 +189,12 @@ class StateSpace:
         whitening = np.linalg.inv(np.linalg.cholesky(noise))
         rows, rates = np.zeros((count, changing, changing + self.size)), np.arange(moving)
         for part, (on_value, on_rate) in enumerate(whitening.transpose(2, 3, 0, 1)):
-            own = part * moving + rates
-            rows[:, own, changing + moving + rates], rows[:, own, changing + rates] = on_value, on_rate
-            rows[:, own, moving + rates], rows[:, own, rates] = -on_value, -on_rate - on_value * intervals[:, None]
+            entries = part * moving + rates
+            rows[:, entries, changing + moving + rates], rows[:, entries, changing + rates] = on_value, on_rate
+            rows[:, entries, moving + rates], rows[:, entries, rates] = (
+                -on_value,
+                -on_rate - on_value * intervals[:, None],
+            )
         anew = np.arange(2 * moving, changing)
         rows[:, anew, changing + anew] = 1 / _UNKNOWN
         return rows
@@ -204,8 +207,8 @@ class StateSpace:
 
     def told_rows(self, states: Array, told: Array, stds: Array) -> tuple[Array, Array]:
         """For what T captures are told: the residuals (T, own entries) in stds, and the derivatives by the state."""
-        sums, own = np.zeros((*told.shape, self.size)), np.arange(told.shape[1])
-        sums[:, own, self.own.start + own] = 1
+        sums, coordinates = np.zeros((*told.shape, self.size)), np.arange(told.shape[1])
+        sums[:, coordinates, self.own.start + coordinates] = 1
         is_repeated = ((told == self._first[0]) & (stds == self._first[1]))[:, self._surveyed]
         sums[:, self._surveyed, self._errors] = is_repeated
         weights = 1 / np.maximum(stds, EXACT)

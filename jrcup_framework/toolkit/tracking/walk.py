@@ -83,9 +83,9 @@ class Captures(SceneFactor):
         for index, step in enumerate(steps):
             end = 0
             for link in step.links:
-                own = slice(end, end := end + len(link.paths))
-                self._entries[index, own], self._periods[index, own] = flat_entries(space, link), link.periods
-                self._vectors[index, own], self._roots[index, own, own] = link.vectors[0], link.roots[0]
+                of_link = slice(end, end := end + len(link.paths))
+                self._entries[index, of_link], self._periods[index, of_link] = flat_entries(space, link), link.periods
+                self._vectors[index, of_link], self._roots[index, of_link, of_link] = link.vectors[0], link.roots[0]
             if step.rows is not None:
                 # The map may have grown since.
                 self._linear[index][: len(step.rows), np.r_[: step.rows.shape[1] - 1, -1]] = step.rows

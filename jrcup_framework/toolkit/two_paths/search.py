@@ -80,8 +80,8 @@ def follows_profiles(samples: WhitenedSamples, candidate: ChannelEstimate) -> bo
     totals = samples.pilots.power.sum(1)
     gains = band.conj() @ (samples.matched @ bs.conj()) / (totals + TINY)
     measured, fitted = (
-        (own - totals @ own / totals.sum()) * np.sqrt(totals)
-        for own in (gains, samples.ris.response(candidate.ris_cosines))
+        (values - totals @ values / totals.sum()) * np.sqrt(totals)
+        for values in (gains, samples.ris.response(candidate.ris_cosines))
     )
     return bool(abs(np.vdot(unit(fitted), unit(measured))) ** 2 > _NEARLY_ALL)
 

@@ -62,22 +62,23 @@ def chosen_paths(
     def selected(outliers: jf.Outliers) -> Selection:
         return select(started(outliers), offered, trusts_noise=trusts_noise)
 
-    had_rivals = any(
+    tried_curved_waves = any(
         "wavefront" in traits_of(effect, link.setup).changes for effect in chain(link.setup.effects, *families)
     )
     if not leave_out:
-        return candidates_of(selected(jf.Outliers()), candidates, had_rivals=had_rivals)
+        return candidates_of(selected(jf.Outliers()), candidates, tried_curved_waves=tried_curved_waves)
     # Echoes and effects would mimic an outlier, so those that a first fit shows go first.
     _, outliers = settled_outliers(link, aligned.outliers, lambda outliers: Selection([started(outliers)]))
     selection, outliers = settled_outliers(link, outliers, selected)
-    found = candidates_of(selection, candidates, had_rivals=had_rivals)
+    found = candidates_of(selection, candidates, tried_curved_waves=tried_curved_waves)
     return [candidate.replace(outliers=outliers) for candidate in found] if outliers else found
 
 
 def _moves(setup: jf.Setup, families: Families, max_echoes: int) -> list[Moves]:
     possible = [*setup.effects, *(family[0] for family in families)]
     may_drift = any("transmissions" in traits_of(effect, setup).changes for effect in possible)
-    moves: list[Moves] = [MoreEchoes(max_echoes), unheard_ris] if max_echoes else []
+    moves: list[Moves] = [MoreEchoes(max_echoes)] if max_echoes else []
+    moves.append(unheard_ris)
     moves += [EffectMoves(family, families) for family in families]
     if families or max_echoes:
         moves.append(Motion(direct_moves=not may_drift))
@@ -86,4 +87,4 @@ def _moves(setup: jf.Setup, families: Families, max_echoes: int) -> list[Moves]:
 
 def _is_all_that_shows(link: jf.Link, best: jf.ChannelEstimate) -> bool:
     """Whether the samples hold nothing but noise beside a candidate's fitted paths."""
-    return not best.paths or leaves_only_noise(start_of(link, best).fit(NO_STEP).in_new_noise())
+    return not best.paths or leaves_only_noise(start_of(link, best).fit(NO_STEP))

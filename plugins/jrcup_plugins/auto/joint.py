@@ -7,7 +7,7 @@ import attrs
 
 import jrcup_framework as jf
 from jrcup_framework.model import flag_field
-from jrcup_framework.toolkit import hopeless, locate, too_many_lobes
+from jrcup_framework.toolkit import locate, too_many_lobes, why_unplaceable
 
 
 @attrs.frozen
@@ -29,8 +29,8 @@ class Joint(jf.Localizer):
 
     def objection(self, setup: jf.Setup) -> str | None:
         # Only a surveyed RIS tells the UE's range from a curved wave.
-        has_range = any(own.departure_is_known for own in setup.by_ris)
-        return too_many_lobes(setup) or hopeless(setup, curved=has_range, with_echoes=self.use_echoes)
+        has_range = any(alone.departure_is_known for alone in setup.by_ris)
+        return too_many_lobes(setup) or why_unplaceable(setup, curved=has_range, with_echoes=self.use_echoes)
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:
         return locate(capture, estimates, use_echoes=self.use_echoes, registered=jf.registered(jf.Effect.kind))

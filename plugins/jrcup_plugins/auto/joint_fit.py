@@ -9,7 +9,7 @@ import attrs
 
 import jrcup_framework as jf
 from jrcup_framework.model import flag_field, number_field
-from jrcup_framework.toolkit import Families, changed_factors, hopeless, locate, no_paths, too_many_lobes
+from jrcup_framework.toolkit import Families, changed_factors, locate, no_paths, too_many_lobes, why_unplaceable
 
 from .choice import chosen_paths
 from .scene_fitting import fit_scene
@@ -35,7 +35,10 @@ class JointFit(jf.Localizer):
         return (
             no_paths(setup)
             or too_many_lobes(setup)
-            or (hopeless(setup) and hopeless(setup, curved=self._may_curve(setup), with_echoes=self.use_echoes))
+            or (
+                why_unplaceable(setup)
+                and why_unplaceable(setup, curved=self._may_curve(setup), with_echoes=self.use_echoes)
+            )
         )
 
     def localize(self, capture: jf.Capture, estimates: Sequence[jf.LinkEstimate]) -> jf.Fix:

@@ -23,7 +23,7 @@ from jrcup_framework.toolkit import (
     search_two_paths,
     shows_two_paths,
     traits_of,
-    unheard_paths,
+    undetected_paths,
     whitened,
 )
 
@@ -76,5 +76,5 @@ def _needs_a_richer_path(aligned: AlignedLink) -> bool:
     """Whether the RIS's path is curved, or moves."""
     path = aligned.path
     if path is not None and leaves_much(path) and path.odds < MARGIN:
-        path = next(iter(unheard_paths(aligned.search)), None)
+        path = next(iter(undetected_paths(aligned.search)), None)
     return path is not None and bool(path.is_near or path.place[Ray.DOPPLER])

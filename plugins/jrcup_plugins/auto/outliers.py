@@ -67,13 +67,13 @@ def outliers_of(link: Link, fit: ModelFit, before: Outliers) -> Outliers:
             is_late = _arrives_by_a_ris(point, left[:, marks] * np.outer(kept[0], kept[2])[:, None])
             # A profile that points at a scatterer gives an echo in its packet alone.
             marks[marks] = [
-                not (late and _is_aimed(link, own))
-                for late, own in zip(is_late, np.flatnonzero(marks).tolist(), strict=True)
+                not (late and _is_aimed(link, index))
+                for late, index in zip(is_late, np.flatnonzero(marks).tolist(), strict=True)
             ]
         return marks
 
     while options := [
-        (axis, own) for axis, kind in enumerate(kinds) if kind not in found and (own := marked(axis)).any()
+        (axis, is_marked) for axis, kind in enumerate(kinds) if kind not in found and (is_marked := marked(axis)).any()
     ]:
         axis, marks = min(options, key=lambda option: option[1].mean())
         kept[axis], found[kinds[axis]] = ~marks, np.flatnonzero(marks)
@@ -94,10 +94,10 @@ def _left(link: Link, point: Evaluation, before: Outliers) -> Array:
     varying = factors.changed_from(Factors.of(link.setup)) & set(OF_PACKETS)
     if (rows := list(before.packets)) and varying:
         # The fit has no timing or gain for a packet that it left out.
-        own = packets._replace(values=packets.values[:, rows], sent=packets.sent[:, rows])
-        own = own.shifted(own.delays(expected[:, rows]))
-        gains = own.gains(expected[:, rows], by_chain="packet_chains" in varying and samples.transform is None)
-        left[:, rows] = own.values - gains * expected[:, rows] * own.sent[..., None]
+        chosen = packets._replace(values=packets.values[:, rows], sent=packets.sent[:, rows])
+        chosen = chosen.shifted(chosen.delays(expected[:, rows]))
+        gains = chosen.gains(expected[:, rows], by_chain="packet_chains" in varying and samples.transform is None)
+        left[:, rows] = chosen.values - gains * expected[:, rows] * chosen.sent[..., None]
         if (levels != 1).any():
             levels[rows] = abs(gains).mean(1) * factors.packet_gains[link.bs_index, link.ue_index, rows] + TINY**0.25
     return left / levels[:, None]

@@ -87,7 +87,7 @@ def fit_scene(curved: Sequence[Effect], capture: Capture, estimates: Sequence[Li
     best, start = fits[0]
     is_diffuse = any(link.noise and link.rays.has_echoes and link.noise.is_diffuse for link in best.model.links)
     if start is not starts[0] or is_diffuse:
-        fits = _all_fitted(best.in_new_noise(FINE, profiled=is_diffuse), start, starts)
+        fits = _all_fitted(best.reestimate_noise(FINE, profiled=is_diffuse), start, starts)
     return _as_fix(capture, estimates, fits)
 
 
@@ -121,16 +121,16 @@ def _all_fitted(fit: ModelFit, began_at: _Start, starts: Sequence[_Start]) -> li
 def _starts(capture: Capture, estimates: Sequence[LinkEstimate], placed: Placement) -> list[_Start]:
     assert placed.problem is not None
     setup, starts = capture.setup, []
-    hypotheses = distinct(sorted(placed.hypotheses, key=lambda own: own.cost), 3 * MARGIN)[:_MAX_SCENES]
+    hypotheses = distinct(sorted(placed.hypotheses, key=lambda hypothesis: hypothesis.cost), 3 * MARGIN)[:_MAX_SCENES]
     for scene in (hypothesis.scene for hypothesis in hypotheses):
         candidates, penalty = [], 0.0
         for estimate in estimates:
             pair, options = (estimate.bs_index, estimate.ue_index), estimate.candidates
             channels = _channels(scene, capture, pair)
 
-            def lobes_off(own: ChannelEstimate) -> float:
-                periods, lobes = periods_and_lobes(setup, pair[1], own)  # noqa: B023
-                return float(np.sum((wrap(own.vector - channels[own.entries], periods) / lobes) ** 2))  # noqa: B023
+            def lobes_off(option: ChannelEstimate) -> float:
+                periods, lobes = periods_and_lobes(setup, pair[1], option)  # noqa: B023
+                return float(np.sum((wrap(option.vector - channels[option.entries], periods) / lobes) ** 2))  # noqa: B023
 
             candidates.append(min(options, key=lobes_off) if options[0].other_paths else options[0])
             penalty += options[0].log_likelihood - candidates[-1].log_likelihood
@@ -144,12 +144,12 @@ def _channels(scene: Parameters, capture: Capture | PathModel, pair: tuple[int, 
     return LinkMap(setup, [(*pair, ris) for ris in range(setup.face_count)]).geometry(scene, curved=True).parameters
 
 
-def _started(model: PathModel, start: _Start, own: _Start | None) -> PathModel:
+def _started(model: PathModel, start: _Start, previous: _Start | None) -> PathModel:
     """The model at another start than its `own`. A link whose candidate is the same keeps its rays."""
     tables = []
     for index, (link, candidate) in enumerate(zip(model.links, start.candidates, strict=True)):
         rays = link.rays
-        if not (own and own.candidates[index] is candidate):
+        if not (previous and previous.candidates[index] is candidate):
             rays = rays_of(candidate)
             if model.effects and len(model.links) > 1 and any(other.moves for other in start.candidates):
                 rays = _with_own_drift(rays, candidate, model, link.pair)
@@ -165,8 +165,8 @@ def _started(model: PathModel, start: _Start, own: _Start | None) -> PathModel:
 def _with_own_drift(rays: RayTable, candidate: ChannelEstimate, model: PathModel, pair: tuple[int, int]) -> RayTable:
     """A link's shifts count from the drift that it was fitted under. Here they count from the model's."""
     setup, places = model.setup, rays.places.copy()
-    own = factors_under(labelled(candidate.effects, ()), {}, setup).transmissions[pair]
-    turns = own * model.factors.transmissions[pair].conj()
+    drift = factors_under(labelled(candidate.effects, ()), {}, setup).transmissions[pair]
+    turns = drift * model.factors.transmissions[pair].conj()
     if np.ptp(np.angle(turns)) > _SAME_PHASE:
         places[rays.kinds != RayKind.OUTBOUND, Ray.DOPPLER] += DopplerAxis(setup).peaks(1e3 * turns)[0].place[0]
     return rays._replace(places=places)
@@ -179,20 +179,22 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
         candidate = ChannelEstimate(
             paths=[*paths_of(point, straight, line_of_sight=True), *echoes_of(point, point.rays)],
             effects=fitted_effects(best.model),
-            outliers=next(own for own in estimates if (own.bs_index, own.ue_index) == link.pair).candidates[0].outliers,
+            outliers=next(estimate for estimate in estimates if (estimate.bs_index, estimate.ue_index) == link.pair)
+            .candidates[0]
+            .outliers,
         )
-        doubt = link_doubt(best, index, had_rivals=True)
+        doubt = link_doubt(best, index, tried_curved_waves=True)
         refitted[link.pair] = [candidate.replace(doubt=doubt)]
         if doubt:
             doubts.append(link_note(setup, link.pair, doubt) if len(best.points) > 1 else doubt)
     links = [(*link.pair, ris) for link in best.model.links for ris in range(setup.face_count)]
     among_echoes = any(point.rays.has_echoes for point in best.points) and not setup.monostatic
-    hypotheses = list[Hypothesis]()
+    hypotheses, first_doubt = list[Hypothesis](), doubts[0] if doubts else ""
     for fit, start in fits:
-        if fit.cost + start.penalty < best.cost + 3 * MARGIN:
+        if fit.cost + start.penalty < best.cost + fits[0][1].penalty + 3 * MARGIN:
             assert fit.model.scene is not None
             measured = measured_among_echoes(fit)
-            evidence = channel_evidence(setup, links, measured, doubt="".join(doubts[:1]), among_echoes=among_echoes)
+            evidence = channel_evidence(setup, links, measured, doubt=first_doubt, among_echoes=among_echoes)
             problem = SceneProblem(setup, [evidence])
             here = linearised([problem.paths], problem.scene(fit.model.scene.vector))
             cost = fit.fit.cost + start.penalty - here.misfit / 2
@@ -202,17 +204,18 @@ def _as_fix(capture: Capture, estimates: Sequence[LinkEstimate], fits: list[tupl
         hypotheses[0].problem, [hypothesis._replace(penalty=hypothesis.penalty - least) for hypothesis in hypotheses]
     )
     kept = [
-        attrs.evolve(own, candidates=refitted.get((own.bs_index, own.ue_index), own.candidates)) for own in estimates
+        attrs.evolve(estimate, candidates=refitted.get((estimate.bs_index, estimate.ue_index), estimate.candidates))
+        for estimate in estimates
     ]
     return attrs.evolve(_with_velocities(fix, [fit for fit, _ in fits]), refitted=kept)
 
 
 def _with_velocities(fix: Fix, fits: Sequence[ModelFit]) -> Fix:
     """From the fit that the solution came from, if anything moves in it."""
-    if (solution := fix.solution) is None or not any(link.rays.moves.any() for link in fits[0].model.links):
+    if (solution := fix.solution) is None or not any(link.rays.has_doppler.any() for link in fits[0].model.links):
         return fix
     assert solution.covariance is not None
-    fit = min(fits, key=lambda own: np.nansum(abs(own.fit.parameters["ue_positions"] - solution.ue_positions)))
+    fit = min(fits, key=lambda option: np.nansum(abs(option.fit.parameters["ue_positions"] - solution.ue_positions)))
     velocities, covariances = ue_velocities(fit, solution.covariance)
     if np.isnan(velocities).all():
         return fix

@@ -46,7 +46,7 @@ def _created(given: Any) -> Families:
         return value if isinstance(value, list | tuple) else [value]
 
     return tuple(
-        tuple(jf.create(jf.Effect, own) for own in listed(family)) for family in listed(given) if listed(family)
+        tuple(jf.create(jf.Effect, effect) for effect in listed(family)) for family in listed(given) if listed(family)
     )
 
 

@@ -43,9 +43,9 @@ class Aimed(jf.BeamDesign):
         targets = [] if request.belief is None else _targets(request, request.belief)
         # A random order keeps the change of aim from passing for a Doppler shift.
         order = rng.permutation(len(profiles))
-        for (centre, covariance), own in zip(targets, np.array_split(order, len(targets) or 1), strict=False):
+        for (centre, covariance), transmissions in zip(targets, np.array_split(order, len(targets) or 1), strict=False):
             vagueness = np.sqrt((covariance.diagonal() / widths**2).max()) / _VAGUE
-            aimed = own[: int(len(own) * (1 - np.clip(vagueness, self.random_share, 1)))]
+            aimed = transmissions[: int(len(transmissions) * (1 - np.clip(vagueness, self.random_share, 1)))]
             angles = 2 * np.pi * (rng.random() + np.arange(len(aimed)) / max(len(aimed), 1))
             aims = centre + _ASIDE * widths * np.column_stack([np.cos(angles), np.sin(angles)])
             aims += rng.multivariate_normal(np.zeros(2), covariance, len(aimed), check_valid="ignore")

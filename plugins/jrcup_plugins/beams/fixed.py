@@ -28,5 +28,7 @@ class Fixed(jf.BeamDesign):
 
     def design(self, request: jf.BeamRequest, rng: np.random.Generator) -> jf.Beams:
         digital = np.eye((request.ue_array if request.downlink else request.bs_array).size)
-        combiner = next(own for own in (self.combiner_by_transmission, self.combiner, digital) if own is not None)
+        combiner = next(
+            combiner for combiner in (self.combiner_by_transmission, self.combiner, digital) if combiner is not None
+        )
         return jf.Beams(combiner, self.ris_profiles, self.precoder)

@@ -90,7 +90,7 @@ def _sandwich(found: ModelFit) -> Array:
 
     def differenced(step: float) -> Array:
         before, after = (
-            [found.unknowns(parameters.moved(sign * step * own)).ascent for own in axes.T] for sign in (-1, 1)
+            [found.unknowns(parameters.moved(sign * step * axis)).ascent for axis in axes.T] for sign in (-1, 1)
         )
         return (np.subtract(before, after) / (2 * step) + axes.T @ priors) @ axes
 

@@ -26,7 +26,7 @@ class BandResponse(jf.Effect):
     phase_std: float = number_field(np.radians(10), at_least=0, key="phase_std_deg")
 
     def parameters(self, setup: jf.Setup) -> Mapping[str, jf.Parameter]:
-        gains, phases = (np.zeros((setup.bs_count, setup.ue_count, len(own))) for own in self._shapes(setup))
+        gains, phases = (np.zeros((setup.bs_count, setup.ue_count, len(shape))) for shape in self._shapes(setup))
         return {"gains_db": jf.Parameter(gains, self.gain_std_db), "phases_rad": jf.Parameter(phases, self.phase_std)}
 
     def apply(self, factors: jf.Factors, values: Mapping[str, Array], setup: jf.Setup) -> jf.Factors:

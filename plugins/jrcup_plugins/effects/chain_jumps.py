@@ -50,7 +50,7 @@ class ChainJumps(jf.Effect):
         jumps = np.array([wrap(values["phases_rad"], 2 * np.pi), values["gains_db"] * (np.log(10) / 20)])
         if values["usual"].any():
             # Medians, so that a few jumps cost nothing, and nor does what all chains of a packet share.
-            own = jumps - np.median(jumps, 4, keepdims=True) * (jumps.shape[4] > 2)
-            spread = np.median(abs(own), 3, keepdims=True) / _MEDIAN_DEVIATION + _ROUNDING
+            relative = jumps - np.median(jumps, 4, keepdims=True) * (jumps.shape[4] > 2)
+            spread = np.median(abs(relative), 3, keepdims=True) / _MEDIAN_DEVIATION + _ROUNDING
             jumps += values["usual"] * spread / np.sqrt(jumps.shape[3])
         return factors.scaled(packet_chains=np.exp(1j * jumps[0] + jumps[1]))

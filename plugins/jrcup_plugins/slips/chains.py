@@ -71,7 +71,7 @@ def chain_slip(link: Link, view: View, noise: float) -> Slip | None:
         return None
     fits = max(_FITS // count, 2)
     faults = [*_likely_swaps(values, waves, before, fits), *_likely_gains(values, waves, before, fits)]
-    faults.sort(key=lambda own: -nats(_left_of(own.undone(values, waves), waves)))
+    faults.sort(key=lambda fault: -nats(_left_of(fault.undone(values, waves), waves)))
     found = []
     for fault in faults[:fits]:
         refitted = _plane_waves(bs, undone := fault.undone(values, waves))
@@ -83,7 +83,11 @@ def chain_slip(link: Link, view: View, noise: float) -> Slip | None:
     best, fault = max(found)
     if best < needed or (fault.is_loss and abs(fault.decibels) < _LEAST_DB):
         return None
-    slips = [_named(link, own) for score, own in sorted(found, reverse=True) if score > best + math.log(LENIENT_ALARM)]
+    slips = [
+        _named(link, candidate)
+        for score, candidate in sorted(found, reverse=True)
+        if score > best + math.log(LENIENT_ALARM)
+    ]
     return slips[0] if len(slips) == 1 else _one_of(slips)
 
 
@@ -100,7 +104,7 @@ def _both_paths(link: Link, view: View) -> Array:
 
 def _plane_waves(bs: Aperture, values: Array) -> Array:
     """(2, N) the plane wave that fits each row of `values` best."""
-    shapes = unit(bs.response([direction_scan(bs, 1.0).peaks(own)[0].place for own in values]))
+    shapes = unit(bs.response([direction_scan(bs, 1.0).peaks(row)[0].place for row in values]))
     return shapes * np.vecdot(shapes, values)[:, None]
 
 
@@ -154,9 +158,9 @@ def _named(link: Link, fault: _Fault) -> Slip:
 
 
 def _one_of(slips: list[Slip]) -> Slip:
-    slips = sorted(slips, key=lambda own: own.name)
+    slips = sorted(slips, key=lambda slip: slip.name)
     return Slip(
-        ", or equally if ".join(own.name for own in slips),
+        ", or equally if ".join(slip.name for slip in slips),
         "one capture cannot tell which, so check the cables (counted from 0), or run jrcup check on a capture with a "
         "known_ue_position_m",
         None,

@@ -54,7 +54,7 @@ def mirror_slip(link: Link, view: View, noise: float) -> Slip | None:
             found.append((explained, decibels, opposite))
     if not found:
         return None
-    _, decibels, opposite = max(found, key=lambda own: own[0])
+    _, decibels, opposite = max(found, key=lambda option: option[0])
     return Slip(
         f"each subcarrier holds the mirror image of the one opposite DC, at {decibels:.0f} dB, as from IQ imbalance",
         "turn on the radio's IQ correction, or calibrate it",
@@ -92,7 +92,10 @@ def _opposites(link: Link) -> list[Array]:
     sums = [round(-2 * setup.subcarrier_offsets[0] / setup.subcarrier_spacing)]
     # An FFT of even length has DC half a subcarrier above the middle of the band.
     sums += [count] * (setup.first_subcarrier is None and count % 2 == 0)
-    return [np.where((own >= 0) & (own < count), own, -1) for own in np.subtract.outer(sums, np.arange(count))]
+    return [
+        np.where((mirrored >= 0) & (mirrored < count), mirrored, -1)
+        for mirrored in np.subtract.outer(sums, np.arange(count))
+    ]
 
 
 def _mirrored(values: Array, opposite: Array, axis: int) -> Array:

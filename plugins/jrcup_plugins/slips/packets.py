@@ -74,7 +74,7 @@ def packet_slip(link: Link, view: View, noise: float) -> Slip | None:
             starts = list(_rough_fits(ris, view))
         else:
             starts, places = [given], 1.0
-        best = max((_settled(ris, view, own, noise) for own in starts), key=partial(_evidence, given))
+        best = max((_settled(ris, view, start, noise) for start in starts), key=partial(_evidence, given))
         if _evidence(given, best) > best_of_places(places, FALSE_ALARM):
             return _named(best, noise)
     return None
@@ -116,8 +116,8 @@ def _likeliest_rows(costs: Array) -> Array:
     """(G,) by the Viterbi algorithm, from each packet's `costs` (G, shifts) in nats."""
     changes = _price(len(costs)) * abs(_SHIFTS[:, None] - _SHIFTS)
     totals = [_price(1) * abs(_SHIFTS) + costs[0]]
-    for own in costs[1:]:
-        totals.append((totals[-1] + changes).min(1) + own)
+    for cost in costs[1:]:
+        totals.append((totals[-1] + changes).min(1) + cost)
     path = [totals.pop().argmin()]
     while totals:
         path.append((totals.pop() + changes[path[-1]]).argmin())
@@ -135,7 +135,7 @@ def _grid(ris: Aperture) -> tuple[list[Array], list[Array], Array]:
         np.exp(2j * np.pi * spacing * np.outer(axis, np.arange(size))).astype(np.complex64)
         for axis, spacing, size in zip(axes, array.spacings, array.shape, strict=True)
     ]
-    powers = np.sum([abs(steering[0] @ own @ steering[1].T) ** 2 for own in _varying(ris)], 0)
+    powers = np.sum([abs(steering[0] @ weights @ steering[1].T) ** 2 for weights in _varying(ris)], 0)
     return axes, steering, powers + np.float32(1e-6 * powers.max() + 1e-30)
 
 
@@ -150,10 +150,10 @@ def _rough_rows(count: int) -> list[Array]:
     """(readings, G) with one shift throughout, and with one, two and three changes of it between the `_PARTS`."""
     packets = np.arange(count)
     after = [packets >= cut for cut in np.unique(np.arange(_PARTS) * count // _PARTS)]
-    steps = [sign * own for own in after for sign in (1, -1)]
+    steps = [sign * step for step in after for sign in (1, -1)]
     pairs = [a * one + b * other for one, other in combinations(after, 2) for a, b in product((1, -1), repeat=2)]
     # Three changes of mixed signs come back to an earlier shift, so two of them already match most packets.
-    triples = [sign * np.sum(own, 0) for own in combinations(after, 3) for sign in (1, -1)]
+    triples = [sign * np.sum(steps, 0) for steps in combinations(after, 3) for sign in (1, -1)]
     kinds = [0 * packets, *steps[:2]], steps[2:], pairs, triples
     # A short burst would match some reading with several changes by chance.
     return [packets + np.array(shifts) for shifts in kinds[: max(count // _FEWEST, 2)]]
@@ -172,7 +172,7 @@ def _rough_fits(ris: Aperture, view: View) -> Iterator[_Fit]:
         for reading in np.argsort(-scores.max(1))[: max(_FITS // count, 1) if changes < 2 else 1]:
             y, z = np.unravel_index(scores[reading].argmax(), powers.shape)
             fits.append(_fitted(ris, view, rows[reading], np.array([axes[0][y], axes[1][z]])))
-        yield min(fits, key=lambda own: own.left[own.known].mean())
+        yield min(fits, key=lambda fit: fit.left[fit.known].mean())
 
 
 def _evidence(given: _Fit, fit: _Fit) -> float:
@@ -180,7 +180,7 @@ def _evidence(given: _Fit, fit: _Fit) -> float:
     known, moved = fit.known, fit.known & (fit.shifts != 0)
     if not moved.any() or known.sum() < _FEWEST:
         return 0.0
-    overall, of_moved = (given.left[own].sum() / (fit.left[own].sum() + TINY) + TINY for own in (known, moved))
+    overall, of_moved = (given.left[marks].sum() / (fit.left[marks].sum() + TINY) + TINY for marks in (known, moved))
     # An odd packet at an end of the burst would pass if it only fitted another row less badly.
     if of_moved < fdtri(2 * moved.sum(), 2 * moved.sum(), 1 - LENIENT_ALARM / 2):
         return 0.0

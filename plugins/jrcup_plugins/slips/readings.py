@@ -52,7 +52,8 @@ def each_ris(change: Callable[[Array, AnyArray], tuple[Array, AnyArray]], readin
     """With `change` applied to the profiles (G, N_R) and the array of every RIS."""
     changed = (change(ris.profiles, ris.array) for ris in reading.setup.riss)
     riss = [
-        attrs.evolve(ris, profiles=own[0], array=own[1]) for ris, own in zip(reading.setup.riss, changed, strict=True)
+        attrs.evolve(ris, profiles=weights[0], array=weights[1])
+        for ris, weights in zip(reading.setup.riss, changed, strict=True)
     ]
     return Reading(reading.setup.with_riss(riss), reading.samples)
 
@@ -121,14 +122,14 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip(
             "the pilots were already divided out",
             "leave pilots out",
-            lambda own: own.changed(pilots=1.0 * (own.setup.pilots != 0)),
+            lambda given: given.changed(pilots=1.0 * (given.setup.pilots != 0)),
             band,
         )
     for comb in (2, 4):
         yield Slip(
             f"only one subcarrier in {comb} was kept, as of a comb",
             f"multiply subcarrier_spacing_hz by {comb}, or {indices}",
-            partial(lambda comb, own: own.changed(subcarrier_spacing=comb * own.setup.subcarrier_spacing), comb),
+            partial(lambda comb, given: given.changed(subcarrier_spacing=comb * given.setup.subcarrier_spacing), comb),
         )
 
 
@@ -199,17 +200,17 @@ def _profile_slips(setup: Setup) -> Iterator[Slip]:
 def _element_slips(setup: Setup) -> Iterator[Slip]:
     arrays = {"BS": (setup.bs_array, Along.ANTENNAS), "RIS": (setup.ris_array, Along.PROFILES)}
     for sides, layout in product([("RIS",), ("BS",), ("BS", "RIS")], _LAYOUTS):
-        own = [arrays[side] for side in sides]
+        chosen = [arrays[side] for side in sides]
         if all(
             (_LAYOUTS[layout](np.arange(array.size), array.shape).ravel() != np.arange(array.size)).any()
-            for array, _ in own
+            for array, _ in chosen
         ):
             # Only a transposition can spoil a plane wave, and only on an array that is not square.
-            shows = {axis for array, axis in own if "fastest" in layout and array.shape[0] != array.shape[1]}
+            shows = {axis for array, axis in chosen if "fastest" in layout and array.shape[0] != array.shape[1]}
             whose = " and the ".join(f"{side}'s" for side in sides)
             remedy = "use the element order iy * Nz + iz, with both rising along the array's own axes"
             if shows and len(sides) == 1:
-                remedy += f". Their order is right only if {sides[0].lower()}_shape is {own[0][0].shape[::-1]}"
+                remedy += f". Their order is right only if {sides[0].lower()}_shape is {chosen[0][0].shape[::-1]}"
             yield Slip(
                 f"the {whose} elements are numbered {layout}",
                 remedy,
@@ -222,7 +223,7 @@ def _element_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip(
             "the cables of RF chains 0 and 3 are swapped",
             "swap those two chains in y, counted from 0",
-            lambda own: own.changed(own.samples[..., [3, 1, 2, 0]]),
+            lambda given: given.changed(given.samples[..., [3, 1, 2, 0]]),
         )
 
 

@@ -70,7 +70,7 @@ class _Screen:
     def __init__(self, link: Link) -> None:
         self._link, samples = link, whitened(link)
         covariances = samples.covariance, samples.varying_covariance
-        leading = np.array([np.linalg.eigh(own)[1][:, -1] for own in covariances])
+        leading = np.array([np.linalg.eigh(covariance)[1][:, -1] for covariance in covariances])
         transform = np.eye(samples.rank) if samples.transform is None else samples.transform
         self._given = Reading(link.setup, link.samples @ (transform @ leading.T.conj() / samples.scale))
         self._arrivals = leading if samples.transform is None else leading @ np.linalg.pinv(transform)
@@ -79,8 +79,8 @@ class _Screen:
         self._before = {axis: self._view.factor(axis, noise) for axis in Along}
         self._spoilt = {
             axis
-            for axis, own in self._before.items()
-            if own.can_be_mended(noise) and (axis is Along.BAND or own.left > SPOILT * own.whole)
+            for axis, misfit in self._before.items()
+            if misfit.can_be_mended(noise) and (axis is Along.BAND or misfit.left > SPOILT * misfit.whole)
         }
 
     def listed_slip(self) -> Slip | None:
@@ -94,7 +94,7 @@ class _Screen:
             arrivals = self._arrivals[0].conj() if slip.conjugates else self._arrivals[0]
             other = View(slip.applied(self._given), self._link, arrivals)
             after = {axis: other.factor(axis, noise) for axis in axes}
-            if not any(_mends(axis, before[axis], own, noise) for axis, own in after.items()):
+            if not any(_mends(axis, before[axis], misfit, noise) for axis, misfit in after.items()):
                 continue
             # A spur on one subcarrier reads as a tap, but that reading loses the RIS's path.
             if 2 * energy(other.ris_gains) + SURE_NATS * noise < energy(self._view.ris_gains):
@@ -103,13 +103,18 @@ class _Screen:
             if slip.splices and (has_step or other.band_misfit(noise) >= self._misfit_if_turned):
                 continue
             gain = sum(
-                math.log(before[axis].left / before[axis].whole * own.whole / own.left) for axis, own in after.items()
+                math.log(before[axis].left / before[axis].whole * misfit.whole / misfit.left)
+                for axis, misfit in after.items()
             )
             found.append((has_step, gain, other.excess_delay > 0, slip))
-        found = [own for own in found if not own[0]] or found
+        found = [option for option in found if not option[0]] or found
         # Readings that are each other's mirror image gain the same. In the right one the RIS's path comes later.
-        best = max((own[1] for own in found), default=0)
-        return max((own for own in found if own[1] > best - 0.01), key=lambda own: own[2])[3] if found else None
+        best = max((option[1] for option in found), default=0)
+        return (
+            max((option for option in found if option[1] > best - 0.01), key=lambda option: option[2])[3]
+            if found
+            else None
+        )
 
     @cached_property
     def _may_splice(self) -> bool:
@@ -132,7 +137,7 @@ class _Screen:
         """The least `band_misfit` without one of Wi-Fi's tone rotations, which are a band's response and no slip."""
         samples, places = self._given.samples, np.linspace(0, 1, self._given.samples.shape[1], endpoint=False)[:, None]
         readings = (self._given.changed(samples * np.where(places >= start, turn, 1)) for start, turn in _ROTATIONS)
-        return min(View(own, self._link, self._arrivals[0]).band_misfit(self._noise) for own in readings)
+        return min(View(reading, self._link, self._arrivals[0]).band_misfit(self._noise) for reading in readings)
 
     def packet_slip(self) -> Slip | None:
         is_off = self._before[Along.PROFILES].can_be_mended(self._noise)
@@ -148,7 +153,7 @@ class _Screen:
     def chain_slip(self) -> Slip | None:
         """None where the capture declares errors in the chains, since the fit then allows for them."""
         setup = self._link.setup
-        is_declared = any("chains" in traits_of(own, setup).changes for own in setup.effects)
+        is_declared = any("chains" in traits_of(effect, setup).changes for effect in setup.effects)
         return None if is_declared else chain_slip(self._link, self._view, self._noise)
 
     def is_scrambled(self) -> bool:

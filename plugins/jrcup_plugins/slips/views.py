@@ -94,13 +94,13 @@ class View:
         if not self._ris_peaks:
             weights = (self.sizes / self.sizes.max()).round(9)
             apertures = (
-                own.ris_aperture
+                alone.ris_aperture
                 if (weights == 1).all()
-                else Aperture(own.ris_array, own.ris_profiles * weights[:, None])
-                for own in self._setup.by_ris
+                else Aperture(alone.ris_array, alone.ris_profiles * weights[:, None])
+                for alone in self._setup.by_ris
             )
             gains, mean = self.ris_gains / math.sqrt(noise), unit(self.sizes)
-            self._ris_peaks = [direction_scan(own, 2.0).peaks(gains, 0, 1, mean, 1)[0] for own in apertures]
+            self._ris_peaks = [direction_scan(aperture, 2.0).peaks(gains, 0, 1, mean, 1)[0] for aperture in apertures]
         return self._ris_peaks
 
     def factor(self, axis: Along, noise: float) -> Factor:
@@ -132,7 +132,7 @@ class View:
         sides = np.sign(np.arange(count) - (count - 1) / 2)[:, None]
         for values, amplitudes in self._parts:
             gain += float(energy((values * (sides == 0)).ravel()))
-            gain += sum(float(energy(self._peak(values, amplitudes * (sides == own))[1])) for own in (-1, 1))
+            gain += sum(float(energy(self._peak(values, amplitudes * (sides == side))[1])) for side in (-1, 1))
         return gain
 
     def has_step(self, noise: float) -> bool:

@@ -109,9 +109,9 @@ def _as_step(space: StateSpace, sources: Sources) -> dict[str, Any]:
     by_entries = np.zeros((len(residual), len(scene.free)))
     by_entries[:, scene.free] = slopes
     shared = space.by_state(_in_space(space, by_entries, scene)[:, space.scene.free])
-    own = np.delete(by_entries, entries_in(scene, space.scene), 1)
+    by_others = np.delete(by_entries, entries_in(scene, space.scene), 1)
     rows = np.column_stack([shared, residual])
-    rows -= own @ np.linalg.lstsq(own, rows)[0]
+    rows -= by_others @ np.linalg.lstsq(by_others, rows)[0]
     # What no state could explain says nothing of the track.
     axes, sizes, _ = np.linalg.svd(rows[:, :-1], full_matrices=False)
     kept = axes[:, sizes > 1e-9 * np.linalg.norm(shared)].T @ rows

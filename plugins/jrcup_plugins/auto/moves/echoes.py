@@ -37,9 +37,9 @@ _FULL = 0.4
 
 @attrs.frozen
 class MoreEchoes:
-    """Adds the strongest new rays of each kind, up to `max_rays` on a hop."""
+    """Adds the strongest new rays of each kind, up to `max_echoes` on a hop beside its line of sight."""
 
-    max_rays: int
+    max_echoes: int
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
         search, link = PathSearch.of(fit), fit.model.links[0]
@@ -47,9 +47,8 @@ class MoreEchoes:
         for kind in (kind for kind in RAY_KINDS if fit.noise.crowding[kind] <= _FULL):
             for path in new_paths(search, kind):
                 more = path.added_to(rays, kind)
-                if len(more.on_hop(more.kinds[-1], path.ris)) <= self.max_rays and not _is_found_twice(
-                    search, more, len(nats)
-                ):
+                has_room = len(more.on_hop(more.kinds[-1], path.ris)) <= 1 + self.max_echoes
+                if has_room and not _is_found_twice(search, more, len(nats)):
                     rays, nats = more, [*nats, path.nats / fit.noise.levels[kind]]
         is_new = np.arange(len(rays.kinds)) >= len(link.rays.kinds)
         stands_out = ~is_new
@@ -65,7 +64,7 @@ def new_paths(search: PathSearch, kind: int) -> list[FoundPath]:
     """The main path of a new ray at each of the delays where this kind's part of the residual is loudest."""
     if kind == RayKind.STATIC:
         return search.best_paths(kind, NO_RIS, search.loud_delays(kind, _BATCH))
-    riss = search.rays.heard_riss
+    riss = search.rays.detected_riss
     if any(has_aliases(search, ris) for ris in riss):
         # An alias of one ray leaves peaks at other delays, so the rays then come one at a time.
         delays = search.loud_delays(kind, 1)
@@ -96,12 +95,12 @@ def _is_found_twice(search: PathSearch, rays: RayTable, earlier: int) -> bool:
 class CloseEcho:
     """On a link that has echoes, adds the likeliest one within the main lobe of a line of sight."""
 
-    max_rays: int
+    max_echoes: int
 
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
         point = fit.point
         for path in np.flatnonzero(point.rays.is_straight(point.pairs) & point.rays.has_echoes).tolist():
             rays = CloseEchoes.of(fit, path).likeliest()
-            if len(rays.on_hop(rays.kinds[-1], rays.riss[-1])) <= self.max_rays:
+            if len(rays.on_hop(rays.kinds[-1], rays.riss[-1])) <= 1 + self.max_echoes:
                 added = signal_of(fit, rays, rays.main_pairs().take([-1]))
                 yield Move(ECHOES, fit.model.with_rays(rays), new_paths=added, effort=_BESIDE)

@@ -31,7 +31,7 @@ class Motion:
     def __call__(self, fit: ModelFit) -> Iterator[Move]:
         rays, setup = fit.model.rays, fit.model.setup
         # A RIS's straight path has only one shift, which is that of its inbound ray.
-        may_move = ~rays.leads | rays.is_reference | ((rays.kinds == RayKind.STATIC) & self.direct_moves)
+        may_move = ~rays.is_line_of_sight | rays.is_reference | ((rays.kinds == RayKind.STATIC) & self.direct_moves)
         if len(setup.ris_profiles) < _FEWEST_TRANSMISSIONS or not may_move.any():
             return
         # The effects are held, which is far quicker. The move's score and its fit then free them.

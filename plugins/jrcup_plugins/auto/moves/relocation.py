@@ -40,7 +40,7 @@ def relocations(fit: ModelFit) -> Iterator[Move]:
         if nats[row] > 2 * MARGIN and not rays.is_reference[row]:
             lobes = search.samples.lobes.apart(rays.riss[row], places, places[row])
             together = (lobes[:, Ray.DELAY] < SAME_WAY) & (nats <= nats[row]) & (rays.riss == rays.riss[row])
-            together &= ~rays.leads | (np.arange(len(nats)) == row)
+            together &= ~rays.is_line_of_sight | (np.arange(len(nats)) == row)
             if (inbound := _as_inbound(rays, row, lobes, nats)) is not None:
                 yield Move("relocation", fit.model.with_rays(inbound), _change(fit, inbound, [row]))
             elif together.sum() > 1 or _is_loud(search, rays.kinds[row], places[row, Ray.DELAY]):
@@ -63,7 +63,7 @@ def _as_inbound(rays: RayTable, row: int, lobes: Array, nats: Array) -> RayTable
     """Two paths that reach the BS the same way have come to the RIS in two ways."""
     alike = (rays.kinds == RayKind.OUTBOUND) & (rays.riss == rays.riss[row]) & (nats > nats[row])
     alike &= (lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL) & (lobes[:, Ray.DELAY] > SAME_WAY)
-    if rays.kinds[row] != RayKind.OUTBOUND or rays.leads[row] or not alike.any():
+    if rays.kinds[row] != RayKind.OUTBOUND or rays.is_line_of_sight[row] or not alike.any():
         return None
     other, ris = (nats * alike).argmax(), rays.riss[row]
     place = rays.places[rays.lead(RayKind.INBOUND, ris)].copy()
@@ -89,14 +89,14 @@ def _elsewhere(search: PathSearch, row: int, place: Array, together: Array) -> R
     places = rays.path_places(rays.main_pairs())[together]
     if search.samples.lobes.apart(ris, path.place, places).max(1).min() < _OTHER_LOBE:
         return None
-    if not rays.leads[row]:
+    if not rays.is_line_of_sight[row]:
         return path.added_to(rays.take(~together), kind)
-    return rays.with_path_at(rays.main_pairs().take([row]), path.place).take(~together | rays.leads)
+    return rays.with_path_at(rays.main_pairs().take([row]), path.place).take(~together | rays.is_line_of_sight)
 
 
 def _without(rays: RayTable, row: int, together: Array) -> RayTable:
     """Without the rays `together` with this one. If it leads its hop, the inbound echoes were found as its partners."""
-    if not rays.leads[row]:
+    if not rays.is_line_of_sight[row]:
         return rays.take(~together)
     of_ris, others = (
         rays.riss == rays.riss[row],
@@ -104,7 +104,7 @@ def _without(rays: RayTable, row: int, together: Array) -> RayTable:
     )
     if not len(others):
         return rays.take(~of_ris)
-    is_partner = of_ris & (rays.kinds == RayKind.INBOUND) & ~rays.leads
+    is_partner = of_ris & (rays.kinds == RayKind.INBOUND) & ~rays.is_line_of_sight
     return rays.led_by(int(others[0])).take(~together & ~is_partner)
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from jrcup_framework.toolkit import ModelFit, Move, PathSearch, signal_of, unheard_paths, with_first_path
+from jrcup_framework.toolkit import ModelFit, Move, PathSearch, signal_of, undetected_paths, with_first_path
 
 
 def unheard_ris(fit: ModelFit) -> Iterator[Move]:
     """A weak RIS may show only once a strong path's echoes and effects are fitted."""
     search = PathSearch.of(fit)
-    for path in unheard_paths(search)[:1]:
+    for path in undetected_paths(search)[:1]:
         if path.odds > 0:
             rays = path.added_to(search.rays)
             change = (

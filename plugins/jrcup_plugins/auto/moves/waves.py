@@ -52,9 +52,9 @@ def _geometries(fit: ModelFit, factors: jf.Factors) -> list[RayTable]:
     """One table of the rays for each geometry of the last RIS. Any other RIS takes its likeliest one."""
     # The geometry follows from the lines of sight, and an echo may be stronger than those.
     search, tables = PathSearch.of(fit), [led_by_first_arrivals(fit)]
-    if not search.rays.heard_riss and factors.wavefront is not None:
+    if not search.rays.detected_riss and factors.wavefront is not None:
         return tables if search.signal.curved else direct_starts(search.samples, tables[0])
-    for ris in search.rays.heard_riss:
+    for ris in search.rays.detected_riss:
         tables = curved_starts(search.samples, factors, tables[0], ris, search.straight_gains(tables[0], ris))
     if not search.signal.curved:
         # The RIS's path may be only a misfit of the direct one. Its geometry then says nothing of a UE's array.

@@ -49,8 +49,8 @@ class AliasPenalty:
         terms = np.square(np.square(closeness))
         total = len(terms) + terms.sum()
         slopes = terms * closeness / (SAFE_GAP * total)
-        mixed, own = slopes * overlaps / norms, slopes * likeness
-        by_others = probes @ mixed - others * (own.sum(0) / other_norms)
-        by_probes = others @ mixed.conj().T - probes * (own.sum(1) / probe_norms)
+        mixed, with_itself = slopes * overlaps / norms, slopes * likeness
+        by_others = probes @ mixed - others * (with_itself.sum(0) / other_norms)
+        by_probes = others @ mixed.conj().T - probes * (with_itself.sum(1) / probe_norms)
         gradient = self._along_y.conj().T @ by_others.reshape(field.shape) @ self._along_z.conj()
         return float(np.log(total / len(terms)) / 4), gradient.reshape(weights.shape) + by_probes @ self._probes.conj()

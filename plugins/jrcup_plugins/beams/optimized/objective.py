@@ -83,8 +83,8 @@ class Objective:
             sender, receiver = self._owners(bs)
             for path in paths:
                 slopes = path.slopes[..., self._entries]
-                own = Weights(weights.sender[sender], weights.profiles, weights.receiver[receiver])
-                information = information + slopes.mT @ path.at(own) @ slopes
+                of_link = Weights(weights.sender[sender], weights.profiles, weights.receiver[receiver])
+                information = information + slopes.mT @ path.at(of_link) @ slopes
         return log_bound(information, self._positions)
 
     def _owners(self, bs: int) -> tuple[int, int]:

@@ -166,8 +166,8 @@ def _bounds(
     if fit is not None and scenario.realization.line_of_sight_dopplers is not None:
         velocities = np.sqrt(np.trace(ue_velocities(fit, covariance[0])[1], axis1=1, axis2=2))
     return [
-        attrs.evolve(bounds, solutions=all_, solutions_in_room=some, information=own, ue_velocities=velocities)
-        for bounds, (all_, some), own in zip(found, counts, information, strict=True)
+        attrs.evolve(bounds, solutions=all_, solutions_in_room=some, information=of_scene, ue_velocities=velocities)
+        for bounds, (all_, some), of_scene in zip(found, counts, information, strict=True)
     ]
 
 

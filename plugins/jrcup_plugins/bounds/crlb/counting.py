@@ -32,7 +32,7 @@ def count_solutions(
     complete = np.asarray(heard.all(2))
     if setup.antennas.at_ue.all():
         # All three angles of the triangle are then measured, which leaves only one.
-        return [(1, 1) if own.any() else (None, None) for own in complete]
+        return [(1, 1) if is_complete.any() else (None, None) for is_complete in complete]
     found, owners = list[Array](), list[int]()
     for index in np.flatnonzero(complete.any(1)).tolist():
         bs = int(complete[index].argmax())

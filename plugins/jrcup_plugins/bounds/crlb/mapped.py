@@ -87,7 +87,7 @@ class MapCrlb(jf.BoundCalculator):
         is_free = np.outer([way is None for way in of_rays], np.isin(np.arange(Ray.SIZE), OF_PLANE_WAVES))
         free = np.eye(is_free.size)[:, is_free.ravel()].reshape(*is_free.shape, -1)
         slopes, base = np.concatenate([own, free], 2), np.concatenate([base, 0 * free], 2)
-        for ris in rays.heard_riss:
+        for ris in rays.detected_riss:
             lead = rays.lead(RayKind.INBOUND, ris)
             slopes[np.ix_(rays.on_hop(RayKind.OUTBOUND, ris), _SHARED)] += (slopes[lead] - base[lead])[_SHARED]
             slopes[np.ix_(rays.on_hop(RayKind.INBOUND, ris), _SHARED)] -= slopes[lead, _SHARED]

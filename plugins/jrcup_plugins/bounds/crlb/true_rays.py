@@ -50,9 +50,9 @@ def true_rays(scenario: jf.Scenario, link: LinkRays, faintest: float) -> tuple[R
     rows = {(kind, ris): list(_heard(scenario, link, kind, ris, *hop)) for (kind, ris), hop in hops.items()}
     kept = [
         row
-        for (kind, ris), own in rows.items()
+        for (kind, ris), of_hop in rows.items()
         if ris == NO_RIS or (rows[RayKind.INBOUND, ris] and rows[RayKind.OUTBOUND, ris])
-        for row in own
+        for row in of_hop
     ]
     if not kept:
         return RayTable.empty(), []
@@ -64,7 +64,7 @@ def true_rays(scenario: jf.Scenario, link: LinkRays, faintest: float) -> tuple[R
     pairs, nats = table.pairs(), np.zeros(len(names) + 1)
     for rows_of_paths in pairs:
         np.add.at(nats, rows_of_paths, link.likelihood.rough_nats(table, pairs))
-    is_kept = (nats[:-1] >= faintest) | table.leads
+    is_kept = (nats[:-1] >= faintest) | table.is_line_of_sight
     return table.take(is_kept), list(compress(names, is_kept))
 
 

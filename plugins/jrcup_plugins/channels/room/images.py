@@ -39,10 +39,12 @@ def _are_real(planes: Array, start: Array, images: Array, order: Array) -> Array
         faces = order[rays, depth]
         here, there = (points @ planes[:, :3].T - planes[:, 3] for points in (places, images))
         shares = np.divide(here, here - there, out=np.full(here.shape, np.inf), where=there < -_TOO_NEAR)
-        own = shares[np.arange(len(rays)), faces]
+        on_face = shares[np.arange(len(rays)), faces]
         is_real = (
-            (own <= shares.min(1) + _GRAZING) & (own < 1) & (depth > 0 or here[np.arange(len(rays)), faces] > _TOO_NEAR)
+            (on_face <= shares.min(1) + _GRAZING)
+            & (on_face < 1)
+            & (depth > 0 or here[np.arange(len(rays)), faces] > _TOO_NEAR)
         )
-        places = places[is_real] + own[is_real, None] * (images - places)[is_real]
+        places = places[is_real] + on_face[is_real, None] * (images - places)[is_real]
         rays, images = rays[is_real], mirrored(images[is_real], planes[faces[is_real]])
     return rays

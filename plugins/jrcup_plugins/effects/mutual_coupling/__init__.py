@@ -55,7 +55,7 @@ class MutualCoupling(jf.Effect):
             raise jf.InputError(
                 "the coupling is given twice; keep either the channel mutual-coupling or one such effect"
             )
-        blocks = [self.matrix(own.ris_array, setup.carrier) for own in setup.by_ris]
+        blocks = [self.matrix(alone.ris_array, setup.carrier) for alone in setup.by_ris]
         return factors.replace(scattering=scipy.linalg.block_diag(*blocks) if len(blocks) > 1 else blocks[0])
 
     def matrix(self, array: AnyArray, carrier: float) -> Array:
@@ -70,7 +70,7 @@ class MutualCoupling(jf.Effect):
                     f"scattering has shape {self.scattering.shape}, but the RIS has {array.size} elements"
                 )
             return self.scattering
-        across, spacing = (self.spacing or own for own in array.spacings.tolist())
+        across, spacing = (self.spacing or spacing for spacing in array.spacings.tolist())
         if spacing < 2 * self.half_length:
             message = f"wires {2 * self.half_length:.3g} λ long overlap at a spacing of {spacing:g} λ"
             warnings.warn(message, jf.JrcupWarning, stacklevel=3)
