@@ -20,9 +20,12 @@ from ..pipeline import pipeline
 from ..toolkit.algebra import energy, pick
 from ..toolkit.chance import noise_ceiling
 from ..toolkit.localizing import without_their_outliers
+from ..toolkit.mapping.findings import hypothesis_of
+from ..toolkit.mapping.growing import grown
 from ..toolkit.mapping.mapping import mapped_hypotheses
 from ..toolkit.mapping.merging import Cluster, glimpses_of, recurring
 from ..toolkit.mapping.sources import Sources
+from ..toolkit.mapping.table import PathTable
 from ..toolkit.scene.checking import link_evidence
 from ..toolkit.scene.conclusion import doubt_about
 from ..toolkit.scene.evidence import Evidence
@@ -64,11 +67,13 @@ def with_learnt_map(
         trimmed, _ = without_their_outliers(applied, estimates)
         links.append([link for estimate in estimates if (link := link_evidence(trimmed, estimate))])
 
+    latest: list[Sources | None] = [None] * len(captures)
+
     def placed(under: Calibration) -> list[Sources]:
-        found = (
-            _sources(under.apply(captures[index]).setup, links[index]) for index in steps(range(len(captures)), "Map")
-        )
-        return list(filter(None, found))
+        for index in steps(range(len(captures)), "Map"):
+            setup, earlier = under.apply(captures[index]).setup, latest[index]
+            latest[index] = (earlier and _on_the_map(setup, earlier)) or _sources(setup, links[index])
+        return list(filter(None, latest))
 
     best, located, scene, covariance = calibration, placed(calibration), shared, calibration.covariance_in(shared)
     for _ in range(_ROUNDS if located else 0):
@@ -94,6 +99,20 @@ def _sources(setup: Setup, links: Sequence[Evidence]) -> Sources | None:
         return None
     kept = ranked(mapped_hypotheses(setup, links, place(setup, links, blames=False).hypotheses))
     return kept[0].findings.sources if len(kept) == 1 and not doubt_about(kept[0]) else None
+
+
+def _on_the_map(setup: Setup, earlier: Sources) -> Sources | None:
+    """With a newer map, from where the devices were found before. That is far quicker than a new search."""
+    names = [name for name in earlier.scene if name not in (WALLS, SCATTERERS)]
+    scene = setup.parameters.replace({name: earlier.fitted[name] for name in names})
+    old, new = (np.concatenate([one.index(name).ravel() for name in names]) for one in (earlier.scene, scene))
+    before, covariance = np.zeros((len(earlier.scene.free),) * 2), np.diag(np.nan_to_num(scene.std, posinf=0) ** 2)
+    before[np.ix_(earlier.scene.free, earlier.scene.free)] = earlier.covariance()
+    covariance[np.ix_(new, new)] = _LOOSE**2 * pick(before, old)
+    start = Sources.straight(PathTable(setup, earlier.table.links), scene, is_assumed=False)
+    sources = grown(start, pick(covariance, np.flatnonzero(scene.free)))
+    is_used = not sources.stored.isdisjoint(sources.legs)
+    return sources if is_used and not doubt_about(hypothesis_of(sources)) else None
 
 
 def _with_clusters(

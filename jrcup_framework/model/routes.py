@@ -100,7 +100,9 @@ def sightline(origin: Array, target: Array, walls: Sequence[Array] = ()) -> Arra
 def image_slopes(points: Array, walls: Array) -> tuple[Array, Array]:
     """The derivatives of `mirrored` by the points (..., 3, 3), and by the walls (..., 3, 4)."""
     normals = walls[..., :3]
-    size = np.vecdot(normals, normals)[..., None] + 1e-300
+    # A wall of zeros stands for none, and has no slopes.
+    size = np.vecdot(normals, normals)[..., None]
+    size = np.where(size > 0, size, np.inf)
     heights = (np.vecdot(normals, points) - walls[..., 3])[..., None] / size
     of_heights = np.concatenate([points - 2 * heights * normals, np.full(heights.shape, -1.0)], -1) / size
     by_walls = -2 * (normals[..., None] * of_heights[..., None, :] + heights[..., None] * np.eye(3, 4))

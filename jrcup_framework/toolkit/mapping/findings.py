@@ -50,7 +50,7 @@ class Findings(NamedTuple):
 def hypothesis_of(sources: Sources) -> Hypothesis:
     """Weighed, with the odds that its paths would fit so well by chance."""
     found = sources.fit if sources.fit.converged else solve(sources.problem.factors, sources.fit.scene)
-    hypothesis = weigh(sources.problem, found, sources.penalty())
+    hypothesis = weigh(sources.problem, found, sources.penalty)
     uses_echoes = sources.routes != Sources.straight(sources.table, sources.scene).routes
     doubt = Doubt.EARLIER_PATH if sources.early_paths else ""
     is_strained = bool(np.median(sources.factors[sources.explained]) > _STRAINED)

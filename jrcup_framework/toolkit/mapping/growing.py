@@ -36,7 +36,7 @@ def grown(sources: Sources, covariance: Array | None = None) -> Sources:
             scene, covariance = sources.fitted, sources.covariance()
         else:
             scene = sources.scene
-        if (key := _outline(sources)) in tried or is_out_of_time():
+        if (key := outline(sources)) in tried or is_out_of_time():
             return _with_bends(sources)
         tried.add(key)
         larger = proposed(matched(sources, scene, covariance), scene, covariance)
@@ -57,7 +57,7 @@ def _with_bends(sources: Sources) -> Sources:
     return attrs.evolve(sources, scene=sources.fitted, bent=frozenset(bent)) if bent else sources
 
 
-def _outline(sources: Sources) -> Hashable:
+def outline(sources: Sources) -> Hashable:
     """What is explained, without the numbers of the stops. It comes again if a path is taken and pruned in turn."""
     return tuple(
         route and tuple(stop.kind for stop in sources.own_stops(path)) for path, route in enumerate(sources.routes)

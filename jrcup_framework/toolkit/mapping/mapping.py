@@ -11,7 +11,7 @@ from ..scene.exposure import unconfirmed_legs
 from ..scene.hypotheses import IMPOSSIBLE, Hypothesis, distinct, ranked
 from ..scene.observability import left_open
 from .findings import hypothesis_of, with_map
-from .growing import grown
+from .growing import grown, outline, pruned
 from .relocating import relocated
 from .seeding import seeds
 from .sources import Sources
@@ -23,21 +23,43 @@ _MOSTLY, _HALF = 0.75, 0.5
 """A scene whose lines of sight are confirmed needs no rival once it explains this share of the sure paths."""
 
 
+class _Growth:
+    """The hypotheses that have been grown so far from one capture's paths."""
+
+    def __init__(self) -> None:
+        self._weighed: list[tuple[Hypothesis, float]] = []
+        """Each without its lone rays, and the nats that those would bring."""
+        self._started: set[Hashable] = set()
+
+    def follow(self, start: Sources) -> None:
+        """Many starts end in one scene after their first fit, and only one of those is grown."""
+        if not start.explained or not (start := pruned(start)).explained:
+            return
+        if (key := (start.table, outline(start), round(start.fit.cost, 1))) in self._started:
+            return
+        self._started.add(key)
+        if _places_the_ues(whole := grown(start)):
+            fewer = _without_lone_stops(whole)
+            self._weighed.append((hypothesis_of(fewer), fewer.cost - whole.cost))
+
+    @property
+    def hypotheses(self) -> list[Hypothesis]:
+        """Each less the nats that its lone rays bring. Those cannot choose among scenes of the first arrivals alone."""
+        shared = max((nats for one, nats in self._weighed if not one.findings.uses_echoes), default=0.0)
+        return [
+            one._replace(penalty=one.penalty - (nats if one.findings.uses_echoes else shared))
+            for one, nats in self._weighed
+        ]
+
+
 def mapped_hypotheses(setup: Setup, links: Sequence[Evidence], straight: Sequence[Hypothesis]) -> list[Hypothesis]:
     """Grown from the `straight` scenes of the first arrivals and, unless one of them settles it, from other seeds."""
-    found, tables = list[Hypothesis](), dict[Hashable, PathTable]()
-    weighed: list[tuple[Hypothesis, float]] = []
+    growth, tables = _Growth(), dict[Hashable, PathTable]()
 
     def table_for(chosen: Mapping[tuple[int, int], int]) -> PathTable:
         if (key := tuple(chosen.get(link.pair, 0) for link in links)) not in tables:
             tables[key] = PathTable(setup, [link.only([index]) for link, index in zip(links, key, strict=True)])
         return tables[key]
-
-    def follow(sources: Sources) -> None:
-        if sources.explained and _places_the_ues(sources := grown(sources)):
-            fewer = _without_lone_stops(sources)
-            weighed.append((hypothesis_of(fewer), _cost(fewer) - _cost(sources)))
-            found[:] = _with_lone_rays(weighed)
 
     # A scene that is far from possible is no start, though a blind one may be.
     starts = [start for start in straight if start.behind < 3 * IMPOSSIBLE and start.outside < 3 * IMPOSSIBLE]
@@ -45,15 +67,13 @@ def mapped_hypotheses(setup: Setup, links: Sequence[Evidence], straight: Sequenc
         table = table_for(_chosen(start, links))
         sources = Sources.straight(table, setup.parameters.at(start.scene.vector))
         unplaced = [path for path in sources.explained if table.routes[path] not in start.problem.paths.routes]
-        follow(sources.with_routes(dict.fromkeys(unplaced)))
-    for seed in () if _is_settled(found) else _other_starts(table_for({})):
-        if is_out_of_time():
+        growth.follow(sources.with_routes(dict.fromkeys(unplaced)))
+    for seed in () if _is_settled(growth.hypotheses) else _other_starts(table_for({})):
+        growth.follow(seed)
+        if is_out_of_time() or _is_settled(growth.hypotheses):
             break
-        follow(seed)
-        if _is_settled(found):
-            break
-    kept = ranked(found)
-    return [*map(with_map, kept[:1]), *kept[1:]] or found
+    kept = ranked(growth.hypotheses)
+    return [*map(with_map, kept[:1]), *kept[1:]] or growth.hypotheses
 
 
 def _other_starts(table: PathTable) -> Iterator[Sources]:
@@ -86,19 +106,6 @@ def _without_lone_stops(sources: Sources) -> Sources:
     return sources
 
 
-def _cost(sources: Sources) -> float:
-    return sources.fit.cost + sources.penalty()
-
-
-def _with_lone_rays(weighed: Sequence[tuple[Hypothesis, float]]) -> list[Hypothesis]:
-    """Each less the nats that its lone rays bring. Those cannot choose among scenes of the first arrivals alone."""
-    shared = max((nats for hypothesis, nats in weighed if not hypothesis.findings.uses_echoes), default=0.0)
-    return [
-        hypothesis._replace(penalty=hypothesis.penalty - (nats if hypothesis.findings.uses_echoes else shared))
-        for hypothesis, nats in weighed
-    ]
-
-
 def _places_the_ues(sources: Sources) -> bool:
     if not sources.explained:
         return False
@@ -114,6 +121,7 @@ def _is_settled(found: Sequence[Hypothesis]) -> bool:
     is_sure = sources.table.nats > SURE_NATS
     count = is_sure.sum()
     is_sure[sources.loose] = False
-    # An image of the UE can explain the echoes of two hops, but not that of the third.
-    needed = _HALF if any(len(legs) > 2 for legs in sources.legs.values()) else _MOSTLY
+    # An image of the UE can explain the echoes of two hops, but not that of the third, nor several of a stored map.
+    is_pinned = any(len(legs) > 2 for legs in sources.legs.values()) or len(sources.stored & sources.legs.keys()) > 2
+    needed = _HALF if is_pinned else _MOSTLY
     return bool(is_sure.sum() >= needed * count) and not unconfirmed_legs(kept[0])

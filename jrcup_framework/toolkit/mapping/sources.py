@@ -206,6 +206,12 @@ class Sources:
             columns[paths, rows, link.entries] = (link.roots[0] * spans[paths, link.entries]).T
         return columns[..., OF_PLANE_WAVES]
 
+    @property
+    def cost(self) -> float:
+        """All nats against it."""
+        return self.fit.cost + self.penalty
+
+    @cached_property
     def penalty(self) -> float:
         """The nats against it beyond the fit's own: below 0 by the odds against a chance fit as good as this."""
         columns = np.hstack(list(self.columns))

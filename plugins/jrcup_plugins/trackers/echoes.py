@@ -121,6 +121,6 @@ def _as_step(space: StateSpace, sources: Sources) -> dict[str, Any]:
         "rows": kept / math.sqrt(scatter_factor(sources)),
         "stops": frozenset(sources.stored & sources.legs.keys()),
         "blocked": blocked_legs(sources),
-        "credit": noise_ceiling(len(kept) / 2, 1) + max(-sources.penalty() - unexplained - penalty, 0),
+        "credit": noise_ceiling(len(kept) / 2, 1) + max(-sources.penalty - unexplained - penalty, 0),
         "usual_cost": len(kept) / 2,
     }
