@@ -16,7 +16,7 @@ _SURVEY = {"known_ris_position": True, "known_yaw": True, "known_ris_position_st
 _SURVEY |= {"known_ris_yaw_std_deg": 5, "ris_tilt_std_deg": 3}
 
 
-def recorded(rng, place=random_room, captures=30, **changes):
+def recorded(rng, place=random_room, captures=30, louder_db=10, **changes):
     """A random walk at about 0.8 m/s. By default the RIS's path is 5 dB over the noise in a sample."""
     while True:
         scenario, heading = place(rng), rng.uniform(0, 2 * np.pi)
@@ -25,7 +25,8 @@ def recorded(rng, place=random_room, captures=30, **changes):
             "trajectory": _WALK | {"captures": captures},
         }
         try:
-            return list(jf.record(scenario.replace(**{"noise_power": 10 * scenario.noise_power} | walk | changes), rng))
+            noise = {"noise_power": 10 ** (louder_db / 10) * scenario.noise_power}
+            return list(jf.record(scenario.replace(**noise | walk | changes), rng))
         except jf.InputError:
             continue
 
@@ -84,7 +85,7 @@ def blocked_at_first(rng):
 
 KINDS = {
     "ordinary": recorded,
-    "−15 dB": in_the_papers_room(-15),
+    "−15 dB": partial(recorded, louder_db=30),
     "a rough survey": in_the_papers_room(5, **_SURVEY),
     "a jump": with_jump,
     "bad stamps": with_bad_stamps,

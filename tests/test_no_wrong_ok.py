@@ -84,7 +84,7 @@ def test_times_in_ms_are_refused(outside_data):
 def test_a_walk_that_goes_wrong_has_no_wrong_ok_point(kind, seed):
     for errors, stds, is_ok, _ in walks.scores(seed, kind).values():
         assert (errors < 5 * stds)[is_ok > 0].all()
-        assert is_ok.any() or kind == "−15 dB", "there the RIS's path is mostly lost, and no point need be ok"
+        assert is_ok.any()
 
 
 @pytest.mark.parametrize("kind", ["npz", "mat", "hdf5"])

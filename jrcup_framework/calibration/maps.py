@@ -81,7 +81,7 @@ def with_learnt_map(
         glimpses = [
             glimpse for index, sources in enumerate(located) for glimpse in glimpses_of(sources, index, reference)
         ]
-        if not (clusters := recurring(glimpses, reference, 2)):
+        if not (clusters := recurring(glimpses, reference, 2, scene)):
             break
         planar = captures[0].setup.planar
         scene, covariance = _with_clusters(scene, covariance, clusters, planar=planar)

@@ -44,6 +44,7 @@ from .scene.conclusion import assess_scene, conclude, doubt_at
 from .scene.evidence import Evidence, channel_evidence, heard_paths
 from .scene.factors import Believed, PathFactor
 from .scene.hypotheses import Hypothesis, distinct, outside_nats, ranked, weigh
+from .scene.multistart import roughened
 from .scene.observability import undetermined, unobservable, why_unplaceable
 from .scene.placing import Placement
 from .scene.problem import SceneProblem
@@ -238,6 +239,7 @@ __all__ = [
     "rays_of",
     "recurring",
     "refine_paths",
+    "roughened",
     "scatter_factor",
     "scene_hypotheses",
     "search_two_paths",

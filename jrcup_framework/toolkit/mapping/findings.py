@@ -30,6 +30,8 @@ _BEYOND = 0.1
 """In m: a bounce that lies so far behind a wall is hidden by it, and stands for two."""
 _PARALLEL, _MOVED = math.cos(math.radians(10)), 1.0
 """A new wall within this angle and distance in m of a stored one that is not heard is that wall, moved."""
+_SAME_WALL = 0.02
+"""In m: a stored wall that is missed by less has not moved."""
 _STRAINED = 4.0
 """If half of the paths need their variances raised by this factor, it is the model that does not fit."""
 
@@ -166,6 +168,7 @@ def moved_walls(sources: Sources) -> dict[int, str]:
     feet = (mirrored(ue, planes) - ue) / 2
     for old in (stop.row for stop in sorted(sources.stored - sources.legs.keys()) if stop.kind == WALLS):
         for new in (stop.row for stop in sources.confirmed - sources.stored if stop.kind == WALLS):
-            if unit(feet[old]) @ unit(feet[new]) > _PARALLEL and (apart := math.dist(feet[old], feet[new])) < _MOVED:
+            apart = math.dist(feet[old], feet[new])
+            if unit(feet[old]) @ unit(feet[new]) > _PARALLEL and _SAME_WALL < apart < _MOVED:
                 found[old] = f"wall {old} of the map has moved by {apart:.2g} m, and is not used; calibrate again"
     return found

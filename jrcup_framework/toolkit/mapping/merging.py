@@ -8,6 +8,7 @@ import numpy as np
 
 from ...model.features import wall_parameters, with_features
 from ...model.fields import Array
+from ...model.parameters import Parameters
 from ...model.routes import SCATTERERS, WALLS, Stop, image_slopes, mirrored
 from ..algebra import pick
 from ..chance import SURE_NATS
@@ -20,6 +21,8 @@ _SAME = 14.0
 """A χ² over three coordinates up to which two captures show the same thing."""
 _VAGUE = 1.0
 """In m: a glimpse that is known worse than this agrees with too much."""
+_MAP_ERROR = 0.01
+"""In m: two walls or scatterers that lie within a few times this are one."""
 _UNEVEN = 0.003
 """In m: no wall is flatter than this, and no scatterer smaller."""
 
@@ -104,8 +107,8 @@ def _glimpses(sources: Sources, users: Mapping[Stop, list[int]], capture: int, r
     return found
 
 
-def recurring(glimpses: Sequence[Glimpse], reference: Array, least: int) -> list[Cluster]:
-    """What at least so many captures agree on, the best supported first. No path counts twice.
+def recurring(glimpses: Sequence[Glimpse], reference: Array, least: int, scene: Parameters) -> list[Cluster]:
+    """What at least so many captures agree on and the `scene` lacks, the best supported first. No path counts twice.
 
     Lone rays count only where the UE has moved enough to tell a wall from a scatterer.
     """
@@ -124,6 +127,9 @@ def recurring(glimpses: Sequence[Glimpse], reference: Array, least: int) -> list
     agrees = np.array([squares(*seen) < _SAME for seen in zip(places, covariances, kinds, strict=True)])
     weights = 1.0 + np.array([glimpse.is_confirmed for glimpse in glimpses])
     is_left, is_tried, clusters = np.ones(len(glimpses), bool), np.zeros(len(glimpses), bool), []
+    for kind, stored in ((WALLS, mirrored(reference, scene[WALLS])), (SCATTERERS, scene[SCATTERERS])):
+        for place in stored:
+            is_left &= squares(place, _MAP_ERROR**2 * np.eye(3), kind) > _SAME
     while (support := (agrees & is_left) @ weights * (is_left & ~is_tried)).max() >= least:
         seed = int(support.argmax())
         is_tried[seed], members = True, np.flatnonzero(agrees[seed] & is_left)
@@ -148,5 +154,5 @@ def recurring(glimpses: Sequence[Glimpse], reference: Array, least: int) -> list
             clusters.append(
                 Cluster(str(kinds[seed]), value, information, [glimpses[member] for member in members.tolist()])
             )
-            is_left &= ~shares
+            is_left &= ~shares & (misses > _SAME)
     return clusters

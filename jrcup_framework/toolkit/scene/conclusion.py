@@ -125,8 +125,11 @@ def doubt_about(best: Hypothesis) -> str:
     return "" if best.fit.converged else Doubt.NOT_CONVERGED
 
 
-def doubt_at(setup: Setup, links: Sequence[Evidence], scene: Parameters, covariance: Array) -> str:
-    """As `doubt_about`, for a scene and its covariance that rest on more than these links, as in a track."""
+def doubt_at(setup: Setup, links: Sequence[Evidence], scene: Parameters, covariance: Array, *, is_linear: bool) -> str:
+    """As `doubt_about`, for a scene and its covariance that rest on more than these links, as in a track.
+
+    The geometry `is_linear` over that covariance if it has been found so over the larger one of these links alone.
+    """
     if outside_nats(setup, scene, covariance) > IMPOSSIBLE:
         return "the track has left the room; check room_m"
     if not links:
@@ -136,7 +139,7 @@ def doubt_at(setup: Setup, links: Sequence[Evidence], scene: Parameters, covaria
     hypothesis = Hypothesis(problem, found, covariance, behind_nats(problem, found, covariance))
     if not hypothesis.possible:
         return "the track puts a device behind the RIS or a BS; check the BS's orientation and the RIS's tilt"
-    return f"{_BLIND}; wait for more captures" if nonlinearity(hypothesis) > _MAX_NONLINEARITY else ""
+    return "" if is_linear or nonlinearity(hypothesis) <= _MAX_NONLINEARITY else f"{_BLIND}; wait for more captures"
 
 
 def _cure(setup: Setup) -> str:

@@ -113,9 +113,7 @@ def _along_the_valley(rough: SceneProblem, sharp: SceneProblem, scene: Parameter
 
 
 def roughened(setup: Setup, link: Evidence, share: float = _ROUGH) -> Evidence:
-    """With no entry known better than a `share` of its lobe, which widens the valleys that a descent from far away must
-    follow.
-    """
+    """With no entry known better than a `share` of its main lobe. That widens the valleys of a fit."""
     lobes = np.array([seen_lobes(setup, route.ue, max(route.ris, 0)) for route in link.routes])
     lobes[:, Seen.DELAY] = np.minimum(lobes[:, Seen.DELAY], _WIDEST_LOBE)
     return link.widened(np.diag((share * lobes[link.paths, link.entries]) ** 2))

@@ -164,11 +164,11 @@ class StateSpace:
         survey[:, -1] = survey[:, columns] @ means
         return belief_from(np.vstack([rows, survey]))
 
-    def widened(self, belief: Array, values: Array) -> Array:
-        """A belief on fewer entries, with a vague one on the `values` of the last ones."""
+    def widened(self, belief: Array, values: Array, information: Array) -> Array:
+        """A belief on fewer entries, with one on the m last ones: their `values`, with this `information` (m, m)."""
         size, larger = len(belief), np.zeros((self.size, self.size + 1))
         larger[:size, :size], larger[:size, -1] = belief[:, :-1], belief[:, -1]
-        larger[size:, size:] = np.column_stack([np.eye(len(values)), values]) / (_LOST / 10)
+        larger[size:, size:] = np.linalg.cholesky(information).T @ np.column_stack([np.eye(len(values)), values])
         return larger
 
     def transitions(self, intervals: Array, densities: Array, jumps: Array | float = 0.0) -> Array:

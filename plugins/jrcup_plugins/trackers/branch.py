@@ -26,6 +26,7 @@ from jrcup_framework.toolkit import (
     moved_walls,
     noise_ceiling,
     outside_nats,
+    pick,
     recurring,
     triangle_of,
     without_bias,
@@ -49,6 +50,8 @@ _CONFIRMING = 10
 """So many captures confirm a track even where none of them has a fix that can be trusted, as in a blind area."""
 _RECURRING, _REMEMBERED, _MAX_STOPS = 3, 16, 24
 """A wall or scatterer joins the map once so many of so many recent captures agree on it, up to so many in all."""
+_SPENT = 0.01
+"""It starts with this share of their information. Later rays can then find it, and little counts twice."""
 
 
 class Past(NamedTuple):
@@ -203,7 +206,7 @@ class Branch:
         )
 
     def _with_map(self, sources: Sources) -> "Branch":
-        """With the walls and scatterers that recur. They start vague, as the captures that showed them are spent."""
+        """With the walls and scatterers that recur."""
         moved = moved_walls(sources)
         steps = (
             [*self.steps[:-1], attrs.evolve(self.steps[-1], note="; ".join(moved.values()))] if moved else self.steps
@@ -213,15 +216,18 @@ class Branch:
             return larger
         glimpses = [glimpse for glimpse in self.glimpses if glimpse.capture > self.count - _REMEMBERED]
         glimpses += glimpses_of(sources, self.count, self.reference)
-        for kind, value, _, members in recurring(glimpses, self.reference, _RECURRING):
+        scene = self.space.scene_of(self.states[-1])
+        for kind, value, information, members in recurring(glimpses, self.reference, _RECURRING, scene):
             space, values = larger.space.with_feature(kind, value)
+            is_free = space.scene.part(kind, space.scene.free)[-1]
+            information = _SPENT * pick(information, np.flatnonzero(is_free))
             spent = {(glimpse.capture, glimpse.paths) for glimpse in members}
             glimpses = [glimpse for glimpse in glimpses if (glimpse.capture, glimpse.paths) not in spent]
             larger = attrs.evolve(
                 larger,
                 space=space,
-                prior=space.widened(larger.prior, values),
-                belief=space.widened(larger.belief, values),
+                prior=space.widened(larger.prior, values, information),
+                belief=space.widened(larger.belief, values, information),
                 states=[np.append(state, values) for state in larger.states],
                 pulls=[np.append(pull, 0 * values) for pull in larger.pulls],
             )

@@ -26,6 +26,7 @@ from jrcup_framework.toolkit import (
     mean_of,
     noise_ceiling,
     pick,
+    roughened,
     scatter_factor,
     triangle_of,
 )
@@ -34,6 +35,8 @@ from .association import Expectation
 
 _ROUGH = 0.03
 """In m and rad: how far a start may be off where nothing says more."""
+_SECOND_ORDER = 10.0
+"""In main lobes: how far a linear model misses a path once the UE is off by its whole range."""
 
 
 class Mapped(NamedTuple):
@@ -104,8 +107,13 @@ def _in_space(space: StateSpace, values: Array, scene: Parameters) -> Array:
 
 
 def _as_step(space: StateSpace, sources: Sources) -> dict[str, Any]:
-    scene = sources.fitted
-    residual, slopes, penalty, _ = sources.problem.paths.linearise(scene)
+    scene, paths = sources.fitted, sources.problem.paths
+    # These rows are never linearised again, so no value may count more finely than their error of second order.
+    variances = scene.part("ue_positions", sources.fit.covariance().diagonal()).sum(1)
+    ranges = energy(scene["ue_positions"] - scene["ris_positions" if space.setup.monostatic else "bs_positions"][0])
+    share = _SECOND_ORDER * min(float((variances / ranges).max()), 1)
+    paths = paths.with_links([roughened(space.setup, link, share) for link in paths.links])
+    residual, slopes, penalty, _ = paths.linearise(scene)
     by_entries = np.zeros((len(residual), len(scene.free)))
     by_entries[:, scene.free] = slopes
     shared = space.by_state(_in_space(space, by_entries, scene)[:, space.scene.free])

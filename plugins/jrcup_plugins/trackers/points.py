@@ -57,6 +57,8 @@ def track_point(points: Sequence[Point], *, is_contradicted: bool, rejected: int
     anchors = scene["ris_positions" if space.setup.monostatic else "bs_positions"]
     if (best.ue_position_std > _TOO_VAGUE * np.linalg.norm(best.ue_positions[:, None] - anchors, axis=-1).min(1)).any():
         doubts.append("the position is so uncertain that its stated uncertainty is rough; wait for more captures")
-    doubts = doubts or [doubt_at(space.setup, step.links, scene, space.scene_covariance(covariance))]
+    doubts = doubts or [
+        doubt_at(space.setup, step.links, scene, space.scene_covariance(covariance), is_linear=step.trusted)
+    ]
     fix = verdict(best, list(filter(None, others)), doubts, [step.note, *notes])
     return fix if branch.noise.is_given else attrs.evolve(fix, process_noise=branch.noise.density)
