@@ -27,7 +27,10 @@ def nearby(scenario, rng, count, reach=1.5):
 
 
 def after_calibration(seed):
-    """For each of five later fixes: its error without and with the map, its std, its bound, and whether it is ok."""
+    """For each of five later fixes: its error without and with the map, its std, its bound, and whether it is ok.
+
+    The bound is the joint one, as if the 20 captures and this one had been taken at once.
+    """
     rng = np.random.default_rng([seed, 36])
     scenes, auto, rows = nearby(walled_room(seed), rng, 25), jf.pipeline("auto"), []
     try:
@@ -36,8 +39,8 @@ def after_calibration(seed):
         return []
     for scene in scenes[20:]:
         alone, mapped = auto.run(capture := scene.simulate(seed=rng)), auto.run(calibration.apply(capture))
-        told = scene.replace(known_ris_position=True, known_yaw=True)
-        bound = told.bounds(calculator=jf.create("bound", "map-crlb", known_map=True)).ue_positions[0]
+        places = np.vstack([one.ue_positions for one in (scene, *scenes[:20])])
+        bound = scene.replace(ue_positions=places).bounds(calculator="map-crlb").ue_positions[0]
         errors = [
             np.linalg.norm(fix.ue_positions - scene.ue_positions) if fix.solution else np.inf for fix in (alone, mapped)
         ]
@@ -84,7 +87,7 @@ def costs():
     captures = [scene.simulate(seed=rng) for scene in nearby(scenario, rng, 200)]
     works["calibration, 200 captures over 20"] = [partial(jf.calibrate, captures[:count]) for count in (20, 200)]
     for name, (short, long) in works.items():
-        memory = np.nan if "map" in name else peak_bytes(long) / peak_bytes(short)
+        memory = peak_bytes(long) / peak_bytes(short)
         yield {"work": name, "CPU time": seconds(long) / seconds(short), "peak memory": memory}
     data = jf.dataset(jf.Scenario.paper(), 200, redraw="ue")
     memory = peak_bytes(data.arrays) / data.arrays()["y"].nbytes

@@ -3,11 +3,13 @@
 import os
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 
-FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 700_000))
+FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 910_000))
 """Other seeds than those that the algorithms were developed on."""
+DATA = Path(os.environ.get("JRCUP_DATA", "data"))
 SHARE = float(os.environ.get("JRCUP_TRIAL_SHARE", 1))
 _NOISE = 14_400
 """The normal numbers in one capture of the paper's scenario. Drawing them is one "draw"."""

@@ -1,10 +1,12 @@
 """Rooms at no right angles, with and without their lines of sight; scatterers; and targets."""
 
-from functools import partial
+from functools import cache, partial
 
+import attrs
 import numpy as np
 
 import jrcup_framework as jf
+from measure import DATA
 from trials import rms, run, summary, tried
 
 BLOCKAGES = {
@@ -120,6 +122,29 @@ def target_figures(scenario, fix, bounds):
 
 def among_points(seed, **options):
     return tried(with_points(seed, **options), seed, bound="map-crlb", more=target_figures)
+
+
+def in_factory(seed, hop, scale):
+    """With the first ray of a hop scaled, or left out."""
+    scenario = _factory()[np.random.default_rng([seed, 37]).integers(len(_factory()))].replace(seed=seed)
+    (rays,) = scenario.channel.ue_to_ris if hop == "ue_to_ris" else scenario.channel.ue_to_bs[0]
+    gains = rays.gains * np.where(rays.delays == rays.delays.min(), scale, 1)
+    fields = attrs.asdict(rays) | {"gains": gains}
+    kept = jf.Rays(**{name: values[gains != 0] for name, values in fields.items()})
+    return tried(scenario.replace(channel=attrs.evolve(scenario.channel, **{hop: kept})), seed, bound=None)
+
+
+@cache
+def _factory():
+    return jf.load_factory(DATA / "factory")
+
+
+def factory():
+    """`auto` in the ray-traced factory."""
+    for name, scales in BLOCKAGES.items():
+        ((key, scale),) = scales.items() or [("ue_to_bs_scale", 1)]
+        found = summary(run(partial(in_factory, hop=key.removesuffix("_scale"), scale=scale), 40))
+        yield {"case": name} | {key: value for key, value in found.items() if "bound" not in key}
 
 
 def walls():

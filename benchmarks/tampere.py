@@ -1,21 +1,17 @@
 """Paths that were measured at 60 GHz, by Kaltiokallio et al. (arXiv 2404.10291), with random clocks and headings."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 
 import jrcup_framework as jf
-from measure import FIRST_SEED
+from measure import DATA, FIRST_SEED
 from trials import rms
 
-DATA = Path(os.environ.get("JRCUP_DATA", "data")) / "tampere" / "paths.npz"
 C = jf.model.SPEED_OF_LIGHT
 
 
 def captures(seed):
     """With the stds that the authors give for their lines of sight."""
-    data, rng = np.load(DATA), np.random.default_rng(seed)
+    data, rng = np.load(DATA / "tampere" / "paths.npz"), np.random.default_rng(seed)
     for place, truth in enumerate(data["ue_position"]):
         own, heading = data["path_place"] == place, rng.uniform(-np.pi, np.pi)
         keys = {
@@ -54,3 +50,5 @@ def measured_paths():
     """`auto` at 45 places in a hall, of which 13 have no line of sight. Their authors have 0.358 m."""
     cases = list(captures(FIRST_SEED))
     yield {"case": "each place alone"} | figures(cases)
+    calibration = jf.calibrate([capture for capture, *_ in cases])
+    yield {"case": "with one map"} | figures([(calibration.apply(capture), *truth) for capture, *truth in cases])

@@ -110,7 +110,11 @@ def test_a_walk_that_starts_blocked_is_right_and_keeps_its_map(tmp_path):
     jf.track(moments := walks.blocked_at_first(np.random.default_rng(0))[4:11]).save(tmp_path / "track.parquet")
     track = jf.load_track(tmp_path / "track.parquet")
     assert all(is_right(fix, moment.scenario) for fix, moment in zip(track, moments, strict=True) if fix.status == "ok")
-    assert track[-1].status == "ok" and track[-1].walls and track[1].blocked
+    assert track[-1].status == "ok" and track[1].blocked
+    assert not any("moved" in fix.reason for fix in track)
+    true = np.array(moments[0].scenario.realization.propagation.walls)
+    nearest = [abs(true[:, :3] @ wall.normal).argmax() for wall in track[-1].walls]
+    assert len(set(nearest)) == len(nearest) >= 3, "each wall is learnt once"
 
 
 @pytest.mark.parametrize("name", ["ml", "nomp"])

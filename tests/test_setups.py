@@ -55,6 +55,12 @@ def test_random_scenes_hold_the_truth_within_their_std(kind):
     assert all(trial.nearest < 4 * trial.nearest_std < 6 * trial.bound for trial in trials)
 
 
+@pytest.mark.parametrize("seed", [700017, 700067])
+def test_the_two_users_of_a_sidelink_may_exchange_their_places_or_their_heights(seed):
+    trial = setups.of_kind(seed, setups.sidelink)
+    assert trial.status == "ambiguous" and trial.nearest < 3 * trial.bound
+
+
 def test_a_sidelink_gives_both_users(tmp_path):
     scenario = jf.Scenario.named("sidelink")
     jf.save_capture(scenario.simulate(seed=0), tmp_path / "capture.npz")

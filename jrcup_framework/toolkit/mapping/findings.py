@@ -130,6 +130,7 @@ def stated_walls(sources: Sources) -> list[int]:
             return False
         # The UE's two hops also share the image of a double bounce, which the RIS's hop to the BS would belie.
         has_doubles = any(len(sources.own_stops(path)) > 1 for path in sources.explained)
+        has_doubles |= (sources.table.nats[sources.loose] > SURE_NATS).sum() > len(walls)
         is_shared = all(leg.ue >= 0 for leg in sources.legs[wall])
         return not (has_doubles and is_shared and _hops_that_hear(sources, scene, wall) > len(sources.legs[wall]))
 
