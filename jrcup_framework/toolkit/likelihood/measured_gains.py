@@ -148,10 +148,11 @@ class MeasuredGains:
 
     @classmethod
     def of(cls, fit: ModelFit) -> "MeasuredGains":
-        """Those who ask about one fit share what is measured."""
-        if fit not in _MEASURED:
-            _MEASURED[fit] = cls(fit)
-        return _MEASURED[fit]
+        """Those who ask about the latest fit share what is measured. Earlier fits need not keep theirs."""
+        if (gains := _MEASURED.get(fit)) is None:
+            _MEASURED.clear()
+            gains = _MEASURED[fit] = cls(fit)
+        return gains
 
     @cached_property
     def _products(self) -> dict[tuple[int, int], _Products]:

@@ -110,10 +110,11 @@ class PathSearch:
 
     @classmethod
     def of(cls, fit: ModelFit) -> "PathSearch":
-        """For the residual of a fit's first link. Those who search one fit share what is prepared for it."""
-        if fit not in _SEARCHES:
-            _SEARCHES[fit] = cls(fit.point.signal, fit.point.rays, fit.residuals[0], fit.noise)
-        return _SEARCHES[fit]
+        """For the residual of a fit's first link. Those who search the latest fit share what is prepared for it."""
+        if (search := _SEARCHES.get(fit)) is None:
+            _SEARCHES.clear()
+            search = _SEARCHES[fit] = cls(fit.point.signal, fit.point.rays, fit.residuals[0], fit.noise)
+        return search
 
     def loud_delays(self, kind: int, limit: int) -> list[float]:
         """Up to `limit` delays in s at which this kind's part of the residual peaks above the noise."""

@@ -10,7 +10,7 @@ from jrcup_framework.toolkit import energy
 
 _NONE = 0.01
 """Of what changes at the comb's own subcarriers: rounding leaves less between them, and noise as much."""
-_TEETH = 3
+_TEETH, _PACKETS = 3, 2
 _ORDINALS = {2: "second", 3: "third", 4: "fourth", 6: "sixth", 8: "eighth"}
 
 
@@ -22,8 +22,10 @@ def interpolation_slip(link: Link) -> Slip | None:
     """Held values change only from one tooth to the next, and straight lines bend only at a tooth."""
     if not link.pilots.all():
         return None
+    # Every packet is filled in alike, so a few show it.
+    channels = link.samples[:_PACKETS] / link.pilots[:_PACKETS, :, None]
     for order in (1, 2):
-        changes = energy(np.diff(link.samples / link.pilots[..., None], order, axis=1)).sum(0)
+        changes = energy(np.diff(channels, order, axis=1)).sum(0)
         teeth = np.flatnonzero(changes > _NONE * changes.max(initial=0)) + 1
         # The last subcarriers may have been extrapolated.
         if len(teeth) < _TEETH or len(steps := set(np.diff(teeth[:-1]).tolist())) > 1 or (comb := steps.pop()) < 2:
