@@ -16,7 +16,7 @@ from measure import SHARE
 from rooms import factory, scatterers, walls
 from setups import mixes, setups
 from tampere import measured_paths
-from trust import random_mixes, subcarrier_slips
+from trust import mishaps, random_mixes
 from walks import tracks
 
 PAGES = Path(__file__).parents[1] / "docs" / "reference"
@@ -40,7 +40,7 @@ TABLES = [
     stored_maps,
     measured_paths,
     random_mixes,
-    subcarrier_slips,
+    mishaps,
     tracks,
     costs,
     league,

@@ -153,7 +153,7 @@ def walls():
     cases |= {f"{name}, double bounces": scales | {"bounces": 2} for name, scales in BLOCKAGES.items()}
     cases |= {f"{name}, one antenna": scales | {"one_antenna": True} for name, scales in BLOCKAGES.items()}
     for name, options in cases.items():
-        trials = run(partial(in_room, **options), 100 if "," in name else 200)
+        trials = run(partial(in_room, **options), 50 if "," in name else 200)
         total = {key: sum(trial.more[key] for trial in trials if trial.status == "ok") for key in trials[0].more}
         shares = {"walls found (%)": 100 * total["found"] / max(total["heard"], 1)}
         yield {"case": name} | summary(trials) | shares | {"false (%)": 100 * total["false"] / max(total["stated"], 1)}

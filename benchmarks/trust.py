@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import jrcup_framework as jf
-from scenes import ONE_ANTENNA, SURVEYED, random_room
+from scenes import ONE_ANTENNA, SURVEYED, random_room, with_echoes
 from trials import run, summary, tried
 
 DEPLOYMENTS = {
@@ -62,28 +62,62 @@ def random_mixes():
         yield {"channel": name} | {key: value for key, value in found.items() if "bound" not in key}
 
 
-def misread(seed, slip, has_room):
-    """Whether a capture with reversed subcarriers, or without those around DC, is `ok`; and also past 5 std."""
+def _with_subcarriers(kept):
+    def changed(scenario, rng):
+        capture, columns = scenario.simulate(seed=rng), kept(rng)
+        setup = attrs.evolve(capture.setup, pilots=capture.setup.pilots[..., columns])
+        return jf.Capture(setup, capture.samples[..., columns, :])
+
+    return changed
+
+
+def _with_a_lost_packet(scenario, rng):
+    """Of ten packets one is lost, and the last profile is cut to fit."""
+    capture = scenario.replace(transmissions=10).simulate(seed=rng)
+    kept = {"pilots": capture.setup.pilots[:, :-1], "ris_profiles": capture.setup.ris_profiles[:-1]}
+    return jf.Capture(attrs.evolve(capture.setup, **kept), np.delete(capture.samples, rng.integers(9), 2))
+
+
+def _under(effect, **changes):
+    def changed(scenario, rng):
+        return scenario.replace(effects=[effect(rng) | {"receiver": "unaware"}], **changes).simulate(seed=rng)
+
+    return changed
+
+
+def _with_few_profiles(scenario, rng):
+    return with_echoes(scenario.replace(transmissions=9, known_line_of_sight=True), 4).simulate(seed=rng)
+
+
+ALL = np.arange(64)
+MISHAPS = {
+    "subcarriers reversed": _with_subcarriers(lambda _: ALL[::-1]),
+    "up to 3 removed at DC": _with_subcarriers(lambda rng: np.delete(ALL, np.arange(32, 33 + rng.integers(3)))),
+    "4 removed anywhere": _with_subcarriers(lambda rng: np.delete(ALL, rng.choice(64, 4, replace=False))),
+    "one packet of 10 lost": _with_a_lost_packet,
+    "clipping at 1.5 to 3 times the RMS": _under(
+        lambda rng: {"name": "clipping", "level": rng.uniform(1.5, 3)},
+        pilots=np.exp(2j * np.pi * np.random.default_rng(0).random((32, len(ALL)))),
+    ),
+    "crosstalk of −50 to −20 dB": _under(lambda rng: {"name": "crosstalk", "level_db": rng.uniform(-50, -20)}),
+    "swept beams, and a phase for each packet": _under(lambda _: {"name": "packet-phases"}, downlink=True),
+    "4 scatterers a hop, and 9 profiles": _with_few_profiles,
+}
+
+
+def after_a_mishap(seed, name):
+    """Whether the fix is `ok`; and also past 5 std. Half of the captures are not told the room."""
     rng = np.random.default_rng([seed, 351])
-    scenario = random_room(rng, **any_of(rng, list(DEPLOYMENTS.values())[:3]), subcarriers=64)
+    deployments = list(DEPLOYMENTS.values())[: 2 if "cross" in name or "swept" in name else 3]
+    scenario = random_room(rng, **any_of(rng, deployments), subcarriers=len(ALL))
     scenario = scenario.replace(noise_power=scenario.noise_power * 10 ** rng.uniform(0, 2.5))
-    capture = (scenario if has_room else scenario.replace(room=None)).simulate(seed=seed)
-    kept = np.arange(64)[::-1] if slip == "reversed" else np.delete(np.arange(64), np.arange(32, 33 + rng.integers(3)))
-    setup = attrs.evolve(capture.setup, pilots=capture.setup.pilots[..., kept])
-    fix = jf.pipeline("auto").run(jf.Capture(setup, capture.samples[..., kept, :]))
+    fix = jf.pipeline("auto").run(MISHAPS[name](scenario if seed % 2 else scenario.replace(room=None), rng))
     is_ok = fix.status == "ok"
     return is_ok, is_ok and np.linalg.norm(fix.ue_positions - scenario.ue_positions) > 5 * fix.ue_position_std[0]
 
 
-def subcarrier_slips():
-    for slip in ("reversed", "removed"):
-        for has_room in (True, False):
-            outcomes = run(partial(misread, slip=slip, has_room=has_room), 100)
-            ok, wrong = np.sum(outcomes, 0).tolist()
-            yield {
-                "subcarriers": slip,
-                "room_m": "given" if has_room else "none",
-                "fixes": len(outcomes),
-                "ok": ok,
-                "ok past 5 std": wrong,
-            }
+def mishaps():
+    for name in MISHAPS:
+        outcomes = run(partial(after_a_mishap, name=name), 50)
+        ok, wrong = np.sum(outcomes, 0).tolist()
+        yield {"mishap": name, "fixes": len(outcomes), "ok": ok, "ok past 5 std": wrong}
