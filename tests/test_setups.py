@@ -61,6 +61,12 @@ def test_the_two_users_of_a_sidelink_may_exchange_their_places_or_their_heights(
     assert trial.status == "ambiguous" and trial.nearest < 3 * trial.bound
 
 
+def test_solutions_that_fit_exactly_alike_are_all_kept_among_echoes():
+    trials = [setups.of_kind(seed, setups.monostatic) for seed in range(6)]
+    assert any(trial.status == "ambiguous" for trial in trials)
+    assert all(trial.nearest < 4 * trial.nearest_std for trial in trials)
+
+
 def test_a_sidelink_gives_both_users(tmp_path):
     scenario = jf.Scenario.named("sidelink")
     jf.save_capture(scenario.simulate(seed=0), tmp_path / "capture.npz")

@@ -1,8 +1,12 @@
 """Every scene that could explain a capture's paths, echoes and all."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import islice
 
+import numpy as np
+
+from ...model.fields import Array
 from ...model.setup import Setup
 from ..chance import MARGIN, SURE_NATS
 from ..deadline import is_out_of_time
@@ -19,6 +23,8 @@ from .table import PathTable
 
 _MAX_STRAIGHT, _MAX_SEEDS = 8, 6
 """So many of the scenes that the first arrivals allow are grown, and so many of each other kind as they are."""
+_SAME_PLACE = 0.1
+"""In m: starts that are further apart are both grown, however vague they are."""
 _MOSTLY, _HALF = 0.75, 0.5
 """A scene whose lines of sight are confirmed needs no rival once it explains this share of the sure paths."""
 
@@ -29,18 +35,24 @@ class _Growth:
     def __init__(self) -> None:
         self._weighed: list[tuple[Hypothesis, float]] = []
         """Each without its lone rays, and the nats that those would bring."""
-        self._started: set[Hashable] = set()
+        self._started: dict[Hashable, list[Array]] = defaultdict(list)
+        """The devices' positions in each start, by what it explains."""
 
     def follow(self, start: Sources) -> None:
-        """Many starts end in one scene after their first fit, and only one of those is grown."""
-        if not start.explained or not (start := pruned(start)).explained:
+        """Grows a start, unless its first fit ends where an earlier one has."""
+        if not start.explained or not (start := pruned(start)).explained or not self._is_new(start):
             return
-        if (key := (start.table, outline(start), round(start.fit.cost, 1))) in self._started:
-            return
-        self._started.add(key)
         if _places_the_ues(whole := grown(start)):
             fewer = _without_lone_stops(whole)
             self._weighed.append((hypothesis_of(fewer), fewer.cost - whole.cost))
+
+    def _is_new(self, start: Sources) -> bool:
+        entries, earlier = start.problem.positions, self._started[start.table, outline(start)]
+        places, stds = start.fit.scene.vector[entries], np.sqrt(start.fit.covariance().diagonal()[entries])
+        if any((abs(places - other) <= np.minimum(stds / 2, _SAME_PLACE)).all() for other in earlier):
+            return False
+        earlier.append(places)
+        return True
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
