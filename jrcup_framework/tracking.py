@@ -17,8 +17,10 @@ from .model.setup import Setup
 from .pipeline import Pipeline
 from .pipeline import pipeline as named_pipeline
 from .registry import REGISTRY, create
+from .toolkit.scene.verdict import amended
 from .toolkit.tracking.observation import Observation, observation_of
 
+SAME_TIME = "another capture has the same time_s, so one is a copy or the times were rounded, as by single precision"
 _SAME = 1e-6
 """In m and rad: what the captures of one recording know exactly may differ by the rounding in a file."""
 _LATEST = 1e11
@@ -102,6 +104,7 @@ class LiveTrack:
                 f"{REGISTRY.name_of(created)} needs a whole recording; use jf.track, or the tracker filter"
             )
         self._observer, self._next, self._time = Observer(pipeline), deque[Observation](), -np.inf
+        self._latest_capture = -np.inf
         self._fixes = tracked(created, self._fed(REGISTRY.name_of(created)))
 
     def _fed(self, name: str) -> Iterator[Observation]:
@@ -112,7 +115,9 @@ class LiveTrack:
     def add(self, capture: Capture) -> Fix:
         """The fix at the capture's `time`, which must not lie before the last one."""
         self._check_time(getattr(capture, "time", None))
-        return self._after(self._observer(capture))
+        fix, is_repeated = self._after(self._observer(capture)), capture.time == self._latest_capture
+        self._latest_capture = self._time
+        return amended(fix, [SAME_TIME]) if is_repeated else fix
 
     def predict(self, time: float) -> Fix:
         """Where the UEs are expected at this time in s. No earlier capture can be added afterwards."""

@@ -159,9 +159,7 @@ def test_a_users_move_joins_the_choice_of_model():
     assert pipeline.run(scenario.replace(effects=()).simulate(seed=0)).model == ()
 
 
-def test_a_tiny_frequency_offset_is_not_taken_for_echoes():
-    if not (path := ROOT.parent / "shared/data/radios/small_offset_array.npz").exists():
-        pytest.skip("the outside data is not here")
-    fix = jf.pipeline("auto").run(jf.load_capture(path))
+def test_a_tiny_frequency_offset_is_not_taken_for_echoes(outside_data):
+    fix = jf.pipeline("auto").run(jf.load_capture(outside_data / "radios/small_offset_array.npz"))
     assert fix.status == "ok" and "frequency-offset" in fix.model and "echoes" not in fix.model
     assert np.linalg.norm(fix.ue_positions[0] - [3, 2, 1]) < 4 * 0.0221

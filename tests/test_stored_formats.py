@@ -66,6 +66,16 @@ def test_scenario_and_ray_format_1():
     assert jf.pipeline("multipath").run(scenario.simulate(seed=0)).ue_positions[0] == pytest.approx([3, 2, 1], abs=0.02)
 
 
+def test_ray_format_2():
+    ((direct,),) = jf.load_rays(STORED / "rays_2.csv")["ue_to_bs"]
+    assert direct.dopplers.tolist() == [10, 20] and direct.delays[1] == 1.9456e-08
+
+
+def test_an_unfinished_study_of_format_1():
+    errors = jf.load_results(STORED / "study_1").trials["error_ue_position_m"]
+    assert errors.tolist() == pytest.approx([0.0127833, 0.0170241, 0.0095994], abs=1e-7)
+
+
 def test_results_format_1(tmp_path):
     results = jf.load_results(STORED / "results_1.parquet")
     assert results.trials["pipeline"].tolist() == ["ml", "ml", "paper", "paper"] * 2

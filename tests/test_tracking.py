@@ -355,6 +355,12 @@ def test_captures_that_share_a_time_are_doubted():
     assert track[3].status == "unreliable" and track[5].status == "ok"
 
 
+def test_a_live_track_doubts_a_capture_that_comes_twice():
+    live, captures = jf.LiveTrack(), [moment.capture for moment in observed()[0][:3]]
+    *_, first, again = map(live.add, [*captures, captures[-1]])
+    assert first.status == "ok" and again.status == "unreliable" and "same time_s" in again.reason
+
+
 def test_the_posterior_bound_takes_any_order():
     moments = observed()[0][:5]
     ordered, reverse = (jf.posterior_bound(own).filtered.ue_positions for own in (moments, moments[::-1]))

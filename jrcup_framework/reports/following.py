@@ -21,10 +21,9 @@ from ..studies.running import progress_bar
 from ..studies.sources import capture_files
 from ..toolkit.scene.verdict import amended
 from ..toolkit.tracking.observation import Observation
-from ..tracking import Observer, tracked
+from ..tracking import SAME_TIME, Observer, tracked
 from .track import Track
 
-_SAME_TIME = "another capture has the same time_s, so one is a copy or the times were rounded, as by single precision"
 
 
 class Seen(NamedTuple):
@@ -96,7 +95,7 @@ def track_of(recording: Iterable[Seen], tracker: Tracker, pipeline: Pipeline) ->
     counts = Counter(times)
     return Track(
         np.array(times),
-        tuple(amended(fix, [_SAME_TIME] * (counts[time] > 1), []) for fix, time in zip(fixes, times, strict=True)),
+        tuple(amended(fix, [SAME_TIME] * (counts[time] > 1), []) for fix, time in zip(fixes, times, strict=True)),
         tuple(moment.truth for moment in ordered),
         to_plain(description | {"files": [moment.file for moment in ordered]}),
     )

@@ -16,7 +16,7 @@ from .choice import chosen_paths
 class Multipath(jf.Refiner):
     """Fits the echoes too, takes each hop's first strong ray as its line of sight, and reports the other paths.
 
-    Candidates that already explain the data pass unchanged. Otherwise up to `max_paths` rays are added to each hop, and
+    Candidates that already explain the data pass unchanged. Otherwise each hop gets up to `max_paths` rays, which are
     refined jointly. What they leave is diffuse power, which weights the fit. The information allows for it, and for the
     fitted rays being unknown.
     """
@@ -29,4 +29,4 @@ class Multipath(jf.Refiner):
         return no_paths(setup)
 
     def refine(self, link: jf.Link, candidates: Sequence[jf.ChannelEstimate]) -> list[jf.ChannelEstimate]:
-        return chosen_paths(link, candidates, (), self.max_paths)
+        return chosen_paths(link, candidates, (), max_echoes=self.max_paths - 1)

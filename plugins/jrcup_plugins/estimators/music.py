@@ -30,7 +30,7 @@ class Music(jf.ChannelEstimator):
     handles_any_antennas: ClassVar[bool] = True
 
     oversampling: int = number_field(1024, whole=True, at_least=4)
-    max_paths: int = number_field(24, whole=True, at_least=1)
+    max_paths: int = number_field(25, whole=True, at_least=1)
     dynamic_range_db: float = number_field(120.0, above=0)
     smoothing: float = number_field(0.25, at_least=0, at_most=0.75)
 
