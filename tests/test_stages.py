@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jrcup_framework as jf
-from helpers import ROOT, small, ue_error
+from helpers import small, ue_error
 from jrcup_framework.model import Channel, LinkMap
 from jrcup_framework.toolkit import Move, verdict
 from scenes import ONE_ANTENNA, SURVEYED

@@ -25,7 +25,6 @@ from ..tracking import SAME_TIME, Observer, tracked
 from .track import Track
 
 
-
 class Seen(NamedTuple):
     observation: Observation
     truth: Scene | None = None

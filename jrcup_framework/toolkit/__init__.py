@@ -18,8 +18,9 @@ from .fitting import Fit, Linearisation, fit
 from .information import CHANNEL_UNITS, covariance_from_root, square_root, without_nuisance
 from .kronecker import kronecker_beams, profile_shape
 from .likelihood.close_echoes import CloseEchoes
+from .likelihood.evaluation import Evaluation
 from .likelihood.following import following
-from .likelihood.likelihood import Evaluation, Likelihood
+from .likelihood.likelihood import Likelihood
 from .likelihood.measured_gains import MEASURED, MeasuredGains
 from .likelihood.path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, ModelFit, PathModel
 from .likelihood.pruning import LINEAR
@@ -65,7 +66,8 @@ from .search.first_paths import (
     undetected_paths,
     undone,
 )
-from .search.path_search import FoundPath, PathSearch, centre_phases, leaves_much
+from .search.found_path import FoundPath, centre_phases, leaves_much
+from .search.path_search import PathSearch
 from .search.surfaces import can_defocus
 from .select.candidates import echoes_of, paths_of, periods_and_lobes, place_of, rays_of
 from .select.doubts import link_doubt

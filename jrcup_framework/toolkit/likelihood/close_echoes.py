@@ -14,7 +14,8 @@ from scipy.special import softmax
 from ...model.fields import Array
 from ...model.layout import Ray
 from ..signal.rays import NO_RAY, Pairs, RayTable
-from .likelihood import Evaluation, Likelihood
+from .evaluation import Evaluation
+from .likelihood import Likelihood
 from .path_model import ModelFit
 from .pruning import LinearisedFit
 

@@ -20,8 +20,8 @@ from ..signal.alignment import Packets, usual_gains
 from ..signal.effect_traits import NO_OWNER, factors_under, traits_of
 from ..signal.layer import DELAYS, OF_PACKETS, difference
 from ..signal.rays import RayKind
+from .evaluation import Evaluation
 from .following import following
-from .likelihood import Evaluation
 from .path_model import ModelFit, PathModel
 from .weighting import Weighting
 

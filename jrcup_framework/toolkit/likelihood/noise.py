@@ -13,10 +13,11 @@ import numpy as np
 from scipy.special import fdtri
 
 from ...model.fields import Array
-from ..algebra import TINY, energy, inner, unit
+from ..algebra import TINY, energy, unit
 from ..chance import FALSE_ALARM, LENIENT_ALARM, noise_ceiling
 from ..signal.rays import RayKind
 from .diffuse import DiffusePower
+from .noise_shape import LEAKAGE, LEAST_DIMENSIONS, WINDOW, likeliest_levels, quiet_delays
 from .residual import OVERSAMPLING, LinkResidual
 from .weighting import Part, Weighting, around_gaps, turned_back
 
@@ -24,10 +25,6 @@ DIFFUSE = 4.0
 """A part of the residual that is so far above the noise consists mainly of echoes which were not fitted."""
 _EDGE_ALLOWANCE = 1.2
 """On the Marchenko-Pastur edge, which the largest eigenvalue of white noise passes by some percent."""
-_LEAKAGE = 1e-6
-"""Of the loudest delay's energy: so much reaches the quiet ones through the window, and hides any weaker noise."""
-_WINDOW, _LEAST_DIMENSIONS = 4.5, 24
-"""Diffuse power is measured over so many resolution cells, or over more if those hold too few complex numbers."""
 _LEAST_LEFT = 0.25
 """Of those numbers, at least this share is taken to be left by the fitted rays, as their count fails in a crowd."""
 
@@ -35,7 +32,6 @@ _STATIC, _ACROSS, _ALONG = range(3)
 """The parts of the residual."""
 _MOST_CONTRAST = 1e9
 """Between the weights of the static and the varying part. Beyond it, rounding would swamp the static one."""
-_LEVEL_STEPS = 30
 
 
 class Fitted(NamedTuple):
@@ -83,7 +79,7 @@ class LinkNoise:
         self.profiled = profiled and residual.samples.pilots.are_separable
         samples, leading = residual.samples, int((fitted.is_line_of_sight & (fitted.kinds == RayKind.OUTBOUND)).sum())
         self._transmissions = max(int(samples.pilots.power.any(1).sum()) - (not sweep), 1)
-        self._quiet, self._is_windowed, self._loudest = _quiet_delays(
+        self._quiet, self._is_windowed, self._loudest = quiet_delays(
             residual.varying_spectrum, fitted.arrivals[:1], self._transmissions
         )
         self.white, louder, levels = self._receiver_noise()
@@ -164,7 +160,7 @@ class LinkNoise:
             np.linalg.eigh(basis.conj().T @ covariance @ basis) for basis in np.split(axes, [known], 1)
         )
         # A RIS's noise arrives as its rays do. Any other direction is louder only beyond what white noise would give.
-        floor = max(samples.noise_floor, _LEAKAGE * self._loudest / self._transmissions)
+        floor = max(samples.noise_floor, LEAKAGE * self._loudest / self._transmissions)
         edge, is_white = _EDGE_ALLOWANCE * (1 + math.sqrt(len(of_others) / count)) ** 2, np.ones(len(of_others), bool)
         while (quieter := of_others <= edge * max(of_others[is_white].mean(), floor)).sum() < is_white.sum():
             is_white = quieter
@@ -201,7 +197,7 @@ class LinkNoise:
         measured = np.mean(abs(self._at_quiet_delays(residual.varying_spectrum) @ onto[:, 0] + steady) ** 2, 0)
         white, is_used = self.white * float(energy(onto[:, 0])), unit(residual.amplitudes) > TINY**0.25
         if residual.samples.rank == 1:
-            return 1 / _likeliest_levels(measured, gains, is_used)
+            return 1 / likeliest_levels(measured, gains, is_used)
         levels = np.maximum(measured, white)
         for _ in range(4):
             weights = is_used * gains / levels**2
@@ -234,7 +230,7 @@ class LinkNoise:
         residual, fitted, onsets = self.residual, self._fitted, self._onsets(part)
         if not self._dimensions[part]:
             return 1.0, 0.0, 1.0
-        reach = max(_WINDOW, _LEAST_DIMENSIONS / self._dimensions[part]) / 2
+        reach = max(WINDOW, LEAST_DIMENSIONS / self._dimensions[part]) / 2
         onsets = onsets if len(onsets) else residual.delays[[self._energies[part].argmax()]]
         near = residual.cells_from(residual.delays, onsets) < reach
         cells = near.mean() * len(residual.samples.band.used)
@@ -336,47 +332,3 @@ class LinkNoise:
             return self._along(residual.varying, residual.static)
         across = self.whitening - self.whitening @ self.to_riss @ self.to_riss.conj().T
         return residual.varying.reshape(-1, len(across)) @ across.astype(np.complex64)
-
-
-def _likeliest_levels(measured: Array, gains: Array, is_used: Array) -> Array:
-    """(G,) `a + b · gains` for `measured` levels (G,). With one output, no other direction shows the white level a."""
-    shapes = np.array([np.ones(len(gains)), gains / (gains.mean() + TINY)])
-    # Noiseless samples leave less than the floor that the noise is taken to have, and so still get levels near 1.
-    weights, measured = np.full(2, 0.5), measured / (measured[is_used].mean() + TINY)
-    for _ in range(_LEVEL_STEPS):
-        levels = weights @ shapes
-        weights *= (shapes @ (is_used * measured / levels**2) + 1e-9) / (shapes @ (is_used / levels) + 1e-9)
-    return weights @ shapes
-
-
-def follows_gains(residual: LinkResidual, gains: Array) -> bool:
-    """Whether a residual is likelier as noise that these packets' gains (G,) have scaled than as even noise."""
-    samples = residual.samples
-    used = samples.pilots.power.any(1)
-    # `varying` is weighted by each subcarrier's share of its packet.
-    levels = (inner(residual.varying, residual.varying, 0).real.sum(1) * samples.packet_gains**2)[used]
-    scaled = np.mean(levels / gains[used] ** 2) * np.exp(np.log(gains[used] ** 2).mean())
-    return bool(scaled <= levels.mean())
-
-
-def _quiet_delays(spectrum: Array, arrival: Array, transmissions: int) -> tuple[Array, bool, float]:
-    """The rows of `spectrum` (L, G, r), one in each cell, that hold only noise: all of them, or the quieter half.
-
-    Also whether some were loud, and the energy of the loudest.
-    """
-    size, cells = spectrum.shape[2], spectrum[::OVERSAMPLING]
-    total = energy(cells.reshape(len(cells), -1)).astype(float)
-    loudest, parts = float(total.max()), [(total, transmissions * size)]
-    for direction in arrival if size > 1 else ():
-        # An active RIS's noise may be most of the total, and varies more from one delay to the next.
-        along = energy(cells @ unit(direction).conj().astype(np.complex64)).astype(float)
-        parts = [(np.maximum(total - along, _LEAKAGE * total), transmissions * (size - 1)), (along, transmissions)]
-    if all(
-        powers.max() <= powers.mean() * noise_ceiling(count, len(cells), LENIENT_ALARM) / count
-        for powers, count in parts
-    ):
-        return OVERSAMPLING * np.arange(len(cells)), False, loudest
-    # Delays are judged by their neighbours, so that the choice does not favour low noise.
-    loudness = sum(np.log(powers + TINY) for powers, _ in parts)
-    around = sum(np.roll(loudness, shift) for shift in (-2, -1, 1, 2))
-    return OVERSAMPLING * np.argsort(around)[: max(len(cells) // 2, 1)], len(cells) > _WINDOW, loudest

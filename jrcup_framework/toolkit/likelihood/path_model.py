@@ -21,8 +21,10 @@ from ..signal.effect_traits import factors_under
 from ..signal.element_modes import ElementModes
 from ..signal.rays import NO_RAY, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
-from .likelihood import Evaluation, Likelihood
-from .noise import Fitted, LinkNoise, follows_gains
+from .evaluation import Evaluation
+from .likelihood import Likelihood
+from .noise import Fitted, LinkNoise
+from .noise_shape import follows_gains
 from .residual import LinkResidual
 from .unknowns import NO_SLOT, Detail, Unknowns
 from .weighting import Part, Weighting

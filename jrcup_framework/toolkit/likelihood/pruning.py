@@ -9,7 +9,7 @@ from ...model.fields import Array
 from ...model.layout import Ray
 from ..algebra import regular_inverse
 from ..signal.rays import RayKind, RayTable
-from .likelihood import Evaluation
+from .evaluation import Evaluation
 
 LINEAR = 0.3
 """In main lobes: the linearised fit is trusted to move a ray this far."""

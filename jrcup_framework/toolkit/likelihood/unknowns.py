@@ -20,7 +20,8 @@ from ..signal.effect_traits import factors_under, factors_with, steps_of, traits
 from ..signal.layer import OUTSIDE_PATHS, of_link
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, Pairs, RayKind, RayTable
-from .likelihood import Evaluation, Nudge
+from .evaluation import Evaluation
+from .likelihood import Nudge
 from .packet_unknowns import PacketUnknowns
 
 if TYPE_CHECKING:

@@ -24,7 +24,8 @@ from ..signal.effect_traits import factors_under, labelled, traits_of
 from ..signal.layer import can_fit_jumps
 from ..signal.rays import AT_THE_PATH, RayKind
 from ..signal.samples import WhitenedSamples, twin_of, whitened
-from .path_search import FoundPath, PathSearch
+from .found_path import FoundPath
+from .path_search import PathSearch
 
 _DELAYS = 3
 """So many of the loudest delays are searched in each part of the residual."""

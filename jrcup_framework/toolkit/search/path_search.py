@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +16,7 @@ from ...model.path import NO_RIS
 from ...model.setup import Setup
 from ...model.waves import Accuracy
 from ..algebra import energy, unit
-from ..chance import LENIENT_ALARM, MARGIN, best_of_places, noise_ceiling
+from ..chance import MARGIN, noise_ceiling
 from ..likelihood.noise import Fitted, LinkNoise
 from ..likelihood.path_model import ModelFit
 from ..likelihood.residual import LinkResidual
@@ -27,6 +27,7 @@ from ..signal.rays import NO_RAY, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 from .axes import Axis, DopplerAxis, FixedAxis
 from .directions import direction_scan
+from .found_path import FoundPath, centre_phases, leaves_much
 from .search import Match, PathAxes
 from .surfaces import FocusAxis, can_defocus, coupled_axis
 
@@ -43,51 +44,8 @@ _FINE_WORK, _MOST_WORK = 2**24, 2**31
 the second, which takes about a second, it does not span the Doppler shifts as well."""
 _ON_THE_GRID = 0.5
 """Of a moving path's energy: so much shows on the grid of shifts, in the direction of a RIS's path at its delay."""
-_EXPLAINED = 0.8
-"""A path that explains this share of what arrives with it is in the right lobe, and needs no richer search."""
 
 Wave = Literal["plane", "near"]
-
-
-class FoundPath(NamedTuple):
-    """One peak of a search."""
-
-    ris: int
-    """The RIS that it touches, or −1."""
-    place: Array
-    """(11,) with the columns of `Ray`."""
-    gain: complex
-    """As in `RayTable.gains`."""
-    nats: float
-    """What it would explain, in units of the noise without the diffuse power."""
-    gains: Array
-    """(G,) all that arrives with it in each transmission, in those units."""
-    trials: float
-    """How many independent places it was the best of, at its delay."""
-    arrival: Array | None = None
-    """(2,) the UE's cosines at a coupled RIS."""
-    is_near: bool = False
-    """Whether it is a curved wave."""
-
-    @property
-    def left(self) -> float:
-        """What it leaves of its `gains`, and no less than noise would."""
-        return max(float(energy(self.gains)) - self.nats, len(self.gains) - 1, 1)
-
-    @property
-    def odds(self) -> float:
-        """The nats against its being chance, with all else that arrives with it taken as noise."""
-        count = max(len(self.gains) - 1 - self.is_near, 1)
-        return count * math.log1p(self.nats / self.left) - best_of_places(self.trials, LENIENT_ALARM)
-
-    def added_to(self, rays: RayTable, kind: int = RayKind.OUTBOUND) -> RayTable:
-        """The rays with one more, which by way of a RIS is of this `kind`."""
-        more = rays.with_path(self.ris, self.place, self.gain, kind)
-        return (
-            more
-            if self.arrival is None or self.ris in rays.detected_riss
-            else more.with_arrival(self.ris, self.arrival)
-        )
 
 
 class PathSearch:
@@ -347,12 +305,6 @@ _NO_FACTOR = FixedAxis(np.ones(1))
 _SEARCHES: WeakKeyDictionary[ModelFit, PathSearch] = WeakKeyDictionary()
 
 
-def leaves_much(path: FoundPath) -> bool:
-    """Whether so much arrives with a path, beyond it and the noise, that another kind of path may be the right one."""
-    beyond_noise = float(energy(path.gains)) - len(path.gains)
-    return path.nats < _EXPLAINED * beyond_noise - MARGIN
-
-
 def _sender_and_receiver(setup: Setup) -> tuple[slice, slice]:
     """The columns of a place that hold their directions."""
     if setup.downlink:
@@ -366,14 +318,6 @@ def _with_open_shift(place: Array) -> Array:
 
 def _unless_held(axis: Axis, point: Array) -> Axis:
     return axis.held_at(point) if len(axis.lobes) and not np.isnan(point).any() else axis
-
-
-def centre_phases(setup: Setup, ris: int, place: Array) -> complex:
-    """A plane path's phase factor between the arrays' centres, over that between their first elements."""
-    slope = place[Ray.BS_COSINES] @ setup.bs_array.centre_slopes + place[Ray.UE_COSINES] @ setup.ue_array.centre_slopes
-    if ris != NO_RIS:
-        slope += place[Ray.RIS_COSINES] @ setup.by_ris[ris].ris_array.centre_slopes
-    return complex(np.exp(1j * slope))
 
 
 def axes_of_ends(ends: Ends, per_lobe: float) -> tuple[Axis, Axis]:

@@ -15,8 +15,8 @@ from ...model.links import channel_lobes, channel_periods
 from ...model.path import NO_RIS, Path
 from ...model.setup import Setup
 from ..algebra import pick
-from ..likelihood.likelihood import Evaluation
-from ..search.path_search import centre_phases
+from ..likelihood.evaluation import Evaluation
+from ..search.found_path import centre_phases
 from ..signal.rays import NO_RAY, Pairs, RayKind, RayTable
 from .lines_of_sight import led_by_paths, sureness
 from .path_errors import FittedPath, channel_covariance, error_roots

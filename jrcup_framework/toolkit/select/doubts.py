@@ -8,7 +8,7 @@ from ...model.path import NO_RIS
 from ...model.reasons import Doubt
 from ..algebra import energy
 from ..chance import SURE_NATS
-from ..likelihood.likelihood import Evaluation
+from ..likelihood.evaluation import Evaluation
 from ..likelihood.noise import DIFFUSE
 from ..likelihood.path_model import ModelFit
 from ..likelihood.pruning import LinearisedFit

@@ -20,7 +20,8 @@ from ..chance import MARGIN
 from ..likelihood.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..search.curvature import curved_starts
 from ..search.first_paths import aligned_link, still_acting, undetected_paths
-from ..search.path_search import FoundPath, PathSearch, leaves_much
+from ..search.found_path import FoundPath, leaves_much
+from ..search.path_search import PathSearch
 from ..signal.effect_traits import factors_under, labelled, traits_of
 from ..signal.rays import NO_RAY, RayKind, RayTable
 from ..signal.samples import whitened

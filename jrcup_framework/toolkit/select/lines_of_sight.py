@@ -9,7 +9,7 @@ from ...model.layout import Channel, Ray
 from ...model.path import NO_RIS
 from ..chance import MARGIN, SURE_NATS
 from ..deadline import is_out_of_time
-from ..likelihood.likelihood import Evaluation
+from ..likelihood.evaluation import Evaluation
 from ..likelihood.path_model import NO_STEP, ROUGH, ModelFit
 from ..likelihood.pruning import LinearisedFit
 from ..search.path_search import OPEN, PathSearch

@@ -13,7 +13,7 @@ from ..algebra import pick
 from ..chance import LENIENT_ALARM, noise_ceiling
 from ..information import Measured, square_root, widened
 from ..likelihood.close_echoes import CloseEchoes
-from ..likelihood.likelihood import Evaluation
+from ..likelihood.evaluation import Evaluation
 from ..likelihood.path_model import ModelFit
 from ..signal.rays import NO_RAY, Pairs
 

@@ -18,7 +18,7 @@ from ...model.patterns import check_patterns
 from ...model.receiver import check_chain_effects
 from ...model.spherical_waves import SphericalWaves
 from ..chance import MARGIN
-from ..likelihood.likelihood import Evaluation
+from ..likelihood.evaluation import Evaluation
 from ..likelihood.measured_gains import EXACTLY, MeasuredGains, Target, values_of_all
 from ..likelihood.path_model import NO_STEP, ROUGH, LinkRays, ModelFit, PathModel
 from ..search.curvature import curved_starts

@@ -173,8 +173,9 @@ class RaySignal:
             for entry in (Ray.ROLL, far_entries(rays, row)[1]) if slopes else ():
                 nudged = self._from_ue_elements(rays, pairs, path, place + _UE_STEP * np.eye(Ray.SIZE)[entry])
                 by = (entry, NO_ENTRY) if is_static else (NO_ENTRY, entry)
+                by_arriving, by_inbound = (np.full(len(value.paths), label) for label in by)
                 slope = value._replace(time=(nudged.time - value.time) / _UE_STEP)
-                parts.append(slope._replace(by_arriving=0 * value.paths + by[0], by_inbound=0 * value.paths + by[1]))
+                parts.append(slope._replace(by_arriving=by_arriving, by_inbound=by_inbound))
         is_static = pairs.inbound[terms.paths] == NO_RAY
         by_curvature = np.where(is_static, terms.by_arriving == Ray.BS_CURVATURE, terms.by_inbound == Ray.RIS_CURVATURE)
         return Terms.joined([terms.take(~(np.isin(terms.paths, straight) & (terms.is_value | by_curvature))), *parts])
@@ -221,11 +222,11 @@ class RaySignal:
     def _at_outputs(self, terms: Terms, rays: RayTable, pairs: Pairs, waves: Waves, at_ue: Sequence[Array]) -> Terms:
         """For `terms` at the BS's elements. `at_ue` gives each one's frequency, its place in `pairs` and its row."""
         if self.samples.setup.other_antennas:
-            (rows, own), (node, path, row) = np.unique(pairs.from_ue, return_inverse=True), at_ue
+            (rows, row_of_path), (node, path, row) = np.unique(pairs.from_ue, return_inverse=True), at_ue
             places, lit = self._ue_view or (rays.places, np.ones((len(rays.kinds), 1)))
             curvatures = places[rows, Ray.BS_CURVATURE if pairs.inbound[0] == NO_RAY else Ray.RIS_CURVATURE]
             seen = self.ends.ue.response(waves, places[rows, Ray.UE_COSINES], curvatures, bool(row.any()))
-            ue_rows = (node * len(rows) + own[path]) * seen.shape[2] + row
+            ue_rows = (node * len(rows) + row_of_path[path]) * seen.shape[2] + row
             terms = self.ends.through_beams(terms, as_rows(seen * lit[rows, None]), ue_rows)
         return terms._replace(space=terms.space @ self.outputs)
 
