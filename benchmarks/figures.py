@@ -13,7 +13,7 @@ from jrcup_framework.league.tasks import SIMULATED
 from jrcup_framework.studies.threads import on_one_thread
 from lasting import costs, stored_maps
 from measure import SHARE
-from rooms import factory, scatterers, walls
+from rooms import factory, lone_points, scatterers, walls
 from setups import mixes, setups
 from tampere import measured_paths
 from trust import mishaps, random_mixes
@@ -36,6 +36,7 @@ TABLES = [
     mixes,
     walls,
     scatterers,
+    lone_points,
     factory,
     stored_maps,
     measured_paths,

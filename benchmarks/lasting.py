@@ -49,7 +49,7 @@ def after_calibration(seed):
 
 
 def stored_maps():
-    rooms = run(after_calibration, 10)
+    rooms = run(after_calibration, 6)
     alone, errors, stds, bounds, is_ok = np.transpose([row for rows in rooms for row in rows])
     yield {
         "rooms": len(rooms),

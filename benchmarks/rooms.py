@@ -7,6 +7,8 @@ import numpy as np
 
 import jrcup_framework as jf
 from measure import DATA
+from scenes import random_room as free_room
+from scenes import with_echoes
 from trials import rms, run, summary, tried
 
 BLOCKAGES = {
@@ -124,6 +126,20 @@ def among_points(seed, **options):
     return tried(with_points(seed, **options), seed, bound="map-crlb", more=target_figures)
 
 
+def among_lone_points(seed, known_line_of_sight=False, **scales):
+    """With two points of its own on each hop, so that only those between the RIS and the BS can check anything."""
+    scenario = with_echoes(free_room(np.random.default_rng([seed, 38])), 2)
+    base = {"name": "line-of-sight"} | scales
+    return tried(scenario.replace(**{"channel.base": base}, known_line_of_sight=known_line_of_sight), seed, bound=None)
+
+
+def lone_points():
+    cases = {"clear, and vouched for": {"known_line_of_sight": True}} | BLOCKAGES
+    for name in ("clear, and vouched for", "clear", "direct path blocked", "ray to the RIS blocked"):
+        found = summary(run(partial(among_lone_points, **cases[name]), 60))
+        yield {"case": name} | {key: value for key, value in found.items() if "bound" not in key}
+
+
 def in_factory(seed, hop, scale):
     """With the first ray of a hop scaled, or left out."""
     scenario = _factory()[np.random.default_rng([seed, 37]).integers(len(_factory()))].replace(seed=seed)
@@ -153,7 +169,7 @@ def walls():
     cases |= {f"{name}, double bounces": scales | {"bounces": 2} for name, scales in BLOCKAGES.items()}
     cases |= {f"{name}, one antenna": scales | {"one_antenna": True} for name, scales in BLOCKAGES.items()}
     for name, options in cases.items():
-        trials = run(partial(in_room, **options), 50 if "," in name else 200)
+        trials = run(partial(in_room, **options), 50 if "," in name or "down" in name else 200)
         total = {key: sum(trial.more[key] for trial in trials if trial.status == "ok") for key in trials[0].more}
         shares = {"walls found (%)": 100 * total["found"] / max(total["heard"], 1)}
         yield {"case": name} | summary(trials) | shares | {"false (%)": 100 * total["false"] / max(total["stated"], 1)}
@@ -164,7 +180,7 @@ def scatterers():
     cases = {f"3 points, {name}": scales | {"count": 3} for name, scales in BLOCKAGES.items()}
     cases |= {"one target": {"count": 1}, "one that only the RIS sees": {"count": 1, "hops": ["ue_to_ris"]}}
     for name, options in cases.items():
-        trials = run(partial(among_points, cross_section=1.0, **options), 100)
+        trials = run(partial(among_points, cross_section=1.0, **options), 50)
         ratios = np.array([ratio for trial in trials if trial.status != "failed" for ratio in trial.more["ratios"]])
         found = {"points found (%)": 100 * np.mean(ratios < 10), "their error / bound": rms(ratios[ratios < 10])}
         yield {"case": name} | summary(trials) | found

@@ -68,6 +68,17 @@ def test_a_line_of_sight_that_nothing_confirms_must_be_vouched_for():
     assert is_right(AUTO.run(scenario.replace(known_line_of_sight=True).simulate(seed=0)), scenario)
 
 
+def test_a_lone_echo_from_the_ris_to_the_bs_confirms_the_lines_of_sight():
+    channel = {"name": "scatterers", "count": 2, "seed": 0}
+    scenario = jf.Scenario.paper(beams="random-unstructured", transmissions=32, snr_db=30, channel=channel)
+    assert is_right(AUTO.run(scenario.simulate(seed=0)), scenario)
+
+
+@pytest.mark.parametrize("seed", [16, 64])
+def test_stray_echoes_that_fit_a_wall_by_chance_do_not_stand_in_for_a_blocked_path(seed):
+    assert rooms.among_lone_points(seed, ue_to_bs_scale=0).status != "ok"
+
+
 def test_a_target_is_found_within_its_bound_and_scored_by_gospa():
     scenario = rooms.with_points(0, count=1, cross_section=1.0)
     results = jf.compare({"auto": "auto", "none": lambda capture: None}, scenario, trials=2)

@@ -26,7 +26,7 @@ from .likelihood.path_model import FINE, NO_STEP, ROUGH, Effort, LinkRays, Model
 from .likelihood.pruning import LINEAR
 from .likelihood.velocity import measured_shifts, ue_velocities
 from .localizing import locate
-from .mapping.findings import blocked_legs, moved_walls, scatter_factor
+from .mapping.findings import moved_walls, scatter_factor
 from .mapping.growing import grown
 from .mapping.merging import Glimpse, glimpses_of, recurring
 from .mapping.sources import Sources
@@ -169,7 +169,6 @@ __all__ = [
     "assess_scene",
     "best_of_places",
     "blindly_aligned",
-    "blocked_legs",
     "bounds_from",
     "can_defocus",
     "can_fit_jumps",

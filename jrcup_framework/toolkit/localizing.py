@@ -18,6 +18,7 @@ from .mapping.mapping import mapped_hypotheses
 from .scene.checking import link_evidence
 from .scene.conclusion import conclude
 from .scene.evidence import Evidence, heard_paths
+from .scene.exposure import unconfirmed_legs
 from .scene.hypotheses import ranked
 from .scene.observability import why_unplaceable
 from .scene.placing import Placement, place
@@ -52,18 +53,18 @@ def locate(
     if not has_echoes and (reason := why_unplaceable(setup, curved=setup.ris_count > 0)):
         raise UnsupportedSetupError(f"there are no echoes to help, and {reason}")
     placed = place(setup, links, may_curve=may_curve, blames=not has_echoes)
-    fix, uses_echoes = placed.fix, False
+    fix, kept = placed.fix, []
     if has_echoes and (mapped := mapped_hypotheses(setup, _still_in(placed, links), placed.hypotheses)):
-        fix = conclude(mapped[0].problem, mapped)
-        uses_echoes = any(hypothesis.findings.uses_echoes for hypothesis in ranked(mapped))
-    if (
-        refit
-        and placed.hypotheses
-        and not uses_echoes
-        and (refitted := refit(capture, estimates, placed)) is not placed.fix
-    ):
-        solution = refitted.solution and attrs.evolve(refitted.solution, scatterers=fix.scatterers)
-        fix = attrs.evolve(refitted, solution=solution)
+        fix, kept = conclude(mapped[0].problem, mapped), ranked(mapped)
+    if refit and placed.hypotheses and not any(hypothesis.findings.uses_echoes for hypothesis in kept):
+        # The samples' fit knows nothing of the echoes' sources, so it is told what they have confirmed.
+        is_confirmed = kept and not setup.known_line_of_sight and not any(map(unconfirmed_legs, kept))
+        vouched = (
+            attrs.evolve(capture, setup=attrs.evolve(setup, known_line_of_sight=True)) if is_confirmed else capture
+        )
+        if (refitted := refit(vouched, estimates, placed)) is not placed.fix:
+            solution = refitted.solution and attrs.evolve(refitted.solution, scatterers=fix.scatterers)
+            fix = attrs.evolve(refitted, solution=solution)
     lacks = _what_links_lack(setup, estimates, links)
     if fix.solution is None:
         fix = verdict(None, doubts=dict.fromkeys([*lacks, fix.reason, *left_out]))

@@ -1,7 +1,6 @@
 """What a fix states of its echoes: the walls, the scatterers and the blocked hops."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +9,8 @@ import numpy as np
 from ...model.features import with_features
 from ...model.fields import Array
 from ...model.parameters import Parameters
-from ...model.path import NO_RIS
 from ...model.reasons import Doubt
-from ...model.routes import SCATTERERS, WALLS, Leg, Routes, Stop, legs_of, mirrored, sightline
+from ...model.routes import SCATTERERS, WALLS, Leg, Routes, Stop, mirrored, sightline
 from ...model.setup import Setup
 from ..algebra import energy, unit
 from ..chance import LENIENT_ALARM, SURE_NATS, noise_ceiling
@@ -73,7 +71,7 @@ def with_map(hypothesis: Hypothesis) -> Hypothesis:
     scatterers = [
         stop.row for stop in sorted(whole.legs) if stop.kind == SCATTERERS and _is_a_target(whole, stop, walls)
     ]
-    fields = stated_features(scene, covariance, walls, scatterers) | {"blocked": blocked_legs(sources)}
+    fields = stated_features(scene, covariance, walls, scatterers) | {"blocked": list(map(str, sources.blocked))}
     findings = hypothesis.findings._replace(fields=fields, notes=list(moved_walls(whole).values()))
     return hypothesis._replace(findings=findings, covariance=hypothesis.covariance * factor)
 
@@ -83,19 +81,6 @@ def scatter_factor(sources: Sources) -> float:
     count = len(sources.fit.residual) - sources.fit.jacobian.shape[1]
     is_more = count > 0 and sources.fit.misfit / 2 > noise_ceiling(count / 2, 1, LENIENT_ALARM)
     return sources.fit.misfit / count if is_more else 1.0
-
-
-def blocked_legs(sources: Sources) -> list[str]:
-    """Those on which every explained path bounces."""
-    ways = defaultdict(list)
-    for route in filter(None, sources.routes):
-        for leg, stops in legs_of(sources.table.setup, route).items():
-            ways[leg].append(stops)
-    return [
-        str(leg)
-        for leg, on_leg in ways.items()
-        if all(on_leg) and not (sources.table.setup.monostatic and leg.ris == NO_RIS)
-    ]
 
 
 def _ends(scene: Parameters, setup: Setup, leg: Leg) -> list[Array]:

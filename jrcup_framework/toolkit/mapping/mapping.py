@@ -7,8 +7,9 @@ from itertools import islice
 import numpy as np
 
 from ...model.fields import Array
+from ...model.path import NO_RIS
 from ...model.setup import Setup
-from ..chance import MARGIN, SURE_NATS
+from ..chance import AMBIGUITY_MARGIN, MARGIN, SURE_NATS
 from ..deadline import is_out_of_time
 from ..scene.evidence import Evidence, Hop
 from ..scene.exposure import unconfirmed_legs
@@ -25,6 +26,10 @@ _MAX_STRAIGHT, _MAX_SEEDS = 8, 6
 """So many of the scenes that the first arrivals allow are grown, and so many of each other kind as they are."""
 _SAME_PLACE = 0.1
 """In m: starts that are further apart are both grown, however vague they are."""
+_FOR_THE_ORDER = 1.0
+"""In nats."""
+_FROM_THE_UE = Hop.INBOUND, Hop.EITHER, Hop.BOTH
+_BY_CHANCE = "few echoes stand in for a line of sight, and they may fit by chance; add a BS, or calibrate a map"
 _MOSTLY, _HALF = 0.75, 0.5
 """A scene whose lines of sight are confirmed needs no rival once it explains this share of the sure paths."""
 
@@ -44,7 +49,11 @@ class _Growth:
             return
         if _places_the_ues(whole := grown(start)):
             fewer = _without_lone_stops(whole)
-            self._weighed.append((hypothesis_of(fewer), fewer.cost - whole.cost))
+            checked = None if fewer is whole else hypothesis_of(whole)
+            hypothesis = hypothesis_of(fewer)._replace(with_lone_rays=checked)
+            if not hypothesis.findings.doubt and _may_be_chance(whole):
+                hypothesis = hypothesis._replace(findings=hypothesis.findings._replace(doubt=_BY_CHANCE))
+            self._weighed.append((hypothesis, fewer.cost - whole.cost))
 
     def _is_new(self, start: Sources) -> bool:
         entries, earlier = start.problem.positions, self._started[start.table, outline(start)]
@@ -56,12 +65,16 @@ class _Growth:
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
-        """Each less the nats that its lone rays bring. Those cannot choose among scenes of the first arrivals alone."""
+        """Each less the nats that its lone rays bring.
+
+        Among scenes of the first arrivals alone they only give the order, as in a crowd some fit by chance.
+        """
         shared = max((nats for one, nats in self._weighed if not one.findings.uses_echoes), default=0.0)
-        return [
-            one._replace(penalty=one.penalty - (nats if one.findings.uses_echoes else shared))
-            for one, nats in self._weighed
-        ]
+        found = []
+        for hypothesis, nats in self._weighed:
+            counted = nats if hypothesis.findings.uses_echoes else shared - min(shared - nats, _FOR_THE_ORDER)
+            found.append(hypothesis._replace(penalty=hypothesis.penalty - counted))
+        return found
 
 
 def mapped_hypotheses(setup: Setup, links: Sequence[Evidence], straight: Sequence[Hypothesis]) -> list[Hypothesis]:
@@ -116,6 +129,19 @@ def _without_lone_stops(sources: Sources) -> Sources:
     if lone and _places_the_ues(fewer := sources.with_routes(dict.fromkeys(lone), sources.fitted)):
         return fewer
     return sources
+
+
+def _may_be_chance(sources: Sources) -> bool:
+    """Whether a UE is placed only by its echoes, and those are hardly likelier on their routes than as strays."""
+    table = sources.table
+    of_ues = [
+        path
+        for path in sources.explained
+        if sources.own_stops(path) and (table.routes[path].ris == NO_RIS or table.hops[path] in _FROM_THE_UE)
+    ]
+    if not of_ues or _places_the_ues(without := sources.with_routes(dict.fromkeys(of_ues), sources.fitted)):
+        return False
+    return (without.cost if without.explained else 0) < sources.cost + AMBIGUITY_MARGIN
 
 
 def _places_the_ues(sources: Sources) -> bool:

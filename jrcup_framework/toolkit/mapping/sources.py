@@ -27,7 +27,7 @@ from .table import PathTable
 STOP_PENALTY = 2.0
 """The nats against each bounce off a confirmed stop, as there are several that the path could have taken."""
 _ODD_PENALTY = math.log(20)
-"""The nats against a straight ray that is obstructed, and against a strongest ray that has bounced many times."""
+"""The nats against an obstructed or blocked straight ray, and against a strongest ray of many bounces."""
 BEND = 0.1
 """In rad: the std of the angle by which an edge turns a ray that it leaves strong enough to hear."""
 _EARLY_PENALTY = MARGIN / 2
@@ -134,6 +134,15 @@ class Sources:
         return dict(found)
 
     @cached_property
+    def blocked(self) -> list[Leg]:
+        """The legs on which every explained path bounces."""
+        setup, ways = self.table.setup, defaultdict(list)
+        for route in filter(None, self.routes):
+            for leg, stops in legs_of(setup, route).items():
+                ways[leg].append(stops)
+        return [leg for leg, on_leg in ways.items() if all(on_leg) and not (setup.monostatic and leg.ris == NO_RIS)]
+
+    @cached_property
     def confirmed(self) -> set[Stop]:
         """Those that were stored, or that two legs pass."""
         return self.stored | {stop for stop, legs in self.legs.items() if len(legs) > 1}
@@ -219,7 +228,7 @@ class Sources:
         table, is_left = self.table, np.array([route is None for route in self.routes])
         is_straight = np.array([route == straight for route, straight in zip(self.routes, table.routes, strict=True)])
         stops = sum(stop in self.confirmed for path in self.explained for stop in self.own_stops(path))
-        oddities = (table.is_obstructed & is_straight).sum() + (table.is_strongest & is_left).sum()
+        oddities = (table.is_obstructed & is_straight).sum() + (table.is_strongest & is_left).sum() + len(self.blocked)
         penalties = STOP_PENALTY * stops + _ODD_PENALTY * oddities + _EARLY_PENALTY * self.early_paths
         return float(penalties + np.log(self.factors[self.explained]).sum() - gain)
 

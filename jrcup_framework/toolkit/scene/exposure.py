@@ -27,6 +27,8 @@ _HARMLESS = 2.0
 
 def unconfirmed_legs(hypothesis: Hypothesis) -> list[Leg]:
     """The straight legs, on links with echoes, that nothing confirms although the fix rests on them."""
+    stated = hypothesis.scene.part("ue_positions", hypothesis.covariance.diagonal()).sum(1)
+    hypothesis = hypothesis.with_lone_rays or hypothesis
     problem, scene, setup = hypothesis.problem, hypothesis.scene, hypothesis.problem.setup
     if setup.known_line_of_sight or not any(link.among_echoes for link in problem.links):
         return []
@@ -54,12 +56,13 @@ def unconfirmed_legs(hypothesis: Hypothesis) -> list[Leg]:
         )
         # An upright wall keeps an image's height and a floor its place, so neither can confirm the other.
         mirrors = [([0, 1, 5], _OFF_A_WALL), ([2, 3, 4], _OFF_THE_FLOOR)][: 2 - setup.planar]
-        if not all(_is_ruled_out(hypothesis, columns[:, moved], needed) for moved, needed in mirrors):
+        if not all(_is_ruled_out(hypothesis, columns[:, moved], needed, stated) for moved, needed in mirrors):
             found.append(leg)
     return found
 
 
-def _is_ruled_out(hypothesis: Hypothesis, columns: Array, needed: float) -> bool:
+def _is_ruled_out(hypothesis: Hypothesis, columns: Array, needed: float, stated: Array) -> bool:
+    """Whether the image is so many nats less likely, or would leave the UEs within their `stated` variances (U,)."""
     found, scene = hypothesis.fit, hypothesis.scene
     squares, told, gain = if_released(found, columns)
     # An image within the noise of the device itself would be no echo, so only a misfit beyond chance speaks for one.
@@ -76,5 +79,4 @@ def _is_ruled_out(hypothesis: Hypothesis, columns: Array, needed: float) -> bool
     variances[scene.free] = covariance_from_root(
         jacobian, np.append(scene.scale[scene.free], np.ones(count))
     ).diagonal()[:-count]
-    before, after = (scene.part("ue_positions", flat).sum(1) for flat in (hypothesis.covariance.diagonal(), variances))
-    return bool((after <= _HARMLESS * before).all())
+    return bool((scene.part("ue_positions", variances).sum(1) <= _HARMLESS * stated).all())

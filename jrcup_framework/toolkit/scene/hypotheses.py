@@ -52,6 +52,8 @@ class Hypothesis(NamedTuple):
     """Further nats against it. Echoes that it explains take some off."""
     findings: Any = None
     """What the echoes have shown, as `Findings`, if they were given sources."""
+    with_lone_rays: "Hypothesis | None" = None
+    """The same scene with the echoes that nothing else confirms. They do not move it, but may check it."""
 
     @property
     def scene(self) -> Parameters:

@@ -19,7 +19,6 @@ from jrcup_framework.toolkit import (
     StateSpace,
     Step,
     Walk,
-    blocked_legs,
     covariance_of,
     energy,
     grown,
@@ -128,7 +127,7 @@ def _as_step(space: StateSpace, sources: Sources) -> dict[str, Any]:
     return {
         "rows": kept / math.sqrt(scatter_factor(sources)),
         "stops": frozenset(sources.stored & sources.legs.keys()),
-        "blocked": blocked_legs(sources),
+        "blocked": list(map(str, sources.blocked)),
         "credit": noise_ceiling(len(kept) / 2, 1) + max(-sources.penalty - unexplained - penalty, 0),
         "usual_cost": len(kept) / 2,
     }
