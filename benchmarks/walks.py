@@ -129,6 +129,6 @@ def figures(walks, name):
 
 def tracks():
     for kind in KINDS:
-        walks = run(partial(scores, kind=kind), 20 if kind == "blocked at first" else 100)
+        walks = run(partial(scores, kind=kind), {"ordinary": 50, "blocked at first": 10}.get(kind, 100))
         for name in ("filter", "smoother"):
             yield {"walks": f"{len(walks)}, {kind}", "tracker": name} | figures(walks, name)

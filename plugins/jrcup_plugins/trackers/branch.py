@@ -263,6 +263,13 @@ class Branch:
             past=Past(steps[:leaving], walk.states[:leaving], self.past) if leaving and keeps_past else self.past,
         )
 
+    def moved_to(self, solution: Solution, origin: int) -> "Branch":
+        """The same steps, to be fitted again from where the latest capture alone puts the devices."""
+        alone, states = self.space.state_of(solution.parameters(self.space.setup).vector), np.array(self.states)
+        entries = self.space.slots[self.space.slots < self.space.told_size]
+        states[:, entries] += np.nan_to_num(wrap(alone - states[-1], self.space.periods))[entries]
+        return attrs.evolve(self, states=list(states), origin=origin, pulls=(), next_fit=0)
+
     def whole(self) -> tuple[list[Step], Array]:
         """All T steps that it has kept, and their states (T + 1, n)."""
         parts = [Past(self.steps, np.array(self.states), self.past)]

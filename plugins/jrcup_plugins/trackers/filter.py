@@ -42,6 +42,7 @@ class Filter(jf.Tracker):
                 continue
             points = [Point(branch, branch.steps[-1], branch.states[-1], branch.covariance) for branch in rivals]
             notes = [NOTE] if running.slack else []
-            yield track_point(
-                points, is_contradicted=points[0].step.contradicts, rejected=rivals[0].rejected, notes=notes
-            )
+            # A capture without a usable path decides nothing, so the one before it still counts.
+            telling = (step for step in reversed(rivals[0].steps) if step.is_measured or step.contradicts)
+            is_contradicted = next(telling, points[0].step).contradicts
+            yield track_point(points, is_contradicted=is_contradicted, rejected=rivals[0].rejected, notes=notes)

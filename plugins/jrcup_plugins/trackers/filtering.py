@@ -7,13 +7,15 @@ from itertools import count
 from jrcup_framework import Observation
 from jrcup_framework.toolkit import AMBIGUITY_MARGIN, MARGIN, StateSpace
 
-from .branch import Branch
+from .branch import Branch, has_trusted_fix
 from .process_noise import ProcessNoise
 from .stamps import slack_of
 
 _MAX_BRANCHES = 8
 _UNDECIDED = 3
 """For so many captures, a sharp turn and an outlier are both followed."""
+_SECOND_LOOKS = 2, 3, 4, 6, 9
+"""After so many captures, the best track is also fitted from the latest one's own solution."""
 _INTERVALS = 32
 """So many of the latest tell whether the stamps come in batches."""
 
@@ -36,6 +38,11 @@ class Branches:
         # A track that only doubtful captures bear out may have begun on an alias, so it gets rivals.
         if may_start and not any(branch.steps[-1].is_measured and branch.is_confirmed for branch in found):
             found += self._started(observation, is_rival=any(branch.steps[-1].is_measured for branch in found))
+        if may_start and found and (solution := observation.fix.solution) and has_trusted_fix(observation):
+            # Beside a blind place two solutions lie so near that one capture's std covers both. A walk parts them.
+            best = max(found, key=lambda branch: branch.support)
+            if best.count in _SECOND_LOOKS and best.steps[-1].links:
+                found.append(best.moved_to(solution, next(self._origins)))
         refitted = (branch.refitted(keeps_past=self._keeps_past) for branch in found)
         self.branches = self._pruned(sorted(refitted, key=lambda branch: -branch.support))
 

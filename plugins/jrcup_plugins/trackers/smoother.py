@@ -1,6 +1,7 @@
 """The tracker that looks ahead."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import attrs
@@ -96,15 +97,18 @@ def _fitted(forward: Branch) -> _Smoothed:
 
 
 def _undecided(steps: Sequence[Step]) -> list[bool]:
-    """Marks a trusted fix that is left out, a jump that the next capture does not follow, and the gap before a jump."""
-    marks, following = [], None
-    for step in reversed(steps):
-        if step.is_measured:
-            marks.append(step.contradicts and (following is None or following.contradicts))
-            following = step
-        else:
-            marks.append((step.contradicts and step.trusted) or (following is not None and following.contradicts))
-    return marks[::-1]
+    """Marks a jump that the next capture does not follow, and each run of unused captures that may hide a jump."""
+    marks, used = [False] * len(steps), [index for index, step in enumerate(steps) if step.is_measured]
+    for before, after in pairwise([-1, *used, len(steps)]):
+        ends_in_a_jump = after < len(steps) and steps[after].contradicts
+        if before >= 0 and steps[before].contradicts:
+            marks[before] = after == len(steps) or ends_in_a_jump
+        # One capture that does not fit, between two that do, is an outlier.
+        misfits = sum(step.contradicts for step in steps[before + 1 : after])
+        is_unexplained = misfits > (1 if before >= 0 and after < len(steps) else 0)
+        for index in range(before + 1, after):
+            marks[index] = ends_in_a_jump or is_unexplained or (steps[index].contradicts and steps[index].trusted)
+    return marks
 
 
 def _rejections(steps: Sequence[Step]) -> list[int]:
