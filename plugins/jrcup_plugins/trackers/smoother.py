@@ -97,17 +97,17 @@ def _fitted(forward: Branch) -> _Smoothed:
 
 
 def _undecided(steps: Sequence[Step]) -> list[bool]:
-    """Marks a jump that the next capture does not follow, and each run of unused captures that may hide a jump."""
+    """Marks a capture that does not fit, a jump that the next one does not follow, and a gap that may hide a jump."""
     marks, used = [False] * len(steps), [index for index, step in enumerate(steps) if step.is_measured]
     for before, after in pairwise([-1, *used, len(steps)]):
         ends_in_a_jump = after < len(steps) and steps[after].contradicts
         if before >= 0 and steps[before].contradicts:
             marks[before] = after == len(steps) or ends_in_a_jump
-        # One capture that does not fit, between two that do, is an outlier.
+        # One capture that does not fit, between two that do, says nothing against its neighbours.
         misfits = sum(step.contradicts for step in steps[before + 1 : after])
         is_unexplained = misfits > (1 if before >= 0 and after < len(steps) else 0)
         for index in range(before + 1, after):
-            marks[index] = ends_in_a_jump or is_unexplained or (steps[index].contradicts and steps[index].trusted)
+            marks[index] = ends_in_a_jump or is_unexplained or steps[index].contradicts
     return marks
 
 
