@@ -69,6 +69,11 @@ def in_the_papers_room(snr_db, **changes):
     )
 
 
+def among_scatterers(rng):
+    """With the direct path of free space, since the line of sight is vouched for."""
+    return with_echoes(random_room(rng).replace(channel="line-of-sight"), 2)
+
+
 def blocked_at_first(rng):
     """In a room of metal walls, with no direct path for the first half."""
     seed = int(rng.integers(2**31))
@@ -89,9 +94,7 @@ KINDS = {
     "a rough survey": in_the_papers_room(5, **_SURVEY),
     "a jump": with_jump,
     "bad stamps": with_bad_stamps,
-    "scatterers": partial(
-        recorded, place=lambda rng: with_echoes(random_room(rng), 2), captures=16, known_line_of_sight=True
-    ),
+    "scatterers": partial(recorded, place=among_scatterers, captures=12, known_line_of_sight=True),
     "aimed beams": in_the_papers_room(-5, beams="aimed"),
     "blocked at first": blocked_at_first,
 }

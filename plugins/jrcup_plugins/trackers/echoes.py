@@ -34,8 +34,6 @@ from .association import Expectation
 
 _ROUGH = 0.03
 """In m and rad: how far a start may be off where nothing says more."""
-_SECOND_ORDER = 10.0
-"""In main lobes: how far a linear model misses a path once the UE is off by its whole range."""
 
 
 class Mapped(NamedTuple):
@@ -108,9 +106,10 @@ def _in_space(space: StateSpace, values: Array, scene: Parameters) -> Array:
 def _as_step(space: StateSpace, sources: Sources) -> dict[str, Any]:
     scene, paths = sources.fitted, sources.problem.paths
     # These rows are never linearised again, so no value may count more finely than their error of second order.
+    # That is (std / range)² / 2 in a cosine, or about (std / range)² of a main lobe.
     variances = scene.part("ue_positions", sources.fit.covariance().diagonal()).sum(1)
     ranges = energy(scene["ue_positions"] - scene["ris_positions" if space.setup.monostatic else "bs_positions"][0])
-    share = _SECOND_ORDER * min(float((variances / ranges).max()), 1)
+    share = min(float((variances / ranges).max()), 1)
     paths = paths.with_links([roughened(space.setup, link, share) for link in paths.links])
     residual, slopes, penalty, _ = paths.linearise(scene)
     by_entries = np.zeros((len(residual), len(scene.free)))
@@ -124,10 +123,16 @@ def _as_step(space: StateSpace, sources: Sources) -> dict[str, Any]:
     kept = axes[:, sizes > 1e-9 * np.linalg.norm(shared)].T @ rows
     unexplained = float(energy(rows[:, -1]) - energy(kept[:, -1])) / 2
     kept[:, -1] += kept[:, :-1] @ space.state_of(_in_space(space, scene.vector, scene))
+    credit = noise_ceiling(len(kept) / 2, 1) + max(-sources.penalty - unexplained - penalty, 0)
+    if not sources.blocked and all(len(legs) == 1 for legs in sources.legs.values()):
+        # A wrong track can place such stops too, so to have learnt them sooner speaks for no track.
+        links = (link.first_arrivals for link in sources.table.links if not link.hops.all())
+        straight = min(sum(link.measurements for link in links), len(kept))
+        credit = noise_ceiling(max(straight, 1) / 2, 1) + (len(kept) - straight) / 2
     return {
         "rows": kept / math.sqrt(scatter_factor(sources)),
         "stops": frozenset(sources.stored & sources.legs.keys()),
         "blocked": list(map(str, sources.blocked)),
-        "credit": noise_ceiling(len(kept) / 2, 1) + max(-sources.penalty - unexplained - penalty, 0),
+        "credit": credit,
         "usual_cost": len(kept) / 2,
     }
