@@ -96,6 +96,7 @@ def _climbed(
         points[active] = np.where(is_higher[:, None], moved, (here + best[active]) / 2)
         np.maximum.at(tops, rows[active], score)
         is_hopeless = is_higher & (score + 3 * promised < tops[rows[active]] * (1 - SLACK) - margin) & (iteration > 0)
-        if not len(active := active[~(is_done | is_hopeless | (is_higher & (promised < 0.05)))]):
+        is_flat = is_higher & (promised < np.minimum(0.05, 1e-4 * score))
+        if not len(active := active[~(is_done | is_hopeless | is_flat)]):
             break
     return scores, best
