@@ -79,6 +79,10 @@ def test_stray_echoes_that_fit_a_wall_by_chance_do_not_stand_in_for_a_blocked_pa
     assert rooms.among_lone_points(seed, ue_to_bs_scale=0).status != "ok"
 
 
+def test_a_room_whose_paths_are_too_alike_for_an_svd_is_mapped():
+    assert rooms.in_room(930004).status == "ok"
+
+
 def test_a_target_is_found_within_its_bound_and_scored_by_gospa():
     scenario = rooms.with_points(0, count=1, cross_section=1.0)
     results = jf.compare({"auto": "auto", "none": lambda capture: None}, scenario, trials=2)

@@ -9,6 +9,7 @@ import numpy as np
 from ...model.features import entries_in
 from ...model.fields import Array
 from ...model.parameters import Parameters
+from ..algebra import energy
 from ..fitting import Linearisation, fit
 from ..information import covariance_from_root
 from .factors import Rows, SceneFactor, stacked, with_priors
@@ -127,6 +128,8 @@ def if_released(found: SceneFit, columns: Array) -> tuple[Array, Array, Array]:
     )
     rest[..., : columns.shape[-2], :] = columns
     rest -= basis @ (basis.T @ rest)
-    axes, sizes, _ = np.linalg.svd(rest, full_matrices=False)
-    shares = sizes**2 / (1 + sizes**2)
-    return np.vecdot(shares, (found.residual @ axes) ** 2), shares.sum(-1), np.log1p(sizes**2).sum(-1) / 2
+    # With the unit priors as further rows. An SVD of so many alike columns now and then fails to converge.
+    priors = np.broadcast_to(np.eye(count := rest.shape[-1]), (*rest.shape[:-2], count, count))
+    axes, triangle = np.linalg.qr(np.concatenate([rest, priors], -2))
+    axes, sizes = axes[..., : rest.shape[-2], :], abs(triangle.diagonal(axis1=-2, axis2=-1))
+    return energy(found.residual @ axes), energy(axes).sum(-1), np.log(sizes).sum(-1)
