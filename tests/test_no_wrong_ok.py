@@ -12,6 +12,7 @@ import pytest
 import scipy.io
 
 import jrcup_framework as jf
+import trust
 import walks
 from calibration import room, surveyed_captures, with_ue_anywhere
 from helpers import python, small, ue_error
@@ -195,3 +196,17 @@ def test_a_lost_scheduler_is_named(tmp_path):
         threading.Timer(2, cluster.close).start()
         with pytest.raises(jf.InputError, match=r"scheduler was lost.*resumes"):
             jf.compare(["fft"], trials=2, scheduler=client, out=tmp_path)
+
+
+@pytest.mark.parametrize("deployment", ["the paper's", "one antenna", "a swept downlink"])
+def test_subcarriers_that_were_removed_anywhere_are_named(deployment):
+    scenario = trust.random_room(np.random.default_rng(3), **trust.DEPLOYMENTS[deployment], subcarriers=64)
+    whole, kept = scenario.simulate(seed=0), np.delete(np.arange(64), [14, 36, 37, 44])
+    setup = attrs.evolve(whole.setup, pilots=whole.setup.pilots[..., kept])
+    fix = jf.pipeline("auto").run(jf.Capture(setup, whole.samples[..., kept, :]))
+    assert fix.status != "ok"
+    assert "4 subcarriers are missing, removed before columns 14, 35, 41" in fix.reason
+
+
+def test_removed_subcarriers_do_not_pass_for_a_filter():
+    assert trust.after_a_mishap(930002, "4 removed anywhere") == (False, False)

@@ -15,6 +15,7 @@ from jrcup_framework.toolkit import (
     blindly_aligned,
     factors_under,
     labelled,
+    traits_of,
     trimmed,
     undone,
 )
@@ -71,7 +72,12 @@ def _may_hide_a_slip(setup: jf.Setup, fix: jf.Fix) -> bool:
         one is None or one.doubt or one.outliers or not (one.direct_found and one.reflected_found) for one in best
     )
     is_unfitted = not any(one and one.information is not None for one in best)
-    return is_lacking or bool(fix.model) or (is_unfitted and fix.status != "ok")
+    found = list(filter(None, best))
+    # Curved waves and squint have no parameters with which to mimic anything.
+    is_free = any(one.other_paths or one.moves for one in found) or any(
+        traits_of(effect.with_values(None), setup).unknowns for one in found for effect in one.effects
+    )
+    return is_lacking or is_free or (is_unfitted and fix.status != "ok")
 
 
 def _as_given_or_aligned(link: jf.Link) -> Iterator[jf.Link]:

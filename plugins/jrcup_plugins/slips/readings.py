@@ -13,6 +13,8 @@ from jrcup_framework.model import AnyArray, Array, Reading, Slip
 
 _ROUNDING = 1e-6
 """Of the largest sample: ten times what single precision leaves."""
+TONE_ROTATIONS = ((0.5, 1j), (0.5, -1j), (0.25, -1))
+"""From which share of the band on Wi-Fi turns the subcarriers, and by what: at 40 MHz in either sense, and at 80."""
 _FEWEST_TAPS = 8
 """Two paths over fewer subcarriers can look like a single tap."""
 
@@ -31,7 +33,7 @@ def _reordered(order: Array, with_pilots: bool, reading: Reading) -> Reading:
     )
 
 
-def _with_gap(at: int, width: int, reading: Reading) -> Reading:
+def with_gap(at: int, width: int, reading: Reading) -> Reading:
     samples, pilots = (
         np.insert(values, [at] * width, 0, axis) for values, axis in ((reading.samples, -2), (reading.setup.pilots, -1))
     )
@@ -97,7 +99,7 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
             splices=with_pilots,
         )
         if with_pilots:
-            without_dc = partial(_then, rolled, partial(_with_gap, shift, 1))
+            without_dc = partial(_then, rolled, partial(with_gap, shift, 1))
             name = "the subcarriers are in FFT order, and the DC subcarrier is missing"
             yield Slip(name, indices, without_dc, band, splices=True)
     # A gap need not be centred on DC.
@@ -106,7 +108,7 @@ def _band_slips(setup: Setup) -> Iterator[Slip]:
         yield Slip(
             f"{missing} missing, removed before column {at}",
             f"{indices}, or zero pilots in the gap",
-            partial(_with_gap, at, width),
+            partial(with_gap, at, width),
             band,
             splices=True,
         )

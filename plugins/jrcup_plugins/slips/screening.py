@@ -25,9 +25,10 @@ from jrcup_framework.toolkit import (
 )
 
 from .chains import chain_slip
+from .gaps import gap_slip
 from .mirror import mirror_slip
 from .packets import packet_slip
-from .readings import Along, known_slips
+from .readings import TONE_ROTATIONS, Along, known_slips
 from .views import BY_CHANCE, SPOILT, Factor, View, plane_share
 
 _MENDED = {Along.BAND: 0.5, Along.PROFILES: 0.4, Along.ANTENNAS: 0.4}
@@ -37,8 +38,6 @@ _SCRAMBLED, _ONE_DELAY, _STRONG = 0.3, 0.1, 1.0
 The RIS's path shows its direction from that SNR in a sample."""
 _TRIES = 2000
 """So many readings and directions may match a few gains by luck."""
-_ROTATIONS = ((0.5, 1j), (0.5, -1j), (0.25, -1))
-"""From which share of the band on Wi-Fi turns the subcarriers, and by what: at 40 MHz in either sense, and at 80."""
 
 
 _UNCALIBRATED_CHAINS = Slip(
@@ -51,15 +50,15 @@ _UNCALIBRATED_CHAINS = Slip(
 def likely_slip(link: Link) -> Slip | None:
     """The slip that mends most of what the strongest paths leave, if one does so beyond doubt.
 
-    The slips are those of the paper's antennas, and none is looked for with others.
+    With other antennas than the paper's, only missing subcarriers are looked for.
     """
-    if link.setup.other_antennas or has_element_patterns(link.setup):
-        return None
     try:
+        if link.setup.other_antennas or has_element_patterns(link.setup):
+            return gap_slip(link)
         screen = _Screen(link)
-        if slip := screen.listed_slip() or screen.packet_slip() or screen.mirror_slip() or _by_two_paths(link):
+        if slip := screen.listed_slip() or gap_slip(link) or screen.packet_slip() or screen.mirror_slip():
             return slip
-        return screen.chain_slip() or (_UNCALIBRATED_CHAINS if screen.is_scrambled() else None)
+        return _by_two_paths(link) or screen.chain_slip() or (_UNCALIBRATED_CHAINS if screen.is_scrambled() else None)
     except EstimationError:
         return None
 
@@ -136,7 +135,7 @@ class _Screen:
     def _misfit_if_turned(self) -> float:
         """The least `band_misfit` without one of Wi-Fi's tone rotations, which are a band's response and no slip."""
         samples, places = self._given.samples, np.linspace(0, 1, self._given.samples.shape[1], endpoint=False)[:, None]
-        readings = (self._given.changed(samples * np.where(places >= start, turn, 1)) for start, turn in _ROTATIONS)
+        readings = (self._given.changed(samples * np.where(places >= start, turn, 1)) for start, turn in TONE_ROTATIONS)
         return min(View(reading, self._link, self._arrivals[0]).band_misfit(self._noise) for reading in readings)
 
     def packet_slip(self) -> Slip | None:
