@@ -137,3 +137,10 @@ def test_a_pipeline_that_finds_fewer_echoes_is_never_wrongly_ok_when_blocked(nam
     scenario = rooms.random_room(3, ue_to_bs_scale=0)
     fix = attrs.evolve(jf.pipeline(name), checks=()).run(scenario.simulate(seed=0))
     assert fix.status != "ok" or is_right(fix, scenario)
+
+
+def test_a_target_chooses_between_two_yaws_that_give_the_same_places():
+    scenario = rooms.with_points(930024, count=1, cross_section=1.0)
+    fix = AUTO.run(scenario.simulate(seed=930024))
+    assert is_right(fix, scenario)
+    assert abs(math.remainder(fix.ris_orientation[2] - scenario.ris_orientation[2], math.tau)) < 0.01

@@ -25,7 +25,7 @@ from .table import PathTable
 _MAX_STRAIGHT, _MAX_SEEDS = 8, 6
 """So many of the scenes that the first arrivals allow are grown, and so many of each other kind as they are."""
 _SAME_PLACE = 0.1
-"""In m: starts that are further apart are both grown, however vague they are."""
+"""In m or rad: starts that are further apart are both grown, however vague they are."""
 _FOR_THE_ORDER = 1.0
 """In nats."""
 _FROM_THE_UE = Hop.INBOUND, Hop.EITHER, Hop.BOTH
@@ -41,7 +41,7 @@ class _Growth:
         self._weighed: list[tuple[Hypothesis, float]] = []
         """Each without its lone rays, and the nats that those would bring."""
         self._started: dict[Hashable, list[Array]] = defaultdict(list)
-        """The devices' positions in each start, by what it explains."""
+        """The devices' positions and the RISs' angles in each start, by what it explains."""
 
     def follow(self, start: Sources) -> None:
         """Grows a start, unless its first fit ends where an earlier one has."""
@@ -56,7 +56,9 @@ class _Growth:
             self._weighed.append((hypothesis, fewer.cost - whole.cost))
 
     def _is_new(self, start: Sources) -> bool:
-        entries, earlier = start.problem.positions, self._started[start.table, outline(start)]
+        # Two grating copies at a RIS give the same places, and differ only in its yaw.
+        entries = np.vstack([start.problem.positions, start.scene.index("ris_orientations")])
+        earlier = self._started[start.table, outline(start)]
         places, stds = start.fit.scene.vector[entries], np.sqrt(start.fit.covariance().diagonal()[entries])
         if any((abs(places - other) <= np.minimum(stds / 2, _SAME_PLACE)).all() for other in earlier):
             return False
