@@ -15,7 +15,7 @@ from ..model.fields import Array
 from ..model.geometry import wrap
 from ..model.layout import Channel
 from ..model.links import LinkMap
-from ..model.path import NO_RIS
+from ..model.path import NO_RIS, Path
 from ..model.setup import Setup
 from ..registry import create
 from ..toolkit.algebra import energy, unit
@@ -24,8 +24,9 @@ from ..toolkit.objections import has_element_patterns
 from ..toolkit.scene.evidence import Evidence, evidence_of
 from ..toolkit.scene.observability import unobservable
 from ..toolkit.select.candidates import rays_of
-from ..toolkit.signal.delays import delay_spectrum
+from ..toolkit.signal.delays import delay_peaks, delay_spectrum
 from ..toolkit.signal.effect_traits import factors_under, labelled
+from ..toolkit.signal.samples import whitened
 from .hardware import Hardware
 from .observations import LinkState, has_bs_chains, pinned, unknown_chains, with_misfit, without_tolerances
 
@@ -135,7 +136,10 @@ def _first_link(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> 
     """
     setup = capture.setup
     link = hardware.corrected(capture, without_tolerances(setup)).link(*pair)
-    candidates = _paths(link) if not hardware.without_static and _has_late_echoes(link) else []
+    if hardware.without_static:
+        candidates = _as_surveyed(link) if is_placed(setup) and _has_static_part(setup) else []
+    else:
+        candidates = _paths(link) if _has_late_echoes(link) else []
     # Without the static part, nothing is left to measure the oscillators or an echo against.
     options: dict[str, Any] = {"max_echoes": 0, "try_effects": []} if hardware.without_static else {}
     if not candidates or candidates[0].doubt:
@@ -150,6 +154,23 @@ def _first_link(capture: Capture, pair: tuple[int, int], hardware: Hardware) -> 
     state = LinkState(*pair, rays, rays.channels(setup)[0, Channel.TWO_PATHS])
     evidence = evidence_of(setup, pair, candidates)
     return None if evidence is None else _Found(state, evidence.first_arrivals, np.angle(drift))
+
+
+def _as_surveyed(link: Link) -> Sequence[ChannelEstimate]:
+    """For samples without their static part: the RIS's path at the loudest delay, and from where the survey has it.
+
+    A real RIS may follow its nominal profiles so little that a search would take a sidelobe in delay, or nothing.
+    """
+    setup, rows = link.setup, whitened(link).matched
+    channel = LinkMap(setup, [(link.bs_index, link.ue_index)]).geometry(setup.parameters).parameters[0]
+    power = energy(delay_spectrum(link.band, rows.reshape(len(rows), -1), 4))
+    path = Path(
+        delay=delay_peaks(link.band, power, 0, 1)[0].place[0],
+        bs_cosines=channel[Channel.REFLECTED_COSINES] if setup.antennas.at_bs.any() else None,
+        ris_cosines=channel[Channel.RIS_COSINES],
+        line_of_sight=True,
+    )
+    return [ChannelEstimate(paths=[path], information=np.diag(setup.measurable / setup.main_lobes[link.ue_index] ** 2))]
 
 
 def _paths(link: Link, **options: Any) -> Sequence[ChannelEstimate]:

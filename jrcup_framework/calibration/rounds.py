@@ -142,7 +142,9 @@ class Rounds:
             ]
             costs += in_noise_of(fits[0], fits)
         # Real waves have both curvature and squint, and either can bias a fix by more than the residual shows.
-        costs += [0 if waves == options[0] else _WAVE_NATS / 2 if waves else -_WAVE_NATS for waves in options]
+        costs += [_WAVE_NATS / 2 if waves and waves != options[0] else 0 for waves in options]
+        # A response holds for the waves that it was learnt with, so a near tie must not change them.
+        costs[options.index(self.hardware.waves)] -= _WAVE_NATS
         self.hardware = attrs.evolve(self.hardware, waves=options[costs.argmin()])
 
     def _pooled_chains(self, *, moves: bool) -> PooledChains:
