@@ -20,13 +20,16 @@ from trust import mishaps, random_mixes
 from walks import tracks
 
 PAGES = Path(__file__).parents[1] / "docs" / "reference"
+FEWER_TRIALS = {"exact-waves": 50, "hardware": 20, "real-radio": 20, "moving": 20, "factory": 20}
+"""On these tasks the greedy baselines fill all their room with paths, which takes them up to 20 s a fix."""
 
 
 def league():
     data = [os.environ["JRCUP_DATA"]] if "JRCUP_DATA" in os.environ else []
     with tempfile.TemporaryDirectory() as scratch:
         for task in [*SIMULATED, *data_tasks(data)]:
-            out, most = os.environ.get("JRCUP_LEAGUE", scratch), max(int(task.trials * SHARE), 1)
+            out = os.environ.get("JRCUP_LEAGUE", scratch)
+            most = max(int(FEWER_TRIALS.get(task.name, task.trials) * SHARE), 1)
             header, rows = jf.benchmark(tasks=task.name, data=data, out=out, workers=2, max_trials=most).cells()
             yield from (dict(zip(header, row, strict=True)) for row in rows)
 

@@ -12,6 +12,7 @@ from both_ends import POSES, cylinder, grid, phases, tiles, uneven
 from jrcup_framework.model import LinkMap
 from jrcup_framework.model.path import NO_RIS
 from jrcup_framework.model.waves import Accuracy
+from jrcup_framework.toolkit.signal.changes import changed_terms
 from jrcup_framework.toolkit.signal.effect_traits import factors_under
 from jrcup_framework.toolkit.signal.ray_signal import RaySignal
 from jrcup_framework.toolkit.signal.rays import RayTable
@@ -371,7 +372,7 @@ def test_the_slope_by_a_cells_error_has_few_terms_and_is_that_of_the_exact_waves
     def total(terms):
         return terms.signal(np.ones(len(terms.paths)))
 
-    ((change,),) = before.changes(rays, rays.pairs(), [nudged])
+    ((change,),) = changed_terms(before, rays, rays.pairs(), [nudged])
     exact = total(after.terms(rays, rays.pairs(), slopes=False)) - total(before.terms(rays, rays.pairs(), slopes=False))
     assert np.linalg.norm(total(change) - exact) < 0.03 * np.linalg.norm(exact)
     assert len(change.paths) <= 12

@@ -106,9 +106,8 @@ def _on_the_map(setup: Setup, earlier: Sources) -> Sources | None:
     names = [name for name in earlier.scene if name not in (WALLS, SCATTERERS)]
     scene = setup.parameters.replace({name: earlier.fitted[name] for name in names})
     old, new = (np.concatenate([one.index(name).ravel() for name in names]) for one in (earlier.scene, scene))
-    before, covariance = np.zeros((len(earlier.scene.free),) * 2), np.diag(np.nan_to_num(scene.std, posinf=0) ** 2)
-    before[np.ix_(earlier.scene.free, earlier.scene.free)] = earlier.covariance()
-    covariance[np.ix_(new, new)] = _LOOSE**2 * pick(before, old)
+    covariance = np.diag(np.nan_to_num(scene.std, posinf=0) ** 2)
+    covariance[np.ix_(new, new)] = _LOOSE**2 * pick(earlier.whole_covariance(), old)
     start = Sources.straight(PathTable(setup, earlier.table.links), scene, is_assumed=False)
     sources = grown(start, pick(covariance, np.flatnonzero(scene.free)))
     is_used = not sources.stored.isdisjoint(sources.legs)

@@ -54,7 +54,7 @@ def load_truth(path: PathLike, setup: Setup) -> Scene | None:
 
 
 def variables(truth: Scene, setup: Setup) -> dict[str, Any]:
-    if not isinstance(truth, Scene) or len(truth.vector) != len(setup.priors):
+    if not isinstance(truth, Scene) or len(truth.vector) != 4 * setup.ue_count + 6 * setup.pose_count:
         raise InputError("truth must be a Scene with this capture's UEs and RISs, such as scenario.scene")
     values = {key: from_si(key, getattr(truth, name)) for name, key in (_KEYS | _OPTIONAL).items()}
     values = {key: value for key, value in values.items() if setup.ris_count or "ris" not in key}

@@ -40,7 +40,7 @@ class PlanarArray(AntennaArray):
     spacing: Any = converted_field(_spacing, attrs.NOTHING)
     """The step between two elements in wavelengths: one number, or a pair if it differs between y and z."""
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of elements."""
         return self.shape[0] * self.shape[1]

@@ -75,7 +75,7 @@ from .select.effects import effects_of, fitted_effects
 from .select.finding import OF_THE_RIS, find_paths, with_first_path
 from .select.lines_of_sight import led_by_first_arrivals
 from .select.path_errors import measured_among_echoes
-from .select.penalty import PENALTY_OF_A_SHIFT, ray_penalties
+from .select.penalty import PENALTY_OF_A_SHIFT, penalty_of_unknowns, ray_penalties
 from .select.refining import candidates_of, first_fit, is_two_plane_paths, refine_paths
 from .select.score import Move, Moves, leaves_only_noise, signal_of
 from .select.select import Selection, select
@@ -230,6 +230,7 @@ __all__ = [
     "not_the_triangle",
     "outside_nats",
     "paths_of",
+    "penalty_of_unknowns",
     "periods_and_lobes",
     "pick",
     "place_of",

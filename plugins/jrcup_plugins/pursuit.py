@@ -1,7 +1,6 @@
 """What the greedy baselines share: their options, and the loop that adds one path after another."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import ClassVar
 
 import attrs
@@ -69,14 +68,3 @@ class OffGridPursuit(Pursuit):
         # A RIS's path has a static share too, which helps only where no static echo is there to pull at it.
         has_static_echoes = sum(atom.ris is None for atom in atoms) > 1
         return whole.estimate(atoms if has_static_echoes else self.improved(whole, atoms, _SETTLED))
-
-    def cycled(
-        self, part: PathDictionary, atoms: list[Atom], update: Callable[[Axis, Array, Array], Array]
-    ) -> list[Atom]:
-        """After one round, in which each atom is updated against the samples less all the others."""
-        residual, moved = part.residual(atoms), []
-        for atom in atoms:
-            alone = residual + part.signal([atom])
-            moved.append(part.updated(atom, alone, update))
-            residual = alone - part.signal(moved[-1:])
-        return moved

@@ -21,6 +21,7 @@ from ...model.layout import Ray
 from ...model.path import NO_RIS
 from ...model.waves import Accuracy
 from ..algebra import TINY, energy, regular_inverse
+from ..signal.changes import changed_terms
 from ..signal.ray_signal import RaySignal
 from ..signal.rays import NO_RAY, Pairs, RayKind, RayTable
 from ..signal.recent_terms import terms_with_slopes
@@ -271,7 +272,7 @@ def _changes(
     """
     order = np.argsort(-np.where(rays.is_straight(pairs), np.inf, path_nats))
     pairs = pairs.take(order[: max(_MAX_PATHS // len(nudges), rays.is_straight(pairs).sum())])
-    changes = signal.changes(rays, pairs, [nudge.factors for nudge in nudges])
+    changes = changed_terms(signal, rays, pairs, [nudge.factors for nudge in nudges])
     owners = np.repeat(np.arange(len(nudges)), [sum(len(terms.paths) for terms in parts) for parts in changes])
     joined = Terms.joined([terms for parts in changes for terms in parts])
     weights = rays.path_gains(pairs)[joined.paths] / np.array([nudge.step for nudge in nudges])[owners]

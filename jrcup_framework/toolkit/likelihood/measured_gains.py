@@ -192,13 +192,13 @@ class MeasuredGains:
             )
         return Target(gains, weights)
 
-    def shows(self, name: str) -> bool:
-        """Whether this factor's entries differ from the fitted ones by more than the noise alone would make them."""
+    def shows(self, name: str, needed: float = 0.0) -> bool:
+        """Whether this factor's entries differ from the fitted ones by more than noise, and than the `needed` nats."""
         held, target = getattr(self._factors, name), self._target(name)
         entries = np.count_nonzero(target.weights) / (1 if name in _COMPLEX else 2)
         level = max(link.noise.levels.max() for link in self._model.links if link.noise)
         least = max(noise_ceiling(max(entries, 1), 1, LENIENT_ALARM) / level, noise_ceiling(1 / 2, 1))
-        return _missed(name, target, held, held) > least
+        return _missed(name, target, held, held) > max(least, needed)
 
     def started(self, name: str, effects: Mapping[str, Effect]) -> PathModel:
         """The model with these effects, of which those that change this factor follow what was measured."""

@@ -22,8 +22,9 @@ from ..signal.element_modes import ElementModes
 from ..signal.rays import NO_RAY, RayKind, RayTable
 from ..signal.samples import WhitenedSamples
 from .evaluation import Evaluation
+from .leftovers import fitted_rays, residual_of
 from .likelihood import Likelihood
-from .noise import Fitted, LinkNoise
+from .noise import LinkNoise
 from .noise_shape import follows_gains
 from .residual import LinkResidual
 from .unknowns import NO_SLOT, Detail, Unknowns
@@ -228,7 +229,7 @@ class ModelFit:
     @cached_property
     def noise(self) -> LinkNoise:
         """That in which the first link was fitted. If its weights were given, that which it leaves."""
-        return self.model.links[0].noise or LinkNoise(self.residuals[0], _fitted(self.point))
+        return self.model.links[0].noise or LinkNoise(self.residuals[0], fitted_rays(self.point))
 
     @cached_property
     def residuals(self) -> list[LinkResidual]:
@@ -245,7 +246,7 @@ class ModelFit:
         """Fitted again, in the noise and the diffuse power that this fit leaves."""
         fitted, links = self._levelled(), []
         for point, residual in zip(fitted.points, fitted.residuals, strict=True):
-            noise = LinkNoise(residual, _fitted(point), profiled=profiled)
+            noise = LinkNoise(residual, fitted_rays(point), profiled=profiled)
             links.append(LinkRays(Likelihood(noise.weighting), point.rays, noise))
         renewed = attrs.evolve(fitted.model, links=links).fit(effort)
         # The places have not moved and the gains hardly, so the residuals serve again. Waves may now be more exact.
@@ -327,41 +328,3 @@ def _inverse(information: Array) -> Array:
     """In units of its diagonal, as delays and cosines differ by many orders."""
     scale = np.sqrt(abs(information.diagonal()) + 1e-100)
     return regular_inverse(information / scale / scale[:, None]) / scale / scale[:, None]
-
-
-def residual_of(point: Evaluation) -> LinkResidual:
-    signal = point.signal
-    layer = np.outer(signal.response, signal.drift)
-    return LinkResidual(signal.samples, layer, point.paths, point.rays.path_gains(point.pairs), point.pairs)
-
-
-def _fitted(point: Evaluation) -> Fitted:
-    rays, signal, samples = point.rays, point.signal, point.signal.samples
-    outbound = np.flatnonzero(rays.kinds == RayKind.OUTBOUND)
-    outbound = outbound[np.lexsort((-point.ray_nats[outbound], ~rays.is_line_of_sight[outbound]))]
-    last = rays.main_pairs().inbound[outbound[rays.is_line_of_sight[outbound]]] if signal.ends.downlink else outbound
-    directions = rays.places[last, Ray.UE_COSINES if signal.ends.downlink else Ray.BS_COSINES]
-    arrivals = signal.ends.received(signal.ends.receiver.plane(directions))
-    arrivals, noise_gains, misfit = arrivals if signal.ends.combiner_sweeps else arrivals[:, 0], None, 0.0
-    if len(last) and (surface := signal.surfaces[rays.riss[last[0]]]).coupled:
-        noise_gains = energy(surface.towards(surface.array.steering(rays.places[last[:1], Ray.RIS_COSINES]))[:, 0])
-    if len(outbound) and samples.setup.corrections is not None:
-        # It may all lie at the path's own delay, where only the G gains share it.
-        is_strongest = point.pairs.arriving[point.paths.paths] == outbound[0]
-        sent = signal.samples.pilots.power.T[..., None] ** 0.5 * point.paths.take(is_strongest).signal(
-            point.path_weights[is_strongest]
-        )
-        misfit = samples.setup.corrections.misfit * float(energy(sent.ravel())) / len(signal.drift)
-    unknowns = point.live.sum(1) / 2 + ~rays.is_reference
-    delays = rays.path_places(rays.main_pairs())[:, Ray.DELAY]
-    return Fitted(
-        rays.kinds,
-        delays,
-        unknowns,
-        rays.is_line_of_sight,
-        arrivals,
-        signal.drift,
-        noise_gains,
-        rays.has_doppler,
-        misfit,
-    )

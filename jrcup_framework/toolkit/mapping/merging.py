@@ -94,8 +94,7 @@ def glimpses_of(sources: Sources, capture: int, reference: Array) -> list[Glimps
 
 
 def _glimpses(sources: Sources, users: Mapping[Stop, list[int]], capture: int, reference: Array) -> list[Glimpse]:
-    scene, covariance, found = sources.fitted, np.zeros((len(sources.scene.free),) * 2), []
-    covariance[np.ix_(scene.free, scene.free)] = sources.covariance()
+    scene, covariance, found = sources.fitted, sources.whole_covariance(), []
     for stop, paths in users.items():
         value, spread = scene[stop.kind][stop.row], pick(covariance, scene.index(stop.kind)[stop.row])
         if stop.kind == WALLS:

@@ -204,6 +204,12 @@ class Sources:
         )
         return root @ root.T
 
+    def whole_covariance(self) -> Array:
+        """`covariance` in the layout of the scene's vector, with zeros for what is known."""
+        covariance = np.zeros((len(self.scene.free),) * 2)
+        covariance[np.ix_(self.scene.free, self.scene.free)] = self.covariance()
+        return covariance
+
     @cached_property
     def columns(self) -> Array:
         """(explained paths, the paths' rows of the fit, 7) how those rows change if one path lies anywhere."""

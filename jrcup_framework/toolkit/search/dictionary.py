@@ -34,6 +34,7 @@ _PARTS = ("varying", "static", "whole")
 _FIRST_PATH_SHARE = 0.25
 """The line of sight is the earliest path with this share of the strongest's power. Sidelobes stay below it."""
 _NO_POINT = np.zeros(0)
+_MAX_KNOWN = 2048
 
 Search = Callable[[Axis, Array], Array]
 """Gives an axis's best point for columns (m, c)."""
@@ -84,6 +85,7 @@ class PathDictionary:
         if part != "whole" and link.setup.antennas.sweep:
             raise UnsupportedSetupError("where beams sweep, no part is static; use PathDictionary.pursued")
         self._link, self._part, self._samples = link, part, whitened(link)
+        self._known: dict[tuple[int, bytes], Array] = {}
         matched, power = self._samples.matched, self._samples.pilots.power.T
         if part == "static":
             whole = PathDictionary(link, polar=polar)
@@ -152,7 +154,15 @@ class PathDictionary:
         return {"delay": self.delay_axis, "at_ris": at_ris, **self._ends}
 
     def _responses(self, atom: Atom) -> dict[str, Array]:
-        return {name: axis.response(getattr(atom, name)[None])[0] for name, axis in self._axes(atom).items()}
+        return {name: self._response(axis, getattr(atom, name)) for name, axis in self._axes(atom).items()}
+
+    def _response(self, axis: Axis, point: Array) -> Array:
+        """A round of a pursuit asks for each atom's factors half a dozen times."""
+        if (key := (id(axis), point.tobytes())) not in self._known:
+            if len(self._known) > _MAX_KNOWN:
+                self._known.clear()
+            self._known[key] = axis.response(point[None])[0]
+        return self._known[key]
 
     def _signature(self, responses: Mapping[str, Array]) -> Array:
         """(G, r) the product of all factors but the delay's."""
@@ -247,7 +257,7 @@ class PathDictionary:
                     matrix = responses["delay"].conj() @ rows if matrix is None else matrix
                     weighted, column = self._along(name, axis, responses, matrix.reshape(values.shape[1:]))
                 point: Any = update(weighted, column[:, None], getattr(atom, name))
-                atom, responses[name] = atom._replace(**{name: point}), axis.response(point[None])[0]
+                atom, responses[name] = atom._replace(**{name: point}), self._response(axis, point)
         matrix = responses["delay"].conj() @ rows if matrix is None else matrix
         signature = self._signature(responses).ravel()
         return atom._replace(gain=np.vdot(signature, matrix) / (energy(responses["delay"]) * energy(signature) + TINY))
@@ -263,14 +273,26 @@ class PathDictionary:
             return axis.weighted(others.ravel() / abs(others).max()), matrix.ravel()
         return axis, others[:, 0].conj() @ matrix
 
+    def cycled(self, atoms: Sequence[Atom], update: Update) -> list[Atom]:
+        """After one round, in which each atom is `updated` against the samples less all the others."""
+        residual, moved = self.residual(atoms), list[Atom]()
+        for atom in atoms:
+            # One product takes out the atom that has just moved, and puts back the next.
+            residual += self.signal([atom, *(last._replace(gain=-last.gain) for last in moved[-1:])])
+            moved.append(self.updated(atom, residual, update))
+        return moved
+
     def with_gains(self, atoms: Sequence[Atom]) -> list[Atom]:
         """The atoms with the gains that fit `values` best together."""
         if not atoms:
             return []
         band, signatures = self._factors(atoms)
-        by_transmission = signatures.reshape(len(atoms), *self.values.shape[1:]).swapaxes(0, 1)
-        over_band = (band.conj() * self._shares.T[0, :, None]) @ band.T
-        gram = (over_band * (by_transmission.conj() @ by_transmission.mT)).sum(0)
+        if self._samples.pilots.are_even:
+            gram = (band.conj() @ band.T) * (signatures.conj() @ signatures.T)
+        else:
+            by_transmission = signatures.reshape(len(atoms), *self.values.shape[1:]).swapaxes(0, 1)
+            over_band = (band.conj() * self._shares.T[0, :, None]) @ band.T
+            gram = (over_band * (by_transmission.conj() @ by_transmission.mT)).sum(0)
         matched = np.vecdot(signatures, band.conj() @ self.residual(atoms).reshape(len(self.values), -1))
         steps = regular_inverse(gram) @ matched
         return [atom._replace(gain=atom.gain + step) for atom, step in zip(atoms, steps, strict=True)]

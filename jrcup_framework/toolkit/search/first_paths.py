@@ -204,10 +204,10 @@ def _alignments(link: Link, noise: float) -> Iterator[tuple[Outliers, dict[str, 
     # The noise may or may not follow a packet's gain.
     is_odd = few_standing_out(left, is_used) & few_standing_out(left / abs(gains[:, 0]) ** 2, is_used)
     outliers, counted = attrs.evolve(spurs, packets=np.flatnonzero(is_odd)), is_used & ~is_odd
-    chance = _BY_CHANCE * noise * (whitened(link).scale / samples.scale) ** 2 / len(samples.band.used)
     turns = np.exp(1j * np.angle(_path_gains(beams)[0]))
     as_given, turned, aligned = (left[counted].mean() for left in (as_given, beams.left(turns[:, None]), left))
-    options = []
+    # An active RIS's noise is louder in these beams than the receiver's own.
+    options, chance = [], _BY_CHANCE * aligned / _BEAMS / len(samples.band.used)
     if as_given - turned > chance:
         options.append({"transmissions": turns})
     if min(as_given, turned) - aligned > chance:
@@ -219,7 +219,9 @@ def _alignments(link: Link, noise: float) -> Iterator[tuple[Outliers, dict[str, 
     if samples.rank > 1 and can_fit_jumps(samples.setup):
         at_chains = packets.shifted(delays)._replace(values=samples.at_chains(packets.shifted(delays).values))
         common, jumps = at_chains.jumps(gains, is_used)
-        if (at_chains.left(gains) - at_chains.left(common * jumps))[is_used].mean() > chance * samples.rank:
+        in_all_chains = samples.rank * noise * (whitened(link).scale / samples.scale) ** 2
+        chance = _BY_CHANCE * in_all_chains / len(samples.band.used)
+        if (at_chains.left(gains) - at_chains.left(common * jumps))[is_used].mean() > chance:
             yield spurs, _factors(delays, common[:, 0]) | {"packet_chains": jumps}
 
 

@@ -97,7 +97,8 @@ class Traits:
         steps = np.concatenate([[], *(steps_of(parameter).ravel() for parameter in self.parameters.values())])[
             self.prior.free
         ]
-        return np.array([self._change(self.prior.moved(step)) / step.sum() for step in np.diag(steps)])
+        changes = self._changes([self.prior.moved(step) for step in np.diag(steps)])
+        return (changes.T / steps).T
 
     @cached_property
     def packet_slopes(self) -> dict[str, Array]:
@@ -105,16 +106,17 @@ class Traits:
         found = {}
         for name, owners in self.owners.items():
             steps = steps_of(self.parameters[name])
-            change = self._change(self.means | {name: self.means[name] + steps})
+            (change,) = self._changes([self.means | {name: self.means[name] + steps}])
             found[name] = change / np.where(owners == NO_OWNER, np.inf, steps.ravel()[owners])
         return found
 
-    def _change(self, values: Mapping[str, Array]) -> Array:
+    def _changes(self, trials: Sequence[Mapping[str, Array]]) -> Array:
+        """The `difference` of the effect's one factor from that at the priors' means, for each set of values."""
         setup, (name,) = self._setup(), self.changes
         assert setup is not None
-        return difference(
-            name, getattr(self._effect.apply(Factors.of(setup), values, setup), name), getattr(self.at_means, name)
-        )
+        nominal = Factors.of(setup)
+        factors = np.array([getattr(self._effect.apply(nominal, values, setup), name) for values in trials])
+        return difference(name, factors, getattr(self.at_means, name))
 
     def _owners(self, effect: Effect, setup: Setup, name: str) -> Array | None:
         """Steps in proportion to the entries' numbers name each packet's entry, and irregular steps confirm it."""

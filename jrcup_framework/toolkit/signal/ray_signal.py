@@ -7,9 +7,8 @@ antennas. `Ends` gives the factors of the arrays and their beams.
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,6 @@ from ...model.motion import doppler_phases
 from ...model.waves import Accuracy, Hop, Surface, Waves, centre_phase
 from ..algebra import TINY, as_rows, energy, times_matrix
 from .ends import Ends
-from .layer import OUTSIDE_PATHS, undone_changes
 from .rays import NO_RAY, Pairs, RayKind, RayTable
 from .recipes import (
     BY_EACH,
@@ -41,8 +39,6 @@ from .ue_elements import far_entries, from_each_element, summed_by_output
 
 _ECHO_SLOPES = Accuracy(0.2, 0.2)
 """Of an echo's derivatives over the band. They only steer the fit, so one frequency mostly serves."""
-_CELL_SLOPES = Accuracy(0.01, 0.01)
-"""Of the derivatives by the errors of the RIS's cells. There are hundreds, and each term more is a term for each."""
 _HOP_SLOPES = 1e-3
 """The relative accuracy of a line of sight's derivatives over the antennas."""
 _UE_STEP = 1e-3
@@ -69,51 +65,18 @@ class RaySignal:
         self.ends = Ends(samples, factors)
         self.outputs = self.ends.outputs
         """(elements, r) from the receiver's antennas to the whitened outputs, where its combiner is fixed."""
-        self.drift = _drift(samples, factors)
+        self.drift = drift_of(samples, factors)
         self.response = factors.subcarriers[samples.bs_index, samples.ue_index]
         """(G,) and (K,): what multiplies all paths alike in each transmission, and on each subcarrier."""
         self.curved = factors.wavefront is not None
 
-    def changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> list[list[Terms]]:
-        """How the paths' terms change under each of some slightly other factors, as parts that add up."""
-        of_cells = [not self.waves.plain and other.changed_from(self.factors) == {"elements"} for other in nudged]
-        exact = self._changes(
-            rays, pairs, [other for other, is_cell in zip(nudged, of_cells, strict=True) if not is_cell]
-        )
-        if not any(of_cells):
-            return list(exact)
-        coarse = RaySignal(self.samples, self.factors, _CELL_SLOPES)
-        coarse._sums_over_ue = False
-        # This fills its store of hops, which the nudged signals then share.
-        coarse.terms(rays, pairs, slopes=False)
-        by_cells = coarse._changes(rays, pairs, list(compress(nudged, of_cells)))
-        return [next(by_cells if is_cell else exact) for is_cell in of_cells]
+    def coarser(self, accuracy: Accuracy) -> "RaySignal":
+        """At another accuracy, and with a UE's array as one source."""
+        other = RaySignal(self.samples, self.factors, accuracy)
+        other._sums_over_ue = False
+        return other
 
-    def _changes(self, rays: RayTable, pairs: Pairs, nudged: Sequence[Factors]) -> Iterator[list[Terms]]:
-        # What multiplies all paths alike acts on the finished terms, so those need not be formed again.
-        bare, samples = self._bare(self.factors).terms(rays, pairs, slopes=False), self.samples
-        base = bare._replace(
-            time=bare.time * self.drift, band=bare.band * self.response, space=bare.space @ self.outputs
-        )
-        for factors in nudged:
-            changed, changed_terms, new = factors.changed_from(self.factors), bare, {}
-            of_chains = changed & {"chains", "crosstalk"}
-            if in_paths := changed - OUTSIDE_PATHS or (self.ends.combiner_sweeps and of_chains):
-                changed_terms = self._bare(factors).terms(rays, pairs, slopes=False)
-            if in_paths or changed & {"transmissions", "packet_gains"}:
-                new["time"] = changed_terms.time * _drift(samples, factors)
-            if in_paths or "subcarriers" in changed:
-                new["band"] = changed_terms.band * factors.subcarriers[samples.bs_index, samples.ue_index]
-            if in_paths or of_chains:
-                new["space"] = changed_terms.space @ Ends(samples, factors).outputs
-            parts = base.changes_to(new)
-            for time, band, chains in undone_changes(samples, self.factors, factors, changed):
-                space = samples.of_chains(samples.at_chains(base.space) * chains) if np.ndim(chains) else base.space
-                time, band = (old * by if np.ndim(by) else old for old, by in ((base.time, time), (base.band, band)))
-                parts.append(base._replace(time=time, band=band, space=space))
-            yield parts or [base.take(base.paths[:0])]
-
-    def _bare(self, factors: Factors) -> "RaySignal":
+    def bare(self, factors: Factors) -> "RaySignal":
         """At the antennas and without the drift or the response, with terms that match this signal's one by one."""
         other = copy.copy(self)
         other._set(factors)
@@ -370,7 +333,8 @@ class RaySignal:
         return as_rows(ways)
 
 
-def _drift(samples: WhitenedSamples, factors: Factors) -> Array:
+def drift_of(samples: WhitenedSamples, factors: Factors) -> Array:
+    """(G,) what multiplies all paths alike in each transmission, beyond what has been divided out of the samples."""
     link = samples.bs_index, samples.ue_index
     return factors.transmissions[link] * (factors.packet_gains[link] / samples.packet_gains)
 

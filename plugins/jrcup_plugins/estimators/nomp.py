@@ -1,7 +1,5 @@
 """Newtonized orthogonal matching pursuit."""
 
-from itertools import product
-
 import attrs
 import numpy as np
 
@@ -12,6 +10,7 @@ from ..pursuit import OffGridPursuit
 
 _DIFFERENCE = 1e-5
 """In main lobes: the step of the central differences that give the gradient and the Hessian."""
+_FIRST_SIGNS, _SECOND_SIGNS = np.reshape([[1, 1, -1, -1], [1, -1, 1, -1]], (2, 4, 1, 1, 1))
 
 
 @attrs.frozen
@@ -28,7 +27,7 @@ class Nomp(OffGridPursuit):
     def improved(self, part: PathDictionary, atoms: list[Atom], settled: float) -> list[Atom]:
         cost = part.cost(part.residual(atoms))
         for _ in range(self.rounds):
-            atoms = part.with_gains(self.cycled(part, atoms, _newton_step))
+            atoms = part.with_gains(part.cycled(atoms, _newton_step))
             before, cost = cost, part.cost(part.residual(atoms))
             if before - cost < settled:
                 break
@@ -38,8 +37,7 @@ class Nomp(OffGridPursuit):
 def _newton_step(axis: Axis, column: Array, point: Array) -> Array:
     """On `|aᴴ c|² / |a|²`. As published, it is taken only where that is concave, and kept only if it is a gain."""
     steps = _DIFFERENCE * np.diag(axis.lobes)[axis.lobes > 0]
-    signs = np.array(list(product((1, -1), repeat=2)))
-    corners = point + signs[:, 0, None, None, None] * steps[:, None] + signs[:, 1, None, None, None] * steps
+    corners = point + _FIRST_SIGNS * steps[:, None] + _SECOND_SIGNS * steps
     both_up, up_down, down_up, both_down = axis.power(corners.reshape(-1, len(point)), column).reshape(
         corners.shape[:3]
     )

@@ -23,7 +23,7 @@ class Sage(OffGridPursuit):
     def improved(self, part: PathDictionary, atoms: list[Atom], settled: float) -> list[Atom]:
         cost = part.cost(part.residual(atoms))
         for _ in range(self.iterations):
-            atoms = self.cycled(part, atoms, _maximisation_step)
+            atoms = part.cycled(atoms, _maximisation_step)
             before, cost = cost, part.cost(part.residual(atoms))
             if before - cost < settled:
                 break

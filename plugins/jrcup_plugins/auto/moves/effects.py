@@ -6,7 +6,18 @@ import attrs
 
 import jrcup_framework as jf
 from jrcup_framework.model import OF_BSS, has_chain_factors
-from jrcup_framework.toolkit import MEASURED, Effort, MeasuredGains, ModelFit, Move, can_fit_jumps, labelled, traits_of
+from jrcup_framework.toolkit import (
+    MARGIN,
+    MEASURED,
+    Effort,
+    MeasuredGains,
+    ModelFit,
+    Move,
+    can_fit_jumps,
+    labelled,
+    penalty_of_unknowns,
+    traits_of,
+)
 
 from .waves import under_other_waves
 
@@ -34,14 +45,16 @@ class EffectMoves:
         size = sum(traits_of(effect, setup).unknowns for effect in held)
         for option in [[], *([effect] for effect in self.family)]:
             unknowns = sum(traits_of(effect, setup).unknowns for effect in option)
-            # Rivals without parameters are alike, so the first stands for all until it is kept.
-            is_variant = option and option[0] is not self.family[0] and not (held or unknowns)
-            if is_variant or repr(option) == repr(held):
+            # Rivals without parameters are alike, so the first stands for all until it is kept and leaves a misfit.
+            is_variant = option and not unknowns and (option[0] is not self.family[0] or held)
+            if (is_variant and not (held and fit.noise.is_diffuse)) or repr(option) == repr(held):
                 continue
             effects = self._in_order([*others, *option], setup)
             if is_measured:
                 gains = MeasuredGains.of(fit)
-                if unknowns <= size or gains.shows(min(changes)):
+                # No values gain more than all that is missed, so a rich effect is often not worth a start.
+                needed = penalty_of_unknowns(unknowns) - penalty_of_unknowns(size) - MARGIN
+                if unknowns <= size or gains.shows(min(changes), needed):
                     yield Move(changes, gains.started(min(changes), effects), effort=_TRIAL)
             elif option and not unknowns:
                 for start, change in under_other_waves(fit, model.with_effects(effects, {})):
