@@ -79,9 +79,10 @@ class LinkNoise:
         self.profiled = profiled and residual.samples.pilots.are_separable
         samples, leading = residual.samples, int((fitted.is_line_of_sight & (fitted.kinds == RayKind.OUTBOUND)).sum())
         self._transmissions = max(int(samples.pilots.power.any(1).sum()) - (not sweep), 1)
-        self._quiet, self._is_windowed, self._loudest = quiet_delays(
+        self._quiet, self.has_loud_delays, self._loudest = quiet_delays(
             residual.varying_spectrum, fitted.arrivals[:1], self._transmissions
         )
+        """Whether the part that varies is louder at some delays than noise alone would be."""
         self.white, louder, levels = self._receiver_noise()
         self.whitening = (np.eye(samples.rank) + (louder * (levels**-0.5 - 1)) @ louder.conj().T) / math.sqrt(
             self.white
@@ -138,7 +139,7 @@ class LinkNoise:
     def _at_quiet_delays(self, spectrum: Array) -> Array:
         """Where some delays are loud, Hann's window over the band keeps their sidelobes out of the others."""
         quiet, size = self._quiet, len(spectrum)
-        if not self._is_windowed:
+        if not self.has_loud_delays:
             return spectrum[quiet]
         band = self.residual.samples.band
         positions = (band.used - band.used[0]) * band.spacing * band.delay_period
@@ -153,7 +154,7 @@ class LinkNoise:
         count *= self._transmissions
         covariance, known = (rows.conj().T @ rows).astype(complex) / count, min(len(arrivals), samples.rank // 2)
         # A window ties each delay to its neighbours.
-        count //= 2 if self._is_windowed else 1
+        count //= 2 if self.has_loud_delays else 1
         self._measured_from = max(count, 1)
         axes = np.linalg.qr(np.vstack([arrivals, np.ones(samples.rank)]).conj().T, "complete")[0]
         (of_known, to_known), (of_others, to_others) = (

@@ -51,6 +51,10 @@ def undetected_paths(search: PathSearch, *, richer: bool = True) -> list[FoundPa
     riss = [ris for ris in range(setup.face_count) if ris not in search.rays.detected_riss]
     loud = (search.loud_delays(kind, _DELAYS) for kind in (RayKind.OUTBOUND, RayKind.INBOUND) if riss)
     delays, found = list(dict.fromkeys(chain(*loud))), list[FoundPath]()
+    if riss and search.noise.has_loud_delays:
+        # Where pilots are sparse, a strong path's sidelobes pass for an active RIS's noise, which then hides it.
+        loudest = search.loudest_delay()
+        delays += [loudest] * bool(search.residual.cells_from(np.array(loudest), np.array(delays)) > AT_THE_PATH / 2)
     dear = delays
     if search.samples.setup.antennas.sweep and delays:
         # A richer search then takes seconds. So only one delay gets it, and none where a fitted path may leave a

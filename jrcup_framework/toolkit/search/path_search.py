@@ -85,6 +85,12 @@ class PathSearch:
             return []
         return [delay for _, (delay,) in delay_peaks(self.samples.band, power, power.max() - loud, limit)]
 
+    def loudest_delay(self) -> float:
+        """In s: where most of the residual varies over the transmissions, whatever the noise is taken to be."""
+        spectrum = self.residual.varying_spectrum
+        power = energy(spectrum.reshape(len(spectrum), -1)).astype(float)
+        return delay_peaks(self.samples.band, power, 0, 1)[0].place[0]
+
     def open_place(self, kind: int, ris: int) -> Array:
         """(11,) what is known of a new ray's path with the other hop's leading ray, and `OPEN` for the rest.
 

@@ -20,18 +20,25 @@ _ORDER = 5
 _MAX_GAPS, _WIDTHS = 10, np.arange(1, 6)
 _ALIKE, _PULL = 3.0, 0.01
 """A step is a gap's if it misses that by less than so many stds, and so many rad that a weaker path may add."""
+_SLOW = 0.15
+"""In rad from one subcarrier to the next."""
 _FADED = 0.5
 """Of the RMS amplitude. In a deeper fade between two paths, the phase does turn at once."""
 
 
 def gap_slip(link: jf.Link) -> Slip | None:
-    """The gaps that the strongest static path shows, or else the strongest one that varies over the transmissions."""
+    """The gaps that the strongest path shows. If that turns too slowly, those of the other part's strongest.
+
+    The parts are what is static and what varies over the transmissions.
+    """
     samples, used = whitened(link), link.band.used
     if len(used) < 3 * (_ORDER + 1) or np.diff(used).min() > 1 or not samples.pilots.are_separable:
         return None
-    varying = samples.values - np.sqrt(samples.pilots.power.T)[..., None] * samples.mean[:, None]
-    for rows in (samples.mean[used], varying[used].reshape(len(used), -1)):
-        if rows.any() and (gaps := _gaps(_strongest_path(rows), used)):
+    static = np.sqrt(samples.pilots.power.T)[used, :, None] * samples.mean[used, None]
+    parts = (part.reshape(len(used), -1) for part in (static, samples.values[used] - static))
+    for rows in sorted(parts, key=lambda rows: -energy(rows.ravel())):
+        gaps, turn = _gaps(_strongest_path(rows), used) if rows.any() else ({}, 0.0)
+        if gaps:
             columns = ", ".join(map(str, sorted(gaps)))
             missing = "a subcarrier is" if (count := sum(gaps.values())) == 1 else f"{count} subcarriers are"
             return Slip(
@@ -39,19 +46,24 @@ def gap_slip(link: jf.Link) -> Slip | None:
                 "give subcarrier_indices, or zero pilots in each gap",
                 partial(_with_gaps, gaps),
             )
+        if abs(turn) > _SLOW:
+            break
     return None
 
 
 def _strongest_path(rows: Array) -> Array:
     """(K,) the pattern over the band that holds most of `rows` (K, m), by a few steps of the power method."""
     path = rows @ rows[energy(rows).argmax()].conj()
-    for _ in range(2):
+    for _ in range(5):
         path = rows @ (unit(path).conj() @ rows).conj()
     return path / np.sqrt(np.mean(abs(path) ** 2) + TINY)
 
 
-def _gaps(path: Array, columns: Array) -> dict[int, int]:
-    """How many subcarriers are missing before each of the `columns` (K,) at which a `path` (K,) has such a step."""
+def _gaps(path: Array, columns: Array) -> tuple[dict[int, int], float]:
+    """How many subcarriers are missing before each of the `columns` (K,) at which a `path` (K,) has such a step.
+
+    Also the angle in rad by which it usually turns.
+    """
     turns, spans = path[1:] * path[:-1].conj(), np.diff(columns)
     usual = np.angle(turns[spans == 1].sum())
     phases = np.append(0, np.cumsum(np.angle(turns * np.exp(-1j * usual * spans))))
@@ -74,7 +86,7 @@ def _gaps(path: Array, columns: Array) -> dict[int, int]:
         is_plain = spans[row - 1] == 1 and abs(path[row - 1 : row + 1]).min() > _FADED and not is_rotation
         if fits.any() and is_sudden and is_plain:
             found[int(columns[row])] = int(_WIDTHS[fits.argmax()])
-    return found
+    return found, usual
 
 
 def _steps(phases: Array, weights: Array, smooth: Array) -> tuple[list[int], Array, Array]:
@@ -100,7 +112,7 @@ def _steps(phases: Array, weights: Array, smooth: Array) -> tuple[list[int], Arr
         inverse = np.linalg.pinv(matrix := design(rows))
         coefficients = inverse @ (phases * weights)
         freedom = len(phases) - matrix.shape[1]
-        level = float(energy(phases * weights - matrix @ coefficients)) / freedom + 1e-12
+        level = energy(phases * weights - matrix @ coefficients) / freedom + 1e-12
         stds = np.sqrt(level * energy(inverse))
         nats = freedom / 2 * np.log1p((coefficients / stds)[smooth.shape[1] :] ** 2 / freedom)
         if nats.min(initial=np.inf) > needed:
