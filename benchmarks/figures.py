@@ -20,7 +20,7 @@ from trust import mishaps, random_mixes
 from walks import tracks
 
 PAGES = Path(__file__).parents[1] / "docs" / "reference"
-FEWER_TRIALS = {"exact-waves": 50, "hardware": 20, "real-radio": 20, "moving": 20, "factory": 20}
+FEWER_TRIALS = {"exact-waves": 40, "hardware": 20, "real-radio": 20, "moving": 20, "factory": 20}
 """On these tasks the greedy baselines fill all their room with paths, which takes them up to 20 s a fix."""
 
 

@@ -49,7 +49,7 @@ def after_calibration(seed):
 
 
 def stored_maps():
-    rooms = run(after_calibration, 6)
+    rooms = run(after_calibration, 4)
     alone, errors, stds, bounds, is_ok = np.transpose([row for rows in rooms for row in rows])
     yield {
         "rooms": len(rooms),
@@ -84,8 +84,8 @@ def costs():
         works[f"{name}, 600 captures over 60"] = [
             lambda part=part, track=track: list(track(part)) for part in (observations[:60], observations)
         ]
-    captures = [scene.simulate(seed=rng) for scene in nearby(scenario, rng, 200)]
-    works["calibration, 200 captures over 20"] = [partial(jf.calibrate, captures[:count]) for count in (20, 200)]
+    captures = [scene.simulate(seed=rng) for scene in nearby(scenario, rng, 100)]
+    works["calibration, 100 captures over 10"] = [partial(jf.calibrate, captures[:count]) for count in (10, 100)]
     for name, (short, long) in works.items():
         memory = peak_bytes(long) / peak_bytes(short)
         yield {"work": name, "CPU time": seconds(long) / seconds(short), "peak memory": memory}

@@ -136,7 +136,7 @@ def among_lone_points(seed, known_line_of_sight=False, **scales):
 def lone_points():
     cases = {"clear, and vouched for": {"known_line_of_sight": True}} | BLOCKAGES
     for name in ("clear, and vouched for", "clear", "direct path blocked", "ray to the RIS blocked"):
-        found = summary(run(partial(among_lone_points, **cases[name]), 60))
+        found = summary(run(partial(among_lone_points, **cases[name]), 40))
         yield {"case": name} | {key: value for key, value in found.items() if "bound" not in key}
 
 
@@ -159,7 +159,7 @@ def factory():
     """`auto` in the ray-traced factory."""
     for name, scales in BLOCKAGES.items():
         ((key, scale),) = scales.items() or [("ue_to_bs_scale", 1)]
-        found = summary(run(partial(in_factory, hop=key.removesuffix("_scale"), scale=scale), 40))
+        found = summary(run(partial(in_factory, hop=key.removesuffix("_scale"), scale=scale), 16))
         yield {"case": name} | {key: value for key, value in found.items() if "bound" not in key}
 
 
@@ -180,7 +180,7 @@ def scatterers():
     cases = {f"3 points, {name}": scales | {"count": 3} for name, scales in BLOCKAGES.items()}
     cases |= {"one target": {"count": 1}, "one that only the RIS sees": {"count": 1, "hops": ["ue_to_ris"]}}
     for name, options in cases.items():
-        trials = run(partial(among_points, cross_section=1.0, **options), 50)
+        trials = run(partial(among_points, cross_section=1.0, **options), 30)
         ratios = np.array([ratio for trial in trials if trial.status != "failed" for ratio in trial.more["ratios"]])
         found = {"points found (%)": 100 * np.mean(ratios < 10), "their error / bound": rms(ratios[ratios < 10])}
         yield {"case": name} | summary(trials) | found

@@ -118,6 +118,6 @@ def after_a_mishap(seed, name):
 
 def mishaps():
     for name in MISHAPS:
-        outcomes = run(partial(after_a_mishap, name=name), 40)
+        outcomes = run(partial(after_a_mishap, name=name), 20)
         ok, wrong = np.sum(outcomes, 0).tolist()
         yield {"mishap": name, "fixes": len(outcomes), "ok": ok, "ok past 5 std": wrong}

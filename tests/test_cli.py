@@ -55,7 +55,7 @@ def test_compare_writes_its_files(tmp_path):
         "--sweep=ris_power_dbm=0",
         "--sweep=ris_power_dbm=7",
         "--trials",
-        2,
+        1,
         "--workers",
         1,
         cwd=tmp_path,

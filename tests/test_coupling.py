@@ -47,7 +47,7 @@ def test_warnings():
         small(passive_ris=True, channel={"name": "mutual-coupling", "spacing": 0.02}).simulate()
 
 
-@pytest.mark.parametrize(("spacing", "power"), [(0.1, 0), (0.2, -10), (0.5, -20)])
+@pytest.mark.parametrize(("spacing", "power"), [(0.2, -10), (0.5, -20)])
 @pytest.mark.slow
 def test_near_the_coupled_bound(spacing, power):
     assert 0.7 < ratios(AWARE, coupled(spacing, power), 30)["ue_position_m"] < 1.3

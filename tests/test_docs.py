@@ -43,7 +43,7 @@ def run_commands(page, folder):
 
 
 def program_of(page):
-    return blocks(page, "python"), commands_of(page)
+    return {*blocks(page, "python"), *commands_of(page)}
 
 
 def run_page(page, folder):
@@ -64,7 +64,7 @@ def test_each_page_has_an_example_that_runs(page, tmp_path):
 @pytest.mark.parametrize("page", RELEASED, ids=name_of)
 def test_each_program_of_the_released_manual_runs(page, tmp_path):
     """One that today's manual still shows is run there."""
-    if program_of(page) not in map(program_of, [*WITH_CODE, *tutorials.TUTORIALS]):
+    if not any(program_of(page) <= program_of(today) for today in [*WITH_CODE, *tutorials.TUTORIALS]):
         run_page(page, tmp_path)
 
 

@@ -1,4 +1,6 @@
 import json
+import re
+import tarfile
 
 import numpy as np
 import pandas as pd
@@ -80,8 +82,11 @@ def test_bad_input_is_named(options, message):
 
 
 @pytest.mark.slow
-def test_outside_data_gives_two_more_tasks(outside_data):
-    league = jf.benchmark(["fft"], tasks=["factory", "openris"], data=outside_data, quick=True)
+def test_outside_data_gives_two_more_tasks(outside_data, tmp_path):
+    with tarfile.open(outside_data / "openris/tx_90_VV.tar.xz") as archive:
+        some_places = [member for member in archive if re.search(r"rx_(3[69]|[45]\d|6[03])/", member.name)]
+        archive.extractall(tmp_path, some_places, filter="data")
+    league = jf.benchmark(["fft"], tasks=["factory", "openris"], data=[outside_data / "factory", tmp_path], quick=True)
     assert (league.table["median_m"] < 1).all() and (league.table["answered"] == 1).all()
     assert league.results["openris"].replay(0).fix.status == league.results["openris"].trials["status"][0]
 
