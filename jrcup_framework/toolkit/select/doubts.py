@@ -20,6 +20,8 @@ _NOTICEABLE = 0.01
 """Other RIS paths that arrive with the straight one, and have this share of its energy, are no echoes."""
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
+_SCATTER = 2.0
+"""In stds."""
 _OWN_DELAY = 0.3
 """In main lobes."""
 
@@ -28,9 +30,11 @@ def _mimicked_fault(point: Evaluation) -> str:
     """The fault of the hardware for which a crowd of echoes at a line of sight's own delay stands in; or empty."""
     rays, samples = point.rays, point.signal.samples
     places, from_aside = rays.path_places(rays.main_pairs()), 0
+    # The noise scatters a weak ray's delay: its std is √(6/nats)/2π main lobes.
+    same_arrival = np.hypot(SAME_ARRIVAL, _SCATTER * np.sqrt(6 / np.maximum(point.ray_nats, SURE_NATS)) / (2 * np.pi))
     for lead in np.flatnonzero(rays.is_line_of_sight & ~rays.is_reference):
         lobes = samples.lobes.apart(rays.riss[lead], places, places[lead])
-        crowd = ~rays.is_line_of_sight & (lobes[:, Ray.DELAY] < SAME_ARRIVAL)
+        crowd = ~rays.is_line_of_sight & (lobes[:, Ray.DELAY] < same_arrival)
         same_way = lobes[:, Ray.BS_COSINES].max(1) < SAME_ARRIVAL
         own_hops, by_a_ris = rays.riss == rays.riss[lead], rays.kinds != RayKind.STATIC
         # A fault at the BS touches every line of sight, so their crowds count together.
