@@ -210,3 +210,10 @@ def test_subcarriers_that_were_removed_anywhere_are_named(deployment):
 
 def test_removed_subcarriers_do_not_pass_for_a_filter():
     assert trust.after_a_mishap(930002, "4 removed anywhere") == (False, False)
+
+
+@pytest.mark.parametrize(("seed", "words"), [(940205, "errors in the cells"), (941579, "may fit by chance")])
+def test_weak_echoes_do_not_carry_an_ok(seed, words):
+    """In the first mix they stand in for errors in the RIS's cells, and in the second they alone fit a wrong place."""
+    trial = trust.of_a_mix(seed)
+    assert trial.error < 5 * trial.std or (trial.status == "unreliable" and words in trial.reason)

@@ -134,8 +134,13 @@ def _without_lone_stops(sources: Sources) -> Sources:
 
 
 def _may_be_chance(sources: Sources) -> bool:
-    """Whether a UE is placed only by its echoes, and those are hardly likelier on their routes than as strays."""
+    """Whether a UE is placed only by its echoes, and those are hardly likelier on their routes than as strays.
+
+    A few of many weak echoes fit almost any scene, so one that lacks a line of sight must explain a strong one too.
+    """
     table = sources.table
+    if sources.blocked and table.is_strongest.any() and not table.is_strongest[sources.explained].any():
+        return True
     of_ues = [
         path
         for path in sources.explained
