@@ -14,8 +14,8 @@ from .stamps import slack_of
 _MAX_BRANCHES = 8
 _UNDECIDED = 3
 """For so many captures, a sharp turn and an outlier are both followed."""
-_SECOND_LOOKS = 2, 3, 4, 6, 9
-"""After so many captures, the best track is also fitted from the latest one's own solution."""
+_SECOND_LOOKS = 1, 2, 3, 4, 6, 9
+"""After so many trusted fixes, the best track is also fitted from the latest one's own solution."""
 _INTERVALS = 32
 """So many of the latest tell whether the stamps come in batches."""
 
@@ -41,7 +41,7 @@ class Branches:
         if may_start and found and (solution := observation.fix.solution) and has_trusted_fix(observation):
             # Beside a blind place two solutions lie so near that one capture's std covers both. A walk parts them.
             best = max(found, key=lambda branch: branch.support)
-            if best.count in _SECOND_LOOKS and best.steps[-1].links:
+            if best.count > 1 and best.steps[-1].links and sum(step.trusted for step in best.steps) in _SECOND_LOOKS:
                 found.append(best.moved_to(solution, next(self._origins)))
         refitted = (branch.refitted(keeps_past=self._keeps_past) for branch in found)
         self.branches = self._pruned(sorted(refitted, key=lambda branch: -branch.support))
