@@ -81,7 +81,14 @@ def test_times_in_ms_are_refused(outside_data):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("a jump", 920099), ("bad stamps", 1), ("a rough survey", 2), ("−15 dB", 920047), ("aimed beams", 0)],
+    [
+        ("a jump", 920099),
+        pytest.param("a jump", 950095, id="beside a blind place, with few trusted fixes"),
+        ("bad stamps", 1),
+        ("a rough survey", 2),
+        ("−15 dB", 920047),
+        ("aimed beams", 0),
+    ],
 )
 def test_a_walk_that_goes_wrong_has_no_wrong_ok_point(kind, seed):
     errors, stds, is_ok, _ = np.hstack(list(walks.scores(seed, kind).values()))
@@ -217,3 +224,11 @@ def test_weak_echoes_do_not_carry_an_ok(seed, words):
     """In the first mix they stand in for errors in the RIS's cells, and in the second they alone fit a wrong place."""
     trial = trust.of_a_mix(seed)
     assert trial.error < 5 * trial.std or (trial.status == "unreliable" and words in trial.reason)
+
+
+def test_an_echo_that_grazes_the_ray_from_the_ris_to_the_bs_is_parted_from_it():
+    """It is 5 cm longer and 21 dB weaker, and a quarter of a main lobe aside."""
+    moment = walks.KINDS["scatterers"](np.random.default_rng([950077, 35]))[2]
+    channel = moment.scenario.realization
+    fix = AUTO.run(channel.capture(channel.snr_db + 11, np.random.default_rng(1)))
+    assert fix.status == "ok" and ue_error(fix, moment.scenario) < 3 * fix.ue_position_std[0]

@@ -21,40 +21,52 @@ from .pruning import LinearisedFit
 
 _LAGS, _ASIDE = np.linspace(0, 1, 6), np.linspace(-1, 1, 7)
 """In main lobes: where an echo is tried, behind the line of sight in delay, and beside it on each axis."""
+_ASIDE_AT_BOTH_ENDS = np.array([-0.4, 0, 0.4])
+"""Likewise, where there are four axes."""
 _GAINS = np.array([0.03, 0.1, 0.3])
 """Of the line of sight's: the echo's gain is complex normal with one of these stds, from 30 to 10 dB down."""
 
 
+def _tried(point: Evaluation, arriving: int, inbound: int) -> tuple[Array, Array]:
+    """For a path of these rays: the ray (n,) beside which each echo is tried, and its offsets (n, 11) in main lobes."""
+    is_shown = point.live[arriving]
+
+    def grid(axes: Array, steps: Array) -> Array:
+        offsets = np.zeros((len(steps) ** len(axes), Ray.SIZE))
+        offsets[:, axes] = list(product(steps, repeat=len(axes)))
+        return offsets
+
+    at_bs, at_ris = (np.r_[axes][is_shown[axes]] for axes in (Ray.BS_COSINES, Ray.RIS_COSINES))
+    if inbound == NO_RAY:
+        offsets = grid(at_bs, _ASIDE)
+        return np.full(len(offsets), arriving), offsets
+    before = grid(at_ris if len(at_ris) else np.r_[Ray.RIS_COSINES], _ASIDE)
+    # An echo between the RIS and the BS lies aside at both ends. Without that at the BS, it is one of those before.
+    after = grid(np.append(at_bs, at_ris), _ASIDE_AT_BOTH_ENDS)
+    after = after[after[:, Ray.BS_COSINES].any(1)]
+    return np.repeat([inbound, arriving], [len(before), len(after)]), np.vstack([before, after])
+
+
 class CloseEchoes:
-    """The posterior of one more echo beside a `path`: a static one, or for a RIS's path an inbound one.
+    """The posterior of one more echo beside a `path`, on any of its hops.
 
     Before the residual is seen, there is such an echo as likely as not.
     """
 
     def __init__(self, likelihood: Likelihood, point: Evaluation, path: int) -> None:
         linear = LinearisedFit.of(point)
-        rays, (arriving, inbound) = point.rays, point.pairs.take(np.array([path]))
-        self._rays, self._linear, self._row = rays, linear, int(arriving[0] if inbound[0] == NO_RAY else inbound[0])
-        widths, axes = (
-            rays.widths(likelihood.samples)[self._row],
-            Ray.BS_COSINES if inbound[0] == NO_RAY else Ray.RIS_COSINES,
-        )
-        aside = np.array(list(product(*(_ASIDE if shown else [0] for shown in point.live[arriving[0], axes]))))
-        if not point.live[arriving[0], axes].any() and inbound[0] != NO_RAY:
-            aside = np.array(list(product(_ASIDE, _ASIDE)))
-        places = np.tile(rays.places[self._row], (len(_LAGS), len(aside), 1))
-        places[..., axes] += aside * widths[axes]
+        rays, ((arriving,), (inbound,)) = point.rays, point.pairs.take(np.array([path]))
+        rows, offsets = _tried(point, arriving, inbound)
+        widths = rays.widths(likelihood.samples)[rows[0]]
+        places = np.tile(rays.places[rows] + offsets * widths, (len(_LAGS), 1, 1))
         places[..., Ray.DELAY] += _LAGS[:, None] * widths[Ray.DELAY]
-        self._places = places.reshape(-1, Ray.SIZE)
+        self._rays, self._linear = rays, linear
+        self._rows, self._places = np.tile(rows, len(_LAGS)), places.reshape(-1, Ray.SIZE)
 
-        new = len(rays.kinds) + np.arange(len(aside))
-        table = rays.take(np.r_[: len(rays.kinds), [self._row] * len(aside)])
+        new = len(rays.kinds) + np.arange(len(rows))
+        table = rays.take(np.r_[: len(rays.kinds), rows])
         table.places[new] = places[0]
-        pairs = (
-            Pairs(new, np.repeat(inbound, len(new)))
-            if inbound[0] == NO_RAY
-            else Pairs(np.repeat(arriving, len(new)), new)
-        )
+        pairs = Pairs(np.where(rows == arriving, new, arriving), np.where(rows == inbound, new, inbound))
         terms = point.signal.rough().terms(table, pairs, slopes=False, far_bs=True)
         terms = terms.delayed(np.exp(np.outer(_LAGS * widths[Ray.DELAY], likelihood.samples.delay_slopes)))
         size = rays.path_gains(point.pairs)[path]
@@ -85,7 +97,8 @@ class CloseEchoes:
 
     def likeliest(self) -> RayTable:
         """The rays with the echo that would explain most."""
-        best, rays, row = np.unravel_index(self._nats.argmax(), self._nats.shape), self._rays, self._row
+        best, rays = np.unravel_index(self._nats.argmax(), self._nats.shape), self._rays
+        row = self._rows[best[1]]
         gain = complex(*self._means[best]) * rays.gains[row]
         return rays.with_ray(rays.kinds[row], rays.riss[row], self._places[best[1]], gain)
 
