@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 960_000))
+FIRST_SEED = int(os.environ.get("JRCUP_FIRST_SEED", 970_000))
 """Other seeds than those that the algorithms were developed on."""
 DATA = Path(os.environ.get("JRCUP_DATA", "data"))
 SHARE = float(os.environ.get("JRCUP_TRIAL_SHARE", 1))

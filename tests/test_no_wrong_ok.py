@@ -12,6 +12,7 @@ import pytest
 import scipy.io
 
 import jrcup_framework as jf
+import rooms
 import trust
 import walks
 from calibration import room, surveyed_captures, with_ue_anywhere
@@ -87,6 +88,8 @@ def test_times_in_ms_are_refused(outside_data):
         ("bad stamps", 1),
         ("a rough survey", 2),
         ("−15 dB", 920047),
+        pytest.param("−15 dB", 960033, id="the true solution is the vaguer one"),
+        pytest.param("blocked at first", 960003, id="a ray passes two lone stops"),
         ("aimed beams", 0),
     ],
 )
@@ -232,3 +235,10 @@ def test_an_echo_that_grazes_the_ray_from_the_ris_to_the_bs_is_parted_from_it():
     channel = moment.scenario.realization
     fix = AUTO.run(channel.capture(channel.snr_db + 11, np.random.default_rng(1)))
     assert fix.status == "ok" and ue_error(fix, moment.scenario) < 3 * fix.ue_position_std[0]
+
+
+@pytest.mark.parametrize("seed", [960003, 960013])
+def test_a_scene_cannot_pass_over_a_clear_line_of_sight(seed):
+    """The ray to the RIS is blocked. A wrong place fits most echoes, if the direct path is taken for a stray one."""
+    trial = rooms.among_points(seed, count=3, cross_section=1.0, ue_to_ris_scale=0)
+    assert trial.status != "ok" or trial.error < 5 * trial.std

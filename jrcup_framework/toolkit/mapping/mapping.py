@@ -136,10 +136,10 @@ def _without_lone_stops(sources: Sources) -> Sources:
 def _may_be_chance(sources: Sources) -> bool:
     """Whether a UE is placed only by its echoes, and those are hardly likelier on their routes than as strays.
 
-    A few of many weak echoes fit almost any scene, so one that lacks a line of sight must explain a strong one too.
+    A few of many weak echoes fit almost any scene, so one without a line of sight must explain what looks like one.
     """
     table = sources.table
-    if sources.blocked and table.is_strongest.any() and not table.is_strongest[sources.explained].any():
+    if sources.blocked and np.delete(table.looks_clear, sources.explained).any():
         return True
     of_ues = [
         path

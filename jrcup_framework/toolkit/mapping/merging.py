@@ -61,10 +61,11 @@ def glimpses_of(sources: Sources, capture: int, reference: Array) -> list[Glimps
     for path in whole.explained:
         for stop in whole.own_stops(path):
             users[stop].append(path)
+    # A ray that passes two lone stops places neither.
     lone = {
-        stop: paths[0]
-        for stop, paths in users.items()
-        if stop not in whole.confirmed and whole.table.nats[paths[0]] > SURE_NATS
+        stop: path
+        for stop, (path, *_) in users.items()
+        if set(whole.own_stops(path)) - whole.confirmed == {stop} and whole.table.nats[path] > SURE_NATS
     }
     real = {Stop(WALLS, row) for row in stated_walls(whole)} | {
         stop for stop in whole.confirmed if stop.kind == SCATTERERS

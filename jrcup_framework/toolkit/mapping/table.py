@@ -49,10 +49,13 @@ class PathTable:
         self.first_arrival = [leading.get(route, path) for path, route in enumerate(self.routes)]
         """(N,) the first arrival between the same devices."""
         powers = np.concatenate([link.powers for link in links])
-        strongest = np.array([powers[[other == route for other in self.routes]].max() for route in self.routes])
-        self.is_strongest = (powers == strongest) & (powers > 0)
-        self.is_obstructed = (self.hops == Hop.FIRST) & (powers * _OUTSHONE < strongest)
+        are_rivals = np.array([[other == route for other in self.routes] for route in self.routes])
+        best_other = (powers * are_rivals * ~np.eye(len(powers), dtype=bool)).max(1)
+        self.is_strongest = (powers >= best_other) & (powers > 0)
+        self.is_obstructed = (self.hops == Hop.FIRST) & (powers * _OUTSHONE < best_other)
         """(N,) marks the first arrivals that cannot have come through free space, as an echo outshines them."""
+        self.looks_clear = (self.hops == Hop.FIRST) & (powers > _OUTSHONE * best_other) & (best_other > 0)
+        """(N,) marks those that outshine all their echoes, as a line of sight does."""
         self.seen = np.concatenate([link.by_path() for link in links])
         """(N, 13) with NaN for what is not measured."""
         self.measured = ~np.isnan(self.seen[:, OF_PLANE_WAVES])

@@ -15,7 +15,7 @@ _MAX_BRANCHES = 8
 _UNDECIDED = 3
 """For so many captures, a sharp turn and an outlier are both followed."""
 _SECOND_LOOKS = 1, 2, 3, 4, 6, 9
-"""After so many trusted fixes, the best track is also fitted from the latest one's own solution."""
+"""After so many trusted fixes, the best track is also fitted from the latest one's own solutions."""
 _INTERVALS = 32
 """So many of the latest tell whether the stamps come in batches."""
 
@@ -40,9 +40,10 @@ class Branches:
             found += self._started(observation, is_rival=any(branch.steps[-1].is_measured for branch in found))
         if may_start and found and (solution := observation.fix.solution) and has_trusted_fix(observation):
             # Beside a blind place two solutions lie so near that one capture's std covers both. A walk parts them.
-            best = max(found, key=lambda branch: branch.support)
+            # And a solution that is vague may have lost its branch, as too few captures could not hold it in place.
+            best, solutions = max(found, key=lambda branch: branch.support), (solution, *observation.fix.alternatives)
             if best.count > 1 and best.steps[-1].links and sum(step.trusted for step in best.steps) in _SECOND_LOOKS:
-                found.append(best.moved_to(solution, next(self._origins)))
+                found += [best.moved_to(other, next(self._origins)) for other in solutions[:_MAX_BRANCHES]]
         refitted = (branch.refitted(keeps_past=self._keeps_past) for branch in found)
         self.branches = self._pruned(sorted(refitted, key=lambda branch: -branch.support))
 
