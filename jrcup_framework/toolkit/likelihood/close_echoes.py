@@ -43,7 +43,8 @@ def _tried(point: Evaluation, arriving: int, inbound: int) -> tuple[Array, Array
     before = grid(at_ris if len(at_ris) else np.r_[Ray.RIS_COSINES], _ASIDE)
     # An echo between the RIS and the BS lies aside at both ends. Without that at the BS, it is one of those before.
     after = grid(np.append(at_bs, at_ris), _ASIDE_AT_BOTH_ENDS)
-    after = after[after[:, Ray.BS_COSINES].any(1)]
+    # Under curved waves it would stand in for what the exact straight hop has beyond a ray's signal.
+    after = after[after[:, Ray.BS_COSINES].any(1) & (not point.signal.curved)]
     return np.repeat([inbound, arriving], [len(before), len(after)]), np.vstack([before, after])
 
 
