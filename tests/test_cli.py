@@ -3,6 +3,7 @@ import pytest
 
 import jrcup_framework as jf
 from helpers import ROOT, jrcup, json_lines, small
+from jrcup_framework.cli.output import print_table
 
 KEYS = [
     "ue_positions_m",
@@ -95,3 +96,12 @@ def test_bad_input_gets_one_message_and_exit_2(tmp_path, arguments, message):
     ]
     assert (result.returncode, result.stdout) == (2, "")
     assert message in error
+
+
+def test_a_narrow_terminal_gets_each_number_whole(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "40")
+    numbers = [f"0.0028{digit}–0.00503" for digit in range(6)]
+    print_table(["pipeline", *"abcdef"], [["auto", *numbers]])
+    lines = capsys.readouterr().out.splitlines()
+    assert all(any("auto" in line and number in line for line in lines) for number in numbers)

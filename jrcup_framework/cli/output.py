@@ -5,10 +5,14 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import typer
+
+_IN_A_FILE, _GAP = 1000, 3
+"""In characters: the width of a table that goes to no terminal, and the space between two columns."""
 
 
 def _strict(value: Any) -> Any:
@@ -27,18 +31,29 @@ def print_json(record: dict[str, Any]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, numbers_from: int = 1) -> None:
-    """Columns from `numbers_from` on are set flush right. No cell is read as markup, or cut."""
+    """Columns from `numbers_from` on are set flush right. No cell is read as markup, or cut.
+
+    A number that is folded reads as another. So the columns that do not fit go below, beside the same labels.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for index, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if index >= numbers_from else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    console, rows = Console(width=None if sys.stdout.isatty() else _IN_A_FILE), list(rows)
+    widths = [max(map(len, column)) + _GAP for column in zip_longest(header, *rows, fillvalue="")]
+    blocks = [list(range(numbers_from))]
+    for index in range(numbers_from, len(header)):
+        if len(blocks[-1]) > numbers_from and sum(widths[shown] for shown in [*blocks[-1], index]) > console.width:
+            blocks.append(list(range(numbers_from)))
+        blocks[-1].append(index)
+    for block in blocks:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index in block:
+            table.add_column(Text(header[index]), justify="right" if index >= numbers_from else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*(Text(cell) for index, cell in enumerate(row) if index in block))
+        console.print(table, new_line_start=block is not blocks[0])
 
 
 def is_terminal() -> bool:
