@@ -54,7 +54,7 @@ def run(
     options |= {"workers": worker_count(options["workers"]), "trials": options["trials"] or _TRIALS}
     results = compare(rivals(names), scenario, sweep=sweep, beams=designs, out=out, progress=True, **options)
     header, rows = headline_table(results)
-    print_table(header, rows, numbers_from=1 + len(sweep))
+    print_table(header, rows, numbers_from=1 + len(results.swept))
     for note in remarks(results):
         tell(note)
     tell(f"Report: {Path(out) / 'report.html'}")

@@ -49,7 +49,7 @@ def _tried(point: Evaluation, arriving: int, inbound: int) -> tuple[Array, Array
 
 
 class CloseEchoes:
-    """The posterior of one more echo beside a `path`, on any of its hops.
+    """The posterior of one more echo beside a `path`, at one of the places of `_tried`.
 
     Before the residual is seen, there is such an echo as likely as not.
     """

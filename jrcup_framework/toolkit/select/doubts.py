@@ -21,7 +21,7 @@ _NOTICEABLE = 0.01
 _CROWD = 3
 """So many echoes do not share a line of sight's delay by chance."""
 _SCATTER = 2.0
-"""In stds."""
+"""In stds of its delay: an echo that lies so near a line of sight may share its delay."""
 _OWN_DELAY = 0.3
 """In main lobes."""
 
